@@ -1,0 +1,1 @@
+"""Drop-in replacements for pytorch-crf and sklearn-crfsuite."""

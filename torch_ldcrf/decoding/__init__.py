@@ -1,0 +1,83 @@
+"""From a lattice to labels. A new decoder is one file and one line in ``DECODERS``."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ldcrf.decoding import exact, hidden_paths, mbr, span, viterbi
+from torch_ldcrf.decoding.problem import Found, Problem
+from torch_ldcrf.errors import LDCRFError, suggest
+from torch_ldcrf.lattice.backends.cpu.arrays import Array
+
+DECODERS: dict[str, Callable[[Problem], Found]] = {
+    "exact": exact.most_probable,
+    "blp": hidden_paths.best_label_path,
+    "ldi": hidden_paths.latent_dynamic_inference,
+    "bhp": viterbi.best_hidden_path,
+    "bmp": viterbi.best_marginal_path,
+    "mbr": mbr.minimum_bayes_risk,
+    "span": span.best_spans,
+}
+
+
+class Answers(NamedTuple):
+    """Packed labels. ``nbest`` adds an axis of ranks: first in ``labels``, last in the others."""
+
+    labels: Array  # [tokens]
+    log_prob: Array  # [sequences]
+    proven: Array  # [sequences]
+
+
+def decoder_named(name: str) -> Callable[[Problem], Found]:
+    if name not in DECODERS:
+        raise LDCRFError(f"unknown decoder {name!r}. {suggest(name, DECODERS)}")
+    return DECODERS[name]
+
+
+def _searchable(problem: Problem, allowed: Tensor | None) -> tuple[Problem, Array]:
+    """Apply the allowed labels, and make sequences with NaN scores safe to search."""
+    if allowed is not None:
+        problem = replace(problem, lattice=problem.lattice.restrict(allowed))
+    broken = ~np.isfinite(problem.log_z)
+    if not broken.any():
+        return problem, broken
+    lattice, possible = problem.lattice, viterbi.structure_of(problem.lattice)
+    cleaned = {
+        name: None if part is None else part.nan_to_num(0.0, 0.0, -torch.inf)
+        for name, part in lattice.scores._asdict().items()
+    }
+    impossible = np.flatnonzero(replace(problem, lattice=possible).log_z == -np.inf)
+    if len(impossible):
+        raise LDCRFError(f"row {impossible[0]}: no labelling fits the constraints and allowed labels")
+    return replace(problem, lattice=lattice.with_scores(**cleaned)), broken
+
+
+def decode(problem: Problem, decoder: str, allowed: Tensor | None = None) -> Answers:
+    """One labelling per sequence, with its true probability.
+
+    ``allowed`` is ``[tokens, labels]``. It narrows the search, and so what ``proven`` claims, but
+    the probability stays that of the whole distribution.
+    """
+    run = decoder_named(decoder)
+    search, broken = _searchable(problem, allowed)
+    found = run(search)
+    log_mass = search.log_mass(found.labels) if found.log_mass is None else found.log_mass
+    proven = (found.proven | search.has_majority(log_mass)) & ~broken
+    log_prob = np.where(broken, np.nan, np.minimum(log_mass - problem.log_z, 0))
+    return Answers(found.labels, log_prob, proven)
+
+
+def nbest(problem: Problem, n: int, allowed: Tensor | None = None) -> Answers:
+    """The ``n`` most probable labellings. ``proven`` says that each holds its rank."""
+    if n < 1:
+        raise LDCRFError(f"n must be at least 1, got {n}")
+    search, broken = _searchable(problem, allowed)
+    ranked = exact.rank(search, n)
+    found = ranked.log_mass > -np.inf
+    log_prob = np.minimum(ranked.log_mass - problem.log_z[:, None], 0)
+    log_prob = np.where(found, np.where(broken[:, None], np.nan, log_prob), -np.inf)
+    return Answers(ranked.labels, log_prob, found & (ranked.proven & ~broken)[:, None])

@@ -1,0 +1,198 @@
+"""The papers' searches, which list hidden paths from the best down: BLP and LDI.
+
+BLP (Sun et al. 2008) adds each path's probability to its labelling, and stops once
+    P(first) - P(second) ≥ 1 - Σ P(listed paths).
+LDI (Sun and Tsujii 2009) computes the whole probability of each new labelling, and stops once
+    P(first) ≥ alpha · (1 - Σ P(listed labellings)).
+
+The listing is A* with the backward Viterbi table as its heuristic. As that heuristic is exact, a
+path is its parent with one more detour. Popping it queues only its own best detour and its parent's
+next one, so a step takes constant memory. Both lose when the best labelling is improbable.
+"""
+
+from math import exp, inf
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.decoding.heap import drop_top, push
+from torch_ldcrf.decoding.problem import Found, Problem
+from torch_ldcrf.lattice.backends import Table
+from torch_ldcrf.lattice.backends.cpu.arrays import (
+    NO_GOLD,
+    Array,
+    GoldArrays,
+    ScoreArrays,
+    score_arrays,
+)
+from torch_ldcrf.lattice.backends.cpu.logspace import best_next, edge_score, forward, log_add
+from torch_ldcrf.lattice.graph import Topology
+from torch_ldcrf.lattice.ops import host_tables
+from torch_ldcrf.native.jit import inline, kernel
+from torch_ldcrf.native.simd import at
+from torch_ldcrf.native.threads import count_parts, run_parts
+
+BLP_STEPS = 10_000
+LDI_STEPS = 30
+MOST_STEPS = 4_000_000  # about 500 MB a thread
+_ROUNDING = 1e-9
+_PARENT, _TOKEN, _STATE = range(3)
+
+
+class _Search(NamedTuple):
+    keys: Array
+    items: Array
+    detours: Array  # [2 * steps, 3]: the path left, and the token and state at which it is left
+    scores: Array  # [2 * steps]
+    names: Array  # hash table of labellings: [slots, 2], a 64-bit hash and the sequence it is from
+    masses: Array  # [slots]
+    path: Array  # [tokens]
+    alpha: Array  # [length, states]
+    linear: Array  # [states]
+
+
+@inline
+def _rebuild(
+    g: Topology, x: ScoreArrays, best: Array, sequence: int, node: int, w: _Search
+) -> None:
+    begin, end = x.offsets[sequence], x.offsets[sequence + 1]
+    for token in range(begin, end):
+        w.path[token] = -1
+    while node > 0:
+        w.path[w.detours[node, _TOKEN]] = w.detours[node, _STATE]
+        node = w.detours[node, _PARENT]
+    for token in range(begin, end):
+        if w.path[token] < 0:
+            w.path[token] = best_next(g, x, best, token, w.path[token - 1] if token > begin else -1)
+
+
+@inline
+def _next_detour(
+    g: Topology, x: ScoreArrays, best: Array, sequence: int, node: int, after: int, new: int, w: _Search
+) -> bool:
+    """Store as ``new`` the detour from ``node`` that ranks next below ``after`` (-1: the best)."""
+    states, labels, begin = len(g.state_label), len(g.label_start) - 1, x.offsets[sequence]
+    ceiling = w.scores[after] if after >= 0 else inf
+    rank = w.detours[after, _TOKEN] * states + w.detours[after, _STATE] if after >= 0 else 0
+    w.scores[new] = -inf
+    for token in range(w.detours[node, _TOKEN] + 1, x.offsets[sequence + 1]):
+        first, last, taken = 0, states, 0.0
+        if token > begin:
+            row = w.path[token - 1] * labels
+            first, last = at(g.out_start, row), at(g.out_start, row + labels)
+        for comparing in range(2):
+            for k in range(first, last):
+                s = at(g.out_target, k) if token > begin else k
+                if (s == w.path[token]) == comparing:
+                    continue
+                value = edge_score(x, token, at(g.out_edge, k)) if token > begin else x.start[s]
+                value += at(x.emissions, token * states + s) + at(best, token * states + s)
+                if not comparing:
+                    taken = value
+                    continue
+                score = w.scores[node] + (value - taken)
+                unused = score < ceiling or (score == ceiling and token * states + s > rank)
+                if unused and score > w.scores[new]:
+                    w.scores[new], w.detours[new, _PARENT] = score, node
+                    w.detours[new, _TOKEN], w.detours[new, _STATE] = token, s
+    return bool(w.scores[new] > -inf)
+
+
+@kernel
+def _search(
+    g: Topology,
+    x: ScoreArrays,
+    tables: tuple[Array, Array],
+    sequences: Array,
+    settings: tuple[bool, int, float],
+    current: GoldArrays,
+    out: Found,
+    w: _Search,
+) -> None:
+    (best, backward), (whole_labellings, max_steps, alpha) = tables, settings
+    for sequence in sequences:
+        begin, end = x.offsets[sequence], x.offsets[sequence + 1]
+        if begin == end:
+            continue
+        log_z = w.scores[0] = -inf
+        for s in range(len(g.state_label)):
+            opening = x.start[s] + x.emissions[begin, s]
+            log_z = log_add(log_z, opening + backward[begin, s])
+            w.scores[0] = max(w.scores[0], opening + best[begin, s])
+        w.detours[0, _TOKEN] = begin - 1
+        size, nodes = push(w.keys, w.items, 0, w.scores[0], 0), 1
+        first, second, leader, covered, proven = -inf, -inf, -1, 0.0, False
+        for _ in range(max_steps):
+            node = w.items[0]
+            size = drop_top(w.keys, w.items, size)
+            for source in range(1 if node == 0 else 0, 2):  # its parent, then the path itself
+                origin = node if source else w.detours[node, _PARENT]
+                _rebuild(g, x, best, sequence, origin, w)
+                if _next_detour(g, x, best, sequence, origin, -1 if source else node, nodes, w):
+                    size, nodes = push(w.keys, w.items, size, w.scores[nodes], nodes), nodes + 1
+
+            name = 0
+            for token in range(begin, end):
+                current.labels[token] = g.state_label[w.path[token]]
+                name = (name ^ (name >> 29)) * 6364136223846793005 + current.labels[token] + 1
+            slot = (name * 6364136223846793005 >> 20) % len(w.masses)
+            while w.names[slot, 1] == sequence + 1 and w.names[slot, 0] != name:
+                slot = (slot + 1) % len(w.masses)
+            is_new = w.names[slot, 1] != sequence + 1
+            if is_new:
+                w.names[slot, 0], w.names[slot, 1], w.masses[slot] = name, sequence + 1, -inf
+            added = w.scores[node]
+            if whole_labellings:
+                added = forward(g, x, current, sequence, w.alpha, w.linear) if is_new else -inf
+            mass = w.masses[slot] = log_add(w.masses[slot], added)
+            covered += exp(added - log_z)
+            if slot == leader:
+                first = mass
+            elif mass > first:
+                first, second, leader = mass, first, slot
+                for token in range(begin, end):
+                    out.labels[token] = current.labels[token]
+            else:
+                second = max(second, mass)
+
+            lead = exp(first - log_z) - (0.0 if whole_labellings else exp(second - log_z))
+            proven = size == 0 or lead >= 1.0 - covered + _ROUNDING
+            if proven or (alpha < 1.0 and lead >= alpha * (1.0 - covered)):
+                break
+        out.proven[sequence], out.covered[sequence] = proven, covered  # type: ignore[index]
+
+
+def _list_paths(problem: Problem, whole_labellings: bool, steps: int, alpha: float) -> Found:
+    lattice, graph = problem.lattice, problem.lattice.graph
+    best, backward = host_tables(lattice, Table.BEST_PATH, Table.BACKWARD)
+    x, tokens = score_arrays(lattice), len(best)
+    steps = min(problem.options.max_steps or steps, MOST_STEPS)
+    out = Found(np.zeros(tokens, np.int32), np.ones(lattice.size, bool), None, np.ones(lattice.size))
+    current = GoldArrays(np.zeros(tokens, np.int32), NO_GOLD.sets)
+    parts, room = min(count_parts(tokens * 1000), max(lattice.size, 1)), 2 * steps + 2
+
+    def task(part: int) -> None:
+        search = _Search(
+            np.empty(room),
+            np.empty(room, np.int64),
+            np.empty((room, 3), np.int64),
+            np.empty(room),
+            np.zeros((room, 2), np.int64),
+            np.empty(room),
+            np.empty(tokens, np.int64),
+            np.empty((lattice.lengths.max(initial=0), graph.num_states)),
+            np.empty(graph.num_states),
+        )
+        mine, settings = np.arange(part, lattice.size, parts), (whole_labellings, steps, float(alpha))
+        _search(graph.topology, x, (best, backward), mine, settings, current, out, search)
+
+    run_parts(task, parts)
+    return out
+
+
+def best_label_path(problem: Problem) -> Found:
+    return _list_paths(problem, False, BLP_STEPS, 1.0)
+
+
+def latent_dynamic_inference(problem: Problem) -> Found:
+    return _list_paths(problem, True, LDI_STEPS, problem.options.alpha)

@@ -1,0 +1,90 @@
+"""What every decoder is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.backends import backend_for
+from torch_ldcrf.lattice.backends.cpu.arrays import Array, to_array
+from torch_ldcrf.lattice.scores import Gold, Lattice
+
+
+class Chunking(Protocol):
+    """How labels form chunks. ``data.schemes.TagScheme`` is the implementation."""
+
+    labels: list[str]
+    types: list[str]
+    label_type: Array
+
+    @property
+    def continues(self) -> Array: ...
+    def chunks(self, labels: Array, offsets: Array) -> Any: ...
+    def encode(self, chunks: Any, offsets: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments that ``decode`` methods pass on. ``docs/decoders.md`` explains them."""
+
+    max_steps: int | None = None  # exact, blp, ldi, mbr
+    alpha: float = 1.0  # ldi
+    threshold: float = 0.5  # span
+    candidates: int = 30  # mbr
+    gain: Callable[[list[Any], list[Any]], float] | None = None  # mbr
+
+    def __post_init__(self) -> None:
+        for name, valid, expected in [
+            ("max_steps", self.max_steps is None or self.max_steps >= 1, "at least 1"),
+            ("alpha", 0 <= self.alpha <= 1, "between 0 and 1"),
+            ("threshold", 0.001 <= self.threshold <= 1, "between 0.001 and 1"),
+            ("candidates", self.candidates >= 1, "at least 1"),
+        ]:
+            if not valid:
+                raise LDCRFError(f"{name} must be {expected}, got {getattr(self, name)}")
+
+
+class Found(NamedTuple):
+    labels: Array  # [tokens] int32
+    proven: Array  # [sequences]: what the decoder itself has shown
+    log_mass: Array | None = None  # [sequences]: log Z restricted to the labels, if known
+    covered: Array | None = None  # [sequences]: the probability that a search accounted for
+
+
+@dataclass(frozen=True)
+class Problem:
+    lattice: Lattice
+    options: Options
+    chunking: Chunking | None
+
+    @cached_property
+    def log_z(self) -> Array:
+        return to_array(backend_for(self.lattice).log_mass(self.lattice, True, None, None)[0])
+
+    def log_mass(self, labels: Array) -> Array:
+        gold = Gold(torch.from_numpy(labels).to(self.lattice.device))
+        return -to_array(backend_for(self.lattice).log_mass(self.lattice, False, gold, None)[0])
+
+    def has_majority(self, log_mass: Array) -> Array:
+        """Whether a labelling holds over half the mass, with room for rounding in float32."""
+        margin = 1e-4 + 1e-6 * (self.lattice.lengths + np.abs(self.log_z))
+        return log_mass - self.log_z > np.log(0.5) + margin  # type: ignore[no-any-return]
+
+    def select(self, sequences: Array) -> "Problem":
+        return Problem(self.lattice.select(sequences), self.options, self.chunking)
+
+    def redo(self, found: Found, sequences: Array, decoder: Callable[["Problem"], Found]) -> Found:
+        """Replace, in place, the answers for some sequences by those of another decoder."""
+        if len(sequences):
+            part = self.select(sequences)
+            better = decoder(part)
+            found.labels[self.lattice.tokens_of(sequences)] = better.labels
+            found.proven[sequences] = better.proven
+            if found.log_mass is not None:
+                known = better.log_mass
+                found.log_mass[sequences] = part.log_mass(better.labels) if known is None else known
+        return found

@@ -1,0 +1,156 @@
+"""Exact chunk posteriors, and the decoder that keeps the best non-overlapping chunks.
+
+Given x, the hidden path is a Markov chain with P(s | r) = ψ(r→s) · beta[t, s] / beta[t-1, r]. A
+chunk's posterior is the mass that enters its type at its first token by an edge that does not
+continue a chunk, goes on by edges that do, and leaves by one that does not. That mass only shrinks,
+so a chunk is abandoned once it falls below the threshold, and the cost is linear in the length.
+"""
+
+from math import exp, inf
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.decoding.exact import most_probable
+from torch_ldcrf.decoding.problem import Chunking, Found, Problem
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.backends import Table
+from torch_ldcrf.lattice.backends.cpu.arrays import Array, ScoreArrays, score_arrays
+from torch_ldcrf.lattice.backends.cpu.logspace import edge_score, log_add
+from torch_ldcrf.lattice.graph import Topology
+from torch_ldcrf.lattice.ops import host_tables
+from torch_ldcrf.lattice.scores import Lattice
+from torch_ldcrf.native.jit import inline, kernel
+from torch_ldcrf.native.simd import at
+
+
+class Spans(NamedTuple):
+    start: Array
+    end: Array
+    type: Array
+
+
+class _Posterior(NamedTuple):
+    forward: Array
+    backward: Array
+    log_z: Array  # [sequences]
+    state_type: Array  # [states]: the chunk type, or -1
+    continues: Array  # [edges]
+    mass: Array  # [2, states]: of the chunk so far, at alternate tokens
+
+
+@inline
+def _enter(
+    g: Topology, x: ScoreArrays, p: _Posterior, sequence: int, token: int, kind: int, opening: bool
+) -> float:
+    """Open a chunk at a token, or carry the open one on to it. Returns its mass there."""
+    total = 0.0
+    for s in range(len(g.state_label)):
+        mass = 0.0
+        if p.state_type[s] == kind and p.forward[token, s] + p.backward[token, s] > -inf:
+            ahead = x.emissions[token, s] + p.backward[token, s]
+            if token == x.offsets[sequence]:
+                mass = exp(x.start[s] + ahead - p.log_z[sequence])
+            for edge in range(g.in_start[s], g.in_start[s + 1] if token > x.offsets[sequence] else 0):
+                r, score = at(g.source, edge), edge_score(x, token, edge) + ahead
+                if opening and not p.continues[edge]:
+                    mass += exp(p.forward[token - 1, r] + score - p.log_z[sequence])
+                elif not opening and p.continues[edge] and p.mass[(token - 1) % 2, r] > 0.0:
+                    mass += p.mass[(token - 1) % 2, r] * exp(score - p.backward[token - 1, r])
+        p.mass[token % 2, s] = mass
+        total += mass
+    return total
+
+
+@kernel
+def _fill_log_z(x: ScoreArrays, p: _Posterior) -> None:
+    for sequence in range(len(p.log_z)):
+        p.log_z[sequence], begin = -inf, x.offsets[sequence]
+        for s in range(len(x.start) if begin < x.offsets[sequence + 1] else 0):
+            through = p.forward[begin, s] + p.backward[begin, s]
+            p.log_z[sequence] = log_add(p.log_z[sequence], through)
+
+
+@kernel
+def _score(
+    g: Topology, x: ScoreArrays, p: _Posterior, owners: Array, spans: Spans, out: Array
+) -> None:
+    for i in range(len(out)):
+        start, end, mass = spans.start[i], spans.end[i], 0.0
+        for token in range(start, min(end + 1, x.offsets[owners[i] + 1])):
+            here = _enter(g, x, p, owners[i], token, spans.type[i], token == start)
+            mass = here if token < end else mass - here
+        out[i] = max(mass, 0.0)
+
+
+@kernel
+def _choose(
+    g: Topology, x: ScoreArrays, p: _Posterior, threshold: float, gain: Array, last: Spans, seen: Array
+) -> None:
+    """Weighted interval scheduling. ``last.end[i]`` is set where a chosen chunk ends at token i."""
+    for sequence in range(len(p.log_z)):
+        begin, end = x.offsets[sequence], x.offsets[sequence + 1]
+        for start in range(begin, end):
+            if start > begin and gain[start - 1] >= gain[start]:
+                gain[start], last.start[start] = gain[start - 1], -1
+            for kind in range(len(seen)):
+                seen[kind] = 0.0
+            for s in range(len(g.state_label)):
+                if p.state_type[s] >= 0:
+                    through = p.forward[start, s] + p.backward[start, s] - p.log_z[sequence]
+                    seen[p.state_type[s]] += exp(through)
+            for kind in range(len(seen)):
+                token, mass = start, seen[kind]
+                while mass > threshold and token <= end:
+                    on = _enter(g, x, p, sequence, token, kind, token == start) if token < end else 0.0
+                    total = (gain[start - 1] if start > begin else 0.0) + mass - on - threshold
+                    if token > start and mass - on > threshold and total > gain[token - 1]:
+                        gain[token - 1], last.start[token - 1] = total, start
+                        last.type[token - 1] = kind
+                    token, mass = token + 1, on
+        token = end - 1
+        while token >= begin:
+            last.end[token] = last.start[token] >= 0
+            token = (last.start[token] if last.end[token] else token) - 1
+
+
+def _posterior(lattice: Lattice, chunking: Chunking) -> tuple[Topology, ScoreArrays, _Posterior]:
+    graph, x = lattice.graph, score_arrays(lattice)
+    label = graph.state_label
+    posterior = _Posterior(
+        *host_tables(lattice, Table.FORWARD, Table.BACKWARD),
+        np.empty(lattice.size),
+        chunking.label_type[label],
+        chunking.continues[label[graph.source], label[graph.target]],
+        np.empty((2, graph.num_states)),
+    )  # type: ignore[call-arg]
+    _fill_log_z(x, posterior)
+    return graph.topology, x, posterior
+
+
+def chunk_posteriors(lattice: Lattice, chunking: Chunking, labels: Array) -> tuple[Spans, Array]:
+    """The chunks of packed labels, and the probability that each is a chunk of the true labelling."""
+    spans = Spans(*chunking.chunks(labels, lattice.offsets))
+    owners = np.searchsorted(lattice.offsets, spans.start, side="right") - 1
+    out = np.empty(len(owners))
+    _score(*_posterior(lattice, chunking), owners, spans, out)
+    return spans, out
+
+
+def best_spans(problem: Problem) -> Found:
+    """The non-overlapping chunks with the largest sum of posterior minus threshold."""
+    lattice, chunking, tokens = problem.lattice, problem.chunking, problem.lattice.offsets[-1]
+    if chunking is None or "O" not in chunking.labels:
+        raise LDCRFError("the span decoder needs chunk labels such as B-X, I-X and O; use exact")
+    last = Spans(np.full(tokens, -1), np.zeros(tokens, bool), np.zeros(tokens, np.int64))
+    threshold, seen = float(problem.options.threshold), np.empty(len(chunking.types))
+    _choose(*_posterior(lattice, chunking), threshold, np.zeros(tokens), last, seen)
+    ends = np.flatnonzero(last.end)
+    labels = chunking.encode(Spans(last.start[ends], ends + 1, last.type[ends]), lattice.offsets)
+    unspelled = np.searchsorted(lattice.offsets, np.flatnonzero(labels < 0), side="right") - 1
+    labels = np.maximum(labels, 0)
+    log_mass = problem.log_mass(labels)
+    log_mass[unspelled] = -inf
+    # Fixed labels or a constraint matrix can forbid the result.
+    found = Found(labels, np.zeros(lattice.size, bool), log_mass)
+    return problem.redo(found, np.flatnonzero(log_mass == -inf), most_probable)

@@ -1,0 +1,24 @@
+"""The one error that the package raises for bad input, and how users' text is shown safely."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class LDCRFError(ValueError):
+    """A file, setting or argument cannot be used. The message names the place and the cause."""
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, so that text from a file cannot drive a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in text)
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The sentence that follows an unknown name: the nearest choice, or else all of them."""
+    known = list(choices)
+    nearest = get_close_matches(word, known, n=1)
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {', '.join(known[:40])}." if known else "There are none."

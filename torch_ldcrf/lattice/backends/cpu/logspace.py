@@ -1,0 +1,294 @@
+"""Exact kernels for one sequence at a time, in float64 and log space.
+
+They serve float64 input, very long sequences, the searches' tables, and every sequence on which
+the vector kernels underflow. A sum over edges is first tried on rescaled probabilities, which
+needs one exponential per state instead of one per edge.
+"""
+
+from math import exp, inf, log, nan
+
+from torch_ldcrf.lattice.backends.cpu.arrays import (
+    LARGEST_SCORE,
+    Array,
+    Counts,
+    GoldArrays,
+    ScoreArrays,
+)
+from torch_ldcrf.lattice.graph import Topology
+from torch_ldcrf.native.jit import inline, kernel
+from torch_ldcrf.native.simd import at, put
+
+SMALLEST_SUM = 1e-200
+
+
+@inline
+def edge_score(x: ScoreArrays, token: int, edge: int) -> float:
+    score: float = at(x.transitions, edge)
+    if x.local.shape[1]:
+        score += at(x.local, token * x.local.shape[1] + at(x.group, edge))
+    return score
+
+
+@inline
+def edge_factor(x: ScoreArrays, token: int, edge: int) -> float:
+    factor: float = at(x.factors, edge)
+    if x.local.shape[1]:
+        score = edge_score(x, token, edge)
+        factor = nan if score > LARGEST_SCORE else exp(score)
+    return factor
+
+
+@inline
+def log_add(a: float, b: float) -> float:
+    if a < b:
+        a, b = b, a
+    return a if b == -inf else a + log(1.0 + exp(b - a))
+
+
+@inline
+def rescale(logs: Array, linear: Array, first: int, last: int) -> float:
+    """Fill ``linear`` with ``exp(logs - shift)`` over a range of states, and return the shift."""
+    shift = -1e300
+    for state in range(first, last):
+        shift = max(shift, at(logs, state))
+    for state in range(first, last):
+        value = at(logs, state)
+        put(linear, state, 0.0 if value == -inf else exp(value - shift))
+    return shift
+
+
+@inline
+def log_total(logs: Array, first: int, last: int) -> float:
+    total = -inf
+    for state in range(first, last):
+        total = log_add(total, at(logs, state))
+    return total
+
+
+@inline
+def pool_out(
+    g: Topology, x: ScoreArrays, token: int, first: int, last: int, logs: Array, linear: Array
+) -> float:
+    """Σ of factor · linear[target] over a range of outgoing edges."""
+    total = 0.0
+    for k in range(first, last):
+        mass = at(linear, at(g.out_target, k))
+        if mass != 0.0 or at(logs, at(g.out_target, k)) != -inf:
+            total += edge_factor(x, token, at(g.out_edge, k)) * mass
+    return total
+
+
+@inline
+def log_pool_out(g: Topology, x: ScoreArrays, token: int, first: int, last: int, logs: Array) -> float:
+    total = -inf
+    for k in range(first, last):
+        score = edge_score(x, token, at(g.out_edge, k)) + at(logs, at(g.out_target, k))
+        total = log_add(total, score)
+    return total
+
+
+@inline
+def permits(gold: GoldArrays, token: int, label: int) -> bool:
+    if len(gold.labels) == 0:
+        return True
+    known = at(gold.labels, token)
+    if known >= 0:
+        return bool(known == label)
+    return len(gold.sets) == 0 or bool(gold.sets[token, label])
+
+
+@inline
+def forward(
+    g: Topology, x: ScoreArrays, gold: GoldArrays, sequence: int, alpha: Array, linear: Array
+) -> float:
+    states, begin = len(g.state_label), x.offsets[sequence]
+    length = x.offsets[sequence + 1] - begin
+    shift = 0.0
+    for t in range(length):
+        token, before = begin + t, (t - 1) * states
+        for s in range(states):
+            value = -inf
+            if permits(gold, token, at(g.state_label, s)):
+                value = at(x.start, s)
+                if t:
+                    first, last, total = at(g.in_start, s), at(g.in_start, s + 1), 0.0
+                    for edge in range(first, last):
+                        if at(alpha, before + at(g.source, edge)) != -inf:
+                            total += edge_factor(x, token, edge) * at(linear, at(g.source, edge))
+                    if total > SMALLEST_SUM:
+                        value = shift + log(total)
+                    else:
+                        value = -inf
+                        for edge in range(first, last):
+                            earlier = at(alpha, before + at(g.source, edge))
+                            value = log_add(value, earlier + edge_score(x, token, edge))
+                value += at(x.emissions, token * states + s)
+            put(alpha, t * states + s, value)
+        shift = rescale(alpha[t], linear, 0, states)
+    log_z = -inf if length else 0.0
+    for s in range(states if length else 0):
+        log_z = log_add(log_z, at(alpha, (length - 1) * states + s) + at(x.end, s))
+    return log_z
+
+
+@kernel
+def forward_table(
+    g: Topology, x: ScoreArrays, gold: GoldArrays, sequences: Array, table: Array, work: Array
+) -> None:
+    for sequence in sequences:
+        forward(g, x, gold, sequence, table[x.offsets[sequence] :], work[0])
+
+
+@kernel
+def add_log_mass(
+    g: Topology,
+    x: ScoreArrays,
+    gold: GoldArrays,
+    sequences: Array,
+    weights: Array,
+    values: Array,
+    counts: Counts,
+    alpha: Array,
+    work: Array,
+) -> None:
+    """Write log Z of each sequence and, if there are ``weights``, add its expected counts."""
+    states, labels, groups = len(g.state_label), len(g.label_start) - 1, x.local.shape[1]
+    beta, logs, linear = work[0], work[1], work[2]
+    for sequence in sequences:
+        log_z = values[sequence] = forward(g, x, gold, sequence, alpha, linear)
+        if len(weights) == 0 or log_z == -inf:
+            continue
+        weight, begin, end = weights[sequence], x.offsets[sequence], x.offsets[sequence + 1]
+        for s in range(states):
+            beta[s] = x.end[s]
+        for token in range(end - 1, begin - 1, -1):
+            t = token - begin
+            for s in range(states):
+                logs[s] = -inf
+                if alpha[t, s] != -inf:
+                    posterior = weight * exp(alpha[t, s] + beta[s] - log_z)
+                    counts.emissions[token, s] += posterior
+                    counts.start[s] += posterior if token == begin else 0.0
+                    counts.end[s] += posterior if token == end - 1 else 0.0
+                    logs[s] = beta[s] + x.emissions[token, s]
+            shift = rescale(logs, linear, 0, states)
+            for s in range(states if t else 0):
+                if alpha[t - 1, s] == -inf:
+                    continue
+                first, last = g.out_start[s * labels], g.out_start[(s + 1) * labels]
+                total = pool_out(g, x, token, first, last, logs, linear)
+                rescaled = total > SMALLEST_SUM
+                beta[s] = (
+                    shift + log(total) if rescaled else log_pool_out(g, x, token, first, last, logs)
+                )
+                before = alpha[t - 1, s] - log_z
+                scale = weight * exp(before + shift) if rescaled else 0.0
+                for k in range(first, last):
+                    edge, target = at(g.out_edge, k), at(g.out_target, k)
+                    if at(logs, target) == -inf:
+                        continue
+                    if rescaled:
+                        count = scale * edge_factor(x, token, edge) * at(linear, target)
+                    else:
+                        count = weight * exp(before + edge_score(x, token, edge) + at(logs, target))
+                    put(counts.transitions, edge, at(counts.transitions, edge) + count)
+                    if groups:
+                        counts.local[token, at(x.group, edge)] += count
+
+
+@kernel
+def backward_table(
+    g: Topology, x: ScoreArrays, span: int, sequences: Array, table: Array, work: Array
+) -> None:
+    """Sum over the edges into each run of ``span`` labels, and keep the best run.
+
+    All labels give the backward table, and one gives the bound of the search over labels.
+    With ``span`` 0 the best single edge is kept.
+    """
+    states, labels = len(g.state_label), len(g.label_start) - 1
+    logs, linear = work[0], work[1]
+    for sequence in sequences:
+        begin, end = x.offsets[sequence], x.offsets[sequence + 1]
+        for s in range(states if end > begin else 0):
+            table[end - 1, s] = x.end[s]
+        for token in range(end - 1, begin, -1):
+            for s in range(states):
+                put(logs, s, at(table, token * states + s) + at(x.emissions, token * states + s))
+            shift = rescale(logs, linear, 0, states) if span else 0.0
+            for s in range(states):
+                row, best = s * labels, -inf
+                if span == 0:
+                    for k in range(at(g.out_start, row), at(g.out_start, row + labels)):
+                        score = edge_score(x, token, at(g.out_edge, k))
+                        best = max(best, score + at(logs, at(g.out_target, k)))
+                else:
+                    largest, reliable = 0.0, True
+                    for run in range(row, row + labels, span):
+                        first, last = at(g.out_start, run), at(g.out_start, run + span)
+                        total = pool_out(g, x, token, first, last, logs, linear)
+                        largest, reliable = max(largest, total), reliable and total >= 0.0
+                    if reliable and largest > SMALLEST_SUM:
+                        best = shift + log(largest)
+                    else:
+                        for run in range(row, row + labels, span):
+                            first, last = at(g.out_start, run), at(g.out_start, run + span)
+                            best = max(best, log_pool_out(g, x, token, first, last, logs))
+                put(table, (token - 1) * states + s, best)
+
+
+@inline
+def best_next(g: Topology, x: ScoreArrays, table: Array, token: int, previous: int) -> int:
+    """The best state for ``token`` after ``previous`` (-1 at the start), by a best-path table."""
+    states, labels = len(g.state_label), len(g.label_start) - 1
+    best, choice = -inf, 0
+    first, last = 0, states
+    if previous >= 0:
+        first, last = at(g.out_start, previous * labels), at(g.out_start, (previous + 1) * labels)
+    for k in range(first, last):
+        state = k if previous < 0 else at(g.out_target, k)
+        score = at(x.start, k) if previous < 0 else edge_score(x, token, at(g.out_edge, k))
+        score += at(x.emissions, token * states + state) + at(table, token * states + state)
+        if score > best:
+            best, choice = score, state
+    return choice
+
+
+@kernel
+def follow_best(g: Topology, x: ScoreArrays, sequences: Array, table: Array, path: Array) -> None:
+    for sequence in sequences:
+        for token in range(x.offsets[sequence], x.offsets[sequence + 1]):
+            previous = path[token - 1] if token > x.offsets[sequence] else -1
+            path[token] = best_next(g, x, table, token, previous)
+
+
+@kernel
+def add_path_score(
+    g: Topology, x: ScoreArrays, path: Array, weights: Array, values: Array, counts: Counts
+) -> None:
+    """The restricted pass where each label is one state and every label is known."""
+    for sequence in range(len(x.offsets) - 1):
+        begin, end, score = x.offsets[sequence], x.offsets[sequence + 1], 0.0
+        counting = len(weights) > 0
+        weight = weights[sequence] if counting else 0.0
+        for token in range(begin, end):
+            state = at(path, token)
+            score += x.emissions[token, state]
+            score += x.start[state] if token == begin else 0.0
+            score += x.end[state] if token == end - 1 else 0.0
+            if counting:
+                counts.emissions[token, state] += weight
+                counts.start[state] += weight if token == begin else 0.0
+                counts.end[state] += weight if token == end - 1 else 0.0
+            if token == begin:
+                continue
+            slot = at(path, token - 1) * len(g.state_label) + state
+            if at(g.out_start, slot) == at(g.out_start, slot + 1):
+                score = -inf
+                continue
+            edge = at(g.out_edge, at(g.out_start, slot))
+            score += edge_score(x, token, edge)
+            if counting:
+                counts.transitions[edge] += weight
+                if x.local.shape[1]:
+                    counts.local[token, x.group[edge]] += weight
+        values[sequence] = score

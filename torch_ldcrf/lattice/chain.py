@@ -1,0 +1,92 @@
+"""The distribution over labellings, for padded batches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice import ops
+from torch_ldcrf.lattice.backends import reference
+from torch_ldcrf.lattice.padding import IGNORE, Padding
+from torch_ldcrf.lattice.scores import Lattice
+
+
+class LatentChain:
+    """P(labels | x) for a batch: the sum over the hidden paths that spell those labels.
+
+    Call an ``LDCRFHead`` to get one. Masked positions are left out of the chain, and results come
+    back at the original positions. Everything but ``sample`` is differentiable.
+    """
+
+    def __init__(self, lattice: Lattice, padding: Padding) -> None:
+        self._lattice, self._padding = lattice, padding
+        self._dtype = lattice.scores.emissions.dtype
+
+    @cached_property
+    def log_partition(self) -> Tensor:
+        """``[batch]``: log Z; zero for a row with no positions."""
+        return ops.log_mass(self._lattice).to(self._dtype)
+
+    @cached_property
+    def marginals(self) -> Tensor:
+        """``[batch, time, labels]``; zero where masked."""
+        return self._padding.unpack(ops.label_marginals(self._lattice), 0)
+
+    @cached_property
+    def state_marginals(self) -> Tensor:
+        """``[batch, time, states]``; zero where masked."""
+        return self._padding.unpack(ops.state_marginals(self._lattice), 0)
+
+    def log_prob(self, labels: Tensor) -> Tensor:
+        """Log-probability of each labelling, summed over its hidden paths.
+
+        Args:
+            labels: ``[batch, time]`` label ids, where -1 is any label and -100 drops the position;
+                or ``[batch, time, labels]`` booleans, the set allowed at each position.
+
+        Returns:
+            ``[batch]``; ``-inf`` where the constraints forbid the labelling.
+        """
+        chain = self._without_ignored(labels)
+        gold = chain._padding.gold(labels, self._lattice.graph.num_labels)
+        return -ops.log_mass(chain._lattice, True, gold).to(self._dtype)
+
+    def restrict(self, labels: Tensor) -> LatentChain:
+        """The chain given that the labelling fits ``labels``, which is read as in ``log_prob``."""
+        chain, num_labels = self._without_ignored(labels), self._lattice.graph.num_labels
+        allowed = chain._padding.gold(labels, num_labels).allowed(num_labels)
+        return LatentChain(chain._lattice.restrict(allowed), chain._padding)
+
+    def sample(
+        self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None
+    ) -> Tensor:
+        """``[*sample_shape, batch, time]`` labellings, with -100 where masked."""
+        states = reference.sample_states(self._lattice, math.prod(sample_shape), generator)
+        labels = self._lattice.graph.tensor("state_label", states.device)[states]
+        padded = self._padding.unpack(labels.T, IGNORE).movedim(-1, 0)
+        return padded.reshape(*sample_shape, *self._padding.shape)
+
+    def entropy(self) -> Tensor:
+        """``[batch]``: the entropy of the hidden path in nats, which bounds that of the labels."""
+        return reference.entropy(self._lattice).to(self._dtype)
+
+    def _without_ignored(self, labels: Tensor) -> LatentChain:
+        if labels.shape[:2] != self._padding.shape:
+            raise LDCRFError(f"expected labels of shape {self._padding.shape}, got {labels.shape}")
+        if labels.dim() == 3:
+            return self
+        kept = self._padding.pack(labels) != IGNORE
+        if kept.all():
+            return self
+        padding = Padding(self._padding.shape, self._padding.unpack(kept, False))
+        emissions, local = self._lattice.scores.emissions, self._lattice.scores.local
+        lattice = self._lattice.with_scores(
+            emissions=emissions[kept], local=None if local is None else local[kept]
+        )
+        return LatentChain(replace(lattice, offsets=padding.offsets), padding)

@@ -1,0 +1,98 @@
+"""Autograd over the backends, whose forward-backward gives the gradient directly."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torch_ldcrf.lattice.backends import Table, backend_for, reference
+from torch_ldcrf.lattice.scores import Gold, Lattice
+
+
+def _wants_gradient(lattice: Lattice) -> bool:
+    return torch.is_grad_enabled() and any(s is not None and s.requires_grad for s in lattice.scores)
+
+
+class _LogMass(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, lattice: Lattice, free: bool, gold: Gold | None, *scores: Any) -> Tensor:
+        ctx.arguments = lattice, free, gold
+        ctx.save_for_backward(*scores)
+        return backend_for(lattice).log_mass(lattice, free, gold, None)[0]
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor) -> Any:
+        lattice, free, gold = ctx.arguments
+        scores = ctx.saved_tensors
+        if not torch.is_grad_enabled():
+            gradients = backend_for(lattice).log_mass(lattice, free, gold, weights)[1]
+            return None, None, None, *(gradients or ())
+        # The gradient is itself being differentiated, which only the reference can record.
+        lattice = replace(lattice, scores=type(lattice.scores)(*scores))
+        value = reference.log_partition(lattice) if free else 0
+        if gold is not None:
+            restricted = lattice.restrict(gold.allowed(lattice.graph.num_labels))
+            value = value - reference.log_partition(restricted)
+        needed = [s for s, need in zip(scores, ctx.needs_input_grad[3:], strict=True) if need]
+        found = iter(torch.autograd.grad(value, needed, weights, create_graph=True, allow_unused=True))  # type: ignore[arg-type]
+        return tuple(next(found) if need else None for need in ctx.needs_input_grad)
+
+
+class _TotalLogMass(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, lattice: Lattice, free: bool, gold: Gold | None, weights: Tensor, *scores: Any
+    ) -> Tensor:
+        values, ctx.gradients = backend_for(lattice).log_mass(lattice, free, gold, weights)
+        return values @ weights.to(values.dtype)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, scale: Tensor) -> Any:
+        gradients = ctx.gradients
+        if not (scale.is_cpu and scale == 1):
+            gradients = [None if part is None else part * scale for part in gradients]
+        return None, None, None, None, *gradients
+
+
+def log_mass(lattice: Lattice, free: bool = True, gold: Gold | None = None) -> Tensor:
+    """Per sequence and in float64: log Z (if ``free``) minus log Z restricted to ``gold``."""
+    if not _wants_gradient(lattice):
+        return backend_for(lattice).log_mass(lattice, free, gold, None)[0]
+    value: Tensor = _LogMass.apply(lattice, free, gold, *lattice.scores)  # type: ignore[no-untyped-call]
+    return value
+
+
+def total_log_mass(lattice: Lattice, free: bool, gold: Gold | None, weights: Tensor) -> Tensor:
+    """The weighted sum of ``log_mass``. Knowing the weights, one pass gives its gradient too."""
+    value: Tensor = _TotalLogMass.apply(lattice, free, gold, weights, *lattice.scores)  # type: ignore[no-untyped-call]
+    return value
+
+
+def state_marginals(lattice: Lattice) -> Tensor:
+    """``[tokens, states]``, differentiable."""
+    emissions = lattice.scores.emissions
+    if _wants_gradient(lattice):
+        return reference.state_marginals(lattice).to(emissions.dtype)
+    counts = backend_for(lattice).log_mass(lattice, True, None, emissions.new_ones(lattice.size))[1]
+    assert counts is not None
+    return counts.emissions
+
+
+def label_marginals(lattice: Lattice) -> Tensor:
+    """``[tokens, labels]``, differentiable."""
+    states, graph = state_marginals(lattice), lattice.graph
+    if graph.num_states == graph.num_labels and graph.order == 1:
+        return states
+    labels = states.new_zeros(len(states), graph.num_labels)
+    return labels.index_add(1, graph.tensor("state_label", lattice.device), states)
+
+
+def host_tables(lattice: Lattice, *kinds: Table) -> list[Any]:
+    """Tables computed on the lattice's device, brought to the host in one transfer."""
+    tables = [backend_for(lattice).table(lattice, kind) for kind in kinds]
+    if tables[0].is_cpu:
+        return [table.numpy() for table in tables]
+    return list(torch.stack(tables).cpu().double().numpy())

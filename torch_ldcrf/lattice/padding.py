@@ -1,0 +1,81 @@
+"""Between padded batches, which callers have, and packed lattices, which kernels want."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.lattice.scores import UNKNOWN, Gold, Lattice, Scores, offsets_of
+
+IGNORE = -100
+
+
+class Padding:
+    """Which positions of a ``[batch, time]`` array are tokens."""
+
+    def __init__(self, shape: Sequence[int], mask: Tensor | None) -> None:
+        self.shape = batch, time = tuple(shape)
+        self._rows: Tensor | None = None
+        if mask is None:
+            self.offsets = np.arange(batch + 1) * time
+            return
+        host = mask.numpy(force=True)
+        self.offsets = offsets_of(np.count_nonzero(host, axis=1))
+        if self.offsets[-1] < batch * time:
+            self._rows = torch.from_numpy(np.flatnonzero(host)).to(mask.device)
+
+    def pack(self, padded: Tensor) -> Tensor:
+        flat = padded.flatten(0, 1)
+        return flat if self._rows is None else flat.index_select(0, self._rows)
+
+    def unpack(self, packed: Tensor, fill: float) -> Tensor:
+        if self._rows is not None:
+            blank = packed.new_full((self.shape[0] * self.shape[1], *packed.shape[1:]), fill)
+            packed = blank.index_copy_(0, self._rows, packed)
+        return packed.reshape(*self.shape, *packed.shape[1:])
+
+    def locate(self, token: int) -> tuple[int, int]:
+        """The row and position that a packed token came from."""
+        return divmod(token if self._rows is None else int(self._rows[token]), self.shape[1])
+
+    def gold(self, labels: Tensor, num_labels: int) -> Gold:
+        """Pack label ids or label sets, and check that they name labels."""
+        packed = self.pack(labels)
+        if labels.dim() == 3:
+            if labels.dtype != torch.bool or labels.shape[2] != num_labels:
+                raise LDCRFError(
+                    f"expected label sets as booleans [batch, time, {num_labels}], "
+                    f"got {labels.dtype} {list(labels.shape)}"
+                )
+            return Gold(packed.new_full(packed.shape[:1], UNKNOWN, dtype=torch.int32), packed)
+        if labels.is_floating_point() or labels.dtype == torch.bool:
+            raise LDCRFError(f"expected integer labels, got {labels.dtype}")
+        host = packed.numpy(force=True)
+        if len(host) and (host.min() < UNKNOWN or host.max() >= num_labels):
+            token = int(np.argmax((host < UNKNOWN) | (host >= num_labels)))
+            row, position = self.locate(token)
+            raise LDCRFError(
+                f"row {row}, position {position}: label {host[token]} is not in 0..{num_labels - 1}, "
+                f"{UNKNOWN} (unknown) or {IGNORE} (ignored)"
+            )
+        return Gold(packed.int())
+
+    def lattice(self, graph: StateGraph, padded: Scores) -> Lattice:
+        """Pack ``[batch, time, ...]`` scores, whose transitions are ``[..., from, to]`` matrices.
+
+        Half precision is widened to float32, and the constraints are applied.
+        """
+        dtype = torch.float64 if padded.emissions.dtype == torch.float64 else torch.float32
+        start, end, device = padded.start, padded.end, padded.emissions.device
+        edges = graph.tensor("matrix_index", device)
+        transitions, local = padded.transitions.take(edges), padded.local
+        if local is not None:
+            local = self.pack(local).flatten(1).index_select(1, edges)
+        if graph.has_closed_ends:
+            start = start.where(graph.tensor("can_start", device), -torch.inf)
+            end = end.where(graph.tensor("can_end", device), -torch.inf)
+        parts = self.pack(padded.emissions), transitions, start, end, local
+        return Lattice(graph, Scores(*(p if p is None else p.to(dtype) for p in parts)), self.offsets)  # type: ignore[arg-type]

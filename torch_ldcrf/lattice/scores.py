@@ -1,0 +1,104 @@
+"""Scores over a state graph for a batch of sequences, packed end to end with no padding."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ldcrf.lattice.graph import Ints, StateGraph
+
+UNKNOWN = -1
+
+
+class Scores(NamedTuple):
+    """The differentiable part of a lattice. Gradients have the same form."""
+
+    emissions: Tensor  # [tokens, states]
+    transitions: Tensor  # [edges], shared by all positions
+    start: Tensor  # [states]
+    end: Tensor  # [states]
+    local: Tensor | None = None  # [tokens, groups], added to the edges that lead into the token
+
+
+class Gold(NamedTuple):
+    """What is known of the labels."""
+
+    labels: Tensor  # [tokens] int32; UNKNOWN allows any label in that row of ``sets``
+    sets: Tensor | None = None  # [tokens, labels] bool; None allows every label
+
+    def allowed(self, num_labels: int) -> Tensor:
+        """``[tokens, labels]``: which labels each token may have."""
+        labels = self.labels[:, None]
+        unknown = labels < 0 if self.sets is None else (labels < 0) & self.sets
+        return unknown | (labels == torch.arange(num_labels, device=labels.device))
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Sequence ``b`` owns the tokens ``offsets[b]:offsets[b + 1]``, and may be empty.
+
+    Edges share per-position scores in groups, so that features of label pairs cost one number per
+    pair however many hidden states there are.
+    """
+
+    graph: StateGraph
+    scores: Scores
+    offsets: Ints  # [sequences + 1] int64, on the host
+    edge_group: Ints | None = None  # [edges] int32; None gives each edge its own group
+
+    @cached_property
+    def lengths(self) -> Ints:
+        return self.offsets[1:] - self.offsets[:-1]
+
+    @property
+    def size(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def device(self) -> torch.device:
+        return self.scores.emissions.device
+
+    @cached_property
+    def groups(self) -> Ints:
+        if self.edge_group is None:
+            return np.arange(self.graph.num_edges, dtype=np.int32)
+        return self.edge_group
+
+    def with_scores(self, **changes: Tensor | None) -> Lattice:
+        return replace(self, scores=self.scores._replace(**changes))  # type: ignore[arg-type]
+
+    def restrict(self, allowed: Tensor) -> Lattice:
+        """Leave only the paths whose labels are allowed by ``[tokens, labels]``."""
+        open_states = allowed[:, self.graph.tensor("state_label", self.device)]
+        return self.with_scores(emissions=self.scores.emissions.where(open_states, -torch.inf))
+
+    def tokens_of(self, sequences: Ints) -> Ints:
+        """The token numbers of some sequences, in that order."""
+        lengths = self.lengths[sequences]
+        shifts = self.offsets[sequences] - (np.cumsum(lengths) - lengths)
+        return np.repeat(shifts, lengths) + np.arange(lengths.sum())
+
+    def select(self, sequences: Ints) -> Lattice:
+        tokens = torch.from_numpy(self.tokens_of(sequences)).to(self.device)
+        emissions, local = self.scores.emissions, self.scores.local
+        scores = self.scores._replace(
+            emissions=emissions.index_select(0, tokens),
+            local=None if local is None else local.index_select(0, tokens),
+        )
+        return replace(self, scores=scores, offsets=offsets_of(self.lengths[sequences]))
+
+    def cpu(self) -> Lattice:
+        if self.device.type == "cpu":
+            return self
+        return replace(self, scores=Scores(*(s if s is None else s.cpu() for s in self.scores)))  # type: ignore[arg-type]
+
+
+def offsets_of(lengths: Ints) -> Ints:
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets

@@ -1,0 +1,1 @@
+"""What the compiled CPU kernels share: the compiler settings, vector types and threads."""

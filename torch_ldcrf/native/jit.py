@@ -1,0 +1,64 @@
+"""The numba settings of every kernel.
+
+Kernels are serial, release the GIL and cannot allocate: without reference counts, passing arrays
+between them costs nothing. Callers bring the workspace. Fast-math stays off, as it breaks -inf.
+"""
+
+import logging
+import zlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import event
+
+Kernel = Callable[..., Any]
+
+_OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_helper_files = {__file__, str(Path(__file__).with_name("simd.py"))}
+
+
+@cache
+def _checksum(path: str) -> int:
+    try:
+        return zlib.crc32(Path(path).read_bytes())
+    except OSError:
+        return 0
+
+
+def inline(function: Kernel) -> Kernel:
+    """Compile a helper that only kernels call, for inlining into them."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def kernel(function: Kernel) -> Kernel:
+    """Compile on first call, and keep the machine code on disk if any folder is writable."""
+    # numba's cache watches only the kernel's own file, so the name carries its helpers' files.
+    helpers = [getattr(value, "py_func", None) for value in function.__globals__.values()]
+    files = _helper_files | {h.__code__.co_filename for h in helpers if hasattr(h, "__code__")}  # type: ignore[union-attr]
+    files.discard(function.__code__.co_filename)
+    function.__qualname__ += f"_{sum(map(_checksum, files)):x}"
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause of a first run, once."""
+
+    announced = False
+
+    def on_start(self, compile_event: Any) -> None:
+        module = compile_event.data["dispatcher"].py_func.__module__
+        if not self.announced and module.startswith("torch_ldcrf"):
+            self.announced = True
+            logging.getLogger(__name__).info("compiling CPU kernels; later runs reuse them")
+
+    def on_end(self, compile_event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,204 @@
+"""A vector of 16 floats for numba kernels, and array access without index checks.
+
+Spelling the vectors out makes speed independent of the loop vectoriser. LLVM splits them to fit
+the processor: one AVX-512 register, two of AVX2 or four of NEON. Indices count elements from the
+start of a C-contiguous array, whatever its shape.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+
+_INT = ir.IntType(32)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
+_INTS = ir.VectorType(_INT, LANES)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="float32x16")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _FLOATS)
+
+
+def _emit(signature: Any, body: Callable[..., Any]) -> Any:
+    """An intrinsic whose code is ``body(builder, *arguments)``, with arrays as data pointers."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        values = [
+            context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(signature.args, arguments, strict=True)
+        ]
+        result = body(builder, *values)
+        return context.get_dummy_value() if signature.return_type == types.void else result
+
+    return signature, generate
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _address(builder: Any, data: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [index]), _FLOATS.as_pointer())
+
+
+def _broadcast(builder: Any, value: Any) -> Any:
+    blank = ir.Constant(ir.VectorType(value.type, LANES), None)
+    first = builder.insert_element(blank, value, _INT(0))
+    return builder.shuffle_vector(first, blank, ir.Constant(_INTS, None))
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    return builder.icmp_signed("<", _INTS(list(range(LANES))), _broadcast(builder, count))
+
+
+def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return _call(builder, "llvm.fmuladd.v16f32", _FLOATS, a, b, c)
+
+
+def _constant(value: float) -> Any:
+    return _FLOATS([value] * LANES)
+
+
+@intrinsic
+def at(_: Any, array: Any, index: Any) -> Any:
+    """``array.flat[index]``."""
+    return _emit(array.dtype(array, types.intp), lambda b, data, i: b.load(b.gep(data, [i])))
+
+
+@intrinsic
+def put(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """``array.flat[index] = value``."""
+    signature = types.void(array, types.intp, array.dtype)
+    return _emit(signature, lambda b, data, i, x: b.store(x, b.gep(data, [i])))
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    signature = _vector(array, types.intp)
+    return _emit(signature, lambda b, data, i: b.load(_address(b, data, i), align=4))
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    signature = types.void(array, types.intp, _vector)
+    return _emit(signature, lambda b, data, i, x: b.store(x, _address(b, data, i), align=4))
+
+
+@intrinsic
+def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """Load ``count`` lanes and zero the others, touching no memory beyond them."""
+
+    def body(b: Any, data: Any, i: Any, n: Any) -> Any:
+        arguments = _address(b, data, i), _INT(4), _first_lanes(b, n), _constant(0)
+        return _call(b, "llvm.masked.load.v16f32.p0", _FLOATS, *arguments)
+
+    return _emit(_vector(array, types.intp, types.int32), body)
+
+
+@intrinsic
+def store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    def body(b: Any, data: Any, i: Any, n: Any, x: Any) -> Any:
+        arguments = x, _address(b, data, i), _INT(4), _first_lanes(b, n)
+        return _call(b, "llvm.masked.store.v16f32.p0", ir.VoidType(), *arguments)
+
+    return _emit(types.void(array, types.intp, types.int32, _vector), body)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    def body(b: Any, data: Any, i: Any) -> Any:
+        address = b.bitcast(b.gep(data, [i]), cgutils.voidptr_t)
+        return _call(b, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+
+    return _emit(types.void(array, types.intp), body)
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    return _emit(_vector(types.float32), _broadcast)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """``a * b + c``."""
+    return _emit(_vector(_vector, _vector, _vector), _fma)
+
+
+@intrinsic
+def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Per lane, ``then if a > b else otherwise``. NaN is never greater."""
+    signature = _vector(_vector, _vector, _vector, _vector)
+    return _emit(signature, lambda ir_, x, y, p, q: ir_.select(ir_.fcmp_ordered(">", x, y), p, q))
+
+
+@intrinsic
+def maximum(_: Any, a: Any, b: Any) -> Any:
+    """The larger of each pair; ``b`` where either is NaN."""
+    signature = _vector(_vector, _vector)
+    return _emit(signature, lambda ir_, x, y: ir_.select(ir_.fcmp_ordered(">", x, y), x, y))
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes, always added in the same order."""
+
+    def body(b: Any, x: Any) -> Any:
+        for half in (8, 4, 2, 1):
+            x = b.fadd(x, b.shuffle_vector(x, x, _INTS([i ^ half for i in range(LANES)])))
+        return b.extract_element(x, _INT(0))
+
+    return _emit(types.float32(_vector), body)
+
+
+@intrinsic
+def exp(_: Any, value: Any) -> Any:
+    """e^x to float32 precision, for x within ±87: 2^n · e^r, with a Taylor series for e^r."""
+
+    def body(b: Any, x: Any) -> Any:
+        # Adding 1.5 · 2^23 rounds to a whole number and leaves it in the low bits.
+        shifted = _fma(b, x, _constant(1.4426950408889634), _constant(12582912.0))
+        n = b.fsub(shifted, _constant(12582912.0))
+        r = _fma(b, n, _constant(-0.693359375), x)
+        r = _fma(b, n, _constant(2.12194440e-4), r)
+        series = _constant(1 / 5040)
+        for factorial in (720, 120, 24, 6, 2, 1, 1):
+            series = _fma(b, series, r, _constant(1 / factorial))
+        exponent = b.add(b.bitcast(shifted, _INTS), _INTS([127] * LANES))
+        return b.fmul(series, b.bitcast(b.shl(exponent, _INTS([23] * LANES)), _FLOATS))
+
+    return _emit(_vector(_vector), body)
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @type_callable(operation)
+    def _result_type(_: Any) -> Any:
+        return lambda a, b: _vector if a == _vector and b == _vector else None
+
+    @lower_builtin(operation, _vector, _vector)
+    def _generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments)
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

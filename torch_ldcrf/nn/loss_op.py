@@ -1,0 +1,138 @@
+"""The head's loss as a registered operator, so that ``torch.compile`` sees a single node.
+
+Packing, checks and errors all depend on the data, so they happen inside it. For a reduced loss the
+forward pass also returns the gradient; for a loss per row, backward runs the operator again.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.backends import backend_for
+from torch_ldcrf.lattice.graph import graph_of
+from torch_ldcrf.lattice.padding import IGNORE, Padding
+from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
+
+REDUCTIONS = ("mean", "sum", "none", "token_mean")
+
+_library = torch.library.Library("ldcrf", "DEF")
+_library.define(
+    "loss(Tensor emissions, Tensor transitions, Tensor start, Tensor end, Tensor? local, "
+    "Tensor labels, Tensor? mask, Tensor? row_weights, str graph, str reduction, bool gradients) "
+    "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)"
+)
+
+
+def _refuse_forbidden(lattice: Lattice, gold: Gold, padding: Padding, losses: Tensor) -> None:
+    """Name the first position at which a gold labelling leaves the constraints."""
+    rules, allowed = lattice.graph.constraints, gold.allowed(lattice.graph.num_labels).cpu().numpy()
+    for row in np.flatnonzero(~np.isfinite(losses.numpy(force=True))):
+        reachable, (begin, end) = rules.first, lattice.offsets[row : row + 2]
+        for token in range(begin, end):
+            here = reachable & allowed[token]
+            if not here.any():
+                cause = "cannot start a sequence" if token == begin else "cannot follow the one before"
+            elif token == end - 1 and not (here & rules.last).any():
+                cause = "cannot end a sequence"
+            else:
+                reachable = rules.pairs[here].any(0)
+                continue
+            labels = np.flatnonzero(allowed[token]).tolist()
+            what = f"label {labels[0]}" if len(labels) == 1 else f"the label set {labels}"
+            raise LDCRFError(
+                f"row {row}, position {padding.locate(token)[1]}: {what} {cause} under the "
+                "constraints. Repair the labels, or build the head without constraints."
+            )
+
+
+def _loss(
+    emissions: Tensor,
+    transitions: Tensor,
+    start: Tensor,
+    end: Tensor,
+    local: Tensor | None,
+    labels: Tensor,
+    mask: Tensor | None,
+    row_weights: Tensor | None,
+    graph_key: str,
+    reduction: str,
+    gradients: bool,
+) -> tuple[Tensor, ...]:
+    graph, rows = graph_of(graph_key), len(emissions)
+    if labels.dim() == 2 and labels.dtype != torch.uint8:
+        kept = labels != IGNORE
+        mask = kept if mask is None else kept.logical_and_(mask)
+    padding = Padding(emissions.shape[:2], mask)
+    lattice = padding.lattice(graph, Scores(emissions, transitions, start, end, local))
+    gold = padding.gold(labels, graph.num_labels)
+    count = {"mean": rows, "token_mean": int(padding.offsets[-1])}.get(reduction, 1)
+    if gradients and row_weights is None:
+        row_weights = lattice.scores.emissions.new_full((rows,), 1 / max(count, 1))
+    losses, counts = backend_for(lattice).log_mass(lattice, True, gold, row_weights)
+    total = losses.sum()
+    if not np.isfinite(total.item()):
+        _refuse_forbidden(lattice, gold, padding, losses)
+    loss = (losses if reduction == "none" else total / max(count, 1)).to(lattice.scores.emissions.dtype)
+    if counts is None:
+        return loss, *(loss.new_empty(0) for _ in range(5))
+    edges, states = graph.tensor("matrix_index", loss.device), graph.num_states
+    by_position = loss.new_empty(0)
+    if counts.local is not None:
+        by_position = loss.new_zeros(len(counts.local), states * states)
+        by_position = padding.unpack(by_position.index_copy_(1, edges, counts.local), 0)
+        by_position = by_position.unflatten(2, (states, states))
+    shared = loss.new_zeros(states, states).put_(edges, counts.transitions)
+    by_token = padding.unpack(counts.emissions, 0)
+    return loss, by_token, shared, counts.start.clone(), counts.end.clone(), by_position
+
+
+def _shapes(*arguments: Any) -> tuple[Tensor, ...]:
+    emissions, reduction, gradients = arguments[0], arguments[-2], arguments[-1]
+    dtype = torch.float64 if emissions.dtype == torch.float64 else torch.float32
+    shapes = [part.shape if gradients and part is not None else (0,) for part in arguments[:5]]
+    shapes.insert(0, emissions.shape[:1] if reduction == "none" else ())
+    return tuple(emissions.new_empty(shape, dtype=dtype) for shape in shapes)
+
+
+_library.impl("loss", _loss, "CompositeExplicitAutograd")
+torch.library.register_fake("ldcrf::loss", _shapes, lib=_library)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.graph, ctx.has_gradients, ctx.has_local = inputs[8], inputs[10], inputs[4] is not None
+    ctx.save_for_backward(*(output[1:] if ctx.has_gradients else inputs[:7]))
+    ctx.reduction = inputs[9]
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.set_materialize_grads(False)
+
+
+def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+    if upstream is None:
+        return (None,) * 11
+    if torch.is_grad_enabled():
+        raise LDCRFError("loss has no second derivative; use -head(emissions).log_prob(labels)")
+    if ctx.has_gradients:
+        gradients = [part * upstream for part in ctx.saved_tensors[: 4 + ctx.has_local]]
+    else:
+        per_row = ctx.reduction == "none"
+        arguments = *ctx.saved_tensors, upstream if per_row else None, ctx.graph, ctx.reduction, True
+        gradients = torch.ops.ldcrf.loss(*arguments)[1 : 5 + ctx.has_local]
+        gradients = gradients if per_row else [part * upstream for part in gradients]
+    return *gradients, *(None,) * (11 - len(gradients))
+
+
+torch.library.register_autograd("ldcrf::loss", _backward, setup_context=_save, lib=_library)
+
+
+def chain_loss(
+    scores: Scores, labels: Tensor, mask: Tensor | None, graph_key: str, reduction: str
+) -> Tensor:
+    """Negative log-likelihood of padded scores, as ``LDCRFHead.loss`` describes it."""
+    if reduction not in REDUCTIONS:
+        raise LDCRFError(f"expected a reduction in {REDUCTIONS}, got {reduction!r}")
+    gradients = torch.is_grad_enabled() and reduction != "none"
+    loss: Tensor = torch.ops.ldcrf.loss(*scores, labels, mask, None, graph_key, reduction, gradients)[0]
+    return loss

@@ -1,0 +1,51 @@
+"""Best-hidden-path decoding in TorchScript, whose loops export to ONNX at any batch and length."""
+
+import warnings
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _decode(
+    emissions: Tensor, mask: Tensor, transitions: Tensor, start: Tensor, end: Tensor, label: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Labels and their log-probability. Forbidden moves score -1e30, as -inf would give NaN."""
+    emissions, length = emissions.clamp(min=-1e30), emissions.size(1)
+    best = start.unsqueeze(0).expand(emissions.size(0), start.size(0))
+    stay = torch.arange(start.size(0), device=start.device).unsqueeze(0)
+    begun = torch.zeros_like(mask[:, :1])
+    pointers: list[Tensor] = []
+    for t in range(length):
+        present = mask[:, t].unsqueeze(1)
+        moved, pointer = (best.unsqueeze(2) + transitions).max(1)
+        pointers.append(torch.where(present & begun, pointer, stay))
+        best = torch.where(present, torch.where(begun, moved, best) + emissions[:, t], best)
+        begun = begun | present
+    state, stacked = (best + end).argmax(1, keepdim=True), torch.stack(pointers)
+    path: list[Tensor] = []
+    for back in range(length):
+        path.append(state)
+        state = stacked[length - 1 - back].gather(1, state)
+    labels = label[torch.cat(path, 1).flip(1)]
+
+    # The free and the restricted forward pass, stacked.
+    spelled = torch.where(label == labels.unsqueeze(2), emissions, torch.full_like(emissions, -1e30))
+    both, present_in_both = torch.cat([emissions, spelled]), torch.cat([mask, mask])
+    alpha = start.unsqueeze(0).expand(both.size(0), start.size(0))
+    begun = torch.zeros_like(present_in_both[:, :1])
+    for t in range(length):
+        present = present_in_both[:, t].unsqueeze(1)
+        moved = (alpha.unsqueeze(2) + transitions).logsumexp(1)
+        alpha = torch.where(present, torch.where(begun, moved, alpha) + both[:, t], alpha)
+        begun = begun | present
+    log_mass = (alpha + end).logsumexp(1).reshape(2, -1)
+    return torch.where(mask, labels, torch.full_like(labels, -100)), log_mass[1] - log_mass[0]
+
+
+@cache
+def scripted_decode() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        return torch.jit.script(_decode)
