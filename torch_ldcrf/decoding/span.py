@@ -24,6 +24,13 @@ from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at
 
 
+class Chunk(NamedTuple):
+    start: int
+    end: int  # one past the last token
+    type: str
+    confidence: float  # the probability that exactly this chunk is right
+
+
 class Spans(NamedTuple):
     start: Array
     end: Array

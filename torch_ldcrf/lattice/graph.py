@@ -77,7 +77,8 @@ class StateGraph:
             previous -= 1  # -1 stands before the first token
             self.state_hidden = np.column_stack([previous, current])
             self.can_start = previous < 0
-            _check_size(len(current), int(np.bincount(current)[previous[previous >= 0]].sum()))
+            into = np.bincount(current, minlength=self.num_hidden)
+            _check_size(len(current), int(into[previous[previous >= 0]].sum()))
             self.target, self.source = np.nonzero(previous[:, None] == current[None, :])
         self.state_label = self.hidden_label[self.state_hidden[:, -1]]
         self.can_end = self.constraints.last[self.state_label]

@@ -158,6 +158,11 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    return _emit(_vector(_vector), lambda b, x: _call(b, "llvm.sqrt.v16f32", _FLOATS, x))
+
+
+@intrinsic
 def total(_: Any, value: Any) -> Any:
     """The sum of the lanes, always added in the same order."""
 

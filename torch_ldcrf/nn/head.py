@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_ldcrf import decoding
 from torch_ldcrf.data.schemes import TagScheme, guess_scheme
 from torch_ldcrf.decoding.problem import Options, Problem
-from torch_ldcrf.decoding.span import chunk_posteriors
+from torch_ldcrf.decoding.span import Chunk, chunk_posteriors
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.chain import LatentChain
 from torch_ldcrf.lattice.graph import Constraints, StateGraph, graph_of
@@ -28,13 +28,6 @@ class Decoded(NamedTuple):
     labels: Tensor  # [batch, time], with -100 where masked
     log_prob: Tensor  # [batch]: the true log P(labels | x)
     proven: Tensor  # [batch]: no labelling is more probable
-
-
-class Chunk(NamedTuple):
-    start: int
-    end: int  # one past the last token
-    type: str
-    confidence: float  # the probability that exactly this chunk is right
 
 
 class LDCRFHead(nn.Module):

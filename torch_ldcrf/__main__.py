@@ -1,0 +1,3 @@
+from torch_ldcrf.cli import run
+
+run()

@@ -1,0 +1,56 @@
+"""The ``ldcrf`` command. Each verb's module loads only when it runs, so help needs no torch."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from torch_ldcrf.cli.arguments import build_parser
+from torch_ldcrf.cli.process import tune_process
+from torch_ldcrf.errors import LDCRFError, printable
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print(f"ldcrf: {printable(message)}", file=sys.stderr)
+    return status
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command and return its exit status."""
+    arguments = build_parser().parse_args(argv)
+    logger, handler = logging.getLogger("torch_ldcrf"), _Messages()
+    level = logger.level
+    logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
+    logger.addHandler(handler)
+    try:
+        status: int = import_module(f"{__name__}.{arguments.command}").run(arguments) or 0
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # The reader has all that it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except LDCRFError as error:
+        return _fail(f"error: {error}")
+    except OSError as error:
+        return _fail(f"error: {error.filename or 'output'}: {error.strerror or error}")
+    except MemoryError:
+        return _fail("error: out of memory")
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
+def run(*verb: str) -> NoReturn:
+    """The entry point of a process that does nothing else."""
+    tune_process()
+    sys.exit(main([*verb, *sys.argv[1:]]))

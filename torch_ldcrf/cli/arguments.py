@@ -1,0 +1,108 @@
+"""The verbs and their flags."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+from typing import Any
+
+from torch_ldcrf import __version__
+
+_FORMATS = ["columns", "conllu", "crfsuite", "csv", "jsonl"]
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"expected a positive whole number, got {text!r}")
+    return int(text)
+
+
+def _column(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def _add_file_flags(parser: ArgumentParser, formats: list[str] = _FORMATS) -> None:
+    add = parser.add_argument_group("reading files").add_argument
+    add("--input-format", choices=formats, help="default: found from the file")
+    add("--encoding", metavar="NAME", help="a legacy code page, such as cp1252")
+    add("--label-column", type=_column, metavar="N", help="from 0, or a name; default: the last")
+    add("--sentence-column", metavar="NAME", help="the CSV column that numbers the sentences")
+
+
+def _add_training_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("config", nargs="?", metavar="CONFIG.toml")
+    for split, what in [("train", "labelled data; - is standard input"), ("dev", "data to score while training"), ("test", "data to score at the end")]:
+        add(f"--{split}", action="extend", nargs="+", metavar="FILE", help=what)
+    add("--out", metavar="DIR", help="default: a new folder under runs/")
+    add("--template", metavar="FILE", help="a CRF++ or Wapiti template file")
+    add("--states", type=int, metavar="N", help="hidden states per label; 1 is the plain CRF")
+    add("--l2", type=float, metavar="C", help="adds C times the squared weights to the summed loss")
+    add("--max-iter", type=int, metavar="N", help="iterations or epochs at most")
+    add("--seed", type=int, metavar="N")
+    add("--threads", type=int, metavar="N", help="default: as torch chooses")
+    add("--device", metavar="D", help="cpu (default), cuda or cuda:N")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="set any config key")
+    add("--folds", type=_positive, metavar="K", help="score by K-fold cross-validation")
+    reuse = parser.add_mutually_exclusive_group().add_argument
+    reuse("--resume", action="store_true", help="continue the run in DIR")
+    reuse("--overwrite", action="store_true", help="replace the run in DIR")
+    _add_file_flags(parser)
+
+
+def _add_decoding_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL")
+    add("files", nargs="*", default=["-"], metavar="FILE", help="default: standard input")
+    add("--decoder", metavar="NAME", help="exact, span, mbr, blp, ldi, bhp or bmp; default: the model's")
+    add("-n", "--nbest", type=_positive, metavar="N", help="the N most probable labellings")
+    add("-v", "--verbose", type=int, choices=[0, 1, 2], default=0, help="probabilities, laid out as by CRF++")
+    add("--format", choices=["conll", "jsonl"], help="default: the format of the input")
+    add("--max-steps", type=_positive, metavar="N", help="the bound of a search")
+    add("--alpha", type=float, help="relaxes the stop condition of ldi")
+    add("--threshold", type=float, metavar="P", help="the least posterior of a chunk, for span")
+    add("--candidates", type=_positive, metavar="N", help="how many labellings mbr reranks")
+    add("--constrain", action="store_true", help="obey the label column: a label, a set A|B, or ? for any")
+    add("--threads", type=_positive, metavar="N")
+    add("--device", default="cpu", metavar="D")
+    _add_file_flags(parser, [*_FORMATS, "text"])
+
+
+def _add_scoring_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--gold", metavar="FILE", help="take the gold labels from this file")
+    add("--strict", action="store_true", help="ill-formed chunks do not count, as in seqeval's strict mode")
+    add("--scheme", choices=["BIO", "IOB1", "BIOES", "BILOU", "BMES"], help="for --strict; default: guessed")
+    add("--chunk-types", type=lambda text: text.split(","), metavar="A,B", help="score only these")
+    add("--json", action="store_true", help="print JSON")
+    _add_file_flags(parser)
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(prog="ldcrf", description="Train and run latent-dynamic CRF taggers.")
+    parser.add_argument("--version", action="version", version=f"torch-ldcrf {__version__}")
+    verbs = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def verb(name: str, what: str) -> Any:
+        return verbs.add_parser(name, help=what, description=what[0].upper() + what[1:] + ".", allow_abbrev=False)
+
+    _add_training_flags(verb("train", "train a tagger; with no data, on the demo corpus"))
+    _add_decoding_flags(verb("decode", "label a file"))
+    score = verb("eval", "score a file whose last two columns are gold and predicted labels")
+    score.add_argument("file", nargs="?", default="-", metavar="FILE", help="default: standard input")
+    _add_scoring_flags(score)
+    compare = verb("compare", "test whether two outputs for the same data differ")
+    compare.add_argument("first", metavar="FILE_A")
+    compare.add_argument("second", metavar="FILE_B")
+    _add_scoring_flags(compare)
+    tune = verb("tune", "search for the best settings on dev data or by cross-validation")
+    tune.add_argument("--search", action="append", default=[], metavar="KEY=A,B,C", help="values to try; default: states and l2")
+    tune.add_argument("--trials", type=_positive, metavar="N", help="try N random points of the grid")
+    _add_training_flags(tune)
+    inspect = verb("inspect", "show what a model has learned")
+    add = inspect.add_argument
+    add("model", metavar="MODEL")
+    add("files", nargs="*", metavar="FILE", help="data on which to describe the hidden states")
+    add("--html", metavar="PAGE", help="write one self-contained page")
+    add("--top", type=_positive, default=8, metavar="N", help="items per list")
+    add("--dump", action="store_true", help="print every weight")
+    add("--triggers", action="store_true", help="print every trigger with its gain")
+    _add_file_flags(inspect, [*_FORMATS, "text"])
+    return parser

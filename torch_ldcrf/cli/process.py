@@ -1,0 +1,22 @@
+"""Settings for the whole process, which the command may change but a library must not."""
+
+import atexit
+import ctypes
+import gc
+import sys
+from contextlib import suppress
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+
+def tune_process() -> None:
+    sys.stdout.reconfigure(encoding="utf-8", errors="replace")  # type: ignore[union-attr]
+    sys.stderr.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
+    # Importing torch makes a million objects, which the collector would walk again and again.
+    gc.set_threshold(500_000, 20, 100)
+    atexit.register(gc.freeze)
+    # glibc would hand each iteration's arrays back to the system, and then fault them in again.
+    with suppress(OSError, AttributeError, TypeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_TRIM_THRESHOLD, 512 << 20)

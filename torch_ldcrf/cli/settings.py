@@ -1,0 +1,63 @@
+"""From the training flags to a config and a folder."""
+
+from argparse import Namespace
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from torch_ldcrf.config_files import Tree, changed, parse_value, read_tree, validated
+from torch_ldcrf.data.corpora import corpus_file
+from torch_ldcrf.errors import LDCRFError
+
+_FLAGS = {
+    "template": "model.template",
+    "states": "model.states",
+    "l2": "train.l2",
+    "max_iter": "train.max_iter",
+    "seed": "train.seed",
+    "threads": "train.threads",
+    "device": "train.device",
+    "input_format": "data.format",
+    "encoding": "data.encoding",
+    "label_column": "data.label_column",
+    "sentence_column": "data.sentence_column",
+}
+_SPLITS = ("train", "dev", "test")
+
+
+def split_setting(text: str, flag: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise LDCRFError(f"{flag} expects KEY=VALUE, got {text!r}")
+    return key.strip(), value
+
+
+def config_tree(arguments: Namespace) -> Tree:
+    """The config file, then the flags, then ``--set``."""
+    tree = read_tree(arguments.config) if arguments.config else {}
+    data, flags = tree.setdefault("data", {}), vars(arguments)
+    files = {split: flags[split] for split in _SPLITS if flags[split]}
+    if files and data.get("corpus"):  # The files on the command line are not in that corpus.
+        corpus = data.pop("corpus")
+        data |= {s: [str(corpus_file(corpus, f)) for f in data.get(s, ())] for s in _SPLITS if s not in files}
+    data |= files | ({"dev_share": 0.0} if "dev" in files else {})
+    changes: dict[str, Any] = {key: flags[flag] for flag, key in _FLAGS.items() if flags[flag] is not None}
+    changes |= {key: parse_value(value) for key, value in (split_setting(text, "--set") for text in arguments.set)}
+    tree = changed(tree, changes)
+    config = validated(tree, "the command line")
+    if not (config.data.train or config.data.dev or config.data.test or config.data.corpus):
+        dev = {} if config.data.dev_share else {"dev": ["dev.txt"]}
+        tree["data"] |= {"corpus": "demo", "train": ["train.txt"], "test": ["test.txt"], "columns": ["word", "pos"]} | dev
+    return tree
+
+
+def output_folder(arguments: Namespace, suffix: str = "") -> Path:
+    if arguments.out:
+        return Path(arguments.out)
+    source = arguments.config or (arguments.train or ["demo"])[0]
+    name = ("stdin" if source == "-" else Path(source).stem) + suffix
+    names = (Path("runs", name if n == 1 else f"{name}-{n}") for n in count(1))
+    latest = folder = next(names)
+    while folder.exists():
+        latest, folder = folder, next(names)
+    return latest if arguments.resume or arguments.overwrite else folder

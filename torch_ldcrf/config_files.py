@@ -1,0 +1,123 @@
+"""Configs as TOML: reading, changing by key, reporting mistakes and writing."""
+
+import copy
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, get_args
+
+import tomli_w
+from pydantic import ValidationError
+
+from torch_ldcrf.config import Config, Section
+from torch_ldcrf.data.text import STDIN, read_text
+from torch_ldcrf.errors import LDCRFError, suggest
+
+Tree = dict[str, Any]
+_PATHS = ["model.template", "train.init_from", "train.cache_dir"]
+
+
+def _section_at(place: tuple[Any, ...]) -> type[Section] | None:
+    section: Any = Config
+    for name in (part for part in place if isinstance(part, str)):
+        kind = section.model_fields[name].annotation if name in section.model_fields else None
+        kinds = [k for k in (kind, *get_args(kind)) if isinstance(k, type) and issubclass(k, Section)]
+        if not kinds:
+            return None
+        section = kinds[0]
+    return section  # type: ignore[no-any-return]
+
+
+def _homes(key: str) -> list[str]:
+    sections = {name: _section_at((name,)) for name in Config.model_fields if name != "features"}
+    return [f"{name}.{key}" for name, section in sections.items() if section and key in section.model_fields]
+
+
+def _explain(problem: Any) -> str:
+    place, key = problem["loc"], ".".join(map(str, problem["loc"]))
+    if problem["type"] == "missing":
+        return f"{key} is missing"
+    if problem["type"] != "extra_forbidden":
+        return f"{key}: {problem['msg'].removeprefix('Value error, ').lower()}, got {problem['input']!r}"
+    known = list((_section_at(place[:-1]) or Config).model_fields)
+    hint = suggest(place[-1], known)
+    if _homes(place[-1]):
+        hint = suggest(_homes(place[-1])[0], _homes(place[-1]))
+    elif len(place) == 1 and not hint.startswith("Did"):
+        keys = [k for name in known for k in getattr(_section_at((name,)), "model_fields", ())]
+        nearest = re.fullmatch(r"Did you mean '(.*)'\?", suggest(place[-1], keys))
+        hint = f"Did you mean {(_homes(nearest[1]) or [nearest[1]])[0]!r}?" if nearest else hint
+    return f"unknown key {key!r}. {hint}"
+
+
+def validated(tree: Tree, origin: str, text: str = "") -> Config:
+    try:
+        return Config.model_validate(tree)
+    except ValidationError as error:
+        problem = max(error.errors(), key=lambda p: p["type"] == "extra_forbidden")
+        names = [str(part) for part in problem["loc"] if isinstance(part, str)]
+        position = 0
+        for name in names:
+            found = re.compile(rf"^[ \t]*\[*{re.escape(name)}\b", re.M).search(text, position)
+            position = found.start() if found else position
+        line = f":{text.count(chr(10), 0, position) + 1}" if text else ""
+        raise LDCRFError(f"{origin}{line}: {_explain(problem)}") from None
+
+
+def read_tree(path: str) -> Tree:
+    """The keys that a file sets, checked, with its relative paths taken from its own folder."""
+    text = read_text(path)
+    try:
+        tree = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"line (\d+)", str(error))
+        hint = " Put Windows paths in single quotes." if re.search("scape|hex", str(error)) else ""
+        raise LDCRFError(f"{path}:{line[1] if line else text.count(chr(10)) + 1}: not valid TOML: {error}.{hint}") from None
+    return _anchored(validated(tree, path, text).model_dump(exclude_unset=True), Path(path).parent)
+
+
+def _anchored(tree: Tree, folder: Path) -> Tree:
+    def anchor(path: str) -> str:
+        return path if path == STDIN else os.path.abspath(folder / os.path.expanduser(path))
+
+    data = tree.get("data", {})
+    for split in {"train", "dev", "test"} & set(() if data.get("corpus") else data):
+        data[split] = list(map(anchor, data[split]))
+    for section, key in (name.split(".") for name in _PATHS):
+        if tree.get(section, {}).get(key):
+            tree[section][key] = anchor(tree[section][key])
+    for name, path in tree.get("word_lists", {}).items():
+        tree["word_lists"][name] = anchor(path)
+    return tree
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value or, failing that, the text itself."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def changed(tree: Tree, changes: Mapping[str, Any]) -> Tree:
+    """Set dotted keys, such as ``train.l2`` or ``features.0.state``. A unique last part will do."""
+    tree = copy.deepcopy(tree)
+    for key, value in changes.items():
+        homes = [] if key in Config.model_fields and isinstance(value, dict | list) else _homes(key)
+        *parents, last = (homes[0] if len(homes) == 1 else key).split(".")
+        node: Any = tree
+        try:
+            for name in parents:
+                node = node[int(name)] if isinstance(node, list) else node.setdefault(name, {})
+            node[last] = value
+        except (AttributeError, IndexError, TypeError, ValueError):
+            raise LDCRFError(f"cannot set {key!r}: the config has no such table") from None
+    return tree
+
+
+def as_toml(config: Config, only_set: bool = False) -> str:
+    """With absolute paths, so that the text means the same in any folder."""
+    tree = config.model_dump(exclude_none=True, exclude_unset=only_set)
+    return tomli_w.dumps({"version": config.version} | _anchored(tree, Path()))

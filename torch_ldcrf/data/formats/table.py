@@ -1,0 +1,117 @@
+"""What every reader is told, what it yields, and the steps that readers share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.data.sentences import Array, Attributes, Column, starts_of
+from torch_ldcrf.data.text import Source, composed
+
+MAX_SEQUENCE_LENGTH = 5_000_000
+BLOCK_TOKENS = 50_000
+PREDICTED = "predicted"
+WORD_NAMES = ("word", "token", "form", "tokens", "words", "text")
+LABEL_NAMES = ("ner_tags", "label", "labels", "tag", "tags", "ner", "ner_tag")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where the inputs and labels of a file are. ``docs/formats.md`` explains the fields."""
+
+    format: str | None = None
+    encoding: str | None = None
+    columns: Sequence[str] | None = None
+    label_column: int | str | None = None
+    sentence_column: str | None = None
+    weight_column: int | str | None = None
+    label_names: Sequence[str] | None = None
+    tabs: bool = False  # the training file had tabs, so a token may hold spaces
+
+
+@dataclass(frozen=True)
+class Table:
+    """Some whole sentences of a file, with all their fields."""
+
+    fields: list[Column]
+    offsets: Array
+    lines: Array  # [tokens]
+    answer: Callable[[list[str], int | None], str]  # (labels, label's field) -> the text to write
+    names: list[str] | None = None
+    inputs: list[int] | None = None  # by default; None is every field but the label
+    label: int | None = -1  # by default
+    attributes: Attributes | None = None
+    weights: Array | None = None
+    tabs: bool = False
+
+
+class Row(NamedTuple):
+    """A line of a file with one token to a line."""
+
+    number: int
+    text: str
+    fields: Any = None  # None for a line that holds no token
+    opens: bool = False  # a sentence ends before this line
+
+
+class Rows(NamedTuple):
+    """Whole sentences of such lines."""
+
+    rows: list[Row]
+    tokens: list[Row]
+    offsets: Array
+
+    @property
+    def lines(self) -> Array:
+        return np.array([row.number for row in self.tokens], np.int64)
+
+    def columns(self, width: int) -> list[Column]:
+        return [Column.of(row.fields[i] for row in self.tokens).map(composed) for i in range(width)]
+
+    def rewrite(self, labels: list[str], write: Callable[[Row, str], str]) -> str:
+        answers = iter(labels)
+        return "".join(
+            f"{row.text if row.fields is None else write(row, next(answers))}\n" for row in self.rows
+        )
+
+
+def refuse_long(source: Source, line: int) -> Exception:
+    return source.error(
+        line,
+        f"a sequence may have at most {MAX_SEQUENCE_LENGTH:,} tokens. "
+        "Separate sequences with blank lines.",
+    )
+
+
+def in_blocks(source: Source, rows: Iterable[Row], size: int = BLOCK_TOKENS) -> Iterator[Rows]:
+    block: list[Row] = []
+    tokens: list[Row] = []
+    lengths, length = [], 0
+    for row in rows:
+        if row.opens and length:
+            lengths.append(length)
+            length = 0
+        if not length and len(block) >= size:
+            yield Rows(block, tokens, starts_of(lengths))
+            block, tokens, lengths = [], [], []
+        block.append(row)
+        if row.fields is not None:
+            tokens.append(row)
+            length += 1
+            if length > MAX_SEQUENCE_LENGTH:
+                raise refuse_long(source, row.number)
+    if block:
+        yield Rows(block, tokens, starts_of([*lengths, length] if length else lengths))
+
+
+def is_blank(line: str) -> bool:
+    return not line.strip().strip("\ufeff")
+
+
+def find_name(names: Sequence[str], wanted: Sequence[str]) -> int | None:
+    """The field with the first of the ``wanted`` names, in any case."""
+    lowered = [name.lower() for name in names]
+    return next((lowered.index(name) for name in wanted if name in lowered), None)

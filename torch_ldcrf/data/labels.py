@@ -1,0 +1,186 @@
+"""The user's labels, and the labels that the model uses inside."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from torch_ldcrf.data.schemes import BEGIN, INSIDE, TagScheme, guess_scheme, split_label
+from torch_ldcrf.data.sentences import Array, Column, Sentences
+from torch_ldcrf.errors import LDCRFError, suggest
+
+MAX_LABELS = 1000
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class LabelRules:
+    """How to read a label column."""
+
+    chunk_types: Sequence[str] | None = None  # chunks of other types become O
+    unknown: str | None = None  # stands for any label
+    separator: str | None = None  # joins a set of labels
+
+    def options(self, text: str) -> list[str]:
+        """The labels that a cell allows; none if it allows all."""
+        if text == self.unknown:
+            return []
+        labels = text.split(self.separator) if self.separator else [text]
+        if self.chunk_types is None:
+            return labels
+        return sorted({y if split_label(y)[1] in self.chunk_types else "O" for y in labels})
+
+    def is_partial(self, text: str) -> bool:
+        return len(self.options(text)) != 1
+
+    def filtered(self, labels: Column) -> Column:
+        return labels.map(lambda text: text if self.is_partial(text) else self.options(text)[0])
+
+
+@dataclass
+class Survey:
+    """What one pass over the training data shows."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    sentences: int = 0
+    tokens: int = 0
+    scheme: str | None = None
+
+    @classmethod
+    def of(cls, blocks: Iterable[Sentences], rules: LabelRules) -> Survey:
+        survey, place = cls(), {}
+        opened_by = np.zeros(5, np.int64)
+        for block in blocks:
+            assert block.labels is not None
+            values, ids = rules.filtered(block.labels)
+            survey.sentences, survey.tokens = survey.sentences + len(block), survey.tokens + block.tokens
+            for index, count in enumerate(np.bincount(ids, minlength=len(values)).tolist()):
+                for label in rules.options(values[index]) if count else ():
+                    survey.counts[label] += count
+                    if count == 1 and len(values) <= MAX_LABELS:
+                        place[label] = str(block.error(int(np.argmax(ids == index)), ""))
+            if len(survey.counts) > MAX_LABELS:
+                sample = ", ".join(map(repr, list(survey.counts)[:4]))
+                raise LDCRFError(
+                    f"{block.source or 'labels'}: the label column has over {MAX_LABELS:,} distinct "
+                    f"values ({sample}, ...), which is the limit. If those are words, name the "
+                    "right column with --label-column."
+                )
+            if not any(map(rules.is_partial, values)):
+                scheme = TagScheme(values, None)
+                opened_by += np.bincount(scheme.role[ids[scheme.chunks(ids, block.offsets).start]], minlength=5)
+        survey.scheme = guess_scheme(list(survey.counts))
+        if survey.scheme == "BIO" and opened_by[INSIDE] > opened_by[BEGIN]:
+            survey.scheme = "IOB1"
+        survey._check(rules, place)
+        return survey
+
+    def _check(self, rules: LabelRules, place: dict[str, str]) -> None:
+        if not self.counts:
+            raise LDCRFError("the training data has no labelled tokens")
+        missing = set(rules.chunk_types or ()) - {split_label(label)[1] for label in self.counts}
+        if missing:
+            raise LDCRFError(f"data.chunk_types: the training data has no chunk of type {min(missing)!r}")
+        once = [label for label, count in self.counts.items() if count == 1]
+        if once:
+            others = f", as do {', '.join(map(repr, once[1:6]))}" if once[1:] else ""
+            more = f" and {len(once) - 6} more" if len(once) > 6 else ""
+            log.warning(f"{place[once[0]]}the label {once[0]!r} occurs only once{others}{more}")
+        spelled: dict[str, str] = {}
+        for label in self.counts:
+            if spelled.setdefault(label.casefold(), label) != label:
+                log.warning(f"the labels {spelled[label.casefold()]!r} and {label!r} differ only by case")
+
+
+def respell(labels: Column, offsets: Array, scheme: str) -> Column:
+    """The chunks that conlleval finds in the labels, written properly in a scheme."""
+    reader = TagScheme(labels.values, scheme)
+    kind, part = reader.parts(reader.chunks(labels.ids, offsets), offsets)
+    spelled = [label for row in reader.spellings(reader.types) for label in row]
+    ids = np.where(kind < 0, labels.ids, len(labels.values) + 5 * kind + part)
+    return Column(labels.values + spelled, ids).take(np.arange(len(ids))).map(str)
+
+
+@dataclass(frozen=True)
+class LabelSet:
+    """``inner`` are the model's labels: the user's own, or BIOES in place of BIO."""
+
+    inner: list[str]
+    scheme: str | None  # the user's
+    recoded: bool = False
+
+    @classmethod
+    def collect(cls, blocks: Iterable[Sentences], rules: LabelRules, scheme: str | None, recode: bool) -> LabelSet:
+        seen: set[str] = set()
+        for block in blocks:
+            for text in _repaired(block, rules, scheme).values:
+                seen.update(rules.options(text))
+        if recode and scheme != "BIO":
+            raise LDCRFError(f"model.bioes recodes BIO labels, but these are {scheme or 'not chunks'}")
+        if recode:
+            kinds = {y[1:]: "BIES" if "I" + y[1:] in seen else "S" for y in seen - {"O"}}
+            seen = seen & {"O"} | {prefix + kind for kind in kinds for prefix in kinds[kind]}
+        return cls(sorted(seen), scheme, recode)
+
+    @cached_property
+    def spoken(self) -> list[str]:
+        """Each inner label as the user writes it."""
+        return [{"S": "B", "E": "I"}.get(y[0], y[0]) + y[1:] if self.recoded else y for y in self.inner]
+
+    @cached_property
+    def outer(self) -> list[str]:
+        return sorted(set(self.spoken))
+
+    @cached_property
+    def to_outer(self) -> Array:
+        """``[inner, outer]`` booleans."""
+        return np.array([[label == other for other in self.outer] for label in self.spoken])
+
+    @cached_property
+    def chunking(self) -> TagScheme | None:
+        name = "BIOES" if self.recoded else self.scheme
+        return None if name is None else TagScheme(self.inner, name)
+
+    def allowed(self, options: Sequence[str]) -> Array:
+        """``[inner]``: the inner labels that spell one of ``options``, or all if there are none."""
+        for label in options:
+            if label not in self.outer:
+                raise LDCRFError(f"the model has no label {label!r}. {suggest(label, self.outer)}")
+        return np.array([label in options or not options for label in self.spoken])
+
+    def encode(self, block: Sentences, rules: LabelRules) -> tuple[Array, Array | None]:
+        """Inner ids, with -1 where a label is not fully known, and then the sets allowed there."""
+        labels = _repaired(block, rules, self.scheme)
+        if any(map(rules.is_partial, labels.values)):
+            table = np.array([self.allowed(rules.options(text)) for text in labels.values])
+            ids = np.where(table.sum(1) == 1, table.argmax(1), -1).astype(np.int32)
+            return ids[labels.ids], table[labels.ids]
+        if self.recoded:
+            labels = respell(labels, block.offsets, "BIOES")
+        return self.ids_of(labels), None
+
+    def ids_of(self, labels: Column) -> Array:
+        for label in labels.values:
+            if label not in self.inner:
+                raise LDCRFError(f"the model has no label {label!r}")
+        return np.array([self.inner.index(y) for y in labels.values], np.int32)[labels.ids]
+
+
+def _repaired(block: Sentences, rules: LabelRules, scheme: str | None) -> Column:
+    """The labels, well formed in each sentence where all are known."""
+    assert block.labels is not None
+    labels = rules.filtered(block.labels)
+    if scheme is None:
+        return labels
+    partial = np.array([rules.is_partial(text) for text in labels.values], bool)[labels.ids]
+    proper = respell(labels, block.offsets, scheme)
+    if not partial.any():
+        return proper
+    sentence = np.repeat(np.arange(len(block)), np.diff(block.offsets))
+    ids = np.where(np.isin(sentence, sentence[partial]), labels.ids, len(labels.values) + proper.ids)
+    return Column(labels.values + proper.values, ids).take(np.arange(len(ids))).map(str)

@@ -1,0 +1,143 @@
+"""A batch of sentences in arrays, with each distinct string stored once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torch_ldcrf.errors import LDCRFError
+
+Array = NDArray[Any]
+
+
+def intern(items: Iterable[Hashable]) -> tuple[list[Any], Array]:
+    """The distinct items in order of first use, and each item's place among them."""
+    first_use: dict[Any, int] = {}
+    firsts = np.fromiter(map(first_use.setdefault, items, count()), np.int64)
+    ranks = np.cumsum(firsts == np.arange(len(firsts)), dtype=np.int32) - 1
+    return list(first_use), ranks[firsts]
+
+
+def starts_of(lengths: Sequence[int] | Array) -> Array:
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def members(starts: Array, groups: Array) -> tuple[Array, Array]:
+    """The items of some groups, in that order, and where each group now starts."""
+    lengths = starts[groups + 1] - starts[groups]
+    new_starts = starts_of(lengths)
+    return np.repeat(starts[groups] - new_starts[:-1], lengths) + np.arange(new_starts[-1]), new_starts
+
+
+def runs(items: Array, sizes: Array, limit: int) -> list[Array]:
+    """Cut items into runs whose sizes add up to about the same, and not much over ``limit``."""
+    starts = starts_of(sizes)
+    run = starts[:-1] * -(-starts[-1] // limit) // max(starts[-1], 1)
+    return np.split(items, np.flatnonzero(np.diff(run)) + 1)
+
+
+class Column(NamedTuple):
+    values: list[str]
+    ids: Array  # [tokens] int32
+
+    @classmethod
+    def of(cls, strings: Iterable[str]) -> Column:
+        return cls(*intern(strings))
+
+    def strings(self) -> list[str]:
+        return list(map(self.values.__getitem__, self.ids.tolist()))
+
+    def map(self, function: Callable[[str], str]) -> Column:
+        values, ids = intern(map(function, self.values))
+        return Column(values, ids[self.ids])
+
+    def take(self, tokens: Array) -> Column:
+        """Some tokens, and only the values that they use."""
+        ids = self.ids[tokens]
+        used = np.bincount(ids, minlength=len(self.values)) > 0
+        values = [self.values[index] for index in np.flatnonzero(used).tolist()]
+        return Column(values, (np.cumsum(used, dtype=np.int32) - 1)[ids])
+
+
+class Attributes(NamedTuple):
+    """Ready-made features, as CRFsuite takes them. Token t owns ``starts[t]:starts[t + 1]``."""
+
+    names: Column
+    values: Array  # float32
+    starts: Array
+
+
+@dataclass(frozen=True)
+class Sentences:
+    """Sentence ``s`` owns the tokens ``offsets[s]:offsets[s + 1]``."""
+
+    columns: list[Column]
+    offsets: Array
+    labels: Column | None = None
+    attributes: Attributes | None = None
+    weights: Array | None = None  # [sentences]
+    source: str = ""
+    lines: Array | None = None  # [tokens]: where each stands in the source
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def tokens(self) -> int:
+        return int(self.offsets[-1])
+
+    def split(self, items: Any) -> list[Any]:
+        """Cut one item per token into one slice per sentence."""
+        offsets = self.offsets.tolist()
+        return [items[begin:end] for begin, end in zip(offsets, offsets[1:], strict=False)]
+
+    def select(self, sentences: Array) -> Sentences:
+        tokens, offsets = members(self.offsets, sentences)
+        attributes = self.attributes
+        if attributes is not None:
+            entries, starts = members(attributes.starts, tokens)
+            attributes = Attributes(attributes.names.take(entries), attributes.values[entries], starts)
+        return replace(
+            self,
+            columns=[column.take(tokens) for column in self.columns],
+            offsets=offsets,
+            labels=None if self.labels is None else self.labels.take(tokens),
+            attributes=attributes,
+            weights=None if self.weights is None else self.weights[sentences],
+            lines=None if self.lines is None else self.lines[tokens],
+        )
+
+    def pieces(self, tokens: int) -> Iterator[Sentences]:
+        """Runs of whole sentences, of about so many tokens each."""
+        if self.tokens <= tokens:
+            return iter([self] if len(self) else [])
+        return map(self.select, runs(np.arange(len(self)), np.diff(self.offsets), tokens))
+
+    def error(self, token: int, cause: str) -> LDCRFError:
+        if self.lines is not None:
+            return LDCRFError(f"{self.source}:{self.lines[token]}: {cause}")
+        sentence = np.searchsorted(self.offsets, token, side="right") - 1
+        return LDCRFError(f"sentence {sentence}, token {token - self.offsets[sentence]}: {cause}")
+
+    def numbers(self, column: Column) -> Array:
+        """The distinct values of a column as finite floats."""
+        parsed = np.array([_number(value) for value in column.values])
+        bad = ~(np.abs(parsed) < 1e30)[column.ids]
+        if bad.any():
+            token = int(bad.argmax())
+            raise self.error(token, f"expected a number, found {column.values[column.ids[token]]!r}")
+        return parsed
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan

@@ -1,0 +1,89 @@
+"""Accuracy and chunk F1, as conlleval counts and prints them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from torch_ldcrf.data.schemes import Chunks, TagScheme, guess_scheme, is_chunk_label
+from torch_ldcrf.data.sentences import Array, Column
+from torch_ldcrf.errors import printable
+
+
+def _percent(part: float, whole: float) -> float:
+    return 100 * part / whole if whole else 0.0
+
+
+def rates(gold: float, found: float, correct: float) -> dict[str, float]:
+    precision, recall = _percent(correct, found), _percent(correct, gold)
+    return {"precision": precision, "recall": recall, "f1": _percent(2 * correct, gold + found)}
+
+
+def forms_chunks(labels: list[str]) -> bool:
+    """A few stray labels do not stop chunk scoring, and a POS tag named B does not start it."""
+    typed = sum(is_chunk_label(label) and label[1:2] == "-" for label in labels)
+    return guess_scheme(labels) is not None or 2 * typed >= max(len(set(labels) - {"O"}), 1)
+
+
+@dataclass
+class Tally:
+    """Counts that grow block by block. Labels that form no chunks count as one-token chunks."""
+
+    chunked: bool = True
+    strict: str | None = None  # the scheme by which ill-formed chunks are not chunks
+    tokens: int = 0
+    correct_tokens: int = 0
+    by_type: dict[str, Array] = field(default_factory=dict)  # gold, found, correct
+    by_sentence: list[Array] = field(default_factory=list)  # the same, [sentences, 3] per block
+
+    def add(self, gold: Column, found: Column, offsets: Array) -> Array:
+        """Count a block, and return which of its tokens are right."""
+        labels, ids = Column(gold.values + found.values, np.concatenate([gold.ids, found.ids + len(gold.values)])).map(str)
+        truth, guess = np.split(ids, 2)
+        if self.chunked:
+            scheme = TagScheme(labels, self.strict)
+            types, sides = scheme.types, [scheme.chunks(y, offsets, bool(self.strict)) for y in (truth, guess)]
+        else:
+            places = np.arange(len(truth))
+            types, sides = labels, [Chunks(places, places + 1, y) for y in (truth, guess)]
+        ending = np.full(len(truth), -1)
+        ending[sides[0].start] = sides[0].end * len(types) + sides[0].type
+        hit = ending[sides[1].start] == sides[1].end * len(types) + sides[1].type
+        sides.append(Chunks(*(part[hit] for part in sides[1])))
+        counts = np.column_stack([np.bincount(side.type, minlength=len(types)) for side in sides])
+        for name, row in zip(types, counts, strict=True):
+            if row.any():
+                self.by_type[name] = self.by_type.get(name, 0) + row
+        self.by_sentence.append(np.column_stack([np.diff(np.searchsorted(s.start, offsets)) for s in sides]))
+        self.tokens += len(truth)
+        self.correct_tokens += int((truth == guess).sum())
+        return truth == guess  # type: ignore[no-any-return]
+
+    @property
+    def totals(self) -> list[int]:
+        return sum(self.by_type.values(), np.zeros(3, int)).tolist()  # type: ignore[no-any-return]
+
+    def scores(self) -> dict[str, float]:
+        """In percent."""
+        return {"accuracy": _percent(self.correct_tokens, self.tokens), **rates(*self.totals)}
+
+    def as_json(self) -> dict[str, Any]:
+        def described(counts: list[int]) -> dict[str, float]:
+            return rates(*counts) | dict(zip(("gold", "found", "correct"), counts, strict=True))
+
+        types = {name: described(counts.tolist()) for name, counts in sorted(self.by_type.items())}
+        return self.scores() | described(self.totals) | {"tokens": self.tokens, "types": types}
+
+    def report(self) -> str:
+        def figures(counts: list[int]) -> str:
+            return "precision: {precision:6.2f}%; recall: {recall:6.2f}%; FB1: {f1:6.2f}".format(**rates(*counts))
+
+        gold, found, correct = self.totals
+        lines = [
+            f"processed {self.tokens} tokens with {gold} phrases; found: {found} phrases; correct: {correct}.",
+            f"accuracy: {self.scores()['accuracy']:6.2f}%; {figures(self.totals)}",
+            *(f"{printable(name):>17}: {figures(c.tolist())}  {c[1]}" for name, c in sorted(self.by_type.items())),
+        ]
+        return "\n".join(lines)

@@ -1,0 +1,30 @@
+"""Whether two taggers really differ on the same data."""
+
+from math import exp, lgamma, log
+
+import numpy as np
+
+from torch_ldcrf.data.sentences import Array
+
+
+def mcnemar(only_first: int, only_second: int) -> float:
+    """The exact two-sided p-value, from how often just one of the two was right."""
+    n = only_first + only_second
+    terms = (
+        lgamma(n + 1) - lgamma(k + 1) - lgamma(n - k + 1) - n * log(2)
+        for k in range(min(only_first, only_second) + 1)
+    )
+    return min(1.0, 2 * sum(map(exp, terms)))
+
+
+def f1_difference_interval(first: Array, second: Array, samples: int = 2000, seed: int = 0) -> tuple[float, float]:
+    """A paired bootstrap 95% interval for the second F1 minus the first, in points.
+
+    Each argument is ``[sentences, 3]``: gold, found and correct chunks.
+    """
+    rng, both = np.random.default_rng(seed), np.hstack([first, second]).astype(float)
+    draws = (np.bincount(rng.integers(len(both), size=len(both)), minlength=len(both)) for _ in range(samples))
+    sums = np.array([draw @ both for draw in draws]).reshape(samples, 2, 3)
+    f1 = 200 * sums[..., 2] / np.maximum(sums[..., 0] + sums[..., 1], 1)
+    low, high = np.percentile(f1[:, 1] - f1[:, 0], [2.5, 97.5])
+    return float(low), float(high)

@@ -1,0 +1,51 @@
+"""A model's transitions between hidden states, as a matrix and as a picture."""
+
+from typing import Any
+
+import numpy as np
+
+from torch_ldcrf.data.sentences import Array
+from torch_ldcrf.errors import printable
+from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.nn.model import LDCRF
+
+_POSITIVE, _NEGATIVE, _FORBIDDEN = (178, 24, 43), (33, 102, 172), (205, 205, 205)
+
+
+def state_names(graph: StateGraph, labels: list[str]) -> list[str]:
+    pairs = zip(labels, graph.states_per_label, strict=True)
+    return [f"{label}.{k + 1}" if count > 1 else label for label, count in pairs for k in range(count)]
+
+
+def transition_matrix(model: LDCRF) -> Array:
+    """``[from, to]`` scores, NaN where forbidden. In second order, the mean over the state before."""
+    graph, size = model.graph, model.graph.num_hidden
+    cells = graph.edge_hidden[:, -2] * size + graph.edge_hidden[:, -1]
+    counts = np.bincount(cells, minlength=size * size)
+    sums = np.bincount(cells, model.edge_scores().numpy(force=True), size * size)
+    return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan).reshape(size, size)
+
+
+def colours(matrix: Array) -> Array:
+    """RGB: red for likely, blue for unlikely and grey for forbidden."""
+    scores = np.nan_to_num(matrix)
+    strength = (np.abs(scores) / max(np.abs(scores).max(), 1e-9))[..., None]
+    mixed = 255 + strength * (np.where(scores[..., None] > 0, _POSITIVE, _NEGATIVE) - 255)
+    return np.where(np.isnan(matrix)[..., None], _FORBIDDEN, mixed).astype(np.uint8)
+
+
+def heat_map(matrix: Array, names: list[str]) -> Any:
+    """A PIL image with the earlier state on the rows."""
+    from PIL import Image, ImageDraw
+
+    cell = max(1, min(40, max(600 // len(names), 12 if len(names) <= 130 else 1)))
+    side, margin = cell * len(names), min(200, 10 + 7 * max(map(len, names))) * (cell >= 12)
+    picture = Image.new("RGB", (margin + side, margin + side), "white")
+    picture.paste(Image.fromarray(colours(matrix)).resize((side, side), Image.Resampling.NEAREST), (margin, margin))
+    if margin:
+        pen = ImageDraw.Draw(strip := Image.new("RGB", (margin, side), "white"))
+        for row, name in enumerate(names):
+            pen.text((3, row * cell + cell // 2 - 6), printable(name), fill="black")
+        picture.paste(strip, (0, margin))
+        picture.paste(strip.rotate(90, expand=True), (margin, 0))
+    return picture

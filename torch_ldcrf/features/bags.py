@@ -1,0 +1,117 @@
+"""Ragged rows of feature ids: the input of an embedding bag, and the ways to rearrange it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.data.sentences import Array, starts_of
+from torch_ldcrf.native.jit import kernel
+from torch_ldcrf.native.simd import at, put
+
+ONES = np.zeros(0, np.float32)  # as values: every one is 1
+_ALL_ROWS = np.zeros(0, np.int64)
+_SAME_IDS = np.zeros(0, np.int32)
+
+
+class Bags(NamedTuple):
+    """Row r holds ``ids[starts[r]:starts[r + 1]]``."""
+
+    starts: Array  # int64
+    ids: Array  # int32
+    values: Array = ONES  # float32
+
+    @property
+    def rows(self) -> int:
+        return len(self.starts) - 1
+
+    def owners(self) -> Array:
+        return np.repeat(np.arange(self.rows), np.diff(self.starts))
+
+    def filled_values(self) -> Array:
+        return self.values if len(self.values) else np.ones(len(self.ids), np.float32)
+
+    def gather(self, rows: Array = _ALL_ROWS, new_ids: Array = _SAME_IDS, dropout: Array = ONES, seed: int = 0) -> Bags:
+        """Some rows (default: all), renumbered by ``new_ids``, without the ids that become -1.
+
+        Each entry is also left out with the chance ``dropout[id]``, by a draw that depends only on
+        the seed and on its place in these bags.
+        """
+        count = len(rows) or self.rows
+        room = int((self.starts[rows + 1] - self.starts[rows]).sum()) if len(rows) else len(self.ids)
+        values = np.empty(room + 1, np.float32) if len(self.values) else ONES
+        out = Bags(np.empty(count + 1, np.int64), np.empty(room + 1, np.int32), values)
+        size = _gather(self, rows, new_ids, dropout, seed, out)
+        return Bags(out.starts, out.ids[:size], out.values[:size])
+
+    def transposed(self, places: Array) -> tuple[Array, Bags]:
+        """The ids in use, in order, and the rows that each is in.
+
+        ``places`` is scratch space with a zero for every possible id, and is left that way.
+        """
+        used = np.empty(min(len(self.ids), len(places)) + 1, np.int32)
+        used = np.sort(used[: _count(self.ids, places, used)])
+        starts = starts_of(places[used])
+        places[used] = starts[:-1]
+        out = Bags(starts, np.empty(len(self.ids), np.int32), np.empty_like(self.values))
+        _scatter(self, places, out)
+        places[used] = 0
+        return used, out
+
+
+def stacked(parts: Sequence[Bags]) -> Bags:
+    """The rows of all the parts, one after another."""
+    valued = any(len(part.values) for part in parts)
+    return Bags(
+        starts_of(np.concatenate([np.diff(part.starts) for part in parts])),
+        np.concatenate([part.ids for part in parts]),
+        np.concatenate([part.filled_values() for part in parts]) if valued else ONES,
+    )
+
+
+@kernel
+def _gather(bags: Bags, rows: Array, new_ids: Array, dropout: Array, seed: int, out: Bags) -> int:
+    size = 0
+    put(out.starts, 0, 0)
+    for i in range(len(out.starts) - 1):
+        row = at(rows, i) if len(rows) else i
+        for k in range(at(bags.starts, row), at(bags.starts, row + 1)):
+            old = at(bags.ids, k)
+            if old < 0:
+                continue
+            new = at(new_ids, old) if len(new_ids) else old
+            kept = new >= 0
+            if len(dropout):  # SplitMix64
+                draw = np.uint64(seed + k) * np.uint64(0x9E3779B97F4A7C15)
+                draw = (draw ^ (draw >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+                draw = (draw ^ (draw >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+                kept &= np.float32(np.int32(draw >> np.uint64(40))) >= at(dropout, old) * np.float32(1 << 24)
+            put(out.ids, size, new)
+            if len(bags.values):
+                put(out.values, size, at(bags.values, k))
+            size += kept
+        put(out.starts, i + 1, size)
+    return size
+
+
+@kernel
+def _count(ids: Array, counts: Array, used: Array) -> int:
+    size = 0
+    for k in range(len(ids)):
+        put(used, size, at(ids, k))
+        size += at(counts, at(ids, k)) == 0
+        put(counts, at(ids, k), at(counts, at(ids, k)) + 1)
+    return size
+
+
+@kernel
+def _scatter(bags: Bags, places: Array, out: Bags) -> None:
+    for row in range(len(bags.starts) - 1):
+        for k in range(at(bags.starts, row), at(bags.starts, row + 1)):
+            place = at(places, at(bags.ids, k))
+            put(places, at(bags.ids, k), place + 1)
+            put(out.ids, place, row)
+            if len(bags.values):
+                put(out.values, place, at(bags.values, k))

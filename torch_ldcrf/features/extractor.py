@@ -1,0 +1,183 @@
+"""From sentences to bags of feature ids: templates, word lists and the vocabulary together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from torch_ldcrf.data.sentences import Array, Attributes, Column, Sentences, starts_of
+from torch_ldcrf.features.bags import ONES, Bags
+from torch_ldcrf.features.expansion import CUES, Cells, Program, expand, spell
+from torch_ldcrf.features.keys import KeyTable, Strings, hashed, joined, separated
+from torch_ldcrf.features.templates import REACH, Template, View, template_from_json
+from torch_ldcrf.features.transforms import WordList, transformed
+from torch_ldcrf.files import Arrays
+
+_NO_ORIGINS = np.zeros(0, np.int32)
+_NO_TEXT = np.zeros(0, np.uint8)
+
+
+def _first_uses(ids: Array, known: int) -> Array:
+    """Where each id from ``known`` on first occurs, given that they first occur in order."""
+    fresh = np.flatnonzero(ids >= known)
+    highest = np.maximum.accumulate(ids[fresh])
+    return fresh[np.diff(highest, prepend=known - 1) > 0]
+
+
+class Extractor:
+    """Without templates, it takes the attributes that come with the sentences.
+
+    Args:
+        word_lists: One phrase per line, under each list's name.
+        scaling: For each view, what to subtract from a number and then divide it by.
+        names: The vocabulary, as ``keys.joined`` packs it.
+    """
+
+    def __init__(
+        self,
+        templates: Sequence[Template],
+        word_lists: Mapping[str, str] | None = None,
+        scaling: Array | None = None,
+        names: Array = _NO_TEXT,
+    ) -> None:
+        self.templates, self.word_lists = list(templates), dict(word_lists or {})
+        self._program = Program(templates)
+        views = self._program.views
+        self._scaling = np.tile([0.0, 1.0], (len(views), 1)) if scaling is None else scaling
+        self._numeric = [index for index, view in enumerate(views) if view.is_numeric]
+        self._matchers: dict[View, WordList] = {}
+        self._names, keys = [names], hashed(names).keys
+        self._table = KeyTable(max(len(keys), 1 << 14))
+        self._table.add(keys)
+        self.template_of = _NO_ORIGINS  # of each feature that ``learn`` has added
+
+    def __len__(self) -> int:
+        return self._table.size
+
+    def names(self) -> list[str]:
+        return separated(np.concatenate(self._names))
+
+    def ids_of(self, other: Extractor) -> Array:
+        """Our id for each of the other's features, or -1."""
+        return self._table.find(other._table.keys())
+
+    def subset(self, features: Array) -> Extractor:
+        """The same templates with only these features, which must be in rising order."""
+        text = np.concatenate(self._names)
+        kept = np.zeros(len(self), bool)
+        kept[features] = True
+        text = text[np.repeat(kept, np.diff(np.flatnonzero(text == 0), prepend=-1))]
+        return Extractor(self.templates, self.word_lists, self._scaling, text)
+
+    def standardise(self, blocks: Iterable[Sentences]) -> None:
+        """Measure the mean and deviation of each view that ends in ``z``."""
+        views = {i: v for i, v in enumerate(self._program.views) if v.steps[-1:] == (("z", ""),)}
+        moments: dict[int, list[tuple[int, float, float]]] = {index: [] for index in views}
+        for block in blocks if views else ():
+            for index, view in views.items():
+                column = self._view(block, view, {})
+                numbers = block.numbers(column)[column.ids]
+                moments[index].append((len(numbers), numbers.mean(), numbers.var()))
+        for index, rows in moments.items():
+            sizes, means, variances = np.array(rows).T
+            mean = np.average(means, weights=sizes)
+            deviation = np.average(variances + (means - mean) ** 2, weights=sizes) ** 0.5
+            self._scaling[index] = mean, deviation if deviation > 1e-9 * abs(mean) else 1
+
+    def extract(self, block: Sentences) -> Bags:
+        """Features that are not in the vocabulary have the id -1."""
+        if block.attributes is not None:
+            names = block.attributes.names
+            return _attribute_bags(block.attributes, self._table.find(hashed(joined(names.values)).keys))
+        starts, keys, values, _ = self._expand(block, *self._cells(block), traced=False)
+        return Bags(starts, self._table.find(keys), values)
+
+    def learn(self, block: Sentences) -> Bags:
+        """Like ``extract``, but new features join the vocabulary."""
+        known = len(self)
+        if block.attributes is not None:
+            names = block.attributes.names.values
+            ids = self._table.add(hashed(joined(names)).keys)
+            self._names.append(joined([names[i] for i in _first_uses(ids, known).tolist()]))
+            self.template_of = np.zeros(len(self), np.int32)
+            return _attribute_bags(block.attributes, ids)
+        cells, pool = self._cells(block)
+        starts, keys, values, origins = self._expand(block, cells, pool, traced=True)
+        ids = self._table.add(keys)
+        first = _first_uses(ids, known)
+        tokens = np.searchsorted(starts, first, side="right") - 1
+        sentences = np.searchsorted(block.offsets, tokens, side="right") - 1
+        places = np.column_stack([origins[first], tokens, sentences])
+        text = np.zeros(spell(cells, pool, places, _NO_TEXT), np.uint8)
+        spell(cells, pool, places, text)
+        self._names.append(text)
+        self.template_of = np.concatenate([self.template_of, origins[first] // CUES])
+        return Bags(starts, ids, values)
+
+    def _expand(self, block: Sentences, cells: Cells, pool: Strings, traced: bool) -> tuple[Array, ...]:
+        per_token = len(self.templates)
+        if self._program.num_distant:
+            per_token += self._program.num_distant * min(2 * REACH, int(np.diff(block.offsets).max(initial=0)))
+        room = block.tokens * per_token  # Only the pages that get filled take up memory.
+        starts, keys = np.empty(block.tokens + 1, np.int64), np.empty(room, np.uint64)
+        values = np.empty(room, np.float32) if self._numeric else ONES
+        origins = np.empty(room, np.int32) if traced else _NO_ORIGINS
+        size = expand(cells, pool, keys, values, origins, starts)
+        return starts, keys[:size], values[:size], origins[:size]
+
+    def _cells(self, block: Sentences) -> tuple[Cells, Strings]:
+        program, done = self._program, {}  # type: ignore[var-annotated]
+        columns = [self._view(block, view, done) for view in program.views]
+        strings, bases = program.constants.copy(), []
+        for column in columns:
+            bases.append(len(strings))
+            strings += column.values
+        numbers = np.zeros(len(strings), np.float32) if self._numeric else ONES
+        for index in self._numeric:
+            (mean, deviation), parsed = self._scaling[index], block.numbers(columns[index])
+            numbers[bases[index] :][: len(parsed)] = (parsed - mean) / deviation
+        ids = np.array([column.ids for column in columns], np.int32).reshape(len(columns), block.tokens)
+        layout = program.parts, program.starts, program.distant, program.margin
+        return Cells(*layout, ids, np.array(bases, np.int64), block.offsets, numbers), hashed(joined(strings))
+
+    def _view(self, block: Sentences, view: View, done: dict[View, Column]) -> Column:
+        if not view.steps:
+            return block.columns[view.column]
+        if view not in done:
+            column = self._view(block, View(view.column, view.steps[:-1]), done)
+            if view.steps[-1][0] == "list":
+                column = self._matcher(view).mark(column, block.offsets)
+            elif not view.is_numeric:
+                column = Column(transformed(column.values, *view.steps[-1]), column.ids)
+            done[view] = column
+        return done[view]
+
+    def _matcher(self, view: View) -> WordList:
+        if view not in self._matchers:
+            phrases = list(filter(None, map(str.split, self.word_lists[view.steps[-1][1]].split("\n"))))
+            words = [word for phrase in phrases for word in phrase]
+            for step in view.steps[:-1]:
+                words = transformed(words, *step)
+            self._matchers[view] = WordList(Sentences([], starts_of(list(map(len, phrases)))).split(words))
+        return self._matchers[view]
+
+    def stored(self) -> tuple[dict[str, Any], Arrays]:
+        header = {"templates": self.templates, "word_lists": list(self.word_lists)}
+        return header, {
+            "features.names": np.concatenate(self._names),
+            "features.scaling": self._scaling,
+            "features.word_lists": joined(list(self.word_lists.values())),
+        }
+
+    @classmethod
+    def restored(cls, header: dict[str, Any], arrays: Arrays) -> Extractor:
+        lists = dict(zip(header["word_lists"], separated(arrays["features.word_lists"]), strict=True))
+        templates = [template_from_json(parts) for parts in header["templates"]]
+        return cls(templates, lists, arrays["features.scaling"], arrays["features.names"])
+
+
+def _attribute_bags(attributes: Attributes, ids: Array) -> Bags:
+    values = ONES if (attributes.values == 1).all() else attributes.values
+    return Bags(attributes.starts, ids[attributes.names.ids], values)

@@ -1,0 +1,110 @@
+"""Strings as 64-bit keys, and a hash table that numbers keys.
+
+The hash is a polynomial, so that of a joined string follows from those of its pieces, and features
+are looked up without being spelled. Among 10^7 features, two share a key with a chance near 10^-5.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.data.sentences import Array
+from torch_ldcrf.native.jit import kernel
+from torch_ldcrf.native.simd import at, prefetch, put
+
+_BASE = np.uint64(0x9E3779B97F4A7C15)
+_MIX = np.uint64(0xD6E8FEB86659FD93)
+_AHEAD = 12
+
+
+class Strings(NamedTuple):
+    text: Array  # UTF-8 bytes, with a NUL after each string
+    starts: Array  # [strings + 1]
+    keys: Array  # [strings] uint64
+    powers: Array  # [strings]: the base to the power of the length
+
+
+def joined(strings: list[str]) -> Array:
+    text = "\0".join([*strings, ""])
+    if text.count("\0") != len(strings):
+        text = "".join(string.replace("\0", "\ufffd") + "\0" for string in strings)
+    return np.frombuffer(bytearray(text.encode(errors="replace")), np.uint8)
+
+
+def separated(text: Array) -> list[str]:
+    return text.tobytes().decode().split("\0")[:-1]
+
+
+@kernel
+def _hash(text: Array, starts: Array, keys: Array, powers: Array) -> None:
+    key, power, done = np.uint64(0), np.uint64(1), 0
+    put(starts, 0, 0)
+    for i in range(len(text)):
+        if at(text, i):
+            key, power = key * _BASE + np.uint64(at(text, i)), power * _BASE
+        else:
+            put(keys, done, key)
+            put(powers, done, power)
+            put(starts, done + 1, i + 1)
+            key, power, done = np.uint64(0), np.uint64(1), done + 1
+
+
+def hashed(text: Array) -> Strings:
+    count = len(text) - np.count_nonzero(text)
+    strings = Strings(text, np.empty(count + 1, np.int64), np.empty(count, np.uint64), np.empty(count, np.uint64))
+    _hash(*strings)
+    return strings
+
+
+@kernel
+def _number(keys: Array, begin: int, slots: Array, shift: int, size: int, room: int, ids: Array) -> tuple[int, int]:
+    """Look keys up, adding new ones while ``size < room``; a negative room adds none.
+
+    A slot is a key and its id plus one. Returns how far it got, and the new size.
+    """
+    mask = len(slots) - 1
+    for i in range(begin, len(keys)):
+        prefetch(slots, 2 * np.int64((at(keys, min(i + _AHEAD, len(keys) - 1)) * _MIX) >> np.uint64(shift)))
+        key = at(keys, i)
+        slot = np.int64((key * _MIX) >> np.uint64(shift))
+        while at(slots, 2 * slot + 1) and at(slots, 2 * slot) != key:
+            slot = (slot + 1) & mask
+        if room >= 0 and not at(slots, 2 * slot + 1):
+            if size == room:
+                return i, size
+            size += 1
+            put(slots, 2 * slot, key)
+            put(slots, 2 * slot + 1, size)
+        put(ids, i, np.int64(at(slots, 2 * slot + 1)) - 1)
+    return len(keys), size
+
+
+class KeyTable:
+    """Numbers distinct keys from 0, in order of first use."""
+
+    def __init__(self, expected: int = 1 << 14) -> None:
+        self._bits, self.size = (2 * expected + 2).bit_length(), 0
+        self._slots = np.zeros((1 << self._bits, 2), np.uint64)
+
+    def find(self, keys: Array) -> Array:
+        """The number of each key, or -1."""
+        ids = np.empty(len(keys), np.int32)
+        _number(keys, 0, self._slots, 64 - self._bits, self.size, -1, ids)
+        return ids
+
+    def add(self, keys: Array) -> Array:
+        ids, done = np.empty(len(keys), np.int32), 0
+        while True:
+            room = len(self._slots) // 2
+            done, self.size = _number(keys, done, self._slots, 64 - self._bits, self.size, room, ids)
+            if done == len(keys):
+                return ids
+            larger = KeyTable(len(self._slots) // 2)
+            larger.add(self.keys())
+            self._bits, self._slots = larger._bits, larger._slots
+
+    def keys(self) -> Array:
+        used = np.flatnonzero(self._slots[:, 1])
+        keys = np.empty(self.size, np.uint64)
+        keys[self._slots[used, 1].astype(np.int64) - 1] = self._slots[used, 0]
+        return keys

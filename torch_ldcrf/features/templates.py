@@ -1,0 +1,127 @@
+"""Feature templates, and our own way to write them: ``word[-1]|lower pos[0]``."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from torch_ldcrf.errors import LDCRFError, suggest
+
+# Where a reference looks: at an offset, at a fixed position, or at every distant token.
+RELATIVE, ABSOLUTE, BEFORE, AFTER, AROUND = range(5)
+MAX_OFFSET = 100
+NEAR = 2  # tokens this close are not distant
+REACH = 50  # nor is anything looked for further away than this
+NUMERIC = ("number", "z")
+
+_DISTANT = {"<": BEFORE, ">": AFTER, "<>": AROUND}
+_TERM = re.compile(r"\s*([^\[\]]+)\[([^\[\]]*)\]((?:\|[^\s|]+)*)")
+_OFFSETS = re.compile(r"\s*([-+]?\d{1,9})\s*(?:\.\.\s*([-+]?\d{1,9})\s*)?")
+_PLAIN_STEPS = ("lower", "digits", "shape", "outline", *NUMERIC)
+_STEPS = (*_PLAIN_STEPS, "prefix", "suffix", "match", "test", "list")
+
+
+class View(NamedTuple):
+    """A column after some transforms, each a name and an argument."""
+
+    column: int
+    steps: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def is_numeric(self) -> bool:
+        return bool(self.steps) and self.steps[-1][0] in NUMERIC
+
+
+class Reference(NamedTuple):
+    view: View
+    mode: int
+    offset: int
+
+
+# A feature's name is its template's parts joined. A numeric reference gives its value instead.
+Template = tuple[str | Reference, ...]
+
+
+def template_from_json(parts: list[Any]) -> Template:
+    def reference(view: Any, mode: int, offset: int) -> Reference:
+        return Reference(View(view[0], tuple(map(tuple, view[1]))), mode, offset)
+
+    return tuple(part if isinstance(part, str) else reference(*part) for part in parts)
+
+
+class Names(NamedTuple):
+    """What a template may mention."""
+
+    columns: Sequence[str]
+    patterns: Mapping[str, str]
+    word_lists: Sequence[str]
+
+
+def _step(text: str, names: Names) -> tuple[str, str]:
+    name, _, argument = text.partition(":")
+    if name not in _STEPS:
+        raise LDCRFError(f"unknown transform {name!r}. {suggest(name, _STEPS)}")
+    if name in _PLAIN_STEPS and argument:
+        raise LDCRFError(f"{name} takes no argument")
+    if name in ("prefix", "suffix") and not re.fullmatch("[1-9][0-9]?", argument):
+        raise LDCRFError(f"{name} needs a length, as in {name}:3")
+    if name == "list" and argument not in names.word_lists:
+        raise LDCRFError(f"no {argument!r} in [word_lists]. {suggest(argument, names.word_lists)}")
+    if name not in ("match", "test"):
+        return name, argument
+    if argument not in names.patterns:
+        raise LDCRFError(f"no {argument!r} in [patterns]. {suggest(argument, names.patterns)}")
+    return name, names.patterns[argument]
+
+
+def _places(text: str) -> list[tuple[int, int, str]]:
+    if text in _DISTANT:
+        return [(_DISTANT[text], 0, text)]
+    found = _OFFSETS.fullmatch(text)
+    first, last = (int(found[1]), int(found[2] or found[1])) if found else (1, 0)
+    if not -MAX_OFFSET <= first <= last <= MAX_OFFSET:
+        raise LDCRFError(f"expected [-1], [-2..2], [<], [>] or [<>], within ±{MAX_OFFSET}; got [{text}]")
+    return [(RELATIVE, offset, str(offset)) for offset in range(first, last + 1)]
+
+
+def _term(name: str, place: str, chain: str, names: Names) -> list[tuple[str, Reference]]:
+    if name != "*" and name not in names.columns:
+        raise LDCRFError(f"the data has no column {name!r}. {suggest(name, names.columns)}")
+    steps = tuple(_step(step, names) for step in chain.split("|")[1:])
+    if any(step in (*NUMERIC, "list") for step, _ in steps[:-1]):
+        raise LDCRFError("number, z and list must come last")
+    return [
+        (f"{column}[{shown}]{chain}", Reference(View(index, steps), mode, offset))
+        for index, column in enumerate(names.columns)
+        if name in ("*", column)
+        for mode, offset, shown in _places(place)
+    ]
+
+
+def _template(terms: Sequence[tuple[str, Reference]]) -> Template:
+    distant = [reference for _, reference in terms if reference.mode >= BEFORE]
+    if len(distant) > 1 or any(reference.view.is_numeric for reference in distant):
+        raise LDCRFError("a template may have one distant term, which cannot be a number")
+    parts: list[str | Reference] = [" ".join(text for text, _ in terms)]
+    joint = "="
+    for _, reference in terms:
+        parts += [reference] if reference.view.is_numeric else [joint, reference]
+        joint = joint if reference.view.is_numeric else " "
+    return tuple(parts)
+
+
+def parse_template(text: str, names: Names) -> list[Template]:
+    """Ranges and ``*`` stand for several templates. Two ranges in one text advance together."""
+    if text.strip() == "bias":
+        return [("bias",)]
+    try:
+        if not text.strip() or _TERM.sub("", text).strip():
+            raise LDCRFError("expected terms such as word[0] or word[-1]|lower, or bias")
+        terms = [_term(name.strip(), *rest, names) for name, *rest in _TERM.findall(text)]  # type: ignore[call-arg]
+        count = max(map(len, terms))
+        if any(len(term) not in (1, count) for term in terms):
+            raise LDCRFError("its ranges differ in length")
+        return [_template([term[i % len(term)] for term in terms]) for i in range(count)]
+    except LDCRFError as error:
+        raise LDCRFError(f"template {text!r}: {error}") from None

@@ -1,0 +1,87 @@
+"""What a template can do to a column's value. Each is applied once per distinct value."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from torch_ldcrf.data.sentences import Array, Column
+
+ABSENT = "\x01"  # a template that meets this value does not fire
+_DIGIT = re.compile(r"\d")
+_REPEATS = re.compile(r"(.)\1+", re.DOTALL)
+
+Transform = Callable[[list[str], str], list[str]]
+
+
+class _Classes(dict[int, str]):
+    """A ``str.translate`` table from characters to their classes, filled as they are met."""
+
+    def __missing__(self, code: int) -> str:
+        character = chr(code)
+        category = unicodedata.category(character)
+        found = {"Lu": "A", "Lt": "A", "Ll": "a", "So": "☺"}.get(category, character)
+        if category[0] in "NM":
+            found = "0" if category[0] == "N" else ""
+        elif category in ("Lo", "Lm"):  # a script without case, told apart by its initial
+            found = unicodedata.name(character, "x")[0].lower() if category == "Lo" else "a"
+        self[code] = found
+        return found
+
+
+_CLASSES = _Classes()
+
+
+def _outline(values: list[str], _: str) -> list[str]:
+    return [value.translate(_CLASSES) for value in values]
+
+
+def _match(values: list[str], pattern: str, otherwise: str) -> list[str]:
+    return [found[0] if found else otherwise for found in map(re.compile(pattern).search, values)]
+
+
+TRANSFORMS: dict[str, Transform] = {
+    "lower": lambda values, _: [value.lower() for value in values],
+    "digits": lambda values, _: [v if v.isalpha() else _DIGIT.sub("0", v) for v in values],
+    "outline": _outline,
+    "shape": lambda values, _: [_REPEATS.sub(_first, v) for v in _outline(values, "")],
+    "prefix": lambda values, n: [v[: int(n)] if len(v) >= int(n) else ABSENT for v in values],
+    "suffix": lambda values, n: [v[-int(n) :] if len(v) >= int(n) else ABSENT for v in values],
+    "match": lambda values, pattern: _match(values, pattern, ABSENT),
+    "test": lambda values, pattern: ["true" if re.search(pattern, v) else "false" for v in values],
+    "wapiti_match": lambda values, pattern: _match(values, pattern, ""),
+}
+
+
+def _first(repeat: re.Match[str]) -> str:
+    return repeat[1]
+
+
+def transformed(values: list[str], name: str, argument: str) -> list[str]:
+    changed = TRANSFORMS[name](values, argument)
+    if ABSENT in values:
+        return [old if old == ABSENT else new for old, new in zip(values, changed, strict=True)]
+    return changed
+
+
+class WordList:
+    """Marks the longest phrases found, from the left, as B, I and E, or S for one token."""
+
+    def __init__(self, phrases: Iterable[list[str]]) -> None:
+        self._phrases = set(map(tuple, phrases))
+        self._longest: dict[str, int] = {}
+        for phrase in self._phrases:
+            self._longest[phrase[0]] = max(len(phrase), self._longest.get(phrase[0], 0))
+
+    def mark(self, column: Column, offsets: Array) -> Column:
+        words, marks, done = column.strings(), np.zeros(len(column.ids), np.int32), 0
+        starts = np.flatnonzero(np.array([v in self._longest for v in column.values], bool)[column.ids])
+        limits = offsets[np.searchsorted(offsets, starts, side="right")]
+        for start, limit in zip(starts.tolist(), limits.tolist(), strict=True):
+            last = min(limit, start + self._longest[words[start]]) if start >= done else start
+            for end in range(last, start, -1):
+                if tuple(words[start:end]) in self._phrases:
+                    marks[start:end], done = [1, *[2] * (end - start - 2), 3] if end - start > 1 else 4, end
+                    break
+        return Column([ABSENT, *"BIES"], marks)

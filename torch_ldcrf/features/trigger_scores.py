@@ -1,0 +1,43 @@
+"""How much a candidate trigger is worth (Jeong and Lee 2006)."""
+
+import numpy as np
+
+from torch_ldcrf.data.sentences import Array
+
+
+def gains(candidate: Array, probability: Array, correct: Array, count: int, l2: float) -> Array:
+    """The most that one new weight μ can raise the penalised log-likelihood, all else fixed:
+
+        G(μ) = Σ over its tokens of [μ·correct - log(1 - p + p·exp(μ))] - l2·μ²
+
+    The arrays have an entry for each token at which a candidate fires: the model's probability p
+    of the candidate's label there, and whether that is the gold label. G is concave, and Newton's
+    method runs on all ``count`` candidates at once.
+    """
+    p, mu = probability.astype(float).clip(1e-12, 1 - 1e-12), np.zeros(count)
+    hits = np.bincount(candidate, correct, count)
+    low, high = np.full(count, -30.0), np.full(count, 30.0)
+    for _ in range(60):
+        raised = p * np.exp(mu)[candidate]
+        raised /= 1 - p + raised
+        slope = hits - np.bincount(candidate, raised, count) - 2 * l2 * mu
+        curvature = np.bincount(candidate, raised * (1 - raised), count) + 2 * l2 + 1e-12
+        low, high = np.where(slope > 0, mu, low), np.where(slope < 0, mu, high)
+        if (slope**2 / curvature).max(initial=0) < 1e-7:
+            break
+        moved = mu + (slope / curvature).clip(-4, 4)
+        mu = np.where((low <= moved) & (moved <= high), moved, (low + high) / 2)
+    return mu * hits - np.bincount(candidate, np.log1p(p * np.expm1(mu)[candidate]), count) - l2 * mu**2  # type: ignore[no-any-return]
+
+
+def mutual_information(both: Array, cue: Array, target: Array, tokens: int) -> Array:
+    """Rosenfeld's average mutual information, in nats, from counts of tokens."""
+    total = np.zeros(len(both))
+    for joint, row, column in [
+        (both, cue, target),
+        (cue - both, cue, tokens - target),
+        (target - both, tokens - cue, target),
+        (tokens - cue - target + both, tokens - cue, tokens - target),
+    ]:
+        total += joint / tokens * np.log(np.maximum(joint, 1) * tokens / np.maximum(row * column, 1))
+    return total

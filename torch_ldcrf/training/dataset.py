@@ -1,0 +1,140 @@
+"""The training data as feature ids and label ids, in memory or mapped from disk."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torch_ldcrf.data.labels import LabelRules, LabelSet
+from torch_ldcrf.data.sentences import Array, Sentences, members, starts_of
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.features.bags import Bags, stacked
+from torch_ldcrf.features.extractor import Extractor
+from torch_ldcrf.lattice.graph import Constraints
+from torch_ldcrf.lattice.scores import Gold
+from torch_ldcrf.nn.model import LDCRF, Batch
+
+_PART_TOKENS = 500_000
+_MAPPING_BYTES = 1 << 30
+
+
+class Store:
+    """Keeps arrays where they are or, given a folder, in files that vanish with the process."""
+
+    def __init__(self, folder: str | None) -> None:
+        self.folder = folder
+        self._file: Any = None
+        self._mapping = np.zeros(0, np.uint8)
+
+    def keep(self, item: Any) -> Any:
+        """An array, or a tuple of any depth, with the arrays moved to the store."""
+        if self.folder is None:
+            return item
+        if isinstance(item, tuple):
+            kept = map(self.keep, item)
+            return type(item)(*kept) if hasattr(item, "_fields") else tuple(kept)
+        if not isinstance(item, np.ndarray) or item.size == 0:
+            return item
+        try:
+            if self._file is None or self._file.tell() + item.nbytes > len(self._mapping):
+                # One mapping serves many arrays, as a process may have only so many.
+                self._file = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
+                size = max(_MAPPING_BYTES, item.nbytes + 64)
+                self._mapping = np.asarray(np.memmap(self._file, np.uint8, "w+", shape=size))
+                self._file.seek(0)
+            begin = self._file.tell()
+            self._file.write(np.ascontiguousarray(item).data)  # unlike the mapping, reports a full disk
+            self._file.flush()
+            self._file.seek(-item.nbytes % 64, 1)
+        except OSError as error:
+            raise LDCRFError(f"{self.folder}: cannot write the cache: {error.strerror}") from None
+        return self._mapping[begin : begin + item.nbytes].view(item.dtype).reshape(item.shape)
+
+
+class Part(NamedTuple):
+    """Some hundred thousand tokens."""
+
+    bags: Bags
+    offsets: Array
+    labels: Array  # [tokens], -1 where not fully known
+    sets: Array | None  # [tokens, labels], if any is not
+    weights: Array  # [sentences]
+
+    @property
+    def size(self) -> int:
+        return len(self.offsets) - 1
+
+    def batch(self, model: LDCRF, sentences: Array, **dropout: Any) -> Batch:
+        """Some sentences, ready for ``model.loss``."""
+        tokens, offsets = members(self.offsets, sentences)
+        weights, device = self.weights[sentences], model.weights.device
+        if model.design.kind == "maxent":
+            weights, offsets = np.repeat(weights, np.diff(offsets)), np.arange(len(tokens) + 1)
+        sets = None if self.sets is None else torch.from_numpy(self.sets[tokens]).to(device)
+        gold = Gold(torch.from_numpy(self.labels[tokens]).to(device), sets)
+        batch = model.batch(self.bags, offsets, trainable=True, rows=tokens, **dropout)
+        return batch._replace(gold=gold, weights=torch.from_numpy(weights).to(device))
+
+
+def _merged(parts: list[Part], num_labels: int) -> Part:
+    sets = None
+    if any(part.sets is not None for part in parts):
+        blank = (np.zeros((len(part.labels), num_labels), bool) for part in parts)
+        sets = np.concatenate([b if p.sets is None else p.sets for p, b in zip(parts, blank, strict=True)])
+    return Part(
+        stacked([part.bags for part in parts]),
+        starts_of(np.concatenate([np.diff(part.offsets) for part in parts])),
+        np.concatenate([part.labels for part in parts]),
+        sets,
+        np.concatenate([part.weights for part in parts]),
+    )
+
+
+def _refuse_impossible(block: Sentences, sets: Array, rules: Constraints) -> None:
+    reachable = np.roll(sets, 1, axis=0).astype(np.float32) @ rules.pairs > 0
+    reachable[block.offsets[:-1]] = rules.first
+    reachable[block.offsets[1:] - 1] &= rules.last
+    stuck = ~(reachable & sets).any(1)
+    if stuck.any():
+        cause = "the tag scheme forbids this label here, and a partly labelled sentence cannot be repaired"
+        raise block.error(int(stuck.argmax()), cause)
+
+
+@dataclass(frozen=True)
+class Dataset:
+    parts: list[Part]
+    counts: Array  # [features]: how often each occurs
+    squares: Array  # [features]: the sum of its squared values
+    store: Store
+
+    @property
+    def tokens(self) -> int:
+        return sum(len(part.labels) for part in self.parts)
+
+    @classmethod
+    def encode(cls, blocks: Iterable[Sentences], extractor: Extractor, labels: LabelSet, rules: LabelRules, constraints: Constraints, store: Store) -> Dataset:
+        def small_parts() -> Iterator[Part]:
+            for block in (piece for block in blocks for piece in block.pieces(100_000)):
+                ids, sets = labels.encode(block, rules)
+                if sets is not None:
+                    _refuse_impossible(block, sets, constraints)
+                weights = np.ones(len(block)) if block.weights is None else block.weights
+                yield Part(extractor.learn(block), block.offsets, ids, sets, weights.astype(np.float32))
+
+        parts, waiting = [], []
+        for part in small_parts():
+            waiting.append(part)
+            if sum(len(part.labels) for part in waiting) >= _PART_TOKENS:
+                parts.append(store.keep(_merged(waiting, len(labels.inner))))
+                waiting = []
+        parts += [store.keep(_merged(waiting, len(labels.inner)))] if waiting else []
+        counts, squares = np.zeros(len(extractor), np.int64), np.zeros(len(extractor), np.float32)
+        for _, ids, values in (part.bags for part in parts):
+            counts += (here := np.bincount(ids, minlength=len(counts)))
+            squares += np.bincount(ids, values.astype(float) ** 2, len(counts)) if len(values) else here
+        return cls(parts, counts, squares, store)

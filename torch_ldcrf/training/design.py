@@ -1,0 +1,111 @@
+"""Decides which weights a model has, and whether training them fits in memory."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+
+from torch_ldcrf.config import Config, ModelConfig
+from torch_ldcrf.data.labels import LabelSet
+from torch_ldcrf.data.sentences import Array, members, starts_of
+from torch_ldcrf.errors import LDCRFError, suggest
+from torch_ldcrf.features.bags import Bags
+from torch_ldcrf.features.keys import KeyTable
+from torch_ldcrf.lattice.graph import Constraints, StateGraph
+from torch_ldcrf.nn.model import Design, transition_wiring
+from torch_ldcrf.nn.weight_table import Shape
+from torch_ldcrf.nn.wiring import SCOPES, Wiring, arity, is_hidden, places_in, tuple_codes
+from torch_ldcrf.training.dataset import Dataset, Part
+
+log = logging.getLogger(__name__)
+
+
+def build_graph(model: ModelConfig, labels: LabelSet) -> StateGraph:
+    for label in model.states_by_label:
+        if label not in labels.outer:
+            raise LDCRFError(f"model.states_by_label: no label {label!r}. {suggest(label, labels.outer)}")
+    counts = [model.states_by_label.get(label, model.states) for label in labels.spoken]
+    if model.kind == "maxent" and (max(counts) > 1 or model.order > 1):
+        raise LDCRFError("model.kind = maxent labels each token alone, so it needs states = 1 and order = 1")
+    constrained = model.kind != "maxent" and (model.constraints or labels.recoded)
+    rules = Constraints(*labels.chunking.rules()) if constrained and labels.chunking else None
+    return StateGraph.build(counts, rules, model.order)
+
+
+def _gold_codes(part: Part, size: int, base: int) -> Array:
+    """The code of the gold label tuple that ends at each token, or -1."""
+    codes = known = part.labels.astype(np.int64)
+    for step in range(1, size):
+        known = np.roll(known, 1)
+        known[part.offsets[:-1]] = -1
+        codes = np.where((codes < 0) | (known < 0), -1, codes + known * base**step)
+    return codes
+
+
+def _support(data: Dataset, features: Array, wiring: Wiring, base: int) -> Bags:
+    """For each feature, the columns whose labels it was seen with."""
+    codes, kind_of_column = np.unique(tuple_codes(wiring.labels, base), return_inverse=True)
+    row_of, seen = np.full(len(data.counts), -1, np.int32), KeyTable(2 * len(features))
+    row_of[features] = np.arange(len(features))
+    for part in data.parts:
+        bags = part.bags.gather(new_ids=row_of)
+        kind = places_in(codes, _gold_codes(part, wiring.labels.shape[1], base))
+        kind = np.repeat(np.where(kind < 0, len(codes), kind), np.diff(bags.starts))
+        kind += bags.ids * np.int64(len(codes) + 1)
+        seen.add(kind.view(np.uint64))
+    rows, kinds = np.divmod(seen.keys().view(np.int64), len(codes) + 1)
+    by_kind = np.argsort(kind_of_column, kind="stable")
+    places, starts = members(starts_of(np.bincount(kind_of_column, minlength=len(codes) + 1)), kinds)
+    width = len(kind_of_column)
+    rows, columns = np.divmod(np.sort(np.repeat(rows, np.diff(starts)) * width + by_kind[places]), width)
+    return Bags(starts_of(np.bincount(rows, minlength=len(features))), columns.astype(np.int32))
+
+
+def build_design(data: Dataset, graph: StateGraph, chosen: Array, model: ModelConfig, transitions: str) -> Design:
+    """``chosen`` is ``[features, scopes]``: which feature gets which kind of weight."""
+    tables, shared, offsets = {}, {}, set()
+    by_frequency = np.argsort(-data.counts, kind="stable").astype(np.int32)
+    for index, scope in enumerate(SCOPES[: 2 if model.kind == "maxent" else 2 * graph.order + 2]):
+        if is_hidden(scope) and not (chosen[:, index] & ~chosen[:, index - 1]).any():
+            offsets.add(scope)
+        features, wiring = by_frequency[chosen[by_frequency, index]], Wiring.of(graph, scope, scope in offsets)
+        if len(features) and len(wiring.tuples):
+            support = _support(data, features, wiring, graph.num_labels) if model.supported else None
+            if support is None or len(support.ids):
+                tables[scope] = Shape(features, len(wiring.tuples), support)
+        if arity(scope) > 1 and transitions != "none":
+            codes = tuple_codes(transition_wiring(graph, scope).labels, graph.num_labels)
+            used = np.full(len(codes), transitions == "all")
+            for part in data.parts if transitions == "seen" else ():
+                used |= np.isin(codes, _gold_codes(part, arity(scope), graph.num_labels))
+            if used.any():
+                shared[scope] = np.flatnonzero(used)
+    return Design(graph, len(data.counts), tables, shared, frozenset(offsets), model.kind)
+
+
+def _free_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    limit, free = Path("/sys/fs/cgroup/memory.max"), psutil.virtual_memory().available
+    in_container = limit.exists() and limit.read_text().strip().isdigit()
+    return min(free, int(limit.read_text())) if in_container else free  # type: ignore[no-any-return]
+
+
+def check_memory(design: Design, data: Dataset, config: Config, vectors: int, copies: int, device: torch.device) -> None:
+    """Say what training needs, given the optimiser's number of weight-sized vectors."""
+    weights, tables = sum(design.sizes().values()), design.tables.values()
+    uses = sum(int(data.counts[shape.features].sum()) for shape in tables)
+    index_bytes = 8 * copies * (uses + data.tokens * len(tables)) * (config.train.cache_dir is None)
+    longest = max(int(np.diff(part.offsets).max()) for part in data.parts)
+    scores = max(longest, min(design.chunk_tokens(), data.tokens)) * (design.graph.num_states + sum(s.width for s in tables))
+    needed, free = 4 * vectors * weights + index_bytes + 24 * scores, _free_memory(device)
+    size = f"{weights:,} weights; training needs about {needed / 1e9:.2f} GB more memory"
+    if needed > free:
+        raise LDCRFError(
+            f"the model has {size}, and {free / 1e9:.1f} GB are free. To shrink it, set "
+            "model.supported = true, raise model.min_count, model.state_min_count or the cutoffs "
+            "of [[features]], lower model.states, model.order or train.history, or set train.cache_dir."
+        )
+    log.info(f"{len(data.counts):,} features, {design.graph.num_hidden} states, {size}")

@@ -1,0 +1,52 @@
+"""TensorBoard event files, written in the calling thread so that a full disk is a plain error."""
+
+import io
+import os
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
+
+from torch_ldcrf.errors import LDCRFError
+
+
+class Events:
+    def __init__(self, folder: Path, first_step: int = 0) -> None:
+        self._path = folder / f"events.out.tfevents.{time.time_ns() // 1000}.{os.getpid()}"
+        folder.mkdir(parents=True, exist_ok=True)
+        self._records = RecordWriter(self._path.open("wb", buffering=0))
+        self._write(file_version="brain.Event:2")
+        # This hides the steps that a resumed run does again.
+        self._write(step=first_step, session_log=SessionLog(status=SessionLog.START))
+        self._first_step = first_step
+
+    def _write(self, **fields: Any) -> None:
+        try:
+            self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+        except OSError as error:
+            raise LDCRFError(f"{self._path}: cannot write: {error.strerror}. Earlier files are unchanged.") from None
+
+    def scalars(self, values: Mapping[str, float], step: int) -> None:
+        entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
+        self._write(step=step, summary=Summary(value=entries))
+
+    def text(self, tag: str, markdown: str) -> None:
+        self._write(step=self._first_step, summary=summary.text(tag, markdown))  # type: ignore[no-untyped-call]
+
+    def image(self, tag: str, picture: Any, step: int) -> None:
+        picture.save(png := io.BytesIO(), "PNG", compress_level=1)
+        image = Summary.Image(height=picture.height, width=picture.width, colorspace=3, encoded_image_string=png.getvalue())
+        self._write(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
+
+    def hparams(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
+        for part in summary.hparams(dict(settings), dict(results)):  # type: ignore[no-untyped-call]
+            self._write(summary=part)
+        self.scalars(results, 0)
+
+    def close(self) -> None:
+        self._records.close()

@@ -1,0 +1,79 @@
+"""From a config to templates, and to the kinds of weight that each template gets."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.config import Config, FeatureGroup, TriggerConfig
+from torch_ldcrf.data.formats.table import Layout
+from torch_ldcrf.data.sentences import Array
+from torch_ldcrf.data.text import read_text
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.features.template_files import read_template_file
+from torch_ldcrf.features.templates import Names, Template, parse_template
+from torch_ldcrf.nn.wiring import SCOPES
+
+_DIRECTIONS = {"both": ["<", ">"], "before": ["<"], "after": [">"], "none": ["<>"]}
+
+
+class FeaturePlan(NamedTuple):
+    templates: list[Template]
+    cutoffs: Array  # [templates, scopes]; attributes, which have no template, use one row
+    proposes_triggers: Array  # [templates]: its features count only once they are selected
+    transitions: str
+    word_lists: dict[str, str]
+
+
+def _cutoffs(group: FeatureGroup, config: Config) -> list[int]:
+    least, for_states = config.model.min_count, config.model.state_min_count
+    label = least if group.label is None else group.label
+    defaults = {"label": least, "state": max(label, for_states) if label and for_states else 0}
+    if config.model.order == 1 and (group.label_triple or group.state_triple):
+        raise LDCRFError("features on triples need model.order = 2")
+    return [defaults[s] if getattr(group, s) is None else getattr(group, s) for s in SCOPES]
+
+
+def trigger_texts(triggers: TriggerConfig, word: str) -> list[str]:
+    """The templates of the candidates: a distant cue, and then perhaps the token's own value."""
+    nulls = [[word]] if triggers.method == "induction" else []
+    texts = []
+    for pair in triggers.pairs or [[word, word], *nulls]:
+        if len(pair) == 1 and triggers.method != "induction":
+            raise LDCRFError("triggers.pairs: mutual information needs a cue and a target")
+        for side in _DIRECTIONS[triggers.direction]:
+            terms = ((term.partition("|"), place) for term, place in zip(pair, (side, "0"), strict=False))
+            texts.append(" ".join(f"{name}[{place}]{bar}{steps}" for (name, bar, steps), place in terms))
+    return texts
+
+
+def plan_features(config: Config, layout: Layout) -> FeaturePlan:
+    names = Names(layout.columns or (), config.patterns, list(config.word_lists))
+    plain, transitions = FeatureGroup(templates=[]), config.model.transitions
+    if layout.format == "crfsuite":
+        if config.model.template or config.triggers or any(g.templates for g in config.features):
+            raise LDCRFError("data in CRFsuite's format brings its own features, and takes no templates")
+        cutoffs = np.array([_cutoffs(config.features[0] if config.features else plain, config)])
+        return FeaturePlan([], cutoffs, np.zeros(1, bool), transitions, {})
+
+    own: dict[Template, list[int]] = {}
+    for group in config.features:
+        for template in (t for text in group.templates for t in parse_template(text, names)):
+            earlier = own.get(template, [0] * len(SCOPES))
+            own[template] = [old or new for old, new in zip(earlier, _cutoffs(group, config), strict=True)]
+    rows = list(own.items())
+    if config.model.template:
+        file = read_template_file(config.model.template, len(names.columns))
+        for template in file.singles + [pair for pair in file.pairs if pair not in file.singles]:
+            label, label_pair = (config.model.min_count * (template in kind) for kind in file[:2])
+            rows.append((template, _cutoffs(plain.but(label=label, label_pair=label_pair), config)))
+        transitions = transitions if file.transitions or config.features else "none"
+    local = len(rows)
+    for text in trigger_texts(config.triggers, names.columns[0]) if config.triggers else ():
+        rows += [(t, _cutoffs(plain.but(label=1), config)) for t in parse_template(text, names)]
+    return FeaturePlan(
+        [template for template, _ in rows],
+        np.array([row for _, row in rows], np.int64).reshape(-1, len(SCOPES)),
+        np.arange(len(rows)) >= local,
+        transitions,
+        {name: read_text(path) for name, path in config.word_lists.items()},
+    )

@@ -1,0 +1,117 @@
+"""The summed loss plus the prior, and its gradient through autograd.
+
+Optimisers move x, where weights = scale · x. With scale = (2·l2 + 0.003·Σ value²)^-½ for each
+feature, about the inverse root of the curvature, they need far fewer steps to the same optimum.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.data.sentences import Array, runs
+from torch_ldcrf.features.bags import ONES
+from torch_ldcrf.nn.model import LDCRF, Batch
+from torch_ldcrf.nn.wiring import is_hidden
+from torch_ldcrf.training.dataset import Dataset
+from torch_ldcrf.training.workers import Workers
+
+_CURVATURE = 0.003
+
+
+class Stalled(Exception):
+    """Training cannot go on from here. The message is the stop reason."""
+
+
+def count_copies(settings: TrainConfig) -> int:
+    return settings.copies if settings.dropout or settings.rare_dropout else 1
+
+
+def inner(a: Tensor, b: Tensor) -> float:
+    """A dot product whose rounding error does not grow with the length."""
+    return sum(torch.dot(u, v).item() for u, v in zip(a.split(1 << 20), b.split(1 << 20), strict=True))
+
+
+class Objective:
+    def __init__(self, model: LDCRF, data: Dataset, settings: TrainConfig, workers: Workers) -> None:
+        self.model, self.data, self.settings, self.workers = model, data, settings, workers
+        self.gradient = model.share_gradient()
+        state_l2 = settings.l2 if settings.state_l2 is None else settings.state_l2
+        self.l2 = {name: state_l2 if is_hidden(name.split(".")[1]) else settings.l2 for name in model.design.sizes()}
+        self.evaluations = 0
+
+    @cached_property
+    def dropout(self) -> Array:
+        """Each feature's chance to be left out of one occurrence: higher for rare ones."""
+        least, rare = self.settings.dropout, self.settings.rare_dropout
+        if not (least or rare):
+            return ONES
+        return np.maximum(least, rare / (rare + np.maximum(self.data.counts, 1))).astype(np.float32)
+
+    def dropout_seed(self, *place: int) -> int:
+        return int(np.random.default_rng([self.settings.seed, *place]).integers(1 << 62))
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        """This worker's share. Dropout is drawn once per copy, so the objective stays fixed."""
+        return list(self._make_batches())
+
+    def _make_batches(self) -> Iterator[Batch]:
+        copies, store = count_copies(self.settings), self.data.store
+        for number, part in enumerate(self.data.parts):
+            lengths = np.diff(part.offsets)
+            mine = np.argsort(-lengths, kind="stable")[self.workers.rank :: self.workers.count]
+            for sentences in runs(mine, lengths[mine], self.model.design.chunk_tokens()) if len(mine) else ():
+                for copy in range(copies):
+                    batch = part.batch(self.model, np.sort(sentences), dropout=self.dropout, seed=self.dropout_seed(number, copy))
+                    for index in batch.indexes.values():
+                        index.by_token, index.by_row = store.keep((index.by_token, index.by_row))
+                    assert batch.weights is not None
+                    yield batch._replace(weights=batch.weights / copies)
+
+    @cached_property
+    def scale(self) -> Tensor:
+        scale = torch.ones_like(self.model.weights)
+        for name, block in self.model.blocks(scale).items() if self.settings.precondition else ():
+            shape = self.model.design.tables.get(name.split(".")[1]) if name.startswith("tables") else None
+            squares = np.array([self.data.tokens]) if shape is None else self.data.squares[shape.features]
+            by_row = (max(2 * self.l2[name], 0.01) + _CURVATURE * squares) ** -0.5
+            sizes = len(block) if shape is None else np.diff(shape.row_starts())
+            block.copy_(torch.from_numpy(np.repeat(by_row.astype(np.float32), sizes)))
+        return scale
+
+    def start(self) -> Tensor:
+        return self.model.weights / self.scale
+
+    def penalty(self) -> float:
+        blocks = self.model.blocks(self.model.weights)
+        return sum(self.l2[name] * inner(block, block) for name, block in blocks.items())
+
+    def loss_and_gradient(self) -> float:
+        """At the model's weights. The gradient is left in ``gradient``."""
+        self.evaluations += 1
+        blocks, first = self.model.blocks(self.model.weights), self.workers.rank == 0
+        for name, block in self.model.blocks(self.gradient).items():
+            torch.mul(blocks[name], 2 * self.l2[name] * first, out=block)
+        total = self.gradient.new_zeros((), dtype=torch.float64)
+        with torch.enable_grad():
+            for batch in self.batches:
+                loss = self.model.loss(batch)
+                if loss.requires_grad:
+                    loss.backward()  # type: ignore[no-untyped-call]
+                total += loss.detach()
+        self.workers.add_up(self.gradient)
+        return self.workers.total(total.item()) + self.penalty()
+
+    def evaluate(self, x: Tensor, gradient: Tensor) -> float:
+        """The objective at x, without the L1 term. Fills in its gradient with respect to x."""
+        torch.mul(x, self.scale, out=self.model.weights)
+        value = self.loss_and_gradient()
+        torch.mul(self.gradient, self.scale, out=gradient)
+        if not math.isfinite(value + gradient.sum().item()):
+            raise Stalled("the loss was not finite")
+        return value

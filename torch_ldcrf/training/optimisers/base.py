@@ -1,0 +1,62 @@
+"""What the training loop needs from an optimiser."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.training.objective import Objective, inner
+
+State = dict[str, Any]  # tensors, and values that JSON can hold
+
+
+class Optimiser(ABC):
+    default_iterations: ClassVar[int] = 1000
+    is_online: ClassVar[bool] = False
+    serves_latent: ClassVar[bool] = True
+    saved: ClassVar[tuple[str, ...]]  # the attributes that a checkpoint must hold
+
+    value = float("inf")  # the objective after the last step
+    gradient_norm = 0.0
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.settings = objective, objective.settings
+
+    @classmethod
+    @abstractmethod
+    def vectors(cls, settings: TrainConfig) -> int:
+        """How many vectors the size of the weights training holds."""
+
+    @abstractmethod
+    def step(self) -> None:
+        """One iteration or epoch. If it raises ``Stalled``, ``publish`` gives the last good one."""
+
+    @abstractmethod
+    def publish(self) -> None:
+        """Put the current answer into the model."""
+
+    def state(self) -> State:
+        return {name: getattr(self, name) for name in ("value", "gradient_norm", *self.saved)}
+
+    def restore(self, state: State) -> None:
+        for name in ("value", "gradient_norm", *self.saved):
+            setattr(self, name, state[name])
+
+
+class GradientMethod(Optimiser):
+    """Holds a point x, with the objective and its gradient there."""
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        self.x = objective.start()
+        self.gradient = torch.empty_like(self.x)
+        self.value = objective.evaluate(self.x, self.gradient)
+
+    def accept(self, x: Tensor, value: float, gradient: Tensor) -> None:
+        self.x, self.value, self.gradient = x, value, gradient
+        self.gradient_norm = inner(gradient, gradient) ** 0.5
+
+    def publish(self) -> None:
+        torch.mul(self.x, self.objective.scale, out=self.objective.model.weights)

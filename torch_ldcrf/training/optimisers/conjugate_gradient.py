@@ -1,0 +1,76 @@
+"""Polak-Ribière conjugate gradient, as Sha and Pereira compare it.
+
+The preconditioner is the objective's diagonal scale. The mixed variant drops it after a while, as
+the paper does, since the diagonal describes the curvature less well near the optimum.
+"""
+
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.training.objective import Objective, Stalled, inner
+from torch_ldcrf.training.optimisers.base import GradientMethod
+
+
+class PreconditionedCG(GradientMethod):
+    saved = ("x", "gradient", "direction", "previous", "gain", "steps")
+    plain_after: ClassVar[float] = float("inf")
+
+    @classmethod
+    def vectors(cls, settings: TrainConfig) -> int:
+        return 13
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        self.direction, self.previous = torch.zeros_like(self.x), self.gradient
+        self.gain, self.steps = 0.0, 0  # gain: the last step's length times its slope
+
+    def _steepest(self, gradient: Tensor) -> Tensor:
+        return gradient if self.steps < self.plain_after else gradient / self.objective.scale.square()
+
+    def step(self) -> None:
+        steepest, beta = self._steepest(self.gradient), 0.0
+        if self.steps not in (0, self.plain_after):
+            before = inner(self.previous, self._steepest(self.previous))
+            beta = max(0.0, inner(steepest, self.gradient - self.previous) / before)
+        if not (self._search(beta * self.direction - steepest) or (beta and self._search(-steepest))):
+            raise Stalled("the line search found no lower loss")
+        self.steps += 1
+
+    def _search(self, direction: Tensor) -> bool:
+        """Secant steps on the slope, until it has shrunk to a fifth."""
+        slope = inner(direction, self.gradient)
+        if slope >= 0:
+            return False
+        length = self.gain / slope if self.gain else inner(direction, direction) ** -0.5
+        low, high, best = (0.0, slope), None, None
+        for _ in range(15):
+            x, gradient = self.x + length * direction, torch.empty_like(direction)
+            value = self.objective.evaluate(x, gradient)
+            here = inner(direction, gradient)
+            if value < (best[1] if best else self.value):
+                best, self.gain = (x, value, gradient), length * slope
+                if abs(here) < 0.2 * -slope:
+                    break
+            if here > 0 or value > self.value:
+                high = length, max(here, 0.0)
+            else:
+                low = length, here
+            if high is None:
+                length *= min(5.0, max(1.5, slope / min(slope - here, -1e-30)))
+            else:
+                length = low[0] + (high[0] - low[0]) * min(0.9, max(0.1, low[1] / min(low[1] - high[1], -1e-30)))
+        if best is not None:
+            self.direction, self.previous = direction, self.gradient
+            self.accept(*best)
+        return best is not None
+
+
+class PlainCG(PreconditionedCG):
+    plain_after = 0
+
+
+class MixedCG(PreconditionedCG):
+    plain_after = 60

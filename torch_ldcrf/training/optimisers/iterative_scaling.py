@@ -1,0 +1,59 @@
+"""Generalised iterative scaling with a Gaussian prior.
+
+Each weight moves by the δ that solves  observed - 2·l2·(w + δ) = expected · exp(C·δ),  where C is
+the largest sum of feature values in any sentence. C is large, so steps are tiny: this trainer is
+here for comparison.
+"""
+
+import numpy as np
+import torch
+
+from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.ops import total_log_mass
+from torch_ldcrf.training.objective import Objective, Stalled
+from torch_ldcrf.training.optimisers.base import Optimiser
+
+
+class IterativeScaling(Optimiser):
+    serves_latent = False
+    saved = ("weights", "gradient")
+
+    @classmethod
+    def vectors(cls, settings: TrainConfig) -> int:
+        return 18
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        model, parts = objective.model, objective.data.parts
+        if model.design.kind == "memm" or any(p.sets is not None or (p.bags.values < 0).any() for p in parts):
+            raise LDCRFError("gis needs a CRF, full labels and no negative feature values; use lbfgs")
+        uses = sum((table.row_of >= 0).astype(float) for table in model.tables.values()) + np.zeros(len(objective.data.counts))  # type: ignore[operator]
+        self._bound = 1.0
+        for bags, offsets, *_ in parts:
+            by_token = np.bincount(bags.owners(), bags.filled_values() * uses[bags.ids], bags.rows) + len(model.transitions)
+            totals = by_token if model.design.kind == "maxent" else np.add.reduceat(by_token, offsets[:-1])
+            self._bound = max(self._bound, float(totals.max()))
+        objective.gradient.zero_()
+        for batch in objective.batches:
+            total_log_mass(model(batch), False, batch.gold, batch.weights).backward()  # type: ignore[no-untyped-call, arg-type]
+        self._observed = -objective.workers.add_up(objective.gradient).double()
+        self.value = objective.loss_and_gradient()
+        self.weights, self.gradient = model.weights.clone(), objective.gradient.clone()
+
+    def step(self) -> None:
+        prior, model = 2 * self.settings.l2, self.objective.model
+        rest = self._observed - prior * self.weights
+        expected, delta = (self.gradient + rest).clamp(min=1e-12), torch.zeros_like(rest)
+        for _ in range(8):  # Newton's method, damped so that exp cannot overflow
+            grown = expected * (self._bound * delta).exp()
+            delta += ((rest - prior * delta - grown) / (self._bound * grown + prior)).clamp(max=1 / self._bound)
+        model.weights.copy_(self.weights + delta)
+        value = self.objective.loss_and_gradient()
+        if not value < self.value:
+            raise Stalled("the step found no lower loss" if np.isfinite(value) else "the loss was not finite")
+        self.value, self.weights, self.gradient = value, model.weights.clone(), self.objective.gradient.clone()
+        self.gradient_norm = self.gradient.norm().item()
+
+    def publish(self) -> None:
+        self.objective.model.weights.copy_(self.weights)

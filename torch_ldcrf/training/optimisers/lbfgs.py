@@ -1,0 +1,74 @@
+"""``torch.optim.LBFGS`` with a strong Wolfe search, taken one iteration at a time."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.training.objective import Objective, Stalled
+from torch_ldcrf.training.optimisers.base import GradientMethod, State
+
+
+class _LBFGS(torch.optim.LBFGS):
+    """Skips a wrapper that would import the compiler, which takes seconds."""
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        wrapped: Any = torch.optim.Optimizer.add_param_group
+        getattr(wrapped, "__wrapped__", wrapped)(self, param_group)
+
+    def _gather_flat_grad(self) -> Tensor:
+        return self._params[0].grad  # type: ignore[no-any-return]
+
+
+class TorchLBFGS(GradientMethod):
+    saved = ("x", "gradient")
+
+    @classmethod
+    def vectors(cls, settings: TrainConfig) -> int:
+        return 2 * settings.history + 15
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        self._trial = torch.nn.Parameter(self.x.clone())
+        self._optimiser = _LBFGS(
+            [self._trial],
+            max_iter=1,
+            max_eval=20,  # or the line search would get no second try
+            tolerance_grad=0,  # these two are absolute; the training loop has a relative rule
+            tolerance_change=1e-12,
+            history_size=self.settings.history,
+            line_search_fn="strong_wolfe",
+        )
+
+    def step(self) -> None:
+        if not self._descend():
+            self._optimiser.state.clear()  # Try once more, straight down the gradient.
+            if not self._descend():
+                raise Stalled("the line search found no lower loss")
+
+    def _descend(self) -> bool:
+        trial, last = self._trial.data, (self.x, self.value, self.gradient)
+
+        def closure() -> float:
+            nonlocal last
+            if not torch.equal(trial, last[0]):  # Each step begins by asking for the last point.
+                gradient = torch.empty_like(trial)
+                last = trial.clone(), self.objective.evaluate(trial, gradient), gradient
+            self._trial.grad = last[2]
+            return last[1]
+
+        self._optimiser.step(closure)  # type: ignore[no-untyped-call]
+        if closure() >= self.value:
+            trial.copy_(self.x)
+            return False
+        self.accept(*last)
+        return True
+
+    def state(self) -> State:
+        return super().state() | {"torch": dict(self._optimiser.state[self._trial])}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._trial.data.copy_(self.x)
+        self._optimiser.state[self._trial] = state["torch"]

@@ -1,0 +1,100 @@
+"""L-BFGS in two passes over its history, and OWL-QN (Andrew and Gao 2007) when there is an L1 term.
+
+The direction is a combination of the stored steps s, gradient changes y and the gradient itself.
+The two-loop recursion needs only their inner products, so it runs on a small matrix, and the long
+vectors are read once to update that matrix and once to form the combination.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.data.sentences import Array
+from torch_ldcrf.training.objective import Objective, Stalled, inner
+from torch_ldcrf.training.optimisers.base import GradientMethod
+from torch_ldcrf.training.optimisers.vectors import combine, inner_products
+
+_SUFFICIENT_DECREASE = 1e-4
+
+
+class LeanLBFGS(GradientMethod):
+    saved = ("x", "gradient", "history", "products", "order")
+
+    @classmethod
+    def vectors(cls, settings: TrainConfig) -> int:
+        return 2 * settings.history + 9 + 4 * (settings.l1 > 0)
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        rows = 2 * self.settings.history
+        self.history = self.x.new_zeros(rows, len(self.x))  # s and y of each slot, in turn
+        self.products = torch.zeros(rows, rows, dtype=torch.float64)  # of each row with each y
+        self.order: list[int] = []  # the rows of the s in use, oldest first
+        self._l1 = objective.scale * self.settings.l1 if self.settings.l1 else None
+        self._spare = [torch.empty_like(self.x) for _ in range(3)]
+        self.value += self._l1_term(self.x)
+
+    def _l1_term(self, x: Tensor) -> float:
+        return 0.0 if self._l1 is None else inner(x.abs(), self._l1)
+
+    def _pseudo_gradient(self) -> Tensor:
+        """At a zero weight, the slope in the direction that descends, or zero if neither does."""
+        if self._l1 is None:
+            return self.gradient
+        pull = torch.where(self.x == 0, -self.gradient.clamp(-self._l1, self._l1), self._l1.copysign(self.x))
+        return pull.add_(self.gradient)
+
+    def _coefficients(self, gradient: Tensor) -> tuple[Array, float]:
+        """The two-loop recursion: the direction is ``history.T @ c + own * gradient``."""
+        c, own = np.zeros(len(self.history)), -1.0
+        if not self.order:
+            return c, own / max(inner(gradient, gradient) ** 0.5, 1e-30)
+        newest = self.order[-1] + 1
+        with_gradient, with_newest = inner_products(self.history, gradient, self.history[newest])
+        products = self.products.cpu().numpy()
+        products[:, newest], products[newest, 1::2] = with_newest, with_newest[1::2]
+        self.products = torch.from_numpy(products)
+        alphas = {}
+        for s in reversed(self.order):
+            alphas[s] = (products[s] @ c + own * with_gradient[s]) / products[s, s + 1]
+            c[s + 1] -= alphas[s]
+        gamma = products[newest - 1, newest] / products[newest, newest]
+        c, own = c * gamma, own * gamma
+        for s in self.order:
+            beta = (products[:, s + 1] @ c + own * with_gradient[s + 1]) / products[s, s + 1]
+            c[s] += alphas[s] - beta
+        return c, own
+
+    def step(self) -> None:
+        while not self._descend():
+            if not self.order:
+                raise Stalled("the line search found no lower loss")
+            self.order = []
+
+    def _descend(self) -> bool:
+        slope, (direction, x, gradient) = self._pseudo_gradient(), self._spare
+        combine(self.history, *self._coefficients(slope), slope, direction)
+        if self._l1 is not None:  # A weight may leave zero only downhill.
+            direction.masked_fill_((self.x == 0) & (direction * slope >= 0), 0)
+        descent, length = inner(direction, slope), 1.0
+        for _ in range(12 if descent < 0 else 0):
+            torch.add(self.x, direction, alpha=length, out=x)
+            if self._l1 is not None:
+                x.masked_fill_(x * self.x < 0, 0)
+            value = self.objective.evaluate(x, gradient) + self._l1_term(x)
+            if value < self.value + _SUFFICIENT_DECREASE * length * descent:
+                break
+            excess = value - self.value - length * descent
+            length *= min(0.5, max(0.1, -0.5 * length * descent / excess))
+        else:
+            return False
+        full = len(self.order) == self.settings.history
+        slot = self.order.pop(0) if full else min(set(range(0, len(self.history), 2)) - set(self.order))
+        s = torch.sub(x, self.x, out=self.history[slot])
+        y = torch.sub(gradient, self.gradient, out=self.history[slot + 1])
+        if inner(s, y) > 1e-10:
+            self.order.append(slot)
+        self._spare = [direction, self.x, self.gradient]
+        self.accept(x, value, gradient)
+        return True

@@ -1,0 +1,86 @@
+"""The averaged perceptron (Collins 2002), and passive-aggressive updates (Crammer et al. 2006).
+
+Both move the weights towards the gold labels' features and away from the best path's. The mean of
+the weights after each of T updates is w - Σ (t - 1)·Δ[t] / T, so it too needs only touched rows.
+The value that they report is the number of wrong tokens in the epoch.
+"""
+
+import torch
+
+from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.data.sentences import Array
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.backends import backend_for
+from torch_ldcrf.lattice.ops import total_log_mass
+from torch_ldcrf.lattice.scores import Gold
+from torch_ldcrf.native.jit import kernel
+from torch_ldcrf.native.simd import at, put
+from torch_ldcrf.training.objective import Objective, Stalled
+from torch_ldcrf.training.optimisers.online import OnlineMethod, Touched
+
+
+@kernel
+def _apply(t: Touched, step: float, time: int, weights: Array, gradient: Array, lag: Array) -> float:
+    """Returns the gradient's squared norm. A step of zero only measures it."""
+    squares = 0.0
+    for i in range(len(t.rows)):
+        for k in range(at(t.starts, at(t.rows, i)), at(t.starts, at(t.rows, i) + 1)):
+            squares += at(gradient, k) * at(gradient, k)
+            if step:
+                put(weights, k, at(weights, k) - step * at(gradient, k))
+                put(lag, k, at(lag, k) - time * step * at(gradient, k))
+                put(gradient, k, 0.0)
+    return squares
+
+
+class Perceptron(OnlineMethod):
+    serves_latent = False
+    saved = ("weights", "lag", "epoch", "time")
+
+    @classmethod
+    def vectors(cls, settings: TrainConfig) -> int:
+        return 9
+
+    def __init__(self, objective: Objective) -> None:
+        super().__init__(objective)
+        if objective.model.design.kind == "memm" or any(p.sets is not None for p in objective.data.parts):
+            raise LDCRFError(f"{self.settings.algorithm} needs a CRF and full labels; use lbfgs or adagrad")
+        self.lag, self.time = torch.zeros_like(self.weights, dtype=torch.float64), 0
+
+    def step_size(self, margin: float, errors: int, squares: float) -> float:
+        return 1.0
+
+    def step(self) -> None:
+        model, lag, time = self.objective.model, self.lag.clone(), self.time
+        arrays = model.weights.copy_(self.weights).numpy(), self.objective.gradient.zero_().numpy(), lag.numpy()
+        total_errors, total_squares = 0, 0.0
+        for batch, touched in self.batches():
+            assert batch.gold is not None
+            assert batch.weights is not None
+            with torch.enable_grad():
+                lattice = model(batch)
+                best = Gold(torch.from_numpy(model.graph.topology.state_label[backend_for(lattice).viterbi(lattice).numpy()]))
+                if errors := int((best.labels != batch.gold.labels).sum()):
+                    margin = total_log_mass(lattice, False, batch.gold, batch.weights) - total_log_mass(lattice, False, best, batch.weights)
+                    margin.backward()  # type: ignore[no-untyped-call]
+                    squares = sum(_apply(rows, 0.0, time, *arrays) for rows in touched)
+                    step = self.step_size(margin.item(), errors, max(squares, 1e-12))
+                    for rows in touched:
+                        _apply(rows, step, time, *arrays)
+                    total_errors, total_squares = total_errors + errors, total_squares + squares
+            time += 1
+        if not model.weights.isfinite().all():
+            raise Stalled("the loss was not finite")
+        self.weights.copy_(model.weights)
+        self.lag, self.time, self.epoch = lag, time, self.epoch + 1
+        self.value, self.gradient_norm = float(total_errors), total_squares**0.5
+
+    def publish(self) -> None:
+        self.objective.model.weights.copy_(self.weights - self.lag / max(self.time, 1))
+
+
+class PassiveAggressive(Perceptron):
+    """PA-I: the smallest step that gives a margin of √errors, capped by the learning rate."""
+
+    def step_size(self, margin: float, errors: int, squares: float) -> float:
+        return min(self.settings.learning_rate or 1.0, (max(margin, 0.0) + errors**0.5) / squares)  # type: ignore[no-any-return]

@@ -1,0 +1,126 @@
+"""From labelled sentences and a config to a trained tagger."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torch_ldcrf.config import Config
+from torch_ldcrf.config_files import as_toml
+from torch_ldcrf.data.formats.table import Layout
+from torch_ldcrf.data.labels import LabelSet, Survey
+from torch_ldcrf.data.schemes import PREFIXES, is_chunk_label, split_label
+from torch_ldcrf.data.sentences import Array, Sentences
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.evaluation.scoring import score_tagger
+from torch_ldcrf.features.extractor import Extractor
+from torch_ldcrf.nn.model import LDCRF
+from torch_ldcrf.tagger import Tagger
+from torch_ldcrf.training.automatic import with_automatic_settings
+from torch_ldcrf.training.checkpoints import Checkpoints
+from torch_ldcrf.training.dataset import Dataset, Store
+from torch_ldcrf.training.design import build_design, build_graph, check_memory
+from torch_ldcrf.training.feature_plan import plan_features
+from torch_ldcrf.training.loop import Outcome, fit
+from torch_ldcrf.training.monitor import Monitor
+from torch_ldcrf.training.objective import Objective, Stalled, count_copies
+from torch_ldcrf.training.optimisers import optimiser_for
+from torch_ldcrf.training.starting_weights import add_weights_from, break_symmetry
+from torch_ldcrf.training.triggers import Induction, by_information
+from torch_ldcrf.training.workers import Workers
+
+log = logging.getLogger(__name__)
+
+
+class Trained(NamedTuple):
+    tagger: Tagger
+    outcome: Outcome
+
+
+@dataclass
+class Training:
+    """Making one checks the labels, templates and settings; ``run`` does the work.
+
+    ``blocks`` and ``dev`` are read several times.
+    """
+
+    config: Config
+    blocks: Iterable[Sentences]
+    layout: Layout
+    dev: Iterable[Sentences] | None = None
+    workers: Workers = field(default_factory=Workers)
+
+    def __post_init__(self) -> None:
+        data, self._rules = self.config.data, self.config.data.rules()
+        survey = Survey.of(self.blocks, self._rules)
+        if data.scheme != "auto":
+            survey.scheme = None if data.scheme == "none" else data.scheme
+        for label in survey.counts if data.scheme in PREFIXES else ():
+            if not is_chunk_label(label) or (label != "O" and split_label(label)[0] not in PREFIXES[data.scheme] + "BI"):
+                raise LDCRFError(f"data.scheme is {data.scheme}, which has no label like {label!r}")
+        kind = f"{survey.scheme} chunks" if survey.scheme else "no chunk scheme"
+        log.info(f"{survey.sentences:,} sentences, {survey.tokens:,} tokens, {len(survey.counts)} labels, {kind}")
+        config = self.config = with_automatic_settings(self.config, self.layout, survey, next(iter(self.blocks)))
+        self._labels = LabelSet.collect(self.blocks, self._rules, survey.scheme, config.model.bioes)
+        self.plan = plan_features(config, self.layout)
+        self._graph = build_graph(config.model, self._labels)
+        self._optimiser = optimiser_for(config.train, self._graph.is_latent)
+        self._earlier = Tagger.load(config.train.init_from) if config.train.init_from else None
+        if config.train.patience and self.dev is None:
+            raise LDCRFError("train.patience needs dev data: pass --dev or set data.dev_share")
+        if config.decode.decoder == "span" and (survey.scheme is None or "O" not in survey.counts):
+            raise LDCRFError("decode.decoder = span needs chunk labels such as B-X, I-X and O")
+
+    def run(self, monitor: Monitor | None = None, checkpoints: Checkpoints | None = None) -> Trained:
+        config, monitor, device = self.config, monitor or Monitor(), self.workers.device
+        extractor = Extractor(self.plan.templates, self.plan.word_lists)
+        extractor.standardise(self.blocks)
+        data = Dataset.encode(self.blocks, extractor, self._labels, self._rules, self._graph.constraints, Store(config.train.cache_dir))
+        chosen, triggers = self._choose_features(extractor, data)
+        design = build_design(data, self._graph, chosen, config.model, self.plan.transitions)
+        if not design.sizes():
+            raise LDCRFError("the model has no weights: no feature passes the cutoffs")
+        copies = 0 if self._optimiser.is_online else count_copies(config.train)
+        check_memory(design, data, config, self._optimiser.vectors(config.train), copies, device)
+        model = LDCRF(design, torch.zeros(sum(design.sizes().values()), device=device))
+        self._set_starting_weights(model, extractor, data)
+        tagger = Tagger(extractor, model, self._labels, self.layout, {"settings": config.portable(), "triggers": triggers})
+
+        def score_dev() -> float:
+            return score_tagger(tagger, self.dev or (), self._rules).scores()["f1"]
+
+        try:
+            optimiser = self._optimiser(Objective(model, data, config.train, self.workers))
+        except Stalled:
+            raise LDCRFError("the loss is not finite at the start. Check for huge feature values, and for partial labels that the scheme forbids.") from None
+        monitor.describe(as_toml(config), self._labels.inner)
+        outcome = fit(optimiser, monitor, None if self.dev is None else score_dev, checkpoints)
+        return Trained(tagger._compacted(), outcome)
+
+    def _choose_features(self, extractor: Extractor, data: Dataset) -> tuple[Array, list[tuple[str, float]]]:
+        """``[features, scopes]`` booleans, and the selected triggers with their scores."""
+        cutoffs, settings = self.plan.cutoffs, self.config.triggers
+        chosen = data.counts[:, None] >= np.where(cutoffs > 0, cutoffs, np.iinfo(np.int64).max)[extractor.template_of]
+        if settings is None:
+            return chosen, []
+        candidates = self.plan.proposes_triggers[extractor.template_of]
+        if settings.method == "induction":
+            induction = Induction(self.config, data, self._labels, self.workers)
+            scores = induction.run(settings, chosen & ~candidates[:, None], candidates)
+        else:
+            scores = by_information(settings, extractor, data, candidates, self.blocks)
+        candidates[list(scores)] = False
+        names = extractor.names()
+        return chosen & ~candidates[:, None], [(names[f], scores[f]) for f in sorted(scores, key=lambda f: -scores[f])]
+
+    def _set_starting_weights(self, model: LDCRF, extractor: Extractor, data: Dataset) -> None:
+        earlier, settings = self._earlier, self.config.train
+        if earlier is not None:
+            known = {label: index for index, label in enumerate(earlier._labels.inner)}
+            old_label = np.array([known.get(label, -1) for label in self._labels.inner])
+            add_weights_from(model, earlier.model, earlier._extractor.ids_of(extractor), old_label)
+        if earlier is None or earlier.model.graph.states_per_label != model.graph.states_per_label:
+            break_symmetry(model, data.counts, settings.init_scale, settings.seed)

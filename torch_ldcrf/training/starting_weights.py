@@ -1,0 +1,58 @@
+"""Where training starts: near zero, or from another model."""
+
+import numpy as np
+import torch
+
+from torch_ldcrf.data.sentences import Array, starts_of
+from torch_ldcrf.nn.model import LDCRF
+from torch_ldcrf.nn.wiring import Wiring, is_hidden, places_in, tuple_codes
+
+_FREQUENT = 10
+
+
+def break_symmetry(model: LDCRF, counts: Array, scale: float, seed: int) -> None:
+    """Equal states would stay equal. Noise on rare features would only have to be unlearned."""
+    rng = np.random.default_rng(seed)
+    for name, block in model.blocks(model.weights).items() if model.graph.is_latent else ():
+        family, scope = name.split(".")
+        size = len(block) if is_hidden(scope) else 0
+        if size and family == "tables":
+            shape = model.design.tables[scope]
+            plain = scope == "state" or "state" not in model.design.tables
+            size = shape.row_starts()[np.count_nonzero(counts[shape.features] >= _FREQUENT)] * plain
+        block[:size] += torch.from_numpy(rng.uniform(-scale, scale, size)).to(block)
+
+
+def _old_columns(new: Wiring, old: Wiring, translation: Array, base: int) -> Array:
+    tuples = translation[new.tuples]
+    codes = np.where((tuples >= 0).all(1), tuple_codes(tuples, base), -1)
+    return places_in(tuple_codes(old.tuples, base), codes)
+
+
+def add_weights_from(model: LDCRF, old: LDCRF, old_feature: Array, old_label: Array) -> None:
+    """Add the weights that both models have. The arrays give each id in the old model, or -1.
+
+    A label with more states than before takes them from its old ones in turn.
+    """
+    graph, base = model.graph, old.graph.num_hidden
+    label = old_label[graph.hidden_label]
+    rank = np.arange(graph.num_hidden) - starts_of(graph.states_per_label)[graph.hidden_label]
+    old_counts = np.array(old.graph.states_per_label)
+    old_hidden = np.where(label < 0, -1, starts_of(old_counts)[label] + rank % old_counts[label])
+    old_blocks = old.blocks(old.weights)
+    for name, block in model.blocks(model.weights).items():
+        if name not in old_blocks:
+            continue
+        family, scope = name.split(".")
+        translation = old_hidden if is_hidden(scope) else old_label
+        if family == "tables":
+            shape, old_shape = model.design.tables[scope], old.design.tables[scope]
+            columns = _old_columns(model.design.table_wiring(scope), old.design.table_wiring(scope), translation, base)
+            rows = np.append(old.tables[scope].row_of, -1)[old_feature[shape.features]]  # type: ignore[arg-type]
+            row, column = np.divmod(shape.cells(), shape.width)
+            cells = np.where(columns[column] < 0, -1, rows[row].astype(np.int64) * old_shape.width + columns[column])
+            places = places_in(old_shape.cells(), cells)
+        else:
+            columns = _old_columns(model.design.transition_wiring(scope), old.design.transition_wiring(scope), translation, base)
+            places = places_in(old.design.transitions[scope], columns[model.design.transitions[scope]])
+        block += torch.from_numpy(np.append(old_blocks[name].numpy(force=True), 0)[places]).to(block)
