@@ -25,7 +25,19 @@ Positive = Annotated[int, Field(ge=1, lt=2**31)]
 Amount = Annotated[float, Field(ge=0, le=1e12)]
 Share = Annotated[float, Field(ge=0, lt=1)]
 States = Annotated[int, Field(ge=1, le=8192)]
-Algorithm = Literal["lbfgs", "lean_lbfgs", "cg", "preconditioned_cg", "mixed_cg", "gis", "sgd", "adagrad", "adam", "perceptron", "passive_aggressive"]
+Algorithm = Literal[
+    "lbfgs",
+    "lean_lbfgs",
+    "cg",
+    "preconditioned_cg",
+    "mixed_cg",
+    "gis",
+    "sgd",
+    "adagrad",
+    "adam",
+    "perceptron",
+    "passive_aggressive",
+]
 
 
 class Section(BaseModel):
@@ -75,6 +87,7 @@ class ModelConfig(Section):
     transitions: Literal["all", "seen", "none"] = "all"
     template: str | None = None
     min_count: Positive = 1
+    min_support: Positive = 1
     state_min_count: Count = 5
 
 

@@ -23,7 +23,9 @@ def _section_at(place: tuple[Any, ...]) -> type[Section] | None:
     section: Any = Config
     for name in (part for part in place if isinstance(part, str)):
         kind = section.model_fields[name].annotation if name in section.model_fields else None
-        kinds = [k for k in (kind, *get_args(kind)) if isinstance(k, type) and issubclass(k, Section)]
+        kinds = [
+            k for k in (kind, *get_args(kind)) if isinstance(k, type) and issubclass(k, Section)
+        ]
         if not kinds:
             return None
         section = kinds[0]
@@ -32,7 +34,11 @@ def _section_at(place: tuple[Any, ...]) -> type[Section] | None:
 
 def _homes(key: str) -> list[str]:
     sections = {name: _section_at((name,)) for name in Config.model_fields if name != "features"}
-    return [f"{name}.{key}" for name, section in sections.items() if section and key in section.model_fields]
+    return [
+        f"{name}.{key}"
+        for name, section in sections.items()
+        if section and key in section.model_fields
+    ]
 
 
 def _explain(problem: Any) -> str:
@@ -74,7 +80,9 @@ def read_tree(path: str) -> Tree:
     except tomllib.TOMLDecodeError as error:
         line = re.search(r"line (\d+)", str(error))
         hint = " Put Windows paths in single quotes." if re.search("scape|hex", str(error)) else ""
-        raise LDCRFError(f"{path}:{line[1] if line else text.count(chr(10)) + 1}: not valid TOML: {error}.{hint}") from None
+        raise LDCRFError(
+            f"{path}:{line[1] if line else text.count(chr(10)) + 1}: not valid TOML: {error}.{hint}"
+        ) from None
     return _anchored(validated(tree, path, text).model_dump(exclude_unset=True), Path(path).parent)
 
 

@@ -45,12 +45,18 @@ def write_text(path: Path, text: str) -> None:
 def write_archive(path: Path, kind: str, version: int, header: Any, arrays: Arrays) -> None:
     described = json.dumps({"kind": kind, "version": version, "header": header}, sort_keys=True)
     with replacing(path) as partial:
-        save_file({k: v.copy() if not v.flags.c_contiguous else v for k, v in arrays.items()}, partial, {_HEADER_KEY: described})
+        save_file(
+            {k: v.copy() if not v.flags.c_contiguous else v for k, v in arrays.items()},
+            partial,
+            {_HEADER_KEY: described},
+        )
 
 
 def read_archive(path: Path, kind: str, newest: int) -> tuple[Any, Arrays]:
     if not path.is_file():
-        raise LDCRFError(f"{path}: {'is a folder, not a' if path.is_dir() else 'no such'} {kind} file")
+        raise LDCRFError(
+            f"{path}: {'is a folder, not a' if path.is_dir() else 'no such'} {kind} file"
+        )
     try:
         with safe_open(path, "np") as archive:
             described = json.loads((archive.metadata() or {})[_HEADER_KEY])
@@ -66,5 +72,3 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[Any, Arrays]:
         raise LDCRFError(f"{path}: not a torch-ldcrf {kind} file, or a truncated one") from None
     except OSError as error:
         raise LDCRFError(f"{path}: cannot read: {error.strerror or error}") from None
-
-

@@ -49,7 +49,14 @@ class Tagger:
     string if there is only one. ``allowed`` has, for each token, a label, a set of them or None.
     """
 
-    def __init__(self, extractor: Extractor, model: LDCRF, labels: LabelSet, layout: Layout, about: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        extractor: Extractor,
+        model: LDCRF,
+        labels: LabelSet,
+        layout: Layout,
+        about: dict[str, Any],
+    ) -> None:
         self.model = model
         self._extractor, self._labels, self._layout = extractor, labels, layout
         self._about = about  # the settings it was trained with, and its triggers
@@ -84,14 +91,31 @@ class Tagger:
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (*self._stored(), torch.device("cpu"))
 
-    def tag(self, sentences: Texts, decoder: str | None = None, *, allowed: Allowed | None = None, **options: Any) -> list[list[str]]:
+    def tag(
+        self,
+        sentences: Texts,
+        decoder: str | None = None,
+        *,
+        allowed: Allowed | None = None,
+        **options: Any,
+    ) -> list[list[str]]:
         """The labels of each sentence. ``docs/decoders.md`` lists the decoders and options."""
         if allowed is not None:
-            return [found.labels for found in self.decode(sentences, decoder, allowed=allowed, **options)]
+            return [
+                found.labels
+                for found in self.decode(sentences, decoder, allowed=allowed, **options)
+            ]
         block = self._read(sentences)
-        return block.split(self._predict(block, decoder, options).strings())
+        return block.split(self._predict(block, decoder, options)[0].strings())
 
-    def decode(self, sentences: Texts, decoder: str | None = None, *, allowed: Allowed | None = None, **options: Any) -> list[Labelling]:
+    def decode(
+        self,
+        sentences: Texts,
+        decoder: str | None = None,
+        *,
+        allowed: Allowed | None = None,
+        **options: Any,
+    ) -> list[Labelling]:
         """Like ``tag``, with each labelling's probability and whether it is proven the best."""
         found: list[Labelling] = []
         name, settings = self._decoder(decoder, options)
@@ -100,15 +124,32 @@ class Tagger:
             found += map(Labelling, self._spell(block, labels), log_prob.tolist(), proven.tolist())
         return found
 
-    def nbest(self, sentences: Texts, n: int = 5, *, allowed: Allowed | None = None, max_steps: int | None = None) -> list[list[Labelling]]:
+    def nbest(
+        self,
+        sentences: Texts,
+        n: int = 5,
+        *,
+        allowed: Allowed | None = None,
+        max_steps: int | None = None,
+    ) -> list[list[Labelling]]:
         """The ``n`` most probable distinct labellings, or all if there are fewer."""
         found = []
-        for block, problem, limits in self._problems(self._read(sentences), Options(max_steps), allowed):
+        for block, problem, limits in self._problems(
+            self._read(sentences), Options(max_steps), allowed
+        ):
             labels, log_prob, proven = decoding.nbest(problem, n, limits)
-            by_rank = [self._spell(block, row) for row in labels[: (log_prob > -np.inf).sum(1).max(initial=0)]]
+            by_rank = [
+                self._spell(block, row)
+                for row in labels[: (log_prob > -np.inf).sum(1).max(initial=0)]
+            ]
             for s in range(len(block)):
                 ranks = np.flatnonzero(log_prob[s] > -np.inf)
-                found.append([Labelling(by_rank[r][s], float(log_prob[s, r]), bool(proven[s, r])) for r in ranks])
+                found.append(
+                    [
+                        Labelling(by_rank[r][s], float(log_prob[s, r]), bool(proven[s, r]))
+                        for r in ranks
+                    ]
+                )
         return found
 
     def marginals(self, sentences: Texts) -> list[Array]:
@@ -120,11 +161,15 @@ class Tagger:
         """log P(labels | x); ``-inf`` if the scheme forbids them. Labels may be sets or None."""
         found: list[float] = []
         for block, problem, limits in self._problems(self._read(sentences), Options(), labels):
-            unknown = torch.full((block.tokens,), -1, dtype=torch.int32, device=problem.lattice.device)
+            unknown = torch.full(
+                (block.tokens,), -1, dtype=torch.int32, device=problem.lattice.device
+            )
             found += (-ops.log_mass(problem.lattice, True, Gold(unknown, limits))).tolist()
         return found
 
-    def chunks(self, sentences: Texts, labels: Sequence[Sequence[str]] | None = None) -> list[list[Chunk]]:
+    def chunks(
+        self, sentences: Texts, labels: Sequence[Sequence[str]] | None = None
+    ) -> list[list[Chunk]]:
         """The chunks that ``labels`` spell (by default the model's own), with their confidences."""
         if self._labels.chunking is None:
             raise LDCRFError("this model's labels do not form chunks")
@@ -134,18 +179,24 @@ class Tagger:
             assert limits is not None
             ids = limits.cpu().numpy().argmax(1)
             if self._labels.recoded:
-                ids = self._labels.ids_of(respell(Column(self._labels.spoken, ids), block.offsets, "BIOES"))
+                ids = self._labels.ids_of(
+                    respell(Column(self._labels.spoken, ids), block.offsets, "BIOES")
+                )
             found += self._chunks(problem.lattice, ids)
         return found
 
-    def sample(self, sentences: Texts, n: int = 1, seed: int | None = None) -> list[list[list[str]]]:
+    def sample(
+        self, sentences: Texts, n: int = 1, seed: int | None = None
+    ) -> list[list[list[str]]]:
         """For each sentence, ``n`` labellings drawn from the model's distribution."""
         if n < 1:
             raise LDCRFError(f"n must be at least 1, got {n}")
         device, found = self.model.weights.device, []  # type: ignore[var-annotated]
         generator = None if seed is None else torch.Generator(device).manual_seed(seed)
         for block, lattice in self._lattices(self._read(sentences)):
-            labels = lattice.graph.state_label[reference.sample_states(lattice, n, generator).cpu().numpy()]
+            labels = lattice.graph.state_label[
+                reference.sample_states(lattice, n, generator).cpu().numpy()
+            ]
             found += map(list, zip(*(self._spell(block, row) for row in labels), strict=True))
         return found
 
@@ -157,7 +208,9 @@ class Tagger:
     def _read(self, sentences: Texts | Sentences) -> Sentences:
         if isinstance(sentences, Sentences):
             return sentences
-        return sentences_from(sentences, None if self._layout.format == "crfsuite" else self.columns)
+        return sentences_from(
+            sentences, None if self._layout.format == "crfsuite" else self.columns
+        )
 
     def _decoder(self, name: str | None, options: dict[str, Any]) -> tuple[str, Options]:
         defaults = dict(self._about["settings"]["decode"])
@@ -167,28 +220,45 @@ class Tagger:
     def _lattices(self, block: Sentences) -> Iterator[tuple[Sentences, Lattice]]:
         for part in block.pieces(self._chunk_tokens):
             with torch.no_grad():
-                lattice = self.model.forward(self.model.batch(self._extractor.extract(part), part.offsets))
+                lattice = self.model.forward(
+                    self.model.batch(self._extractor.extract(part), part.offsets)
+                )
             yield part, lattice
 
-    def _problems(self, block: Sentences, options: Options, allowed: Allowed | None = None) -> Iterator[tuple[Sentences, Problem, Tensor | None]]:
+    def _problems(
+        self, block: Sentences, options: Options, allowed: Allowed | None = None
+    ) -> Iterator[tuple[Sentences, Problem, Tensor | None]]:
         limits, done = None, 0
         if allowed is not None:
             if not np.array_equal(starts_of(list(map(len, allowed))), block.offsets):
                 raise LDCRFError("expected one label, set of labels or None for each token")
-            cells = [(y,) if isinstance(y, str) else tuple(y or ()) for y in chain.from_iterable(allowed)]
+            cells = [
+                (y,) if isinstance(y, str) else tuple(y or ()) for y in chain.from_iterable(allowed)
+            ]
             rows = {cell: self._labels.allowed(cell) for cell in set(cells)}
-            table = np.array([rows[cell] for cell in cells], bool).reshape(-1, len(self._labels.inner))
+            table = np.array([rows[cell] for cell in cells], bool).reshape(
+                -1, len(self._labels.inner)
+            )
             limits = torch.from_numpy(table).to(self.model.weights.device)
         for part, lattice in self._lattices(block):
-            yield part, Problem(lattice, options, self._labels.chunking), None if limits is None else limits[done : done + part.tokens]
+            yield (
+                part,
+                Problem(lattice, options, self._labels.chunking),
+                None if limits is None else limits[done : done + part.tokens],
+            )
             done += part.tokens
 
-    def _predict(self, block: Sentences, decoder: str | None = None, options: dict[str, Any] | None = None) -> Column:
-        """Labels alone, which saves working out their probability."""
+    def _predict(
+        self, block: Sentences, decoder: str | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Column, int]:
+        """Labels without the work of their probability, and how many sentences are not proven."""
         name, settings = self._decoder(decoder, options or {})
         run = decoding.decoder_named(name)
-        found = [run(problem).labels for _, problem, _ in self._problems(block, settings)]
-        return Column(self._labels.spoken, np.concatenate(found) if found else np.zeros(0, np.int32))
+        found = [run(problem) for _, problem, _ in self._problems(block, settings)]
+        labels = np.concatenate([part.labels for part in found]) if found else np.zeros(0, np.int32)
+        return Column(self._labels.spoken, labels), len(block) - sum(
+            np.count_nonzero(part.proven) for part in found
+        )
 
     def _spell(self, block: Sentences, labels: Array) -> list[list[str]]:
         return block.split(Column(self._labels.spoken, labels).strings())
@@ -203,7 +273,9 @@ class Tagger:
             (start, end, kind), confidence = chunk_posteriors(lattice, chunking, labels)
             owner = np.searchsorted(lattice.offsets, start, side="right") - 1
             base = lattice.offsets[owner]
-            fields = (a.tolist() for a in (owner, start - base, end - base, kind, confidence.clip(0, 1)))
+            fields = (
+                a.tolist() for a in (owner, start - base, end - base, kind, confidence.clip(0, 1))
+            )
             for row, first, last, number, chance in zip(*fields, strict=True):
                 rows[row].append(Chunk(first, last, chunking.types[number], chance))
         return rows
@@ -215,10 +287,15 @@ class Tagger:
     def _stored(self) -> tuple[dict[str, Any], Arrays]:
         (features, names), (model, weights) = self._extractor.stored(), storage.stored(self.model)
         header = {"features": features, "model": model, "about": self._about}
-        return header | {"labels": asdict(self._labels), "layout": asdict(self._layout)}, names | weights
+        return header | {
+            "labels": asdict(self._labels),
+            "layout": asdict(self._layout),
+        }, names | weights
 
 
 def _restore(header: dict[str, Any], arrays: Arrays, device: torch.device) -> Tagger:
     extractor = Extractor.restored(header["features"], arrays)
     model = storage.restored(header["model"], arrays, len(extractor), device)
-    return Tagger(extractor, model, LabelSet(**header["labels"]), Layout(**header["layout"]), header["about"])
+    return Tagger(
+        extractor, model, LabelSet(**header["labels"]), Layout(**header["layout"]), header["about"]
+    )

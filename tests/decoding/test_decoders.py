@@ -61,7 +61,9 @@ def test_exact_on_a_batch_large_enough_for_its_shortcut():
 @given(case=cases(), dtype=dtypes)
 def test_bhp_spells_a_best_hidden_path(case, dtype):
     for (labels, _, _), truth in zip(solve(case, "bhp", dtype=dtype), case.listings(), strict=True):
-        spelled = [p for path, p in truth.paths.items() if labels == tuple(case.label_of[s] for s in path)]
+        spelled = [
+            p for path, p in truth.paths.items() if labels == tuple(case.label_of[s] for s in path)
+        ]
         assert max(spelled) == close(max(truth.paths.values()))
 
 
@@ -80,7 +82,9 @@ def test_bmp_is_the_possible_labelling_with_most_expected_correct_labels(case):
 @pytest.mark.parametrize("steps", [1, 2, 4, 9])
 def test_capped_searches_use_exactly_the_best_hidden_paths(decoder, steps):
     case = make_case(steps, [2, 3], [4] * 12, scale=0.6)
-    for (labels, _, _), truth in zip(solve(case, decoder, max_steps=steps), case.listings(), strict=True):
+    for (labels, _, _), truth in zip(
+        solve(case, decoder, max_steps=steps), case.listings(), strict=True
+    ):
         mass = defaultdict(float)
         for path in sorted(truth.paths, key=truth.paths.get, reverse=True)[:steps]:
             labelling = tuple(case.label_of[state] for state in path)
@@ -113,7 +117,9 @@ def test_limited_labels_give_the_best_that_fits(case, seed):
     allowed = np.random.default_rng(seed).random((lattice.offsets[-1], len(case.counts))) < 0.6
     allowed[:, 0] = True
     answers = solve(case, "exact", allowed=torch.from_numpy(allowed))
-    for (labels, log_prob, _), truth, begin in zip(answers, case.listings(), lattice.offsets, strict=False):
+    for (labels, log_prob, _), truth, begin in zip(
+        answers, case.listings(), lattice.offsets, strict=False
+    ):
         fits = {
             y: p for y, p in truth.labellings.items()
             if all(allowed[begin + t, label] for t, label in enumerate(y))
@@ -161,7 +167,9 @@ def test_span_takes_the_best_chunks_above_the_threshold(scheme, counts, data, th
     answers = solve(case, "span", scheme, threshold=threshold)
     for (labels, log_prob, _), truth in zip(answers, case.listings(), strict=True):
         mass = posteriors(truth, scheme)
-        gain = {y: sum(mass[c] - threshold for c in named_chunks(y, scheme)) for y in truth.labellings}
+        gain = {
+            y: sum(mass[c] - threshold for c in named_chunks(y, scheme)) for y in truth.labellings
+        }
         assert math.exp(log_prob) == close(truth.labellings[labels])
         if np.isfinite(np.concatenate(case.emissions)).all():
             assert gain[labels] == pytest.approx(max(gain.values()), abs=1e-9)
@@ -179,7 +187,9 @@ def test_mbr_maximises_expected_gain(case, custom):
     gain = recall_of_b if custom else f1
     answers = solve(case, "mbr", BIO, candidates=100, gain=gain if custom else None)
     for (labels, _, _), truth in zip(answers, case.listings(), strict=True):
-        expected = {y: sum(p * gain(y, t) for t, p in truth.labellings.items()) for y in truth.labellings}
+        expected = {
+            y: sum(p * gain(y, t) for t, p in truth.labellings.items()) for y in truth.labellings
+        }
         assert expected[labels] == pytest.approx(max(expected.values()), abs=1e-9)
 
 

@@ -73,7 +73,9 @@ def test_gradients_and_tables_equal_the_reference(name, case, dtype, partial):
     lattice = case.lattice(dtype, device_of(name))
     assert_agrees_with_reference(name, lattice, likely_gold(lattice, partial), 1e-5)
     for kind in Table:
-        torch.testing.assert_close(load_backend(name).table(lattice, kind), reference.table(lattice, kind))
+        torch.testing.assert_close(
+            load_backend(name).table(lattice, kind), reference.table(lattice, kind)
+        )
 
 
 @settings(max_examples=20)
@@ -87,7 +89,9 @@ def test_viterbi_finds_a_best_path(name, case, dtype):
 
 @pytest.mark.parametrize(("order", "local"), [(1, False), (1, True), (2, False), (2, True)])
 def test_gradcheck(name, order, local):
-    lattice = make_case(2, [2, 1], [3, 1, 0], order, local, "forbidden").lattice(device=device_of(name))
+    lattice = make_case(2, [2, 1], [3, 1, 0], order, local, "forbidden").lattice(
+        device=device_of(name)
+    )
     gold = likely_gold(lattice, partial=True)
 
     def loss(*scores):
@@ -146,7 +150,7 @@ def test_100_000_tokens():
     torch.testing.assert_close(counts, exact, atol=1e-4, rtol=1e-4, check_dtype=False)
 
 
-def test_many_blocks_on_two_threads_repeat_exactly():
+def test_many_blocks_on_two_threads_repeat_exactly(two_threads):
     lengths = np.random.default_rng(0).integers(0, 30, 300).tolist()
     lattice = make_case(0, [3, 3, 3], lengths).lattice(torch.float32)
     gold, weights, backend = likely_gold(lattice), torch.rand(300), load_backend("cpu")

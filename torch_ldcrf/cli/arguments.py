@@ -29,7 +29,11 @@ def _add_file_flags(parser: ArgumentParser, formats: list[str] = _FORMATS) -> No
 def _add_training_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("config", nargs="?", metavar="CONFIG.toml")
-    for split, what in [("train", "labelled data; - is standard input"), ("dev", "data to score while training"), ("test", "data to score at the end")]:
+    for split, what in [
+        ("train", "labelled data; - is standard input"),
+        ("dev", "data to score while training"),
+        ("test", "data to score at the end"),
+    ]:
         add(f"--{split}", action="extend", nargs="+", metavar="FILE", help=what)
     add("--out", metavar="DIR", help="default: a new folder under runs/")
     add("--template", metavar="FILE", help="a CRF++ or Wapiti template file")
@@ -51,15 +55,30 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL")
     add("files", nargs="*", default=["-"], metavar="FILE", help="default: standard input")
-    add("--decoder", metavar="NAME", help="exact, span, mbr, blp, ldi, bhp or bmp; default: the model's")
+    add(
+        "--decoder",
+        metavar="NAME",
+        help="exact, span, mbr, blp, ldi, bhp or bmp; default: the model's",
+    )
     add("-n", "--nbest", type=_positive, metavar="N", help="the N most probable labellings")
-    add("-v", "--verbose", type=int, choices=[0, 1, 2], default=0, help="probabilities, laid out as by CRF++")
+    add(
+        "-v",
+        "--verbose",
+        type=int,
+        choices=[0, 1, 2],
+        default=0,
+        help="probabilities, laid out as by CRF++",
+    )
     add("--format", choices=["conll", "jsonl"], help="default: the format of the input")
     add("--max-steps", type=_positive, metavar="N", help="the bound of a search")
     add("--alpha", type=float, help="relaxes the stop condition of ldi")
     add("--threshold", type=float, metavar="P", help="the least posterior of a chunk, for span")
     add("--candidates", type=_positive, metavar="N", help="how many labellings mbr reranks")
-    add("--constrain", action="store_true", help="obey the label column: a label, a set A|B, or ? for any")
+    add(
+        "--constrain",
+        action="store_true",
+        help="obey the label column: a label, a set A|B, or ? for any",
+    )
     add("--threads", type=_positive, metavar="N")
     add("--device", default="cpu", metavar="D")
     _add_file_flags(parser, [*_FORMATS, "text"])
@@ -68,8 +87,16 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
 def _add_scoring_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--gold", metavar="FILE", help="take the gold labels from this file")
-    add("--strict", action="store_true", help="ill-formed chunks do not count, as in seqeval's strict mode")
-    add("--scheme", choices=["BIO", "IOB1", "BIOES", "BILOU", "BMES"], help="for --strict; default: guessed")
+    add(
+        "--strict",
+        action="store_true",
+        help="ill-formed chunks do not count, as in seqeval's strict mode",
+    )
+    add(
+        "--scheme",
+        choices=["BIO", "IOB1", "BIOES", "BILOU", "BMES"],
+        help="for --strict; default: guessed",
+    )
     add("--chunk-types", type=lambda text: text.split(","), metavar="A,B", help="score only these")
     add("--json", action="store_true", help="print JSON")
     _add_file_flags(parser)
@@ -81,20 +108,32 @@ def build_parser() -> ArgumentParser:
     verbs = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def verb(name: str, what: str) -> Any:
-        return verbs.add_parser(name, help=what, description=what[0].upper() + what[1:] + ".", allow_abbrev=False)
+        return verbs.add_parser(
+            name, help=what, description=what[0].upper() + what[1:] + ".", allow_abbrev=False
+        )
 
     _add_training_flags(verb("train", "train a tagger; with no data, on the demo corpus"))
     _add_decoding_flags(verb("decode", "label a file"))
     score = verb("eval", "score a file whose last two columns are gold and predicted labels")
-    score.add_argument("file", nargs="?", default="-", metavar="FILE", help="default: standard input")
+    score.add_argument(
+        "file", nargs="?", default="-", metavar="FILE", help="default: standard input"
+    )
     _add_scoring_flags(score)
     compare = verb("compare", "test whether two outputs for the same data differ")
     compare.add_argument("first", metavar="FILE_A")
     compare.add_argument("second", metavar="FILE_B")
     _add_scoring_flags(compare)
     tune = verb("tune", "search for the best settings on dev data or by cross-validation")
-    tune.add_argument("--search", action="append", default=[], metavar="KEY=A,B,C", help="values to try; default: states and l2")
-    tune.add_argument("--trials", type=_positive, metavar="N", help="try N random points of the grid")
+    tune.add_argument(
+        "--search",
+        action="append",
+        default=[],
+        metavar="KEY=A,B,C",
+        help="values to try; default: states and l2",
+    )
+    tune.add_argument(
+        "--trials", type=_positive, metavar="N", help="try N random points of the grid"
+    )
     _add_training_flags(tune)
     inspect = verb("inspect", "show what a model has learned")
     add = inspect.add_argument

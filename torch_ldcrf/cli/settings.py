@@ -39,15 +39,29 @@ def config_tree(arguments: Namespace) -> Tree:
     files = {split: flags[split] for split in _SPLITS if flags[split]}
     if files and data.get("corpus"):  # The files on the command line are not in that corpus.
         corpus = data.pop("corpus")
-        data |= {s: [str(corpus_file(corpus, f)) for f in data.get(s, ())] for s in _SPLITS if s not in files}
+        data |= {
+            s: [str(corpus_file(corpus, f)) for f in data.get(s, ())]
+            for s in _SPLITS
+            if s not in files
+        }
     data |= files | ({"dev_share": 0.0} if "dev" in files else {})
-    changes: dict[str, Any] = {key: flags[flag] for flag, key in _FLAGS.items() if flags[flag] is not None}
-    changes |= {key: parse_value(value) for key, value in (split_setting(text, "--set") for text in arguments.set)}
+    changes: dict[str, Any] = {
+        key: flags[flag] for flag, key in _FLAGS.items() if flags[flag] is not None
+    }
+    changes |= {
+        key: parse_value(value)
+        for key, value in (split_setting(text, "--set") for text in arguments.set)
+    }
     tree = changed(tree, changes)
     config = validated(tree, "the command line")
     if not (config.data.train or config.data.dev or config.data.test or config.data.corpus):
         dev = {} if config.data.dev_share else {"dev": ["dev.txt"]}
-        tree["data"] |= {"corpus": "demo", "train": ["train.txt"], "test": ["test.txt"], "columns": ["word", "pos"]} | dev
+        tree["data"] |= {
+            "corpus": "demo",
+            "train": ["train.txt"],
+            "test": ["test.txt"],
+            "columns": ["word", "pos"],
+        } | dev
     return tree
 
 

@@ -15,7 +15,9 @@ def run(arguments: Namespace) -> int:
     from torch_ldcrf.training.validation import cross_validate_into
 
     if arguments.folds:
-        cross_validate_into(folder, config, arguments.folds, arguments.resume or arguments.overwrite)
+        cross_validate_into(
+            folder, config, arguments.folds, arguments.resume or arguments.overwrite
+        )
         return 0
     metrics = train_into(folder, config, arguments.resume, arguments.overwrite)
     if metrics["stop_reason"] != INTERRUPTED:

@@ -23,15 +23,35 @@ _NLTK = f"{_GITHUB}/nltk/nltk_data/5db857e6f7df11eabb5e5665836db9ec8df07e28/pack
 _GENIA = f"{_GITHUB}/spyysalo/jnlpba/4455122de861c6e448e2e8c7f19ef8f49dbc32b2/original-data"
 _ATIS = f"{_GITHUB}/monologg/JointBERT/00324f60dda4a491b2913bc3065ae93966caea3f/data/atis"
 DOWNLOADS = {
-    "conll2000.zip": Download(f"{_NLTK}/conll2000.zip", "01e65164f268366e7caa0db92332a1955d081908c87016e2c7640c3c5279b7cd"),
-    "Genia4ERtask1.iob2": Download(f"{_GENIA}/train/Genia4ERtask1.iob2", "a9e9004636bd177b40594571ee99444c8d8438e0c3fa28ece07952b8f43c5cd3"),
-    "Genia4EReval1.iob2": Download(f"{_GENIA}/test/Genia4EReval1.iob2", "1a3c38bb9593e1c4d2a7d256587ec3d9579ca4b3e58ae3778833e14d29bcb207"),
-    "atis-train.in": Download(f"{_ATIS}/train/seq.in", "3a670980841b21ab39088b2595efc17d487cdc45769c075a3e5f9458bba28c7f"),
-    "atis-train.out": Download(f"{_ATIS}/train/seq.out", "14c7131bd66562f797dbd7189bc7358f0cf354c6afb0785a9ab973c35b58f34c"),
-    "atis-dev.in": Download(f"{_ATIS}/dev/seq.in", "c7435b96e7948393608c34819628e863c5338f11ca68e8f896d2cc041d8e17f8"),
-    "atis-dev.out": Download(f"{_ATIS}/dev/seq.out", "83ccff3e36f83a993f8e5b5b82adf3256076f234abda4d784051381d7ac76922"),
-    "atis-test.in": Download(f"{_ATIS}/test/seq.in", "4b2119fc59c37f9398c6605db435d4f467505009e6ee3e5af04fed09f39dc397"),
-    "atis-test.out": Download(f"{_ATIS}/test/seq.out", "a4690d6bceadc06876d1ff99bc401744aa981cb321e598ae12a3859d7be53254"),
+    "conll2000.zip": Download(
+        f"{_NLTK}/conll2000.zip", "01e65164f268366e7caa0db92332a1955d081908c87016e2c7640c3c5279b7cd"
+    ),
+    "Genia4ERtask1.iob2": Download(
+        f"{_GENIA}/train/Genia4ERtask1.iob2",
+        "a9e9004636bd177b40594571ee99444c8d8438e0c3fa28ece07952b8f43c5cd3",
+    ),
+    "Genia4EReval1.iob2": Download(
+        f"{_GENIA}/test/Genia4EReval1.iob2",
+        "1a3c38bb9593e1c4d2a7d256587ec3d9579ca4b3e58ae3778833e14d29bcb207",
+    ),
+    "atis-train.in": Download(
+        f"{_ATIS}/train/seq.in", "3a670980841b21ab39088b2595efc17d487cdc45769c075a3e5f9458bba28c7f"
+    ),
+    "atis-train.out": Download(
+        f"{_ATIS}/train/seq.out", "14c7131bd66562f797dbd7189bc7358f0cf354c6afb0785a9ab973c35b58f34c"
+    ),
+    "atis-dev.in": Download(
+        f"{_ATIS}/dev/seq.in", "c7435b96e7948393608c34819628e863c5338f11ca68e8f896d2cc041d8e17f8"
+    ),
+    "atis-dev.out": Download(
+        f"{_ATIS}/dev/seq.out", "83ccff3e36f83a993f8e5b5b82adf3256076f234abda4d784051381d7ac76922"
+    ),
+    "atis-test.in": Download(
+        f"{_ATIS}/test/seq.in", "4b2119fc59c37f9398c6605db435d4f467505009e6ee3e5af04fed09f39dc397"
+    ),
+    "atis-test.out": Download(
+        f"{_ATIS}/test/seq.out", "a4690d6bceadc06876d1ff99bc401744aa981cb321e598ae12a3859d7be53254"
+    ),
 }
 
 
@@ -69,7 +89,9 @@ def _atis(file: str, cache: Path) -> str:
         for side in ("in", "out")
     )
     sentences = (zip(w.split(), s.split(), strict=True) for w, s in zip(words, slots, strict=True))
-    return "".join("".join(f"{word}\t{slot}\n" for word, slot in pairs) + "\n" for pairs in sentences)
+    return "".join(
+        "".join(f"{word}\t{slot}\n" for word, slot in pairs) + "\n" for pairs in sentences
+    )
 
 
 _CORPORA: dict[str, tuple[Callable[[str, Path], str], list[str]]] = {
@@ -86,7 +108,9 @@ def corpus_file(corpus: str, file: str) -> Path:
     if os.environ.get("LDCRF_DATA") and local.exists():
         return local
     if corpus not in _CORPORA:
-        raise LDCRFError(f"found no {corpus}/{file} under $LDCRF_DATA, and cannot download that corpus. {suggest(corpus, _CORPORA)}")
+        raise LDCRFError(
+            f"found no {corpus}/{file} under $LDCRF_DATA, and cannot download that corpus. {suggest(corpus, _CORPORA)}"
+        )
     download, files = _CORPORA[corpus]
     if file not in files:
         raise LDCRFError(f"the corpus {corpus} has no file {file!r}. {suggest(file, files)}")

@@ -58,7 +58,10 @@ class Survey:
         for block in blocks:
             assert block.labels is not None
             values, ids = rules.filtered(block.labels)
-            survey.sentences, survey.tokens = survey.sentences + len(block), survey.tokens + block.tokens
+            survey.sentences, survey.tokens = (
+                survey.sentences + len(block),
+                survey.tokens + block.tokens,
+            )
             for index, count in enumerate(np.bincount(ids, minlength=len(values)).tolist()):
                 for label in rules.options(values[index]) if count else ():
                     survey.counts[label] += count
@@ -73,7 +76,9 @@ class Survey:
                 )
             if not any(map(rules.is_partial, values)):
                 scheme = TagScheme(values, None)
-                opened_by += np.bincount(scheme.role[ids[scheme.chunks(ids, block.offsets).start]], minlength=5)
+                opened_by += np.bincount(
+                    scheme.role[ids[scheme.chunks(ids, block.offsets).start]], minlength=5
+                )
         survey.scheme = guess_scheme(list(survey.counts))
         if survey.scheme == "BIO" and opened_by[INSIDE] > opened_by[BEGIN]:
             survey.scheme = "IOB1"
@@ -85,7 +90,9 @@ class Survey:
             raise LDCRFError("the training data has no labelled tokens")
         missing = set(rules.chunk_types or ()) - {split_label(label)[1] for label in self.counts}
         if missing:
-            raise LDCRFError(f"data.chunk_types: the training data has no chunk of type {min(missing)!r}")
+            raise LDCRFError(
+                f"data.chunk_types: the training data has no chunk of type {min(missing)!r}"
+            )
         once = [label for label, count in self.counts.items() if count == 1]
         if once:
             others = f", as do {', '.join(map(repr, once[1:6]))}" if once[1:] else ""
@@ -94,7 +101,9 @@ class Survey:
         spelled: dict[str, str] = {}
         for label in self.counts:
             if spelled.setdefault(label.casefold(), label) != label:
-                log.warning(f"the labels {spelled[label.casefold()]!r} and {label!r} differ only by case")
+                log.warning(
+                    f"the labels {spelled[label.casefold()]!r} and {label!r} differ only by case"
+                )
 
 
 def respell(labels: Column, offsets: Array, scheme: str) -> Column:
@@ -113,24 +122,36 @@ class LabelSet:
     inner: list[str]
     scheme: str | None  # the user's
     recoded: bool = False
+    repaired: bool = True  # ill-formed training labels are read as conlleval reads them
 
     @classmethod
-    def collect(cls, blocks: Iterable[Sentences], rules: LabelRules, scheme: str | None, recode: bool) -> LabelSet:
+    def collect(
+        cls,
+        blocks: Iterable[Sentences],
+        rules: LabelRules,
+        scheme: str | None,
+        recode: bool,
+        repair: bool,
+    ) -> LabelSet:
         seen: set[str] = set()
         for block in blocks:
-            for text in _repaired(block, rules, scheme).values:
+            for text in _repaired(block, rules, scheme if repair else None).values:
                 seen.update(rules.options(text))
         if recode and scheme != "BIO":
-            raise LDCRFError(f"model.bioes recodes BIO labels, but these are {scheme or 'not chunks'}")
+            raise LDCRFError(
+                f"model.bioes recodes BIO labels, but these are {scheme or 'not chunks'}"
+            )
         if recode:
             kinds = {y[1:]: "BIES" if "I" + y[1:] in seen else "S" for y in seen - {"O"}}
             seen = seen & {"O"} | {prefix + kind for kind in kinds for prefix in kinds[kind]}
-        return cls(sorted(seen), scheme, recode)
+        return cls(sorted(seen), scheme, recode, repair)
 
     @cached_property
     def spoken(self) -> list[str]:
         """Each inner label as the user writes it."""
-        return [{"S": "B", "E": "I"}.get(y[0], y[0]) + y[1:] if self.recoded else y for y in self.inner]
+        return [
+            {"S": "B", "E": "I"}.get(y[0], y[0]) + y[1:] if self.recoded else y for y in self.inner
+        ]
 
     @cached_property
     def outer(self) -> list[str]:
@@ -155,7 +176,7 @@ class LabelSet:
 
     def encode(self, block: Sentences, rules: LabelRules) -> tuple[Array, Array | None]:
         """Inner ids, with -1 where a label is not fully known, and then the sets allowed there."""
-        labels = _repaired(block, rules, self.scheme)
+        labels = _repaired(block, rules, self.scheme if self.repaired else None)
         if any(map(rules.is_partial, labels.values)):
             table = np.array([self.allowed(rules.options(text)) for text in labels.values])
             ids = np.where(table.sum(1) == 1, table.argmax(1), -1).astype(np.int32)
@@ -182,5 +203,7 @@ def _repaired(block: Sentences, rules: LabelRules, scheme: str | None) -> Column
     if not partial.any():
         return proper
     sentence = np.repeat(np.arange(len(block)), np.diff(block.offsets))
-    ids = np.where(np.isin(sentence, sentence[partial]), labels.ids, len(labels.values) + proper.ids)
+    ids = np.where(
+        np.isin(sentence, sentence[partial]), labels.ids, len(labels.values) + proper.ids
+    )
     return Column(labels.values + proper.values, ids).take(np.arange(len(ids))).map(str)

@@ -28,7 +28,7 @@ class Block(NamedTuple):
         return self.table.answer(labels, self.label_field)
 
 
-def _field(source: Source, table: Table, wanted: int | str, role: str) -> int:
+def field_index(source: Source, table: Table, wanted: int | str, role: str) -> int:
     names, width = table.names or [], len(table.fields)
     if isinstance(wanted, int) and -width <= wanted < width:
         return wanted % width
@@ -39,45 +39,61 @@ def _field(source: Source, table: Table, wanted: int | str, role: str) -> int:
     raise source.error(table.lines[0], f"there is no column {wanted!r} for the {role}. {known}")
 
 
-def _unnamed_fields(source: Source, table: Table, layout: Layout, labelled: bool) -> tuple[list[int], int | None, int | None]:
+def _unnamed_fields(
+    source: Source, table: Table, layout: Layout, labelled: bool
+) -> tuple[list[int], int | None, int | None]:
     width, expected = len(table.fields), len(layout.columns or ())
     if not labelled and width == expected:
         return list(range(width)), None, None
     extra = 1 + (layout.weight_column is not None)
     if layout.columns is not None and width != expected + extra:
         alone = "" if labelled else f" or {expected} without labels"
-        hint = " For plain text, pass --input-format text." if expected == 1 and not labelled else ""
+        hint = (
+            " For plain text, pass --input-format text." if expected == 1 and not labelled else ""
+        )
         cause = f"expected {expected + extra} columns ({', '.join(layout.columns)} and the label){alone}"
         raise source.error(table.lines[0], f"{cause}, found {width}.{hint}")
     if width <= extra:
         cause = "expected a token and its label, split by spaces or tabs, but found one column"
         raise source.error(table.lines[0], f"{cause}. For another format, pass --input-format.")
-    label = _field(source, table, -1 if layout.label_column is None else layout.label_column, "label")
-    weight = None if layout.weight_column is None else _field(source, table, layout.weight_column, "weight")
+    label = field_index(
+        source, table, -1 if layout.label_column is None else layout.label_column, "label"
+    )
+    weight = (
+        None
+        if layout.weight_column is None
+        else field_index(source, table, layout.weight_column, "weight")
+    )
     return [i for i in range(width) if i not in (label, weight)], label, weight
 
 
-def _named_fields(source: Source, table: Table, layout: Layout, labelled: bool, foreign: bool) -> tuple[list[int], int | None, int | None]:
+def _named_fields(
+    source: Source, table: Table, layout: Layout, labelled: bool, foreign: bool
+) -> tuple[list[int], int | None, int | None]:
     names, label, weight = table.names or [], table.label, None
     label = None if label is None else label % len(names)
     if layout.label_column is not None and (labelled or layout.label_column in names):
-        label = _field(source, table, layout.label_column, "label")
+        label = field_index(source, table, layout.label_column, "label")
     if label is None and labelled:
-        raise source.error(table.lines[0], "found no labels. Name their column with --label-column.")
+        raise source.error(
+            table.lines[0], "found no labels. Name their column with --label-column."
+        )
     if layout.weight_column is not None and layout.weight_column in names:
-        weight = _field(source, table, layout.weight_column, "weight")
+        weight = field_index(source, table, layout.weight_column, "weight")
     inputs = [i for i in table.inputs or () if i not in (label, weight) and names[i] != PREDICTED]
     if layout.columns is not None:
         if not labelled and len(inputs) < len(layout.columns):
             inputs = table.inputs or []
         if not foreign or set(layout.columns) <= set(names) or len(inputs) != len(layout.columns):
-            inputs = [_field(source, table, name, "input") for name in layout.columns]
+            inputs = [field_index(source, table, name, "input") for name in layout.columns]
     return inputs, None if label in inputs and not labelled else label, weight
 
 
 def _named_labels(sentences: Sentences, labels: Column, names: Sequence[str] | None) -> Column:
     if "" in labels.values:
-        raise sentences.error(int(np.argmax(labels.ids == labels.values.index(""))), "the label is empty")
+        raise sentences.error(
+            int(np.argmax(labels.ids == labels.values.index(""))), "the label is empty"
+        )
     by_number = {str(number): name for number, name in enumerate(names or ())}
     return labels.map(lambda label: by_number.get(label, label)) if names else labels
 
@@ -94,7 +110,9 @@ def _block(source: Source, table: Table, layout: Layout, labelled: bool, foreign
     if labelled and label in inputs:
         raise source.error(table.lines[0], "the label column cannot also be an input")
     columns = [table.fields[i] for i in inputs]
-    found = Sentences(columns, table.offsets, None, table.attributes, table.weights, source.name, table.lines)
+    found = Sentences(
+        columns, table.offsets, None, table.attributes, table.weights, source.name, table.lines
+    )
     if labelled and label is not None:
         found = replace(found, labels=_named_labels(found, table.fields[label], layout.label_names))
     if labelled and weight is not None:
@@ -106,7 +124,9 @@ def _block(source: Source, table: Table, layout: Layout, labelled: bool, foreign
     return Block(found, table, label, resolved)
 
 
-def read_blocks(path: str, layout: Layout, *, labelled: bool, model: Layout | None = None) -> Iterator[Block]:
+def read_blocks(
+    path: str, layout: Layout, *, labelled: bool, model: Layout | None = None
+) -> Iterator[Block]:
     """Stream a file.
 
     Args:
@@ -119,9 +139,15 @@ def read_blocks(path: str, layout: Layout, *, labelled: bool, model: Layout | No
     foreign = model is not None and model.format != name
     if model is not None:
         if foreign and "crfsuite" in (name, model.format):
-            raise LDCRFError(f"{source.name}: this is {name} format, but the model takes {model.format}")
+            raise LDCRFError(
+                f"{source.name}: this is {name} format, but the model takes {model.format}"
+            )
         known = Layout(columns=model.columns, label_names=model.label_names) if foreign else model
-        given = {key: value for key, value in vars(layout).items() if value is not None and key not in ("tabs", "columns")}
+        given = {
+            key: value
+            for key, value in vars(layout).items()
+            if value is not None and key not in ("tabs", "columns", "is_output")
+        }
         layout = replace(known, **given)
     layout, warned = replace(layout, format=name), False
     for table in FORMATS[name](source, layout):
@@ -142,7 +168,9 @@ def read_blocks(path: str, layout: Layout, *, labelled: bool, model: Layout | No
 class Corpus:
     """Labelled files, which are read again on each pass unless they are kept in memory."""
 
-    def __init__(self, paths: Sequence[str], layout: Layout, model: Layout | None = None, keep: bool = True) -> None:
+    def __init__(
+        self, paths: Sequence[str], layout: Layout, model: Layout | None = None, keep: bool = True
+    ) -> None:
         self._paths, self._given, self._model = paths, layout, model
         self._kept = list(self._read()) if keep or "-" in paths else None
         if self._kept is None:
@@ -164,10 +192,14 @@ class Corpus:
         first = self._model is None
         for path in self._paths:
             empty = True
-            for block in read_blocks(path, self._given, labelled=True, model=None if first else self._model):
+            for block in read_blocks(
+                path, self._given, labelled=True, model=None if first else self._model
+            ):
                 if len(block.sentences):
                     self._model, empty = self._model or block.layout, False
                     yield block.sentences
             if empty:
-                raise LDCRFError(f"{'<stdin>' if path == '-' else path}: the file is empty: it has no tokens")
+                raise LDCRFError(
+                    f"{'<stdin>' if path == '-' else path}: the file is empty: it has no tokens"
+                )
             first = False

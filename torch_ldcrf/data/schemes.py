@@ -115,7 +115,9 @@ class TagScheme:
         """For each token, its chunk's type (-1 outside) and which of ``spellings`` it takes."""
         kind, part = np.full(offsets[-1], -1), np.ones(offsets[-1], np.int64)
         sizes = chunks.end - chunks.start
-        inside = np.repeat(chunks.start - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+        inside = np.repeat(chunks.start - (np.cumsum(sizes) - sizes), sizes) + np.arange(
+            sizes.sum()
+        )
         kind[inside] = np.repeat(chunks.type, sizes)
         part[chunks.end - 1] = 2
         part[chunks.start] = np.where(sizes == 1, 3, 0)

@@ -33,7 +33,9 @@ def members(starts: Array, groups: Array) -> tuple[Array, Array]:
     """The items of some groups, in that order, and where each group now starts."""
     lengths = starts[groups + 1] - starts[groups]
     new_starts = starts_of(lengths)
-    return np.repeat(starts[groups] - new_starts[:-1], lengths) + np.arange(new_starts[-1]), new_starts
+    return np.repeat(starts[groups] - new_starts[:-1], lengths) + np.arange(
+        new_starts[-1]
+    ), new_starts
 
 
 def runs(items: Array, sizes: Array, limit: int) -> list[Array]:
@@ -103,7 +105,9 @@ class Sentences:
         attributes = self.attributes
         if attributes is not None:
             entries, starts = members(attributes.starts, tokens)
-            attributes = Attributes(attributes.names.take(entries), attributes.values[entries], starts)
+            attributes = Attributes(
+                attributes.names.take(entries), attributes.values[entries], starts
+            )
         return replace(
             self,
             columns=[column.take(tokens) for column in self.columns],
@@ -132,7 +136,9 @@ class Sentences:
         bad = ~(np.abs(parsed) < 1e30)[column.ids]
         if bad.any():
             token = int(bad.argmax())
-            raise self.error(token, f"expected a number, found {column.values[column.ids[token]]!r}")
+            raise self.error(
+                token, f"expected a number, found {column.values[column.ids[token]]!r}"
+            )
         return parsed
 
 

@@ -34,7 +34,9 @@ def composed(text: str) -> str:
 
 def read_text(path: str | Path) -> str:
     """A small file, such as a config, with ``\\n`` line ends."""
-    return "\n".join(composed(line) for _, line in Source(str(path), hint="Save it as UTF-8.").lines())
+    return "\n".join(
+        composed(line) for _, line in Source(str(path), hint="Save it as UTF-8.").lines()
+    )
 
 
 class Source:
@@ -113,7 +115,9 @@ class Source:
                 raise self.error(line, "found a NUL byte, so this is not a text file")
             lines = whole.split("\n")
             if len(whole) > MAX_LINE_LENGTH and len(lines[0]) > MAX_LINE_LENGTH:
-                raise self.error(done + 1, f"a line may have at most {MAX_LINE_LENGTH:,} characters")
+                raise self.error(
+                    done + 1, f"a line may have at most {MAX_LINE_LENGTH:,} characters"
+                )
             pending = lines.pop() + held if data or not lines[-1] else ""
             done += len(lines)
             if lines:

@@ -14,11 +14,15 @@ Token = str | Sequence[str | float] | Mapping[str, Any]
 _FEW = 200  # tokens, among which looking for repeats does not pay
 
 
-def sentences_from(sentences: Iterable[Sequence[Token]], columns: Sequence[str] | None) -> Sentences:
+def sentences_from(
+    sentences: Iterable[Sequence[Token]], columns: Sequence[str] | None
+) -> Sentences:
     """Without ``columns``, each token is a dict or list of features."""
     sentences = list(sentences)
     if any(isinstance(sentence, str) for sentence in sentences):
-        raise LDCRFError("expected a list of sentences, each a list of tokens, but a sentence is a string")
+        raise LDCRFError(
+            "expected a list of sentences, each a list of tokens, but a sentence is a string"
+        )
     tokens: list[Any] = list(chain.from_iterable(sentences))
     offsets = starts_of([len(sentence) for sentence in sentences])
     if columns is None:
@@ -32,7 +36,10 @@ def sentences_from(sentences: Iterable[Sequence[Token]], columns: Sequence[str] 
     if len(rows) > _FEW:
         return Sentences([Column.of(field).map(composed) for field in fields], offsets)
     ids = np.arange(len(rows), dtype=np.int32)
-    return Sentences([Column(f if "".join(f).isascii() else list(map(composed, f)), ids) for f in fields], offsets)
+    return Sentences(
+        [Column(f if "".join(f).isascii() else list(map(composed, f)), ids) for f in fields],
+        offsets,
+    )
 
 
 def _text(name: Any) -> str:
@@ -46,14 +53,18 @@ def _features(key: Any, value: Any) -> Iterator[tuple[str, float]]:
     if isinstance(value, str | bytes):
         yield f"{name}:{_text(value)}", 1.0
     elif isinstance(value, np.ndarray) and value.ndim and value.dtype.kind in "biuf":
-        yield from ((f"{name}:{index}", number) for index, number in enumerate(value.ravel().tolist()))
+        yield from (
+            (f"{name}:{index}", number) for index, number in enumerate(value.ravel().tolist())
+        )
     elif isinstance(value, Mapping | list | tuple | set | frozenset):
         yield from ((f"{name}:{inner}", number) for inner, number in _flattened(value))
     else:
         try:
             yield name, float(value)
         except (TypeError, ValueError):
-            raise LDCRFError(f"feature {name!r}: cannot use a value of type {type(value).__name__}") from None
+            raise LDCRFError(
+                f"feature {name!r}: cannot use a value of type {type(value).__name__}"
+            ) from None
 
 
 def _flattened(token: Any) -> list[tuple[str, float]]:
@@ -61,7 +72,10 @@ def _flattened(token: Any) -> list[tuple[str, float]]:
         return [feature for item in token.items() for feature in _features(*item)]
     if isinstance(token, str):
         raise LDCRFError(f"expected a dict or list of features for each token, got {token!r}")
-    return [(_text(name), 1.0) for name in (sorted(token) if isinstance(token, set | frozenset) else token)]
+    return [
+        (_text(name), 1.0)
+        for name in (sorted(token) if isinstance(token, set | frozenset) else token)
+    ]
 
 
 def _attributes(tokens: list[Any]) -> Attributes:
@@ -70,7 +84,9 @@ def _attributes(tokens: list[Any]) -> Attributes:
         if any(type(value) in (tuple, frozenset) for _, value in items):
             raise TypeError
         features = [
-            (f"{key}:{value}", 1.0) if type(value) is type(key) is str else next(_features(key, value))
+            (f"{key}:{value}", 1.0)
+            if type(value) is type(key) is str
+            else next(_features(key, value))
             for key, value in items
         ]
     except TypeError:

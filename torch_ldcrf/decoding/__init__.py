@@ -52,7 +52,9 @@ def _searchable(problem: Problem, allowed: Tensor | None) -> tuple[Problem, Arra
     }
     impossible = np.flatnonzero(replace(problem, lattice=possible).log_z == -np.inf)
     if len(impossible):
-        raise LDCRFError(f"row {impossible[0]}: no labelling fits the constraints and allowed labels")
+        raise LDCRFError(
+            f"row {impossible[0]}: no labelling fits the constraints and allowed labels"
+        )
     return replace(problem, lattice=lattice.with_scores(**cleaned)), broken
 
 

@@ -142,7 +142,9 @@ def _search(
                 if top > -inf:
                     for s in range(first, last):
                         mass += exp(at(w.work, s) + at(bound, (begin + t) * states + s) - top)
-                    size = push(w.keys, w.codes, size, top + log(mass), (parent + 1) * labels + label)
+                    size = push(
+                        w.keys, w.codes, size, top + log(mass), (parent + 1) * labels + label
+                    )
             if chosen >= 0:
                 first = at(g.label_start, chosen)
                 width = at(g.label_start, chosen + 1) - first
@@ -202,7 +204,9 @@ def rank(problem: Problem, n: int) -> Ranked:
             np.empty(longest * graph.num_labels, np.int32),
             np.empty((3, graph.num_states)),
         )
-        _search(graph.topology, x, bound, np.arange(part, lattice.size, parts), max_steps, out, search)
+        _search(
+            graph.topology, x, bound, np.arange(part, lattice.size, parts), max_steps, out, search
+        )
 
     run_parts(task, parts)
     if not out.proven.all():

@@ -68,7 +68,14 @@ def _rebuild(
 
 @inline
 def _next_detour(
-    g: Topology, x: ScoreArrays, best: Array, sequence: int, node: int, after: int, new: int, w: _Search
+    g: Topology,
+    x: ScoreArrays,
+    best: Array,
+    sequence: int,
+    node: int,
+    after: int,
+    new: int,
+    w: _Search,
 ) -> bool:
     """Store as ``new`` the detour from ``node`` that ranks next below ``after`` (-1: the best)."""
     states, labels, begin = len(g.state_label), len(g.label_start) - 1, x.offsets[sequence]
@@ -167,7 +174,9 @@ def _list_paths(problem: Problem, whole_labellings: bool, steps: int, alpha: flo
     best, backward = host_tables(lattice, Table.BEST_PATH, Table.BACKWARD)
     x, tokens = score_arrays(lattice), len(best)
     steps = min(problem.options.max_steps or steps, MOST_STEPS)
-    out = Found(np.zeros(tokens, np.int32), np.ones(lattice.size, bool), None, np.ones(lattice.size))
+    out = Found(
+        np.zeros(tokens, np.int32), np.ones(lattice.size, bool), None, np.ones(lattice.size)
+    )
     current = GoldArrays(np.zeros(tokens, np.int32), NO_GOLD.sets)
     parts, room = min(count_parts(tokens * 1000), max(lattice.size, 1)), 2 * steps + 2
 
@@ -183,7 +192,10 @@ def _list_paths(problem: Problem, whole_labellings: bool, steps: int, alpha: flo
             np.empty((lattice.lengths.max(initial=0), graph.num_states)),
             np.empty(graph.num_states),
         )
-        mine, settings = np.arange(part, lattice.size, parts), (whole_labellings, steps, float(alpha))
+        mine, settings = (
+            np.arange(part, lattice.size, parts),
+            (whole_labellings, steps, float(alpha)),
+        )
         _search(graph.topology, x, (best, backward), mine, settings, current, out, search)
 
     run_parts(task, parts)

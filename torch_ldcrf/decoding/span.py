@@ -58,7 +58,9 @@ def _enter(
             ahead = x.emissions[token, s] + p.backward[token, s]
             if token == x.offsets[sequence]:
                 mass = exp(x.start[s] + ahead - p.log_z[sequence])
-            for edge in range(g.in_start[s], g.in_start[s + 1] if token > x.offsets[sequence] else 0):
+            for edge in range(
+                g.in_start[s], g.in_start[s + 1] if token > x.offsets[sequence] else 0
+            ):
                 r, score = at(g.source, edge), edge_score(x, token, edge) + ahead
                 if opening and not p.continues[edge]:
                     mass += exp(p.forward[token - 1, r] + score - p.log_z[sequence])
@@ -92,7 +94,13 @@ def _score(
 
 @kernel
 def _choose(
-    g: Topology, x: ScoreArrays, p: _Posterior, threshold: float, gain: Array, last: Spans, seen: Array
+    g: Topology,
+    x: ScoreArrays,
+    p: _Posterior,
+    threshold: float,
+    gain: Array,
+    last: Spans,
+    seen: Array,
 ) -> None:
     """Weighted interval scheduling. ``last.end[i]`` is set where a chosen chunk ends at token i."""
     for sequence in range(len(p.log_z)):
@@ -109,7 +117,11 @@ def _choose(
             for kind in range(len(seen)):
                 token, mass = start, seen[kind]
                 while mass > threshold and token <= end:
-                    on = _enter(g, x, p, sequence, token, kind, token == start) if token < end else 0.0
+                    on = (
+                        _enter(g, x, p, sequence, token, kind, token == start)
+                        if token < end
+                        else 0.0
+                    )
                     total = (gain[start - 1] if start > begin else 0.0) + mass - on - threshold
                     if token > start and mass - on > threshold and total > gain[token - 1]:
                         gain[token - 1], last.start[token - 1] = total, start

@@ -40,11 +40,16 @@ class Tally:
 
     def add(self, gold: Column, found: Column, offsets: Array) -> Array:
         """Count a block, and return which of its tokens are right."""
-        labels, ids = Column(gold.values + found.values, np.concatenate([gold.ids, found.ids + len(gold.values)])).map(str)
+        labels, ids = Column(
+            gold.values + found.values, np.concatenate([gold.ids, found.ids + len(gold.values)])
+        ).map(str)
         truth, guess = np.split(ids, 2)
         if self.chunked:
             scheme = TagScheme(labels, self.strict)
-            types, sides = scheme.types, [scheme.chunks(y, offsets, bool(self.strict)) for y in (truth, guess)]
+            types, sides = (
+                scheme.types,
+                [scheme.chunks(y, offsets, bool(self.strict)) for y in (truth, guess)],
+            )
         else:
             places = np.arange(len(truth))
             types, sides = labels, [Chunks(places, places + 1, y) for y in (truth, guess)]
@@ -56,7 +61,9 @@ class Tally:
         for name, row in zip(types, counts, strict=True):
             if row.any():
                 self.by_type[name] = self.by_type.get(name, 0) + row
-        self.by_sentence.append(np.column_stack([np.diff(np.searchsorted(s.start, offsets)) for s in sides]))
+        self.by_sentence.append(
+            np.column_stack([np.diff(np.searchsorted(s.start, offsets)) for s in sides])
+        )
         self.tokens += len(truth)
         self.correct_tokens += int((truth == guess).sum())
         return truth == guess  # type: ignore[no-any-return]
@@ -78,12 +85,17 @@ class Tally:
 
     def report(self) -> str:
         def figures(counts: list[int]) -> str:
-            return "precision: {precision:6.2f}%; recall: {recall:6.2f}%; FB1: {f1:6.2f}".format(**rates(*counts))
+            return "precision: {precision:6.2f}%; recall: {recall:6.2f}%; FB1: {f1:6.2f}".format(
+                **rates(*counts)
+            )
 
         gold, found, correct = self.totals
         lines = [
             f"processed {self.tokens} tokens with {gold} phrases; found: {found} phrases; correct: {correct}.",
             f"accuracy: {self.scores()['accuracy']:6.2f}%; {figures(self.totals)}",
-            *(f"{printable(name):>17}: {figures(c.tolist())}  {c[1]}" for name, c in sorted(self.by_type.items())),
+            *(
+                f"{printable(name):>17}: {figures(c.tolist())}  {c[1]}"
+                for name, c in sorted(self.by_type.items())
+            ),
         ]
         return "\n".join(lines)

@@ -15,8 +15,12 @@ def score_tagger(tagger: Tagger, blocks: Iterable[Sentences], rules: LabelRules)
     tally = Tally(chunked=forms_chunks(tagger.labels))
     for block in blocks:
         assert block.labels is not None
-        gold, found = rules.filtered(block.labels), tagger._predict(block)
-        known = np.flatnonzero(~np.array([rules.is_partial(text) for text in gold.values], bool)[gold.ids])
+        gold, found = rules.filtered(block.labels), tagger._predict(block)[0]
+        known = np.flatnonzero(
+            ~np.array([rules.is_partial(text) for text in gold.values], bool)[gold.ids]
+        )
         offsets = np.searchsorted(known, block.offsets)
-        tally.add(Column(gold.values, gold.ids[known]), Column(found.values, found.ids[known]), offsets)
+        tally.add(
+            Column(gold.values, gold.ids[known]), Column(found.values, found.ids[known]), offsets
+        )
     return tally

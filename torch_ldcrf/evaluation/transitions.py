@@ -14,7 +14,9 @@ _POSITIVE, _NEGATIVE, _FORBIDDEN = (178, 24, 43), (33, 102, 172), (205, 205, 205
 
 def state_names(graph: StateGraph, labels: list[str]) -> list[str]:
     pairs = zip(labels, graph.states_per_label, strict=True)
-    return [f"{label}.{k + 1}" if count > 1 else label for label, count in pairs for k in range(count)]
+    return [
+        f"{label}.{k + 1}" if count > 1 else label for label, count in pairs for k in range(count)
+    ]
 
 
 def transition_matrix(model: LDCRF) -> Array:
@@ -41,7 +43,10 @@ def heat_map(matrix: Array, names: list[str]) -> Any:
     cell = max(1, min(40, max(600 // len(names), 12 if len(names) <= 130 else 1)))
     side, margin = cell * len(names), min(200, 10 + 7 * max(map(len, names))) * (cell >= 12)
     picture = Image.new("RGB", (margin + side, margin + side), "white")
-    picture.paste(Image.fromarray(colours(matrix)).resize((side, side), Image.Resampling.NEAREST), (margin, margin))
+    picture.paste(
+        Image.fromarray(colours(matrix)).resize((side, side), Image.Resampling.NEAREST),
+        (margin, margin),
+    )
     if margin:
         pen = ImageDraw.Draw(strip := Image.new("RGB", (margin, side), "white"))
         for row, name in enumerate(names):

@@ -33,14 +33,22 @@ class Bags(NamedTuple):
     def filled_values(self) -> Array:
         return self.values if len(self.values) else np.ones(len(self.ids), np.float32)
 
-    def gather(self, rows: Array = _ALL_ROWS, new_ids: Array = _SAME_IDS, dropout: Array = ONES, seed: int = 0) -> Bags:
+    def gather(
+        self,
+        rows: Array = _ALL_ROWS,
+        new_ids: Array = _SAME_IDS,
+        dropout: Array = ONES,
+        seed: int = 0,
+    ) -> Bags:
         """Some rows (default: all), renumbered by ``new_ids``, without the ids that become -1.
 
         Each entry is also left out with the chance ``dropout[id]``, by a draw that depends only on
         the seed and on its place in these bags.
         """
         count = len(rows) or self.rows
-        room = int((self.starts[rows + 1] - self.starts[rows]).sum()) if len(rows) else len(self.ids)
+        room = (
+            int((self.starts[rows + 1] - self.starts[rows]).sum()) if len(rows) else len(self.ids)
+        )
         values = np.empty(room + 1, np.float32) if len(self.values) else ONES
         out = Bags(np.empty(count + 1, np.int64), np.empty(room + 1, np.int32), values)
         size = _gather(self, rows, new_ids, dropout, seed, out)
@@ -87,7 +95,9 @@ def _gather(bags: Bags, rows: Array, new_ids: Array, dropout: Array, seed: int, 
                 draw = np.uint64(seed + k) * np.uint64(0x9E3779B97F4A7C15)
                 draw = (draw ^ (draw >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
                 draw = (draw ^ (draw >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-                kept &= np.float32(np.int32(draw >> np.uint64(40))) >= at(dropout, old) * np.float32(1 << 24)
+                kept &= np.float32(np.int32(draw >> np.uint64(40))) >= at(
+                    dropout, old
+                ) * np.float32(1 << 24)
             put(out.ids, size, new)
             if len(bags.values):
                 put(out.values, size, at(bags.values, k))

@@ -79,7 +79,9 @@ def _string_of(c: Cells, part: int, token: int, cue: int, begin: int, end: int) 
 
 
 @kernel
-def expand(c: Cells, pool: Strings, keys: Array, values: Array, origins: Array, starts: Array) -> int:
+def expand(
+    c: Cells, pool: Strings, keys: Array, values: Array, origins: Array, starts: Array
+) -> int:
     """Fill ``keys`` and the ``starts`` of each token, and ``values`` and ``origins`` unless empty."""
     size = 0
     put(starts, 0, 0)
@@ -92,7 +94,11 @@ def expand(c: Cells, pool: Strings, keys: Array, values: Array, origins: Array, 
                     cue = NEAR + 1 if mode == AFTER else max(begin - token, -REACH)
                     last = -NEAR - 1 if mode == BEFORE else min(end - 1 - token, REACH)
                 while cue <= last:
-                    key, value, fires = np.uint64(0), np.float32(1), mode < BEFORE or abs(cue) > NEAR
+                    key, value, fires = (
+                        np.uint64(0),
+                        np.float32(1),
+                        mode < BEFORE or abs(cue) > NEAR,
+                    )
                     for part in range(at(c.part_starts, template), at(c.part_starts, template + 1)):
                         string = _string_of(c, part, token, cue, begin, end)
                         if at(c.parts, 3 * part) == _NUMBER:

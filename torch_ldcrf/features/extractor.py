@@ -90,7 +90,9 @@ class Extractor:
         """Features that are not in the vocabulary have the id -1."""
         if block.attributes is not None:
             names = block.attributes.names
-            return _attribute_bags(block.attributes, self._table.find(hashed(joined(names.values)).keys))
+            return _attribute_bags(
+                block.attributes, self._table.find(hashed(joined(names.values)).keys)
+            )
         starts, keys, values, _ = self._expand(block, *self._cells(block), traced=False)
         return Bags(starts, self._table.find(keys), values)
 
@@ -116,10 +118,14 @@ class Extractor:
         self.template_of = np.concatenate([self.template_of, origins[first] // CUES])
         return Bags(starts, ids, values)
 
-    def _expand(self, block: Sentences, cells: Cells, pool: Strings, traced: bool) -> tuple[Array, ...]:
+    def _expand(
+        self, block: Sentences, cells: Cells, pool: Strings, traced: bool
+    ) -> tuple[Array, ...]:
         per_token = len(self.templates)
         if self._program.num_distant:
-            per_token += self._program.num_distant * min(2 * REACH, int(np.diff(block.offsets).max(initial=0)))
+            per_token += self._program.num_distant * min(
+                2 * REACH, int(np.diff(block.offsets).max(initial=0))
+            )
         room = block.tokens * per_token  # Only the pages that get filled take up memory.
         starts, keys = np.empty(block.tokens + 1, np.int64), np.empty(room, np.uint64)
         values = np.empty(room, np.float32) if self._numeric else ONES
@@ -138,9 +144,13 @@ class Extractor:
         for index in self._numeric:
             (mean, deviation), parsed = self._scaling[index], block.numbers(columns[index])
             numbers[bases[index] :][: len(parsed)] = (parsed - mean) / deviation
-        ids = np.array([column.ids for column in columns], np.int32).reshape(len(columns), block.tokens)
+        ids = np.array([column.ids for column in columns], np.int32).reshape(
+            len(columns), block.tokens
+        )
         layout = program.parts, program.starts, program.distant, program.margin
-        return Cells(*layout, ids, np.array(bases, np.int64), block.offsets, numbers), hashed(joined(strings))
+        return Cells(*layout, ids, np.array(bases, np.int64), block.offsets, numbers), hashed(
+            joined(strings)
+        )
 
     def _view(self, block: Sentences, view: View, done: dict[View, Column]) -> Column:
         if not view.steps:
@@ -156,11 +166,15 @@ class Extractor:
 
     def _matcher(self, view: View) -> WordList:
         if view not in self._matchers:
-            phrases = list(filter(None, map(str.split, self.word_lists[view.steps[-1][1]].split("\n"))))
+            phrases = list(
+                filter(None, map(str.split, self.word_lists[view.steps[-1][1]].split("\n")))
+            )
             words = [word for phrase in phrases for word in phrase]
             for step in view.steps[:-1]:
                 words = transformed(words, *step)
-            self._matchers[view] = WordList(Sentences([], starts_of(list(map(len, phrases)))).split(words))
+            self._matchers[view] = WordList(
+                Sentences([], starts_of(list(map(len, phrases)))).split(words)
+            )
         return self._matchers[view]
 
     def stored(self) -> tuple[dict[str, Any], Arrays]:
@@ -173,7 +187,9 @@ class Extractor:
 
     @classmethod
     def restored(cls, header: dict[str, Any], arrays: Arrays) -> Extractor:
-        lists = dict(zip(header["word_lists"], separated(arrays["features.word_lists"]), strict=True))
+        lists = dict(
+            zip(header["word_lists"], separated(arrays["features.word_lists"]), strict=True)
+        )
         templates = [template_from_json(parts) for parts in header["templates"]]
         return cls(templates, lists, arrays["features.scaling"], arrays["features.names"])
 

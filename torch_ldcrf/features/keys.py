@@ -51,20 +51,27 @@ def _hash(text: Array, starts: Array, keys: Array, powers: Array) -> None:
 
 def hashed(text: Array) -> Strings:
     count = len(text) - np.count_nonzero(text)
-    strings = Strings(text, np.empty(count + 1, np.int64), np.empty(count, np.uint64), np.empty(count, np.uint64))
+    strings = Strings(
+        text, np.empty(count + 1, np.int64), np.empty(count, np.uint64), np.empty(count, np.uint64)
+    )
     _hash(*strings)
     return strings
 
 
 @kernel
-def _number(keys: Array, begin: int, slots: Array, shift: int, size: int, room: int, ids: Array) -> tuple[int, int]:
+def _number(
+    keys: Array, begin: int, slots: Array, shift: int, size: int, room: int, ids: Array
+) -> tuple[int, int]:
     """Look keys up, adding new ones while ``size < room``; a negative room adds none.
 
     A slot is a key and its id plus one. Returns how far it got, and the new size.
     """
     mask = len(slots) - 1
     for i in range(begin, len(keys)):
-        prefetch(slots, 2 * np.int64((at(keys, min(i + _AHEAD, len(keys) - 1)) * _MIX) >> np.uint64(shift)))
+        prefetch(
+            slots,
+            2 * np.int64((at(keys, min(i + _AHEAD, len(keys) - 1)) * _MIX) >> np.uint64(shift)),
+        )
         key = at(keys, i)
         slot = np.int64((key * _MIX) >> np.uint64(shift))
         while at(slots, 2 * slot + 1) and at(slots, 2 * slot) != key:
@@ -96,7 +103,9 @@ class KeyTable:
         ids, done = np.empty(len(keys), np.int32), 0
         while True:
             room = len(self._slots) // 2
-            done, self.size = _number(keys, done, self._slots, 64 - self._bits, self.size, room, ids)
+            done, self.size = _number(
+                keys, done, self._slots, 64 - self._bits, self.size, room, ids
+            )
             if done == len(keys):
                 return ids
             larger = KeyTable(len(self._slots) // 2)

@@ -7,7 +7,10 @@ from torch_ldcrf.data.text import read_text
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.templates import ABSOLUTE, MAX_OFFSET, RELATIVE, Reference, Template, View
 
-_MACRO = re.compile(r'%([xtm])\[\s*(@?)\s*([-+]?\s*\d{1,9})\s*,\s*(\d{1,9})\s*(?:,\s*"((?:\\.|[^"\\])*)"\s*)?\]', re.I)
+_MACRO = re.compile(
+    r'%([xtm])\[\s*(@?)\s*([-+]?\s*\d{1,9})\s*,\s*(\d{1,9})\s*(?:,\s*"((?:\\.|[^"\\])*)"\s*)?\]',
+    re.I,
+)
 _CLASSES = {
     "d": "0-9",
     "a": "A-Za-z",
@@ -48,9 +51,13 @@ def _reference(macro: re.Match[str], columns: int) -> Reference:
     offset = int(row.replace(" ", ""))
     if int(column) >= columns:
         have = f"only columns 0 to {columns - 1}" if columns > 1 else "only column 0"
-        raise LDCRFError(f"{macro[0]} names column {column}, but the data has {have} besides the label")
+        raise LDCRFError(
+            f"{macro[0]} names column {column}, but the data has {have} besides the label"
+        )
     if abs(offset) > MAX_OFFSET or (pattern is None) != (letter in "xX"):
-        raise LDCRFError(f'expected %x[row,col] or %t or %m[row,col,"regex"] within ±{MAX_OFFSET} rows')
+        raise LDCRFError(
+            f'expected %x[row,col] or %t or %m[row,col,"regex"] within ±{MAX_OFFSET} rows'
+        )
     steps = []
     if pattern is not None:
         steps.append(("test" if letter in "tT" else "wapiti_match", _python_regex(pattern)))

@@ -81,7 +81,9 @@ def _places(text: str) -> list[tuple[int, int, str]]:
     found = _OFFSETS.fullmatch(text)
     first, last = (int(found[1]), int(found[2] or found[1])) if found else (1, 0)
     if not -MAX_OFFSET <= first <= last <= MAX_OFFSET:
-        raise LDCRFError(f"expected [-1], [-2..2], [<], [>] or [<>], within ±{MAX_OFFSET}; got [{text}]")
+        raise LDCRFError(
+            f"expected [-1], [-2..2], [<], [>] or [<>], within ±{MAX_OFFSET}; got [{text}]"
+        )
     return [(RELATIVE, offset, str(offset)) for offset in range(first, last + 1)]
 
 

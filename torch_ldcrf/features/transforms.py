@@ -76,12 +76,17 @@ class WordList:
 
     def mark(self, column: Column, offsets: Array) -> Column:
         words, marks, done = column.strings(), np.zeros(len(column.ids), np.int32), 0
-        starts = np.flatnonzero(np.array([v in self._longest for v in column.values], bool)[column.ids])
+        starts = np.flatnonzero(
+            np.array([v in self._longest for v in column.values], bool)[column.ids]
+        )
         limits = offsets[np.searchsorted(offsets, starts, side="right")]
         for start, limit in zip(starts.tolist(), limits.tolist(), strict=True):
             last = min(limit, start + self._longest[words[start]]) if start >= done else start
             for end in range(last, start, -1):
                 if tuple(words[start:end]) in self._phrases:
-                    marks[start:end], done = [1, *[2] * (end - start - 2), 3] if end - start > 1 else 4, end
+                    marks[start:end], done = (
+                        [1, *[2] * (end - start - 2), 3] if end - start > 1 else 4,
+                        end,
+                    )
                     break
         return Column([ABSENT, *"BIES"], marks)

@@ -27,7 +27,11 @@ def gains(candidate: Array, probability: Array, correct: Array, count: int, l2: 
             break
         moved = mu + (slope / curvature).clip(-4, 4)
         mu = np.where((low <= moved) & (moved <= high), moved, (low + high) / 2)
-    return mu * hits - np.bincount(candidate, np.log1p(p * np.expm1(mu)[candidate]), count) - l2 * mu**2  # type: ignore[no-any-return]
+    return (
+        mu * hits
+        - np.bincount(candidate, np.log1p(p * np.expm1(mu)[candidate]), count)
+        - l2 * mu**2
+    )  # type: ignore[no-any-return]
 
 
 def mutual_information(both: Array, cue: Array, target: Array, tokens: int) -> Array:
@@ -39,5 +43,7 @@ def mutual_information(both: Array, cue: Array, target: Array, tokens: int) -> A
         (target - both, tokens - cue, target),
         (tokens - cue - target + both, tokens - cue, tokens - target),
     ]:
-        total += joint / tokens * np.log(np.maximum(joint, 1) * tokens / np.maximum(row * column, 1))
+        total += (
+            joint / tokens * np.log(np.maximum(joint, 1) * tokens / np.maximum(row * column, 1))
+        )
     return total

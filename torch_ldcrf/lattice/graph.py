@@ -166,6 +166,11 @@ def _check_size(states: int, edges: int) -> None:
         )
 
 
+def padded_groups(groups: Ints, count: int) -> Ints:
+    """``[count, widest]``: the members of each group, padded with -1."""
+    return _padded(np.argsort(groups, kind="stable"), _starts(groups, count))
+
+
 def _starts(groups: Ints, count: int) -> Ints:
     return np.concatenate([[0], np.cumsum(np.bincount(groups, minlength=count))])
 

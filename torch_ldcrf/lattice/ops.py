@@ -12,7 +12,9 @@ from torch_ldcrf.lattice.scores import Gold, Lattice
 
 
 def _wants_gradient(lattice: Lattice) -> bool:
-    return torch.is_grad_enabled() and any(s is not None and s.requires_grad for s in lattice.scores)
+    return torch.is_grad_enabled() and any(
+        s is not None and s.requires_grad for s in lattice.scores
+    )
 
 
 class _LogMass(torch.autograd.Function):
@@ -36,7 +38,9 @@ class _LogMass(torch.autograd.Function):
             restricted = lattice.restrict(gold.allowed(lattice.graph.num_labels))
             value = value - reference.log_partition(restricted)
         needed = [s for s, need in zip(scores, ctx.needs_input_grad[3:], strict=True) if need]
-        found = iter(torch.autograd.grad(value, needed, weights, create_graph=True, allow_unused=True))  # type: ignore[arg-type]
+        found = iter(
+            torch.autograd.grad(value, needed, weights, create_graph=True, allow_unused=True)
+        )  # type: ignore[arg-type]
         return tuple(next(found) if need else None for need in ctx.needs_input_grad)
 
 

@@ -78,4 +78,6 @@ class Padding:
             start = start.where(graph.tensor("can_start", device), -torch.inf)
             end = end.where(graph.tensor("can_end", device), -torch.inf)
         parts = self.pack(padded.emissions), transitions, start, end, local
-        return Lattice(graph, Scores(*(p if p is None else p.to(dtype) for p in parts)), self.offsets)  # type: ignore[arg-type]
+        return Lattice(
+            graph, Scores(*(p if p is None else p.to(dtype) for p in parts)), self.offsets
+        )  # type: ignore[arg-type]

@@ -70,6 +70,10 @@ def _first_lanes(builder: Any, count: Any) -> Any:
     return builder.icmp_signed("<", _INTS(list(range(LANES))), _broadcast(builder, count))
 
 
+def _first_four(builder: Any, vector: Any) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, 4)([0, 1, 2, 3]))
+
+
 def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return _call(builder, "llvm.fmuladd.v16f32", _FLOATS, a, b, c)
 
@@ -112,6 +116,30 @@ def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
         return _call(b, "llvm.masked.load.v16f32.p0", _FLOATS, *arguments)
 
     return _emit(_vector(array, types.intp, types.int32), body)
+
+
+@intrinsic
+def load_few(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """``load_first`` for up to four lanes, by a short load that seldom spans two cache lines."""
+
+    def body(b: Any, data: Any, i: Any, n: Any) -> Any:
+        short, mask = ir.VectorType(ir.FloatType(), 4), _first_four(b, _first_lanes(b, n))
+        address, zeros = b.bitcast(b.gep(data, [i]), short.as_pointer()), short([0.0] * 4)
+        loaded = _call(b, "llvm.masked.load.v4f32.p0", short, address, _INT(4), mask, zeros)
+        return b.shuffle_vector(loaded, zeros, _INTS([0, 1, 2, 3] + [4] * (LANES - 4)))
+
+    return _emit(_vector(array, types.intp, types.int32), body)
+
+
+@intrinsic
+def store_few(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    def body(b: Any, data: Any, i: Any, n: Any, x: Any) -> Any:
+        short = _first_four(b, x)
+        address = b.bitcast(b.gep(data, [i]), short.type.as_pointer())
+        arguments = short, address, _INT(4), _first_four(b, _first_lanes(b, n))
+        return _call(b, "llvm.masked.store.v4f32.p0", ir.VoidType(), *arguments)
+
+    return _emit(types.void(array, types.intp, types.int32, _vector), body)
 
 
 @intrinsic

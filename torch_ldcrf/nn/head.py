@@ -187,10 +187,14 @@ class LDCRFHead(nn.Module):
             rows[row].append(Chunk(first, last + 1, self._chunking.types[kind], confidence))
         return rows
 
-    def _read_constraints(self, constraints: Any, *ends: Any) -> tuple[TagScheme | None, Constraints]:
+    def _read_constraints(
+        self, constraints: Any, *ends: Any
+    ) -> tuple[TagScheme | None, Constraints]:
         name = constraints if isinstance(constraints, str) and constraints != "auto" else None
         if name is not None and self.labels is None:
-            raise LDCRFError(f"constraints={name!r} needs the names of the labels: pass labels=[...]")
+            raise LDCRFError(
+                f"constraints={name!r} needs the names of the labels: pass labels=[...]"
+            )
         name = name or guess_scheme(self.labels or ())
         chunking = None if name is None else TagScheme(self.labels or (), name)
         rules, matrix = list(Constraints.none(self.num_labels)), None
@@ -218,7 +222,9 @@ class LDCRFHead(nn.Module):
             raise LDCRFError(f"expected a mask of shape {list(shape[:2])}, got {list(mask.shape)}")
         if local is not None and local.shape != (*shape, states):
             raise LDCRFError(f"expected transitions {[*shape, states]}, got {list(local.shape)}")
-        return Scores(emissions, self.transitions, self.start_transitions, self.end_transitions, local)
+        return Scores(
+            emissions, self.transitions, self.start_transitions, self.end_transitions, local
+        )
 
     def _problem(
         self,
@@ -240,7 +246,9 @@ class LDCRFHead(nn.Module):
         parameters = self.transitions, self.start_transitions, self.end_transitions
         scores = [
             parameter.masked_fill(torch.tensor(~flags, device=device), -1e30)
-            for parameter, flags in zip(parameters, (pairs, graph.can_start, graph.can_end), strict=True)
+            for parameter, flags in zip(
+                parameters, (pairs, graph.can_start, graph.can_end), strict=True
+            )
         ]
         present = torch.ones_like(emissions[:, :, 0]) > 0 if mask is None else mask.bool()
         state_label = torch.tensor(graph.state_label, device=device)

@@ -34,7 +34,9 @@ def _refuse_forbidden(lattice: Lattice, gold: Gold, padding: Padding, losses: Te
         for token in range(begin, end):
             here = reachable & allowed[token]
             if not here.any():
-                cause = "cannot start a sequence" if token == begin else "cannot follow the one before"
+                cause = (
+                    "cannot start a sequence" if token == begin else "cannot follow the one before"
+                )
             elif token == end - 1 and not (here & rules.last).any():
                 cause = "cannot end a sequence"
             else:
@@ -75,7 +77,9 @@ def _loss(
     total = losses.sum()
     if not np.isfinite(total.item()):
         _refuse_forbidden(lattice, gold, padding, losses)
-    loss = (losses if reduction == "none" else total / max(count, 1)).to(lattice.scores.emissions.dtype)
+    loss = (losses if reduction == "none" else total / max(count, 1)).to(
+        lattice.scores.emissions.dtype
+    )
     if counts is None:
         return loss, *(loss.new_empty(0) for _ in range(5))
     edges, states = graph.tensor("matrix_index", loss.device), graph.num_states
@@ -118,7 +122,13 @@ def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Tensor | None
         gradients = [part * upstream for part in ctx.saved_tensors[: 4 + ctx.has_local]]
     else:
         per_row = ctx.reduction == "none"
-        arguments = *ctx.saved_tensors, upstream if per_row else None, ctx.graph, ctx.reduction, True
+        arguments = (
+            *ctx.saved_tensors,
+            upstream if per_row else None,
+            ctx.graph,
+            ctx.reduction,
+            True,
+        )
         gradients = torch.ops.ldcrf.loss(*arguments)[1 : 5 + ctx.has_local]
         gradients = gradients if per_row else [part * upstream for part in gradients]
     return *gradients, *(None,) * (11 - len(gradients))
@@ -134,5 +144,7 @@ def chain_loss(
     if reduction not in REDUCTIONS:
         raise LDCRFError(f"expected a reduction in {REDUCTIONS}, got {reduction!r}")
     gradients = torch.is_grad_enabled() and reduction != "none"
-    loss: Tensor = torch.ops.ldcrf.loss(*scores, labels, mask, None, graph_key, reduction, gradients)[0]
+    loss: Tensor = torch.ops.ldcrf.loss(
+        *scores, labels, mask, None, graph_key, reduction, gradients
+    )[0]
     return loss

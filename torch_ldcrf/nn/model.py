@@ -41,7 +41,9 @@ class Design(NamedTuple):
     def sizes(self) -> dict[str, int]:
         """The blocks of the flat weight vector, in order."""
         tables = {f"tables.{s}": self.tables[s].size for s in SCOPES if s in self.tables}
-        return tables | {f"transitions.{s}": len(self.transitions[s]) for s in SCOPES if s in self.transitions}
+        return tables | {
+            f"transitions.{s}": len(self.transitions[s]) for s in SCOPES if s in self.transitions
+        }
 
     def chunk_tokens(self) -> int:
         """How many tokens to score at once, so that their scores stay small."""
@@ -77,9 +79,13 @@ class _Spread(nn.Module):
 
     def add(self, scores: Tensor, total: Tensor | None) -> Tensor:
         if self.matrix is not None:
-            return scores @ self.matrix if total is None else torch.addmm(total, scores, self.matrix)
+            return (
+                scores @ self.matrix if total is None else torch.addmm(total, scores, self.matrix)
+            )
         if not self.is_identity:
-            scores = nn.functional.pad(scores, (0, 1)).gather(1, self.column.expand(len(scores), -1))
+            scores = nn.functional.pad(scores, (0, 1)).gather(
+                1, self.column.expand(len(scores), -1)
+            )
         return scores if total is None else total + scores
 
 
@@ -100,15 +106,23 @@ class LDCRF(nn.Module):
         if by_edge:
             # The finest table goes first, so that the groups come out in its own order.
             keys = np.column_stack(by_edge[::-1])
-            _, one_of_group, groups = np.unique(keys, axis=0, return_index=True, return_inverse=True)  # type: ignore[assignment]
+            _, one_of_group, groups = np.unique(
+                keys, axis=0, return_index=True, return_inverse=True
+            )  # type: ignore[assignment]
             self._edge_group = groups.reshape(-1).astype(np.int32)
         spreads, self._steps = nn.ModuleList(), []
         edge_weight, done = [], 0
         for name, block in self.blocks(self.weights).items():
             family, scope = name.split(".")
             if family == "tables":
-                wiring, table = wirings[scope], WeightTable(design.tables[scope], design.num_features, block)
-                spread = _Spread(wiring.column[one_of_group] if wiring.on_edges else wiring.column, table.shape.width)
+                wiring, table = (
+                    wirings[scope],
+                    WeightTable(design.tables[scope], design.num_features, block),
+                )
+                spread = _Spread(
+                    wiring.column[one_of_group] if wiring.on_edges else wiring.column,
+                    table.shape.width,
+                )
                 self.tables[scope] = table
                 spreads.append(spread)
                 self._steps.append((scope, table, spread, wiring.on_edges))
@@ -121,18 +135,26 @@ class LDCRF(nn.Module):
                 done += len(block)
         self._spreads = spreads
         self._steps.sort(key=lambda step: not step[2].is_identity)
-        table_of_edges = np.array(edge_weight, np.int64).reshape(-1, self.graph.num_edges) % (done + 1)
+        table_of_edges = np.array(edge_weight, np.int64).reshape(-1, self.graph.num_edges) % (
+            done + 1
+        )
         self.register_buffer("_edge_weight", torch.from_numpy(table_of_edges), persistent=False)
         for name, flags in [("_start", self.graph.can_start), ("_end", self.graph.can_end)]:
-            self.register_buffer(name, torch.from_numpy(np.where(flags, 0, -np.inf)).float(), persistent=False)
+            self.register_buffer(
+                name, torch.from_numpy(np.where(flags, 0, -np.inf)).float(), persistent=False
+            )
         for buffer in self.buffers():
-            buffer.data = buffer.to(self.weights.device, self.weights.dtype if buffer.is_floating_point() else None)
+            buffer.data = buffer.to(
+                self.weights.device, self.weights.dtype if buffer.is_floating_point() else None
+            )
 
     def blocks(self, vector: Tensor) -> dict[str, Tensor]:
         """Views of a vector that is laid out like ``weights``."""
         sizes = self.design.sizes()
         # Unlike plain views, these do not share a version counter.
-        return dict(zip(sizes, (part.data for part in vector.split(list(sizes.values()))), strict=False))
+        return dict(
+            zip(sizes, (part.data for part in vector.split(list(sizes.values()))), strict=False)
+        )
 
     def share_gradient(self) -> Tensor:
         """Make every backward pass add into one vector, laid out like ``weights``."""
@@ -148,7 +170,13 @@ class LDCRF(nn.Module):
 
     def batch(self, bags: Bags, offsets: Array, trainable: bool = False, **selection: Any) -> Batch:
         """Index the features of some sentences. ``selection`` goes to ``Bags.gather``."""
-        return Batch({scope: table.index(bags, trainable, **selection) for scope, table, _, _ in self._steps}, offsets)
+        return Batch(
+            {
+                scope: table.index(bags, trainable, **selection)
+                for scope, table, _, _ in self._steps
+            },
+            offsets,
+        )
 
     def edge_scores(self) -> Tensor:
         flat = torch.cat([*self.transitions.values(), self.weights.new_zeros(1)])
@@ -168,13 +196,21 @@ class LDCRF(nn.Module):
 
     def loss(self, batch: Batch) -> Tensor:
         """The weighted sum of the sentences' negative log-likelihoods, in float64."""
-        weights = self.weights.new_ones(len(batch.offsets) - 1) if batch.weights is None else batch.weights
+        weights = (
+            self.weights.new_ones(len(batch.offsets) - 1)
+            if batch.weights is None
+            else batch.weights
+        )
         return ops.total_log_mass(self(batch), self.design.kind != "memm", batch.gold, weights)
 
 
 def _normalised_by_step(lattice: Lattice) -> Lattice:
     """The MEMM: each state's outgoing scores become log-probabilities."""
-    graph, device, (emissions, transitions, start, end, local) = lattice.graph, lattice.device, lattice.scores
+    graph, device, (emissions, transitions, start, end, local) = (
+        lattice.graph,
+        lattice.device,
+        lattice.scores,
+    )
     edges = transitions + emissions.index_select(1, graph.tensor("target", device))
     if local is not None:
         edges = edges + local.index_select(1, torch.from_numpy(lattice.groups).to(device))
@@ -184,4 +220,6 @@ def _normalised_by_step(lattice: Lattice) -> Lattice:
     firsts = torch.from_numpy(lattice.offsets[:-1][lattice.lengths > 0]).to(device)
     opening = emissions[firsts] - log_sum_exp(emissions[firsts] + start)[:, None]
     emissions = torch.zeros_like(emissions).index_copy(0, firsts, opening)
-    return Lattice(graph, Scores(emissions, torch.zeros_like(transitions), start, end, edges), lattice.offsets)
+    return Lattice(
+        graph, Scores(emissions, torch.zeros_like(transitions), start, end, edges), lattice.offsets
+    )

@@ -31,7 +31,9 @@ def _decode(
     labels = label[torch.cat(path, 1).flip(1)]
 
     # The free and the restricted forward pass, stacked.
-    spelled = torch.where(label == labels.unsqueeze(2), emissions, torch.full_like(emissions, -1e30))
+    spelled = torch.where(
+        label == labels.unsqueeze(2), emissions, torch.full_like(emissions, -1e30)
+    )
     both, present_in_both = torch.cat([emissions, spelled]), torch.cat([mask, mask])
     alpha = start.unsqueeze(0).expand(both.size(0), start.size(0))
     begun = torch.zeros_like(present_in_both[:, :1])

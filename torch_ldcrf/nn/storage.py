@@ -26,16 +26,23 @@ def _without_zeros(shape: Shape, weights: Array) -> tuple[Shape, Array]:
 
 def compacted(model: LDCRF) -> tuple[LDCRF, Array]:
     """A copy on the CPU that keeps only the features with weights, and those features' old ids."""
-    design, blocks = model.design, {k: v.numpy(force=True) for k, v in model.blocks(model.weights).items()}
+    design, blocks = (
+        model.design,
+        {k: v.numpy(force=True) for k, v in model.blocks(model.weights).items()},
+    )
     tables, used = {}, np.zeros(design.num_features, bool)
     for scope, shape in design.tables.items():
         shape, blocks[f"tables.{scope}"] = _without_zeros(shape, blocks[f"tables.{scope}"])
         if shape.size:
             tables[scope], used[shape.features] = shape, True
     new_id = np.cumsum(used, dtype=np.int32) - 1
-    tables = {scope: shape._replace(features=new_id[shape.features]) for scope, shape in tables.items()}
+    tables = {
+        scope: shape._replace(features=new_id[shape.features]) for scope, shape in tables.items()
+    }
     weights = torch.from_numpy(np.concatenate([np.zeros(0, np.float32), *blocks.values()]))
-    return LDCRF(design._replace(num_features=int(used.sum()), tables=tables), weights), np.flatnonzero(used)
+    return LDCRF(
+        design._replace(num_features=int(used.sum()), tables=tables), weights
+    ), np.flatnonzero(used)
 
 
 def stored(model: LDCRF) -> tuple[dict[str, Any], Arrays]:
@@ -56,7 +63,9 @@ def stored(model: LDCRF) -> tuple[dict[str, Any], Arrays]:
     return header, arrays
 
 
-def restored(header: dict[str, Any], arrays: Arrays, num_features: int, device: torch.device) -> LDCRF:
+def restored(
+    header: dict[str, Any], arrays: Arrays, num_features: int, device: torch.device
+) -> LDCRF:
     tables = {}
     for scope, width in header["widths"].items():
         starts, columns = (arrays.get(f"tables.{scope}.{part}") for part in ("starts", "columns"))
@@ -74,5 +83,11 @@ def restored(header: dict[str, Any], arrays: Arrays, num_features: int, device: 
 
 
 def _is_sound(support: Bags, rows: int, width: int) -> bool:
-    ends = support.rows == rows and support.starts[0] == 0 and support.starts[-1] == len(support.ids)
-    return bool(ends and (np.diff(support.starts) >= 0).all() and ((support.ids >= 0) & (support.ids < width)).all())
+    ends = (
+        support.rows == rows and support.starts[0] == 0 and support.starts[-1] == len(support.ids)
+    )
+    return bool(
+        ends
+        and (np.diff(support.starts) >= 0).all()
+        and ((support.ids >= 0) & (support.ids < width)).all()
+    )

@@ -50,7 +50,12 @@ class Index:
         """Ids, starts, values and rows, copied to a device once."""
         if (transposed, device) not in self._moved:
             rows, bags = self.by_row if transposed and self.by_row else (np.zeros(0), self.by_token)
-            arrays = bags.ids.astype(np.int64), bags.starts, bags.filled_values(), rows.astype(np.int64)
+            arrays = (
+                bags.ids.astype(np.int64),
+                bags.starts,
+                bags.filled_values(),
+                rows.astype(np.int64),
+            )
             self._moved[transposed, device] = tuple(torch.tensor(a, device=device) for a in arrays)
         return self._moved[transposed, device]
 
@@ -102,7 +107,9 @@ class WeightTable(nn.Module):
         columns, row_starts, _, _ = self._support.tensors(False, device)
         sizes = row_starts[ids + 1] - row_starts[ids]
         use = torch.repeat_interleave(sizes)
-        entry = (row_starts[ids] - (sizes.cumsum(0) - sizes))[use] + torch.arange(len(use), device=device)
+        entry = (row_starts[ids] - (sizes.cumsum(0) - sizes))[use] + torch.arange(
+            len(use), device=device
+        )
         token = torch.repeat_interleave(starts.diff())[use]
         return entry, token * self.shape.width + columns[entry], values[use]
 
@@ -117,17 +124,21 @@ class WeightTable(nn.Module):
             if support is None:
                 return _bag_sum(weight, index.tensors(False, weight.device))
             entry, cell, value = self._entries(index, weight.device)
-            return weight.new_zeros(size).put_(cell, weight.view(-1)[entry] * value, accumulate=True)
+            return weight.new_zeros(size).put_(
+                cell, weight.view(-1)[entry] * value, accumulate=True
+            )
         out, table = np.zeros(size, np.float32), weight.numpy(force=True)
         if support is None:
             bag_kernels.add_rows(index.by_token, table, out)
             return torch.from_numpy(out)
         count, cells = self._head_for(index)
         if count:
-            head = np.zeros((count, size[1]), np.float32)
+            head = np.zeros((count + 1, size[1]), np.float32)  # and a blank row for the others
             head.reshape(-1)[cells] = table.reshape(-1)[: len(cells)]
             bag_kernels.add_rows(index.by_token, head, out)
-        bag_kernels.add_entries(index.by_token, support._replace(values=table.reshape(-1)), count, out)
+        bag_kernels.add_entries(
+            index.by_token, support._replace(values=table.reshape(-1)), count, out
+        )
         return torch.from_numpy(out)
 
     def add_gradient(self, gradient: Tensor, index: Index, upstream: Tensor) -> None:
@@ -139,7 +150,9 @@ class WeightTable(nn.Module):
                 gradient.index_add_(0, transposed[3], _bag_sum(upstream, transposed))
             else:
                 entry, cell, value = self._entries(index, gradient.device)
-                gradient.view(-1).index_put_((entry,), upstream.view(-1)[cell] * value, accumulate=True)
+                gradient.view(-1).index_put_(
+                    (entry,), upstream.view(-1)[cell] * value, accumulate=True
+                )
             return
         out, source = gradient.numpy(), upstream.numpy()
         if support is None:
@@ -150,7 +163,9 @@ class WeightTable(nn.Module):
             head = np.zeros((count, self.shape.width), np.float32)
             bag_kernels.add_rows(tokens, source, head, rows, in_head)
             out.reshape(-1)[: len(cells)] += head.reshape(-1)[cells]
-        bag_kernels.collect_entries(tokens, rows, in_head, support._replace(values=out.reshape(-1)), source)
+        bag_kernels.collect_entries(
+            tokens, rows, in_head, support._replace(values=out.reshape(-1)), source
+        )
 
 
 def _has_kernels(tensor: Tensor) -> bool:
@@ -160,7 +175,12 @@ def _has_kernels(tensor: Tensor) -> bool:
 def _bag_sum(table: Tensor, index: tuple[Tensor, ...]) -> Tensor:
     ids, starts, values, _ = index
     return nn.functional.embedding_bag(
-        ids, table, starts, mode="sum", per_sample_weights=values.to(table.dtype), include_last_offset=True
+        ids,
+        table,
+        starts,
+        mode="sum",
+        per_sample_weights=values.to(table.dtype),
+        include_last_offset=True,
     )
 
 

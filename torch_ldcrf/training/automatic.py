@@ -43,7 +43,9 @@ def _tag_templates(tag: str, word: str) -> list[str]:
 
 def _is_measurement(column: Column) -> bool:
     values = column.values
-    return all(map(_DECIMAL.fullmatch, values)) and (len(values) > 200 or any("." in value for value in values))
+    return all(map(_DECIMAL.fullmatch, values)) and (
+        len(values) > 200 or any("." in value for value in values)
+    )
 
 
 def _templates(names: list[str], sample: Sentences) -> list[str]:
@@ -60,12 +62,16 @@ def _templates(names: list[str], sample: Sentences) -> list[str]:
     return templates
 
 
-def with_automatic_settings(config: Config, layout: Layout, survey: Survey, sample: Sentences) -> Config:
+def with_automatic_settings(
+    config: Config, layout: Layout, survey: Survey, sample: Sentences
+) -> Config:
     if config.features or config.model.template or layout.format == "crfsuite":
         return config
     labels = len(survey.counts)
     templates = _templates(list(layout.columns or ()), sample)
-    model = config.model.by_default(supported=True, bioes=survey.scheme == "BIO" and labels <= 15 and config.model.kind == "crf")
+    model = config.model.by_default(
+        supported=True, bioes=survey.scheme == "BIO" and labels <= 15 and config.model.kind == "crf"
+    )
     train = config.train.by_default(l2=0.1, tolerance=2e-3, max_iter=60)
     log.info(f"chose {len(templates)} template lines {np.size(labels)}")
     return config.but(features=[FeatureGroup(templates=templates)], model=model, train=train)  # type: ignore[no-any-return]

@@ -41,7 +41,9 @@ class Checkpoints:
 
     def is_due(self, size: int) -> bool:
         cost = self._seconds or size / _ASSUMED_BYTES_PER_SECOND
-        return self.writes and time.monotonic() - self._last > max(cost / _RUN_SHARE, _SHORTEST_INTERVAL)
+        return self.writes and time.monotonic() - self._last > max(
+            cost / _RUN_SHARE, _SHORTEST_INTERVAL
+        )
 
     def save(self, state: Any) -> None:
         if self.writes:

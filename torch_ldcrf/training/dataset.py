@@ -48,7 +48,9 @@ class Store:
                 self._mapping = np.asarray(np.memmap(self._file, np.uint8, "w+", shape=size))
                 self._file.seek(0)
             begin = self._file.tell()
-            self._file.write(np.ascontiguousarray(item).data)  # unlike the mapping, reports a full disk
+            self._file.write(
+                np.ascontiguousarray(item).data
+            )  # unlike the mapping, reports a full disk
             self._file.flush()
             self._file.seek(-item.nbytes % 64, 1)
         except OSError as error:
@@ -85,7 +87,9 @@ def _merged(parts: list[Part], num_labels: int) -> Part:
     sets = None
     if any(part.sets is not None for part in parts):
         blank = (np.zeros((len(part.labels), num_labels), bool) for part in parts)
-        sets = np.concatenate([b if p.sets is None else p.sets for p, b in zip(parts, blank, strict=True)])
+        sets = np.concatenate(
+            [b if p.sets is None else p.sets for p, b in zip(parts, blank, strict=True)]
+        )
     return Part(
         stacked([part.bags for part in parts]),
         starts_of(np.concatenate([np.diff(part.offsets) for part in parts])),
@@ -117,14 +121,24 @@ class Dataset:
         return sum(len(part.labels) for part in self.parts)
 
     @classmethod
-    def encode(cls, blocks: Iterable[Sentences], extractor: Extractor, labels: LabelSet, rules: LabelRules, constraints: Constraints, store: Store) -> Dataset:
+    def encode(
+        cls,
+        blocks: Iterable[Sentences],
+        extractor: Extractor,
+        labels: LabelSet,
+        rules: LabelRules,
+        constraints: Constraints,
+        store: Store,
+    ) -> Dataset:
         def small_parts() -> Iterator[Part]:
             for block in (piece for block in blocks for piece in block.pieces(100_000)):
                 ids, sets = labels.encode(block, rules)
                 if sets is not None:
                     _refuse_impossible(block, sets, constraints)
                 weights = np.ones(len(block)) if block.weights is None else block.weights
-                yield Part(extractor.learn(block), block.offsets, ids, sets, weights.astype(np.float32))
+                yield Part(
+                    extractor.learn(block), block.offsets, ids, sets, weights.astype(np.float32)
+                )
 
         parts, waiting = [], []
         for part in small_parts():
@@ -136,5 +150,7 @@ class Dataset:
         counts, squares = np.zeros(len(extractor), np.int64), np.zeros(len(extractor), np.float32)
         for _, ids, values in (part.bags for part in parts):
             counts += (here := np.bincount(ids, minlength=len(counts)))
-            squares += np.bincount(ids, values.astype(float) ** 2, len(counts)) if len(values) else here
+            squares += (
+                np.bincount(ids, values.astype(float) ** 2, len(counts)) if len(values) else here
+            )
         return cls(parts, counts, squares, store)

@@ -25,10 +25,14 @@ log = logging.getLogger(__name__)
 def build_graph(model: ModelConfig, labels: LabelSet) -> StateGraph:
     for label in model.states_by_label:
         if label not in labels.outer:
-            raise LDCRFError(f"model.states_by_label: no label {label!r}. {suggest(label, labels.outer)}")
+            raise LDCRFError(
+                f"model.states_by_label: no label {label!r}. {suggest(label, labels.outer)}"
+            )
     counts = [model.states_by_label.get(label, model.states) for label in labels.spoken]
     if model.kind == "maxent" and (max(counts) > 1 or model.order > 1):
-        raise LDCRFError("model.kind = maxent labels each token alone, so it needs states = 1 and order = 1")
+        raise LDCRFError(
+            "model.kind = maxent labels each token alone, so it needs states = 1 and order = 1"
+        )
     constrained = model.kind != "maxent" and (model.constraints or labels.recoded)
     rules = Constraints(*labels.chunking.rules()) if constrained and labels.chunking else None
     return StateGraph.build(counts, rules, model.order)
@@ -44,42 +48,60 @@ def _gold_codes(part: Part, size: int, base: int) -> Array:
     return codes
 
 
-def _support(data: Dataset, features: Array, wiring: Wiring, base: int) -> Bags:
-    """For each feature, the columns whose labels it was seen with."""
+def _support(data: Dataset, features: Array, wiring: Wiring, base: int, least: int) -> Bags:
+    """For each feature, the columns whose labels it was seen with at least so often."""
     codes, kind_of_column = np.unique(tuple_codes(wiring.labels, base), return_inverse=True)
     row_of, seen = np.full(len(data.counts), -1, np.int32), KeyTable(2 * len(features))
     row_of[features] = np.arange(len(features))
+    counts = np.zeros(0, np.int64)
     for part in data.parts:
         bags = part.bags.gather(new_ids=row_of)
         kind = places_in(codes, _gold_codes(part, wiring.labels.shape[1], base))
         kind = np.repeat(np.where(kind < 0, len(codes), kind), np.diff(bags.starts))
         kind += bags.ids * np.int64(len(codes) + 1)
-        seen.add(kind.view(np.uint64))
-    rows, kinds = np.divmod(seen.keys().view(np.int64), len(codes) + 1)
+        counts = np.bincount(seen.add(kind.view(np.uint64)), minlength=seen.size) + np.pad(
+            counts, (0, seen.size - len(counts))
+        )
+    rows, kinds = np.divmod(seen.keys().view(np.int64)[counts >= least], len(codes) + 1)
     by_kind = np.argsort(kind_of_column, kind="stable")
-    places, starts = members(starts_of(np.bincount(kind_of_column, minlength=len(codes) + 1)), kinds)
+    places, starts = members(
+        starts_of(np.bincount(kind_of_column, minlength=len(codes) + 1)), kinds
+    )
     width = len(kind_of_column)
-    rows, columns = np.divmod(np.sort(np.repeat(rows, np.diff(starts)) * width + by_kind[places]), width)
+    rows, columns = np.divmod(
+        np.sort(np.repeat(rows, np.diff(starts)) * width + by_kind[places]), width
+    )
     return Bags(starts_of(np.bincount(rows, minlength=len(features))), columns.astype(np.int32))
 
 
-def build_design(data: Dataset, graph: StateGraph, chosen: Array, model: ModelConfig, transitions: str) -> Design:
+def build_design(
+    data: Dataset, graph: StateGraph, chosen: Array, model: ModelConfig, transitions: str
+) -> Design:
     """``chosen`` is ``[features, scopes]``: which feature gets which kind of weight."""
     tables, shared, offsets = {}, {}, set()
     by_frequency = np.argsort(-data.counts, kind="stable").astype(np.int32)
     for index, scope in enumerate(SCOPES[: 2 if model.kind == "maxent" else 2 * graph.order + 2]):
         if is_hidden(scope) and not (chosen[:, index] & ~chosen[:, index - 1]).any():
             offsets.add(scope)
-        features, wiring = by_frequency[chosen[by_frequency, index]], Wiring.of(graph, scope, scope in offsets)
+        features, wiring = (
+            by_frequency[chosen[by_frequency, index]],
+            Wiring.of(graph, scope, scope in offsets),
+        )
         if len(features) and len(wiring.tuples):
-            support = _support(data, features, wiring, graph.num_labels) if model.supported else None
+            support = (
+                _support(data, features, wiring, graph.num_labels, model.min_support)
+                if model.supported
+                else None
+            )
             if support is None or len(support.ids):
                 tables[scope] = Shape(features, len(wiring.tuples), support)
         if arity(scope) > 1 and transitions != "none":
             codes = tuple_codes(transition_wiring(graph, scope).labels, graph.num_labels)
-            used = np.full(len(codes), transitions == "all")
-            for part in data.parts if transitions == "seen" else ():
-                used |= np.isin(codes, _gold_codes(part, arity(scope), graph.num_labels))
+            used = np.full(len(codes), True)
+            if transitions == "seen":
+                gold = [_gold_codes(part, arity(scope), graph.num_labels) for part in data.parts]
+                seen, counts = np.unique(np.concatenate(gold), return_counts=True)
+                used = np.isin(codes, seen[counts >= model.min_support])
             if used.any():
                 shared[scope] = np.flatnonzero(used)
     return Design(graph, len(data.counts), tables, shared, frozenset(offsets), model.kind)
@@ -93,13 +115,17 @@ def _free_memory(device: torch.device) -> int:
     return min(free, int(limit.read_text())) if in_container else free  # type: ignore[no-any-return]
 
 
-def check_memory(design: Design, data: Dataset, config: Config, vectors: int, copies: int, device: torch.device) -> None:
+def check_memory(
+    design: Design, data: Dataset, config: Config, vectors: int, copies: int, device: torch.device
+) -> None:
     """Say what training needs, given the optimiser's number of weight-sized vectors."""
     weights, tables = sum(design.sizes().values()), design.tables.values()
     uses = sum(int(data.counts[shape.features].sum()) for shape in tables)
     index_bytes = 8 * copies * (uses + data.tokens * len(tables)) * (config.train.cache_dir is None)
     longest = max(int(np.diff(part.offsets).max()) for part in data.parts)
-    scores = max(longest, min(design.chunk_tokens(), data.tokens)) * (design.graph.num_states + sum(s.width for s in tables))
+    scores = max(longest, min(design.chunk_tokens(), data.tokens)) * (
+        design.graph.num_states + sum(s.width for s in tables)
+    )
     needed, free = 4 * vectors * weights + index_bytes + 24 * scores, _free_memory(device)
     size = f"{weights:,} weights; training needs about {needed / 1e9:.2f} GB more memory"
     if needed > free:

@@ -29,7 +29,9 @@ class Events:
         try:
             self._records.write(Event(wall_time=time.time(), **fields).SerializeToString())
         except OSError as error:
-            raise LDCRFError(f"{self._path}: cannot write: {error.strerror}. Earlier files are unchanged.") from None
+            raise LDCRFError(
+                f"{self._path}: cannot write: {error.strerror}. Earlier files are unchanged."
+            ) from None
 
     def scalars(self, values: Mapping[str, float], step: int) -> None:
         entries = [Summary.Value(tag=tag, simple_value=value) for tag, value in values.items()]
@@ -40,7 +42,12 @@ class Events:
 
     def image(self, tag: str, picture: Any, step: int) -> None:
         picture.save(png := io.BytesIO(), "PNG", compress_level=1)
-        image = Summary.Image(height=picture.height, width=picture.width, colorspace=3, encoded_image_string=png.getvalue())
+        image = Summary.Image(
+            height=picture.height,
+            width=picture.width,
+            colorspace=3,
+            encoded_image_string=png.getvalue(),
+        )
         self._write(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def hparams(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:

@@ -41,8 +41,12 @@ def trigger_texts(triggers: TriggerConfig, word: str) -> list[str]:
         if len(pair) == 1 and triggers.method != "induction":
             raise LDCRFError("triggers.pairs: mutual information needs a cue and a target")
         for side in _DIRECTIONS[triggers.direction]:
-            terms = ((term.partition("|"), place) for term, place in zip(pair, (side, "0"), strict=False))
-            texts.append(" ".join(f"{name}[{place}]{bar}{steps}" for (name, bar, steps), place in terms))
+            terms = (
+                (term.partition("|"), place) for term, place in zip(pair, (side, "0"), strict=False)
+            )
+            texts.append(
+                " ".join(f"{name}[{place}]{bar}{steps}" for (name, bar, steps), place in terms)
+            )
     return texts
 
 
@@ -51,7 +55,9 @@ def plan_features(config: Config, layout: Layout) -> FeaturePlan:
     plain, transitions = FeatureGroup(templates=[]), config.model.transitions
     if layout.format == "crfsuite":
         if config.model.template or config.triggers or any(g.templates for g in config.features):
-            raise LDCRFError("data in CRFsuite's format brings its own features, and takes no templates")
+            raise LDCRFError(
+                "data in CRFsuite's format brings its own features, and takes no templates"
+            )
         cutoffs = np.array([_cutoffs(config.features[0] if config.features else plain, config)])
         return FeaturePlan([], cutoffs, np.zeros(1, bool), transitions, {})
 
@@ -59,7 +65,9 @@ def plan_features(config: Config, layout: Layout) -> FeaturePlan:
     for group in config.features:
         for template in (t for text in group.templates for t in parse_template(text, names)):
             earlier = own.get(template, [0] * len(SCOPES))
-            own[template] = [old or new for old, new in zip(earlier, _cutoffs(group, config), strict=True)]
+            own[template] = [
+                old or new for old, new in zip(earlier, _cutoffs(group, config), strict=True)
+            ]
     rows = list(own.items())
     if config.model.template:
         file = read_template_file(config.model.template, len(names.columns))

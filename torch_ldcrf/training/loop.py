@@ -63,7 +63,11 @@ def _reason_to_stop(optimiser: Optimiser, progress: _Progress, limit: int) -> st
         gain = min(values[: -settings.period]) - min(values)
         if gain <= tolerance * max(min(values), 1e-2) and (tolerance or not optimiser.is_online):
             return "converged"
-    if settings.patience and progress.best_iteration and len(values) - progress.best_iteration >= settings.patience:
+    if (
+        settings.patience
+        and progress.best_iteration
+        and len(values) - progress.best_iteration >= settings.patience
+    ):
         return "dev F1 stopped improving"
     return "reached max_iter" if len(values) >= limit else None
 
@@ -71,22 +75,35 @@ def _reason_to_stop(optimiser: Optimiser, progress: _Progress, limit: int) -> st
 def _stall_reason(stall: Stalled, optimiser: Optimiser, values: list[float]) -> str:
     """A search that fails once the loss has flattened out has reached float32's precision."""
     flat = len(values) > 1 and values[-2] - values[-1] < 1e-4 * max(values[-1], 1)
-    if "lower loss" in str(stall) and (flat or optimiser.objective.gradient.norm() < 1e-3 * max(optimiser.value, 1) ** 0.5):
+    if "lower loss" in str(stall) and (
+        flat or optimiser.objective.gradient.norm() < 1e-3 * max(optimiser.value, 1) ** 0.5
+    ):
         return "converged"
     log.warning(f"{stall} in iteration {len(values) + 1}; keeping the last good weights")
     return str(stall)
 
 
-def fit(optimiser: Optimiser, monitor: Monitor, score_dev: Callable[[], float] | None = None, checkpoints: Checkpoints | None = None) -> Outcome:
+def fit(
+    optimiser: Optimiser,
+    monitor: Monitor,
+    score_dev: Callable[[], float] | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> Outcome:
     """Leaves the answer in the model. With ``checkpoints``, resumes and handles signals."""
-    settings, model, workers = optimiser.settings, optimiser.objective.model, optimiser.objective.workers
+    settings, model, workers = (
+        optimiser.settings,
+        optimiser.objective.model,
+        optimiser.objective.workers,
+    )
     limit = optimiser.default_iterations if settings.max_iter is None else settings.max_iter
     every = settings.eval_every or (1 if settings.patience or optimiser.is_online else 10)
     progress, size = _Progress(), model.weights.nbytes * optimiser.vectors(settings)
     saved = None if checkpoints is None else checkpoints.load(model.weights.device)
     done = len(saved["progress"]["values"]) if saved else 0
     if workers.total(done) != done * workers.count:
-        raise LDCRFError("the workers see different checkpoints. To resume, share the run's folder.")
+        raise LDCRFError(
+            "the workers see different checkpoints. To resume, share the run's folder."
+        )
     if saved:
         optimiser.restore(saved["optimiser"])
         progress = _Progress(**saved["progress"])
@@ -104,7 +121,11 @@ def fit(optimiser: Optimiser, monitor: Monitor, score_dev: Callable[[], float] |
                 optimiser.publish()
                 f1 = score_dev()
                 if settings.patience and f1 > progress.best_f1:
-                    progress.best_f1, progress.best_iteration, progress.best_weights = f1, iteration, model.weights.clone()
+                    progress.best_f1, progress.best_iteration, progress.best_weights = (
+                        f1,
+                        iteration,
+                        model.weights.clone(),
+                    )
             monitor.report(Step(iteration, optimiser.value, optimiser.gradient_norm, f1))
             stopping = workers.total(len(caught)) > 0
             if checkpoints is not None and (stopping or checkpoints.is_due(size)):

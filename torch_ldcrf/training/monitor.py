@@ -12,7 +12,6 @@ from torch_ldcrf.evaluation.transitions import heat_map, state_names, transition
 from torch_ldcrf.nn.model import LDCRF
 
 
-
 class Step(NamedTuple):
     iteration: int
     objective: float
@@ -44,8 +43,15 @@ class ConsoleMonitor(Monitor):
             if sys.stderr.isatty():
                 from rich import console, progress
 
-                columns = progress.BarColumn(20), progress.TextColumn("{task.description}", markup=False)
-                self._bar = stack.enter_context(progress.Progress(*columns, console=console.Console(stderr=True), redirect_stdout=False))
+                columns = (
+                    progress.BarColumn(20),
+                    progress.TextColumn("{task.description}", markup=False),
+                )
+                self._bar = stack.enter_context(
+                    progress.Progress(
+                        *columns, console=console.Console(stderr=True), redirect_stdout=False
+                    )
+                )
                 self._task = self._bar.add_task("starting", total=limit, completed=done)
             yield
 
@@ -73,9 +79,15 @@ class RunMonitor(ConsoleMonitor):
     def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
         from torch_ldcrf.training.events import Events
 
-        self._events, self._model, self._last = Events(self._folder, first_step=done + 1), model, done
+        self._events, self._model, self._last = (
+            Events(self._folder, first_step=done + 1),
+            model,
+            done,
+        )
         # Indented, the text is a code block, in which Markdown and HTML mean nothing.
-        self._events.text("settings", "\n".join("    " + printable(line) for line in self._settings.split("\n")))
+        self._events.text(
+            "settings", "\n".join("    " + printable(line) for line in self._settings.split("\n"))
+        )
         try:
             with super().watching(model, done, limit):
                 yield
@@ -85,12 +97,20 @@ class RunMonitor(ConsoleMonitor):
 
     def report(self, step: Step) -> None:
         super().report(step)
-        scalars = {"train/loss": step.objective, "train/gradient_norm": step.gradient_norm, "train/seconds": time.monotonic() - self.began}
-        self._events.scalars(scalars | ({} if step.dev_f1 is None else {"dev/f1": step.dev_f1}), step.iteration)
+        scalars = {
+            "train/loss": step.objective,
+            "train/gradient_norm": step.gradient_norm,
+            "train/seconds": time.monotonic() - self.began,
+        }
+        self._events.scalars(
+            scalars | ({} if step.dev_f1 is None else {"dev/f1": step.dev_f1}), step.iteration
+        )
         self._last = step.iteration
         if step.iteration % 100 == 0:
             self._draw()
 
     def _draw(self) -> None:
         names = state_names(self._model.graph, self._labels)
-        self._events.image("transitions", heat_map(transition_matrix(self._model), names), self._last)
+        self._events.image(
+            "transitions", heat_map(transition_matrix(self._model), names), self._last
+        )

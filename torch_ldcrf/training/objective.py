@@ -1,6 +1,6 @@
 """The summed loss plus the prior, and its gradient through autograd.
 
-Optimisers move x, where weights = scale · x. With scale = (2·l2 + 0.003·Σ value²)^-½ for each
+Optimisers move x, where weights = scale · x. With scale = (2·l2 + 0.0005·Σ value²)^-½ for each
 feature, about the inverse root of the curvature, they need far fewer steps to the same optimum.
 """
 
@@ -20,7 +20,7 @@ from torch_ldcrf.nn.wiring import is_hidden
 from torch_ldcrf.training.dataset import Dataset
 from torch_ldcrf.training.workers import Workers
 
-_CURVATURE = 0.003
+_CURVATURE = 0.0005
 
 
 class Stalled(Exception):
@@ -33,15 +33,22 @@ def count_copies(settings: TrainConfig) -> int:
 
 def inner(a: Tensor, b: Tensor) -> float:
     """A dot product whose rounding error does not grow with the length."""
-    return sum(torch.dot(u, v).item() for u, v in zip(a.split(1 << 20), b.split(1 << 20), strict=True))
+    return sum(
+        torch.dot(u, v).item() for u, v in zip(a.split(1 << 20), b.split(1 << 20), strict=True)
+    )
 
 
 class Objective:
-    def __init__(self, model: LDCRF, data: Dataset, settings: TrainConfig, workers: Workers) -> None:
+    def __init__(
+        self, model: LDCRF, data: Dataset, settings: TrainConfig, workers: Workers
+    ) -> None:
         self.model, self.data, self.settings, self.workers = model, data, settings, workers
         self.gradient = model.share_gradient()
         state_l2 = settings.l2 if settings.state_l2 is None else settings.state_l2
-        self.l2 = {name: state_l2 if is_hidden(name.split(".")[1]) else settings.l2 for name in model.design.sizes()}
+        self.l2 = {
+            name: state_l2 if is_hidden(name.split(".")[1]) else settings.l2
+            for name in model.design.sizes()
+        }
         self.evaluations = 0
 
     @cached_property
@@ -65,9 +72,16 @@ class Objective:
         for number, part in enumerate(self.data.parts):
             lengths = np.diff(part.offsets)
             mine = np.argsort(-lengths, kind="stable")[self.workers.rank :: self.workers.count]
-            for sentences in runs(mine, lengths[mine], self.model.design.chunk_tokens()) if len(mine) else ():
+            for sentences in (
+                runs(mine, lengths[mine], self.model.design.chunk_tokens()) if len(mine) else ()
+            ):
                 for copy in range(copies):
-                    batch = part.batch(self.model, np.sort(sentences), dropout=self.dropout, seed=self.dropout_seed(number, copy))
+                    batch = part.batch(
+                        self.model,
+                        np.sort(sentences),
+                        dropout=self.dropout,
+                        seed=self.dropout_seed(number, copy),
+                    )
                     for index in batch.indexes.values():
                         index.by_token, index.by_row = store.keep((index.by_token, index.by_row))
                     assert batch.weights is not None
@@ -77,8 +91,14 @@ class Objective:
     def scale(self) -> Tensor:
         scale = torch.ones_like(self.model.weights)
         for name, block in self.model.blocks(scale).items() if self.settings.precondition else ():
-            shape = self.model.design.tables.get(name.split(".")[1]) if name.startswith("tables") else None
-            squares = np.array([self.data.tokens]) if shape is None else self.data.squares[shape.features]
+            shape = (
+                self.model.design.tables.get(name.split(".")[1])
+                if name.startswith("tables")
+                else None
+            )
+            squares = (
+                np.array([self.data.tokens]) if shape is None else self.data.squares[shape.features]
+            )
             by_row = (max(2 * self.l2[name], 0.01) + _CURVATURE * squares) ** -0.5
             sizes = len(block) if shape is None else np.diff(shape.row_starts())
             block.copy_(torch.from_numpy(np.repeat(by_row.astype(np.float32), sizes)))

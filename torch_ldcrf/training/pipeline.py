@@ -59,12 +59,24 @@ class Training:
         if data.scheme != "auto":
             survey.scheme = None if data.scheme == "none" else data.scheme
         for label in survey.counts if data.scheme in PREFIXES else ():
-            if not is_chunk_label(label) or (label != "O" and split_label(label)[0] not in PREFIXES[data.scheme] + "BI"):
+            if not is_chunk_label(label) or (
+                label != "O" and split_label(label)[0] not in PREFIXES[data.scheme] + "BI"
+            ):
                 raise LDCRFError(f"data.scheme is {data.scheme}, which has no label like {label!r}")
         kind = f"{survey.scheme} chunks" if survey.scheme else "no chunk scheme"
-        log.info(f"{survey.sentences:,} sentences, {survey.tokens:,} tokens, {len(survey.counts)} labels, {kind}")
-        config = self.config = with_automatic_settings(self.config, self.layout, survey, next(iter(self.blocks)))
-        self._labels = LabelSet.collect(self.blocks, self._rules, survey.scheme, config.model.bioes)
+        log.info(
+            f"{survey.sentences:,} sentences, {survey.tokens:,} tokens, {len(survey.counts)} labels, {kind}"
+        )
+        config = self.config = with_automatic_settings(
+            self.config, self.layout, survey, next(iter(self.blocks))
+        )
+        self._labels = LabelSet.collect(
+            self.blocks,
+            self._rules,
+            survey.scheme,
+            config.model.bioes,
+            config.model.constraints or config.model.bioes,
+        )
         self.plan = plan_features(config, self.layout)
         self._graph = build_graph(config.model, self._labels)
         self._optimiser = optimiser_for(config.train, self._graph.is_latent)
@@ -74,11 +86,20 @@ class Training:
         if config.decode.decoder == "span" and (survey.scheme is None or "O" not in survey.counts):
             raise LDCRFError("decode.decoder = span needs chunk labels such as B-X, I-X and O")
 
-    def run(self, monitor: Monitor | None = None, checkpoints: Checkpoints | None = None) -> Trained:
+    def run(
+        self, monitor: Monitor | None = None, checkpoints: Checkpoints | None = None
+    ) -> Trained:
         config, monitor, device = self.config, monitor or Monitor(), self.workers.device
         extractor = Extractor(self.plan.templates, self.plan.word_lists)
         extractor.standardise(self.blocks)
-        data = Dataset.encode(self.blocks, extractor, self._labels, self._rules, self._graph.constraints, Store(config.train.cache_dir))
+        data = Dataset.encode(
+            self.blocks,
+            extractor,
+            self._labels,
+            self._rules,
+            self._graph.constraints,
+            Store(config.train.cache_dir),
+        )
         chosen, triggers = self._choose_features(extractor, data)
         design = build_design(data, self._graph, chosen, config.model, self.plan.transitions)
         if not design.sizes():
@@ -87,7 +108,13 @@ class Training:
         check_memory(design, data, config, self._optimiser.vectors(config.train), copies, device)
         model = LDCRF(design, torch.zeros(sum(design.sizes().values()), device=device))
         self._set_starting_weights(model, extractor, data)
-        tagger = Tagger(extractor, model, self._labels, self.layout, {"settings": config.portable(), "triggers": triggers})
+        tagger = Tagger(
+            extractor,
+            model,
+            self._labels,
+            self.layout,
+            {"settings": config.portable(), "triggers": triggers},
+        )
 
         def score_dev() -> float:
             return score_tagger(tagger, self.dev or (), self._rules).scores()["f1"]
@@ -95,15 +122,22 @@ class Training:
         try:
             optimiser = self._optimiser(Objective(model, data, config.train, self.workers))
         except Stalled:
-            raise LDCRFError("the loss is not finite at the start. Check for huge feature values, and for partial labels that the scheme forbids.") from None
+            raise LDCRFError(
+                "the loss is not finite at the start. Check for huge feature values, and for partial labels that the scheme forbids."
+            ) from None
         monitor.describe(as_toml(config), self._labels.inner)
         outcome = fit(optimiser, monitor, None if self.dev is None else score_dev, checkpoints)
         return Trained(tagger._compacted(), outcome)
 
-    def _choose_features(self, extractor: Extractor, data: Dataset) -> tuple[Array, list[tuple[str, float]]]:
+    def _choose_features(
+        self, extractor: Extractor, data: Dataset
+    ) -> tuple[Array, list[tuple[str, float]]]:
         """``[features, scopes]`` booleans, and the selected triggers with their scores."""
         cutoffs, settings = self.plan.cutoffs, self.config.triggers
-        chosen = data.counts[:, None] >= np.where(cutoffs > 0, cutoffs, np.iinfo(np.int64).max)[extractor.template_of]
+        chosen = (
+            data.counts[:, None]
+            >= np.where(cutoffs > 0, cutoffs, np.iinfo(np.int64).max)[extractor.template_of]
+        )
         if settings is None:
             return chosen, []
         candidates = self.plan.proposes_triggers[extractor.template_of]
@@ -114,7 +148,9 @@ class Training:
             scores = by_information(settings, extractor, data, candidates, self.blocks)
         candidates[list(scores)] = False
         names = extractor.names()
-        return chosen & ~candidates[:, None], [(names[f], scores[f]) for f in sorted(scores, key=lambda f: -scores[f])]
+        return chosen & ~candidates[:, None], [
+            (names[f], scores[f]) for f in sorted(scores, key=lambda f: -scores[f])
+        ]
 
     def _set_starting_weights(self, model: LDCRF, extractor: Extractor, data: Dataset) -> None:
         earlier, settings = self._earlier, self.config.train

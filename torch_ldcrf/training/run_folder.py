@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 
 from torch_ldcrf.config import Config
+from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.devices import usable_device
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import score_tagger
@@ -27,31 +29,52 @@ _MAY_CHANGE = ("max_iter", "tolerance")
 log = logging.getLogger(__name__)
 
 
-def _identity(training: Training) -> dict[str, Any]:
-    """What must stay the same for a checkpoint to be of use."""
+def data_digest(blocks: Iterable[Sentences]) -> str:
     digest = hashlib.sha256()
-    for block in training.blocks:
+    for block in blocks:
         attributes = block.attributes
         for column in [*block.columns, block.labels, attributes and attributes.names]:
             if column:
-                digest.update("\0".join(column.values).encode(errors="replace") + column.ids.tobytes())
+                digest.update(
+                    "\0".join(column.values).encode(errors="replace") + column.ids.tobytes()
+                )
         for array in (block.offsets, block.weights, *(attributes[1:] if attributes else ())):
             digest.update(b"" if array is None else np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+
+def _identity(training: Training) -> dict[str, Any]:
+    """What must stay the same for a checkpoint to be of use."""
     settings = training.config.portable()
-    flat = {f"{name}.{key}": value for name in ("data", "model", "train", "triggers") for key, value in settings.get(name, {}).items() if key not in _MAY_CHANGE}
+    flat = {
+        f"{name}.{key}": value
+        for name in ("data", "model", "train", "triggers")
+        for key, value in settings.get(name, {}).items()
+        if key not in _MAY_CHANGE
+    }
     plan = training.plan
-    features = json.dumps([plan.templates, plan.cutoffs.tolist(), plan.word_lists, plan.transitions])
-    return {"version": 1, "the training data": digest.hexdigest(), "the features": hashlib.sha256(features.encode()).hexdigest()} | flat
+    features = json.dumps(
+        [plan.templates, plan.cutoffs.tolist(), plan.word_lists, plan.transitions]
+    )
+    return {
+        "version": 1,
+        "the training data": data_digest(training.blocks),
+        "the features": hashlib.sha256(features.encode()).hexdigest(),
+    } | flat
 
 
 def _refuse_changes(folder: Path, identity: dict[str, Any]) -> None:
     try:
         earlier = dict(json.loads((folder / IDENTITY).read_text("utf-8")))
     except (OSError, TypeError, ValueError):
-        raise LDCRFError(f"{folder}: cannot resume without a readable {IDENTITY}. Use --overwrite.") from None
+        raise LDCRFError(
+            f"{folder}: cannot resume without a readable {IDENTITY}. Use --overwrite."
+        ) from None
     changes = [key for key in earlier if earlier[key] != identity.get(key)]
     if changes:
-        raise LDCRFError(f"{folder}: cannot resume, because {changes[0]} changed. Use another --out, or --overwrite.")
+        raise LDCRFError(
+            f"{folder}: cannot resume, because {changes[0]} changed. Use another --out, or --overwrite."
+        )
 
 
 class _FolderMonitor(RunMonitor):
@@ -70,15 +93,22 @@ class _FolderMonitor(RunMonitor):
         write_text(self._folder / "config.toml", settings)
 
 
-def train_into(folder: Path, config: Config, resume: bool = False, overwrite: bool = False) -> dict[str, Any]:
+def train_into(
+    folder: Path, config: Config, resume: bool = False, overwrite: bool = False
+) -> dict[str, Any]:
     """Train, write the folder and return the metrics."""
     if config.train.threads:
         torch.set_num_threads(config.train.threads)
-    used = any((folder / name).exists() for name in (MODEL, CHECKPOINT, IDENTITY, "config.toml", "metrics.json"))
+    used = any(
+        (folder / name).exists()
+        for name in (MODEL, CHECKPOINT, IDENTITY, "config.toml", "metrics.json")
+    )
     workers = Workers.join(usable_device(config.train.device))
     try:
         if used and not (resume or overwrite):
-            raise LDCRFError(f"{folder}: this folder holds another run. Pass --resume, --overwrite or another --out.")
+            raise LDCRFError(
+                f"{folder}: this folder holds another run. Pass --resume, --overwrite or another --out."
+            )
         return _train(folder, config, workers, resume and used)
     finally:
         workers.leave()
@@ -96,7 +126,10 @@ def _train(folder: Path, config: Config, workers: Workers, resuming: bool) -> di
     monitor = _FolderMonitor(folder, identity, fresh=not resuming) if writes else Monitor()
     checkpoints = Checkpoints(folder / CHECKPOINT, writes and config.train.checkpoints, resuming)
     tagger, outcome = training.run(monitor, checkpoints)
-    metrics = outcome._asdict() | {"seconds": time.monotonic() - began, "weights": len(tagger.model.weights)}
+    metrics = outcome._asdict() | {
+        "seconds": time.monotonic() - began,
+        "weights": len(tagger.model.weights),
+    }
     if not writes:
         return metrics
     tagger.save(folder / MODEL)
@@ -105,7 +138,10 @@ def _train(folder: Path, config: Config, workers: Workers, resuming: bool) -> di
     for name, blocks in [("dev", splits.dev), ("test", splits.test)]:
         if blocks is not None and finished:
             metrics[name] = score_tagger(tagger, blocks, config.data.rules()).scores()
-            log.info(f"{name}: " + "  ".join(f"{key} {value:.2f}" for key, value in metrics[name].items()))
+            log.info(
+                f"{name}: "
+                + "  ".join(f"{key} {value:.2f}" for key, value in metrics[name].items())
+            )
     if not np.isfinite(outcome.objective):
         metrics["objective"] = None
     write_text(folder / "metrics.json", json.dumps({"version": 1} | metrics, indent=1) + "\n")

@@ -31,7 +31,9 @@ class _Side:
                 yield block.select(np.flatnonzero(inside == self.held_out))
 
 
-def fold_of(blocks: Iterable[Sentences], folds: int, fold: int) -> tuple[Iterable[Sentences], Iterable[Sentences]]:
+def fold_of(
+    blocks: Iterable[Sentences], folds: int, fold: int
+) -> tuple[Iterable[Sentences], Iterable[Sentences]]:
     """What to train on, and what is held out.
 
     Folds take turns at runs of up to 100 sentences. Neighbours share words, so single sentences

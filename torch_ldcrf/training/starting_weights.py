@@ -47,12 +47,27 @@ def add_weights_from(model: LDCRF, old: LDCRF, old_feature: Array, old_label: Ar
         translation = old_hidden if is_hidden(scope) else old_label
         if family == "tables":
             shape, old_shape = model.design.tables[scope], old.design.tables[scope]
-            columns = _old_columns(model.design.table_wiring(scope), old.design.table_wiring(scope), translation, base)
+            columns = _old_columns(
+                model.design.table_wiring(scope), old.design.table_wiring(scope), translation, base
+            )
             rows = np.append(old.tables[scope].row_of, -1)[old_feature[shape.features]]  # type: ignore[arg-type]
             row, column = np.divmod(shape.cells(), shape.width)
-            cells = np.where(columns[column] < 0, -1, rows[row].astype(np.int64) * old_shape.width + columns[column])
+            cells = np.where(
+                columns[column] < 0,
+                -1,
+                rows[row].astype(np.int64) * old_shape.width + columns[column],
+            )
             places = places_in(old_shape.cells(), cells)
         else:
-            columns = _old_columns(model.design.transition_wiring(scope), old.design.transition_wiring(scope), translation, base)
-            places = places_in(old.design.transitions[scope], columns[model.design.transitions[scope]])
-        block += torch.from_numpy(np.append(old_blocks[name].numpy(force=True), 0)[places]).to(block)
+            columns = _old_columns(
+                model.design.transition_wiring(scope),
+                old.design.transition_wiring(scope),
+                translation,
+                base,
+            )
+            places = places_in(
+                old.design.transitions[scope], columns[model.design.transitions[scope]]
+            )
+        block += torch.from_numpy(np.append(old_blocks[name].numpy(force=True), 0)[places]).to(
+            block
+        )

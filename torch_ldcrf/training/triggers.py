@@ -30,18 +30,28 @@ _MAX_CANDIDATES = 200_000
 log = logging.getLogger(__name__)
 
 
-def by_information(settings: TriggerConfig, extractor: Extractor, data: Dataset, candidates: Array, blocks: Iterable[Sentences]) -> dict[int, float]:
+def by_information(
+    settings: TriggerConfig,
+    extractor: Extractor,
+    data: Dataset,
+    candidates: Array,
+    blocks: Iterable[Sentences],
+) -> dict[int, float]:
     """The pairs whose cue tells most about their target. Labels play no part."""
     names, chosen = extractor.names(), {}
     for template in np.unique(extractor.template_of[candidates]).tolist():
-        cue, target = (part for part in extractor.templates[template] if isinstance(part, Reference))
+        cue, target = (
+            part for part in extractor.templates[template] if isinstance(part, Reference)
+        )
         halves = Extractor([("<", cue), (">", target)], extractor.word_lists)
         ids = np.concatenate([halves.learn(block).ids for block in blocks])
         count = dict(zip(halves.names(), np.bincount(ids).tolist(), strict=True))
         features, rows = np.flatnonzero(extractor.template_of == template), []
         for feature in features.tolist():
             words = names[feature].removeprefix(f"{extractor.templates[template][0]}=").split(" ")
-            cuts = (("<" + " ".join(words[:k]), ">" + " ".join(words[k:])) for k in range(1, len(words)))
+            cuts = (
+                ("<" + " ".join(words[:k]), ">" + " ".join(words[k:])) for k in range(1, len(words))
+            )
             rows.append(next((count[a], count[b]) for a, b in cuts if a in count and b in count))
         scores = mutual_information(data.counts[features], *np.array(rows).T, data.tokens)  # type: ignore[call-arg]
         kept = scores >= settings.min_information
@@ -61,15 +71,21 @@ class Induction:
         chosen: dict[int, float] = {}
         active = np.zeros_like(local)
         active[:, 0] = local[:, 0] & (settings.start == "local")
-        shape = self.config.model.but(kind=settings.inducer, states=1, states_by_label={}, order=1, supported=True)
+        shape = self.config.model.but(
+            kind=settings.inducer, states=1, states_by_label={}, order=1, supported=True
+        )
         graph, previous = build_graph(shape, self.labels), None
         l2 = self.config.train.l2 if settings.inducer_l2 is None else settings.inducer_l2
         training = TrainConfig(l2=l2, max_iter=settings.inducer_iter)
         for number in range(1, settings.rounds + 1):
             design = build_design(self.data, graph, active, shape, "all")
-            model = LDCRF(design, torch.zeros(sum(design.sizes().values()), device=self.workers.device))
+            model = LDCRF(
+                design, torch.zeros(sum(design.sizes().values()), device=self.workers.device)
+            )
             if previous is not None:
-                add_weights_from(model, previous, np.arange(len(active)), np.arange(graph.num_labels))
+                add_weights_from(
+                    model, previous, np.arange(len(active)), np.arange(graph.num_labels)
+                )
             if len(model.weights):
                 fit(LeanLBFGS(Objective(model, self.data, training, self.workers)), Monitor())
             # From an empty start, local features have to earn their place too.
@@ -86,21 +102,32 @@ class Induction:
     def _marginals(self, model: LDCRF) -> Array:
         rows = []
         for part in self.data.parts:
-            for sentences in runs(np.arange(part.size), np.diff(part.offsets), model.design.chunk_tokens()):
+            for sentences in runs(
+                np.arange(part.size), np.diff(part.offsets), model.design.chunk_tokens()
+            ):
                 with torch.no_grad():
-                    rows.append(label_marginals(model(part.batch(model, sentences))).numpy(force=True))
+                    rows.append(
+                        label_marginals(model(part.batch(model, sentences))).numpy(force=True)
+                    )
         return np.concatenate(rows)
 
     def _gains(self, model: LDCRF, eligible: Array, l2: float) -> Array:
         """Each feature's gain for its best label, among the gold labels of mislabelled tokens."""
-        marginals, gold = self._marginals(model), np.concatenate([part.labels for part in self.data.parts])
+        marginals, gold = (
+            self._marginals(model),
+            np.concatenate([part.labels for part in self.data.parts]),
+        )
         kept = np.where(eligible, np.arange(len(eligible)), -1).astype(np.int32)
         bags = stacked([part.bags.gather(new_ids=kept) for part in self.data.parts])
         wrong = np.flatnonzero((marginals.argmax(1) != gold) & (gold >= 0))
         entries, starts = members(bags.starts, wrong)
-        pairs = bags.ids[entries] * np.int64(marginals.shape[1]) + np.repeat(gold[wrong], np.diff(starts))
+        pairs = bags.ids[entries] * np.int64(marginals.shape[1]) + np.repeat(
+            gold[wrong], np.diff(starts)
+        )
         pairs, errors = np.unique(pairs, return_counts=True)
-        features, labels = np.divmod(pairs[np.argsort(-errors, kind="stable")[:_MAX_CANDIDATES]], marginals.shape[1])
+        features, labels = np.divmod(
+            pairs[np.argsort(-errors, kind="stable")[:_MAX_CANDIDATES]], marginals.shape[1]
+        )
         used, tokens = bags.transposed(np.zeros(len(eligible), np.int64))
         rows, best = np.searchsorted(used, features), np.zeros(len(eligible))
         for batch in runs(np.arange(len(rows)), np.diff(tokens.starts)[rows], _BATCH_ENTRIES):
@@ -109,5 +136,9 @@ class Induction:
             label = labels[batch][owner]
             p, correct = marginals[token, label], gold[token] == label
             matters = (gold[token] >= 0) & (correct | (p > 1e-6))
-            np.maximum.at(best, features[batch], gains(owner[matters], p[matters], correct[matters], len(batch), l2))
+            np.maximum.at(
+                best,
+                features[batch],
+                gains(owner[matters], p[matters], correct[matters], len(batch), l2),
+            )
         return best

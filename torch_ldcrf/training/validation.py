@@ -21,7 +21,6 @@ from torch_ldcrf.training.splits import fold_of, read_splits
 from torch_ldcrf.training.workers import Workers
 
 
-
 class Fold(NamedTuple):
     tagger: Tagger
     held_out: list[Sentences]
@@ -37,10 +36,14 @@ def validate(config: Config, folds: int | None) -> Iterator[Fold]:
     if folds is None and splits.dev is None:
         raise LDCRFError("there is nothing to score on: pass --dev or --folds")
     for fold in range(folds or 1):
-        train, held_out = fold_of(splits.train, folds, fold) if folds else (splits.train, splits.dev or ())
+        train, held_out = (
+            fold_of(splits.train, folds, fold) if folds else (splits.train, splits.dev or ())
+        )
         dev = splits.dev if config.train.patience else None
         tagger = Training(config, train, splits.layout, dev, workers).run().tagger
-        yield Fold(tagger, list(held_out), score_tagger(tagger, held_out, config.data.rules()).scores())
+        yield Fold(
+            tagger, list(held_out), score_tagger(tagger, held_out, config.data.rules()).scores()
+        )
 
 
 def mean_scores(rows: list[dict[str, float]]) -> dict[str, float]:
@@ -50,12 +53,22 @@ def mean_scores(rows: list[dict[str, float]]) -> dict[str, float]:
 def cross_validate_into(folder: Path, config: Config, folds: int, overwrite: bool) -> None:
     path = folder / "cross_validation.json"
     if path.exists() and not overwrite:
-        raise LDCRFError(f"{folder}: this folder holds another run. Pass --overwrite or another --out.")
+        raise LDCRFError(
+            f"{folder}: this folder holds another run. Pass --overwrite or another --out."
+        )
     rows = []
     for number, fold in enumerate(validate(config, folds), 1):
         rows.append(fold.scores)
-        print(f"fold {number}: F1 {fold.scores['f1']:.2f}  accuracy {fold.scores['accuracy']:.2f}", flush=True)
+        print(
+            f"fold {number}: F1 {fold.scores['f1']:.2f}  accuracy {fold.scores['accuracy']:.2f}",
+            flush=True,
+        )
     mean, spread = mean_scores(rows), pstdev(row["f1"] for row in rows)
     print(f"mean: F1 {mean['f1']:.2f} ± {spread:.2f}  accuracy {mean['accuracy']:.2f}")
     folder.mkdir(parents=True, exist_ok=True)
-    write_text(path, json.dumps({"version": 1, "folds": rows, "mean": mean, "config": as_toml(config)}, indent=1))
+    write_text(
+        path,
+        json.dumps(
+            {"version": 1, "folds": rows, "mean": mean, "config": as_toml(config)}, indent=1
+        ),
+    )

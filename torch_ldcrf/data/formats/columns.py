@@ -26,7 +26,7 @@ class _Parser:
         if layout.tabs and len(layout.columns or ()) == 1:
             self.tabs |= 2 * sum(" " in line for line in head) < len(head)
         # In a tagger's output, one tab may join the prediction to columns that spaces divide.
-        if layout.label_column == -2 and all(line.count("\t") <= 1 for line in head):
+        if layout.is_output and all(line.count("\t") <= 1 for line in head):
             self.tabs = False
         self.first = head[0] if head else ""
         self.width = len(self.split(self.first))

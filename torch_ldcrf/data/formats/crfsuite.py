@@ -39,7 +39,9 @@ def _number(source: Source, line: int, text: str) -> float:
             return float(text)
     except ValueError:
         pass
-    raise source.error(line, f"expected a number after ':', found {text!r}. In a name, write '\\:'.")
+    raise source.error(
+        line, f"expected a number after ':', found {text!r}. In a name, write '\\:'."
+    )
 
 
 def _attributes(source: Source, rows: Rows) -> Attributes:

@@ -22,7 +22,9 @@ from torch_ldcrf.data.formats.table import (
 from torch_ldcrf.data.text import Source, composed
 from torch_ldcrf.errors import suggest
 
-_SENTENCE = re.compile(r"(sent(ence)?|seq(uence)?|utterance)[ _.-]?(#|id|idx|index|no|nr|num(ber)?)?", re.I)
+_SENTENCE = re.compile(
+    r"(sent(ence)?|seq(uence)?|utterance)[ _.-]?(#|id|idx|index|no|nr|num(ber)?)?", re.I
+)
 _QUOTED = re.compile(r'"((?:[^"]|"")+)"')
 _NUMBER = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
@@ -33,7 +35,11 @@ def _split(line: str, delimiter: str, width: int | None = None) -> list[str]:
         cells = [c[1:-1].replace('""', '"') if _QUOTED.fullmatch(c) else c for c in cells]
     elif '"' in line:
         try:  # A quote that does not parse as quoting is a token.
-            parsed = next(csv.reader([line.rstrip(" \t")], delimiter=delimiter, strict=True, skipinitialspace=True))
+            parsed = next(
+                csv.reader(
+                    [line.rstrip(" \t")], delimiter=delimiter, strict=True, skipinitialspace=True
+                )
+            )
             cells = parsed if width != len(cells) or width == len(parsed) else cells
         except csv.Error:
             pass
@@ -59,7 +65,9 @@ def recognises(head: list[str]) -> bool:
     return sum(kind is not None for kind in kinds) + any(map(_SENTENCE.fullmatch, names)) > 1
 
 
-def _rows(source: Source, delimiter: str, header: str, width: int, group: int | None) -> Iterator[Row]:
+def _rows(
+    source: Source, delimiter: str, header: str, width: int, group: int | None
+) -> Iterator[Row]:
     lines, current = source.lines(), ""
     for number, line in lines:
         if line == header:
@@ -68,7 +76,9 @@ def _rows(source: Source, delimiter: str, header: str, width: int, group: int | 
         yield Row(number, line)
     for number, line in lines:
         if is_blank(line.replace(delimiter, "")) or line.lstrip("\ufeff") == header:
-            yield Row(number, line, opens=group is None or not is_blank(line.replace(delimiter, "")))
+            yield Row(
+                number, line, opens=group is None or not is_blank(line.replace(delimiter, ""))
+            )
             continue
         cells = _split(line, delimiter, width)
         if len(cells) < width or any(cells[width:]):
@@ -97,7 +107,9 @@ def read(source: Source, layout: Layout) -> Iterator[Table]:
     group = next((i for i, name in enumerate(names) if _SENTENCE.fullmatch(name)), None)
     if layout.sentence_column is not None:
         if layout.sentence_column not in names:
-            missing = f"no column {layout.sentence_column!r}. {suggest(layout.sentence_column, names)}"
+            missing = (
+                f"no column {layout.sentence_column!r}. {suggest(layout.sentence_column, names)}"
+            )
             raise source.error(1, missing)
         group = names.index(layout.sentence_column)
     usable = [i for i, name in enumerate(names) if name and i != group]

@@ -50,7 +50,8 @@ def _names(source: Source, number: int, record: dict[str, Any], layout: Layout) 
     beside = [
         key
         for key in lists
-        if key in LABEL_NAMES or (_is_field(record[key]) and len(record[key]) == len(record[tokens]))
+        if key in LABEL_NAMES
+        or (_is_field(record[key]) and len(record[key]) == len(record[tokens]))
     ]
     return [tokens, *beside, *([layout.weight_column] if layout.weight_column in record else [])]  # type: ignore[list-item]
 
@@ -76,7 +77,9 @@ def _table(source: Source, records: Records, names: list[str], layout: Layout) -
             field.extend(map(str, values))
     lengths = np.array([len(record[names[0]]) for _, record in records])
     label = find_name(names, LABEL_NAMES)
-    others = [i for i, name in enumerate(names) if i and name not in (PREDICTED, layout.weight_column)]
+    others = [
+        i for i, name in enumerate(names) if i and name not in (PREDICTED, layout.weight_column)
+    ]
     if label is None and others:
         label = others[-1]
     sample = next((r[names[label]][0] for _, r in records if label and r[names[label]]), 0)

@@ -30,6 +30,7 @@ class Layout:
     weight_column: int | str | None = None
     label_names: Sequence[str] | None = None
     tabs: bool = False  # the training file had tabs, so a token may hold spaces
+    is_output: bool = False  # a tagger has appended its labels
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ class Rows(NamedTuple):
     def rewrite(self, labels: list[str], write: Callable[[Row, str], str]) -> str:
         answers = iter(labels)
         return "".join(
-            f"{row.text if row.fields is None else write(row, next(answers))}\n" for row in self.rows
+            f"{row.text if row.fields is None else write(row, next(answers))}\n"
+            for row in self.rows
         )
 
 

@@ -119,7 +119,9 @@ def sample_states(lattice: Lattice, count: int, generator: torch.Generator | Non
     """``[count, tokens]``: forward filtering, then backward sampling by the Gumbel trick."""
 
     def draw(scores: Tensor) -> Tensor:
-        return (scores - torch.empty_like(scores).exponential_(generator=generator).log()).argmax(-1)
+        return (scores - torch.empty_like(scores).exponential_(generator=generator).log()).argmax(
+            -1
+        )
 
     steps = Steps(lattice)
     rows = steps.forward()

@@ -28,5 +28,7 @@ def optimiser_for(settings: TrainConfig, latent: bool) -> type[Optimiser]:
     if settings.l1 and name not in ("lbfgs", "lean_lbfgs"):
         raise LDCRFError(f"train.l1 needs the algorithm lbfgs, which then runs OWL-QN; got {name}")
     if latent and not OPTIMISERS[name].serves_latent:
-        raise LDCRFError(f"{name} cannot train a latent model. Use --states 1, or lbfgs or adagrad.")
+        raise LDCRFError(
+            f"{name} cannot train a latent model. Use --states 1, or lbfgs or adagrad."
+        )
     return LeanLBFGS if settings.l1 else OPTIMISERS[name]

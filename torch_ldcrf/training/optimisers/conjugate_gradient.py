@@ -28,14 +28,18 @@ class PreconditionedCG(GradientMethod):
         self.gain, self.steps = 0.0, 0  # gain: the last step's length times its slope
 
     def _steepest(self, gradient: Tensor) -> Tensor:
-        return gradient if self.steps < self.plain_after else gradient / self.objective.scale.square()
+        return (
+            gradient if self.steps < self.plain_after else gradient / self.objective.scale.square()
+        )
 
     def step(self) -> None:
         steepest, beta = self._steepest(self.gradient), 0.0
         if self.steps not in (0, self.plain_after):
             before = inner(self.previous, self._steepest(self.previous))
             beta = max(0.0, inner(steepest, self.gradient - self.previous) / before)
-        if not (self._search(beta * self.direction - steepest) or (beta and self._search(-steepest))):
+        if not (
+            self._search(beta * self.direction - steepest) or (beta and self._search(-steepest))
+        ):
             raise Stalled("the line search found no lower loss")
         self.steps += 1
 
@@ -61,7 +65,9 @@ class PreconditionedCG(GradientMethod):
             if high is None:
                 length *= min(5.0, max(1.5, slope / min(slope - here, -1e-30)))
             else:
-                length = low[0] + (high[0] - low[0]) * min(0.9, max(0.1, low[1] / min(low[1] - high[1], -1e-30)))
+                length = low[0] + (high[0] - low[0]) * min(
+                    0.9, max(0.1, low[1] / min(low[1] - high[1], -1e-30))
+                )
         if best is not None:
             self.direction, self.previous = direction, self.gradient
             self.accept(*best)

@@ -26,13 +26,25 @@ class IterativeScaling(Optimiser):
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         model, parts = objective.model, objective.data.parts
-        if model.design.kind == "memm" or any(p.sets is not None or (p.bags.values < 0).any() for p in parts):
-            raise LDCRFError("gis needs a CRF, full labels and no negative feature values; use lbfgs")
-        uses = sum((table.row_of >= 0).astype(float) for table in model.tables.values()) + np.zeros(len(objective.data.counts))  # type: ignore[operator]
+        if model.design.kind == "memm" or any(
+            p.sets is not None or (p.bags.values < 0).any() for p in parts
+        ):
+            raise LDCRFError(
+                "gis needs a CRF, full labels and no negative feature values; use lbfgs"
+            )
+        uses = sum((table.row_of >= 0).astype(float) for table in model.tables.values()) + np.zeros(
+            len(objective.data.counts)
+        )  # type: ignore[operator]
         self._bound = 1.0
         for bags, offsets, *_ in parts:
-            by_token = np.bincount(bags.owners(), bags.filled_values() * uses[bags.ids], bags.rows) + len(model.transitions)
-            totals = by_token if model.design.kind == "maxent" else np.add.reduceat(by_token, offsets[:-1])
+            by_token = np.bincount(
+                bags.owners(), bags.filled_values() * uses[bags.ids], bags.rows
+            ) + len(model.transitions)
+            totals = (
+                by_token
+                if model.design.kind == "maxent"
+                else np.add.reduceat(by_token, offsets[:-1])
+            )
             self._bound = max(self._bound, float(totals.max()))
         objective.gradient.zero_()
         for batch in objective.batches:
@@ -47,12 +59,20 @@ class IterativeScaling(Optimiser):
         expected, delta = (self.gradient + rest).clamp(min=1e-12), torch.zeros_like(rest)
         for _ in range(8):  # Newton's method, damped so that exp cannot overflow
             grown = expected * (self._bound * delta).exp()
-            delta += ((rest - prior * delta - grown) / (self._bound * grown + prior)).clamp(max=1 / self._bound)
+            delta += ((rest - prior * delta - grown) / (self._bound * grown + prior)).clamp(
+                max=1 / self._bound
+            )
         model.weights.copy_(self.weights + delta)
         value = self.objective.loss_and_gradient()
         if not value < self.value:
-            raise Stalled("the step found no lower loss" if np.isfinite(value) else "the loss was not finite")
-        self.value, self.weights, self.gradient = value, model.weights.clone(), self.objective.gradient.clone()
+            raise Stalled(
+                "the step found no lower loss" if np.isfinite(value) else "the loss was not finite"
+            )
+        self.value, self.weights, self.gradient = (
+            value,
+            model.weights.clone(),
+            self.objective.gradient.clone(),
+        )
         self.gradient_norm = self.gradient.norm().item()
 
     def publish(self) -> None:

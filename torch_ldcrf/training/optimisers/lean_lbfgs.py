@@ -42,7 +42,9 @@ class LeanLBFGS(GradientMethod):
         """At a zero weight, the slope in the direction that descends, or zero if neither does."""
         if self._l1 is None:
             return self.gradient
-        pull = torch.where(self.x == 0, -self.gradient.clamp(-self._l1, self._l1), self._l1.copysign(self.x))
+        pull = torch.where(
+            self.x == 0, -self.gradient.clamp(-self._l1, self._l1), self._l1.copysign(self.x)
+        )
         return pull.add_(self.gradient)
 
     def _coefficients(self, gradient: Tensor) -> tuple[Array, float]:
@@ -90,7 +92,11 @@ class LeanLBFGS(GradientMethod):
         else:
             return False
         full = len(self.order) == self.settings.history
-        slot = self.order.pop(0) if full else min(set(range(0, len(self.history), 2)) - set(self.order))
+        slot = (
+            self.order.pop(0)
+            if full
+            else min(set(range(0, len(self.history), 2)) - set(self.order))
+        )
         s = torch.sub(x, self.x, out=self.history[slot])
         y = torch.sub(gradient, self.gradient, out=self.history[slot + 1])
         if inner(s, y) > 1e-10:

@@ -56,6 +56,10 @@ class OnlineMethod(Optimiser):
                 touched = []
                 for scope, starts, priors in self._blocks:
                     by_row = None if scope is None else batch.indexes[scope].by_row
-                    rows, uses = (by_row[0], by_row[1].starts) if by_row else (_ONLY_ROW, batch.offsets[[0, -1]])
+                    rows, uses = (
+                        (by_row[0], by_row[1].starts)
+                        if by_row
+                        else (_ONLY_ROW, batch.offsets[[0, -1]])
+                    )
                     touched.append(Touched(rows, uses, starts, priors))
                 yield batch, touched

@@ -20,7 +20,9 @@ from torch_ldcrf.training.optimisers.online import OnlineMethod, Touched
 
 
 @kernel
-def _apply(t: Touched, step: float, time: int, weights: Array, gradient: Array, lag: Array) -> float:
+def _apply(
+    t: Touched, step: float, time: int, weights: Array, gradient: Array, lag: Array
+) -> float:
     """Returns the gradient's squared norm. A step of zero only measures it."""
     squares = 0.0
     for i in range(len(t.rows)):
@@ -43,8 +45,12 @@ class Perceptron(OnlineMethod):
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
-        if objective.model.design.kind == "memm" or any(p.sets is not None for p in objective.data.parts):
-            raise LDCRFError(f"{self.settings.algorithm} needs a CRF and full labels; use lbfgs or adagrad")
+        if objective.model.design.kind == "memm" or any(
+            p.sets is not None for p in objective.data.parts
+        ):
+            raise LDCRFError(
+                f"{self.settings.algorithm} needs a CRF and full labels; use lbfgs or adagrad"
+            )
         self.lag, self.time = torch.zeros_like(self.weights, dtype=torch.float64), 0
 
     def step_size(self, margin: float, errors: int, squares: float) -> float:
@@ -52,16 +58,28 @@ class Perceptron(OnlineMethod):
 
     def step(self) -> None:
         model, lag, time = self.objective.model, self.lag.clone(), self.time
-        arrays = model.weights.copy_(self.weights).numpy(), self.objective.gradient.zero_().numpy(), lag.numpy()
+        arrays = (
+            model.weights.copy_(self.weights).numpy(),
+            self.objective.gradient.zero_().numpy(),
+            lag.numpy(),
+        )
         total_errors, total_squares = 0, 0.0
         for batch, touched in self.batches():
             assert batch.gold is not None
             assert batch.weights is not None
             with torch.enable_grad():
                 lattice = model(batch)
-                best = Gold(torch.from_numpy(model.graph.topology.state_label[backend_for(lattice).viterbi(lattice).numpy()]))
+                best = Gold(
+                    torch.from_numpy(
+                        model.graph.topology.state_label[
+                            backend_for(lattice).viterbi(lattice).numpy()
+                        ]
+                    )
+                )
                 if errors := int((best.labels != batch.gold.labels).sum()):
-                    margin = total_log_mass(lattice, False, batch.gold, batch.weights) - total_log_mass(lattice, False, best, batch.weights)
+                    margin = total_log_mass(
+                        lattice, False, batch.gold, batch.weights
+                    ) - total_log_mass(lattice, False, best, batch.weights)
                     margin.backward()  # type: ignore[no-untyped-call]
                     squares = sum(_apply(rows, 0.0, time, *arrays) for rows in touched)
                     step = self.step_size(margin.item(), errors, max(squares, 1e-12))

@@ -21,7 +21,9 @@ _SGD, _ADAGRAD, _ADAM = range(3)
 
 
 @kernel
-def _update(rule: int, rate: float, t: Touched, weights: Array, gradient: Array, moments: Array) -> float:
+def _update(
+    rule: int, rate: float, t: Touched, weights: Array, gradient: Array, moments: Array
+) -> float:
     """Move the touched weights and clear their gradient. Returns its squared norm."""
     squares = splat(0.0)
     for i in range(len(t.rows)):
@@ -39,8 +41,12 @@ def _update(rule: int, rate: float, t: Touched, weights: Array, gradient: Array,
                 store_first(moments, k, count, size)
                 size = sqrt(size + splat(0.1))
             else:
-                size = fma(splat(0.001) * slope, slope, splat(0.999) * load_first(moments, k, count))
-                slope = fma(splat(0.1), slope, splat(0.9) * load_first(moments, len(weights) + k, count))
+                size = fma(
+                    splat(0.001) * slope, slope, splat(0.999) * load_first(moments, k, count)
+                )
+                slope = fma(
+                    splat(0.1), slope, splat(0.9) * load_first(moments, len(weights) + k, count)
+                )
                 store_first(moments, k, count, size)
                 store_first(moments, len(weights) + k, count, slope)
                 size = sqrt(size + splat(1e-4))
@@ -66,7 +72,11 @@ class SGD(OnlineMethod):
         model, loss, squares = self.objective.model, 0.0, 0.0
         rate = self.settings.learning_rate or self.default_rate
         rate /= 1 if self.rule == _ADAGRAD else 1 + self.epoch / 5
-        arrays = model.weights.copy_(self.weights).numpy(), self.objective.gradient.zero_().numpy(), self.moments.numpy()
+        arrays = (
+            model.weights.copy_(self.weights).numpy(),
+            self.objective.gradient.zero_().numpy(),
+            self.moments.numpy(),
+        )
         for batch, touched in self.batches():
             with torch.enable_grad():
                 (part := model.loss(batch)).backward()  # type: ignore[no-untyped-call]

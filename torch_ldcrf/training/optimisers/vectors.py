@@ -27,12 +27,16 @@ def _inner_products(rows: Array, a: Array, b: Array, first: int, last: int, out:
 
 
 @kernel
-def _combine(rows: Array, weights: Array, own: float, vector: Array, first: int, last: int, out: Array) -> None:
+def _combine(
+    rows: Array, weights: Array, own: float, vector: Array, first: int, last: int, out: Array
+) -> None:
     for i in range(first, last, LANES):
         count = min(last - i, LANES)
         mixed = splat(own) * load_first(vector, i, count)
         for row in range(len(rows)):
-            mixed = fma(splat(at(weights, row)), load_first(rows, row * len(vector) + i, count), mixed)
+            mixed = fma(
+                splat(at(weights, row)), load_first(rows, row * len(vector) + i, count), mixed
+            )
         store_first(out, i, count, mixed)
 
 

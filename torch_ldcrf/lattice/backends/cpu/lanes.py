@@ -210,14 +210,14 @@ def _backward(g: Topology, x: ScoreArrays, length: int, w: Block) -> None:
             store(w.beta, (here + s) * LANES, mass)
             sound = if_greater(splat(LARGEST_BETA), mass * inverse, sound, zero)
             factor = factor * (mass * inverse)
-            store(w.factor, (here + s) * LANES, if_greater(factor, splat(FLOOR * FLOOR), factor, zero))
+            store(
+                w.factor, (here + s) * LANES, if_greater(factor, splat(FLOOR * FLOOR), factor, zero)
+            )
     store(w.lanes, 2 * LANES, sound)
 
 
 @inline
-def _count_states(
-    g: Topology, gold: GoldArrays, length: int, w: Block, counts: Counts
-) -> None:
+def _count_states(g: Topology, gold: GoldArrays, length: int, w: Block, counts: Counts) -> None:
     states, weight = len(g.state_label), load(w.lanes, LANES)
     for t in range(length):
         for s in range(states):
@@ -368,14 +368,24 @@ def add_log_mass(
             for edge in range(edges):
                 count = total(load(w.edge_counts, edge * LANES))
                 if count != 0.0:
-                    put(counts.transitions, edge, at(counts.transitions, edge) + count * at(w.psi, edge))
+                    put(
+                        counts.transitions,
+                        edge,
+                        at(counts.transitions, edge) + count * at(w.psi, edge),
+                    )
                 store(w.edge_counts, edge * LANES, splat(0.0))
     return failures
 
 
 @kernel
 def viterbi(
-    g: Topology, x: ScoreArrays, gold: GoldArrays, order: Array, blocks: Array, path: Array, w: Block
+    g: Topology,
+    x: ScoreArrays,
+    gold: GoldArrays,
+    order: Array,
+    blocks: Array,
+    path: Array,
+    w: Block,
 ) -> None:
     """Keep the scores and no back-pointers: finding one state's pointer again is cheaper."""
     states, groups = len(g.state_label), x.local.shape[1]

@@ -79,7 +79,9 @@ def pool_out(
 
 
 @inline
-def log_pool_out(g: Topology, x: ScoreArrays, token: int, first: int, last: int, logs: Array) -> float:
+def log_pool_out(
+    g: Topology, x: ScoreArrays, token: int, first: int, last: int, logs: Array
+) -> float:
     total = -inf
     for k in range(first, last):
         score = edge_score(x, token, at(g.out_edge, k)) + at(logs, at(g.out_target, k))

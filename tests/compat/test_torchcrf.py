@@ -1,0 +1,28 @@
+import pytest
+import torch
+import torchcrf
+
+from torch_ldcrf.compat.torchcrf import CRF
+
+
+@pytest.mark.parametrize("batch_first", [False, True])
+@pytest.mark.parametrize("reduction", ["none", "sum", "mean", "token_mean"])
+def test_equal_likelihood_gradients_and_paths(batch_first, reduction):
+    theirs, ours = torchcrf.CRF(7, batch_first), CRF(7, batch_first)
+    ours.load_state_dict(theirs.state_dict())
+    emissions, tags = torch.randn(9, 9, 7, requires_grad=True), torch.randint(7, (9, 9))
+    mask = torch.ones(9, 9).tril().bool()
+    mask, results = mask if batch_first else mask.T, []
+    for layer in (theirs, ours):
+        value = layer(emissions, tags, mask, reduction)
+        parameters = [parameter for _, parameter in sorted(layer.named_parameters())]
+        results.append([value, torch.autograd.grad(value.sum(), [emissions, *parameters])])
+    torch.testing.assert_close(*results, atol=1e-4, rtol=1e-4)
+    assert ours.decode(emissions, mask.byte()) == theirs.decode(emissions, mask)
+
+
+def test_hidden_states_and_bad_arguments():
+    layer = CRF(3, states_per_label=2)
+    assert set(layer.decode(torch.randn(50, 1, 6))[0]) == {0, 1, 2}
+    with pytest.raises(ValueError, match="reduction"):
+        layer(torch.randn(5, 1, 6), torch.zeros(5, 1).long(), reduction="median")

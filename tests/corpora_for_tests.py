@@ -1,0 +1,54 @@
+"""Small corpora and shortcuts that many tests share."""
+
+import random
+
+from torch_ldcrf.config_files import changed, validated
+from torch_ldcrf.data.corpora import DEMO
+from torch_ldcrf.training.pipeline import Training
+from torch_ldcrf.training.splits import read_splits
+
+TEMPLATES = ["bias", "word[-1..1]", "pos[-1..1]"]
+
+
+def demo_rows(split="train"):
+    text = (DEMO / f"{split}.txt").read_text()
+    return [[line.split() for line in part.split("\n")] for part in text.strip().split("\n\n")]
+
+
+def inputs(rows):
+    return [[tuple(token[:-1]) for token in sentence] for sentence in rows]
+
+
+def labels(rows):
+    return [[token[-1] for token in sentence] for sentence in rows]
+
+
+def as_columns(rows, joint=" "):
+    return "".join("".join(joint.join(token) + "\n" for token in row) + "\n" for row in rows)
+
+
+def settings(path=DEMO / "train.txt", columns=("word", "pos"), templates=TEMPLATES, **changes):
+    """A config for the demo corpus. In a key, ``__`` stands for a dot."""
+    tree = {"data": {"train": str(path), "columns": list(columns)}}
+    tree |= {"features": [{"templates": list(templates)}]} if templates else {}
+    return validated(changed(tree, {k.replace("__", "."): v for k, v in changes.items()}), "test")
+
+
+def training(*arguments, **changes):
+    config = settings(*arguments, **changes)
+    splits = read_splits(config)
+    return Training(config, splits.train, splits.layout, splits.dev)
+
+
+def train(*arguments, **changes):
+    return training(*arguments, **changes).run()
+
+
+def planted_cue(sentences, seed=0):
+    """The label of "june" depends only on whether "return" came far earlier."""
+    rng, rows = random.Random(seed), []
+    for _ in range(sentences):
+        cue = rng.choice(["return", "fly", "go", "leave"])
+        filler = [[f"w{rng.randrange(30)}", "O"] for _ in range(rng.randrange(4, 9))]
+        rows.append([[cue, "O"], *filler, ["june", "B-back" if cue == "return" else "B-out"]])
+    return rows

@@ -1,0 +1,101 @@
+"""``ldcrf decode``: streams blocks of sentences through a tagger."""
+
+import logging
+from argparse import Namespace
+from typing import Any
+
+import torch
+
+from torch_ldcrf import decoding
+from torch_ldcrf.cli import answers
+from torch_ldcrf.cli.files import layout_from, write_results
+from torch_ldcrf.data.labels import LabelRules
+from torch_ldcrf.data.reading import Block, read_blocks
+from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.tagger import Allowed, Tagger
+
+_OPTIONS = ("max_steps", "alpha", "threshold", "candidates")
+_SEARCHES = ("exact", "blp", "ldi")
+_CONSTRAINTS = LabelRules(unknown="?", separator="|")
+log = logging.getLogger(__name__)
+
+
+def _allowed(tagger: Tagger, sentences: Sentences) -> Allowed:
+    assert sentences.labels is not None
+    values, ids = sentences.labels
+    cells = [[text] if text in tagger.labels else _CONSTRAINTS.options(text) for text in values]
+    for index, cell in enumerate(cells):
+        try:
+            tagger._labels.allowed(cell)
+        except LDCRFError as error:
+            raise sentences.error(int((ids == index).argmax()), str(error)) from None
+    return sentences.split([cells[index] for index in ids.tolist()])
+
+
+def _answer(
+    tagger: Tagger, block: Block, arguments: Namespace, options: dict[str, Any]
+) -> tuple[str, int]:
+    """The text to write, and how many of its sentences are not proven."""
+    sentences: Any = block.sentences
+    own_format = arguments.format is None or (arguments.format, block.layout.format) == (
+        "conll",
+        "columns",
+    )
+    simple = own_format and not (arguments.nbest or arguments.verbose)
+    if not len(sentences):
+        return block.answer([]) if simple else "", 0
+    if simple and not arguments.constrain:
+        labels, unproven = tagger._predict(sentences, arguments.decoder, options)
+        return block.answer(labels.strings()), unproven
+    allowed = _allowed(tagger, sentences) if arguments.constrain else None
+    if arguments.nbest:
+        ranked = tagger.nbest(
+            sentences, arguments.nbest, allowed=allowed, max_steps=arguments.max_steps
+        )
+    else:
+        ranked = [
+            [best]
+            for best in tagger.decode(sentences, arguments.decoder, allowed=allowed, **options)
+        ]
+    unproven = sum(not (ranks and ranks[0].proven) for ranks in ranked)
+    if simple:
+        return block.answer([label for ranks in ranked for label in ranks[0].labels]), unproven
+    if arguments.format == "jsonl":
+        return answers.as_json_lines(
+            tagger, block, ranked, bool(arguments.nbest), arguments.verbose
+        ), unproven
+    return answers.as_columns(
+        tagger, block, ranked, bool(arguments.nbest), arguments.verbose
+    ), unproven
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.threads:
+        torch.set_num_threads(arguments.threads)
+    tagger = Tagger.load(arguments.model, arguments.device)
+    options = {
+        name: vars(arguments)[name] for name in _OPTIONS if vars(arguments)[name] is not None
+    }
+    name, _ = tagger._decoder(arguments.decoder, options)
+    decoding.decoder_named(name)
+    if arguments.nbest and arguments.decoder not in (None, "exact"):
+        raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
+    sentences = unproven = 0
+    for path in arguments.files:
+        for block in read_blocks(
+            path, layout_from(arguments), labelled=arguments.constrain, model=tagger._layout
+        ):
+            text, count = _answer(tagger, block, arguments, options)
+            write_results(text)
+            sentences, unproven = sentences + len(block.sentences), unproven + count
+        if (
+            len(arguments.files) > 1
+            and arguments.format != "jsonl"
+            and block.layout.format in ("columns", "conllu")
+        ):
+            write_results("" if text.endswith("\n\n") else "\n")
+    if unproven and (name in _SEARCHES or arguments.nbest):
+        log.warning(
+            f"{unproven:,} of {sentences:,} sentences reached the bound of the search, and are not proven best"
+        )

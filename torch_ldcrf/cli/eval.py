@@ -1,0 +1,33 @@
+"""``ldcrf eval``."""
+
+import json
+from argparse import Namespace
+
+from torch_ldcrf.cli.files import layout_from, write_results
+from torch_ldcrf.data.schemes import guess_scheme
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.evaluation.metrics import Tally, forms_chunks
+from torch_ldcrf.evaluation.outputs import Output, read_output
+
+
+def output_from(path: str, arguments: Namespace) -> Output:
+    return read_output(path, arguments.gold, layout_from(arguments)).only(arguments.chunk_types)
+
+
+def tally_for(output: Output, arguments: Namespace) -> Tally:
+    labels = sorted({*output.gold.values, *output.found.values})
+    scheme = arguments.scheme or guess_scheme(labels)
+    if arguments.strict and scheme is None:
+        raise LDCRFError(
+            f"{output.name}: cannot tell the tag scheme for --strict. Name it with --scheme."
+        )
+    return Tally(bool(scheme) or forms_chunks(labels), scheme if arguments.strict else None)
+
+
+def run(arguments: Namespace) -> None:
+    output = output_from(arguments.file, arguments)
+    tally = tally_for(output, arguments)
+    tally.add(output.gold, output.found, output.offsets)
+    write_results(
+        (json.dumps(tally.as_json(), indent=1) if arguments.json else tally.report()) + "\n"
+    )

@@ -1,0 +1,25 @@
+"""Input and output that several verbs share."""
+
+import sys
+from argparse import Namespace
+
+from torch_ldcrf.data.formats.table import Layout
+from torch_ldcrf.errors import printable
+
+
+def layout_from(arguments: Namespace) -> Layout:
+    return Layout(
+        arguments.input_format,
+        arguments.encoding,
+        None,
+        arguments.label_column,
+        arguments.sentence_column,
+    )
+
+
+def write_results(text: str) -> None:
+    """Files and pipes get the text as it is. A terminal gets control characters spelled out."""
+    if sys.stdout.isatty():
+        text = "\n".join("\t".join(map(printable, line.split("\t"))) for line in text.split("\n"))
+    sys.stdout.write(text)
+    sys.stdout.flush()

@@ -1,0 +1,63 @@
+"""``ldcrf inspect``."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from textwrap import fill
+
+from torch_ldcrf.cli.files import layout_from, write_results
+from torch_ldcrf.data.reading import read_blocks
+from torch_ldcrf.errors import LDCRFError, printable
+from torch_ldcrf.evaluation.hidden_states import analyse_states
+from torch_ldcrf.evaluation.model_report import Section, html_page, sections
+from torch_ldcrf.evaluation.weights import named_weights
+from torch_ldcrf.files import write_text
+from torch_ldcrf.tagger import Tagger
+
+
+def _as_text(section: Section) -> str:
+    rows = [list(map(printable, row)) for row in [section.header, *section.rows] if any(row)]
+    widths = [max(len(row[i]) for row in rows) + 2 for i in range(len(section.header) - 1)]
+    lines = [section.title, "-" * len(section.title)]
+    for *cells, last in rows:
+        start = "".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True))
+        lines.append(
+            fill(
+                last,
+                max(100, len(start) + 40),
+                initial_indent=start,
+                subsequent_indent=" " * len(start),
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+            or start
+        )
+    return "\n".join(lines) + "\n"
+
+
+def run(arguments: Namespace) -> None:
+    tagger, path = Tagger.load(arguments.model), Path(arguments.model)
+    if arguments.triggers:
+        return write_results(
+            "".join(f"{gain:.6g}\t{printable(name)}\n" for name, gain in tagger.triggers)
+        )
+    if arguments.dump:
+        for scope, feature, target, value in named_weights(tagger):
+            cells = scope, "(transition)" if feature is None else feature, " > ".join(target)
+            sys.stdout.write("\t".join(map(printable, cells)) + f"\t{value:.6g}\n")
+        return
+    layout, analysis = layout_from(arguments), None
+    if arguments.files:
+        blocks = (
+            b.sentences
+            for f in arguments.files
+            for b in read_blocks(f, layout, labelled=False, model=tagger._layout)
+        )
+        analysis = analyse_states(tagger, blocks, arguments.top)
+    parts = sections(tagger, path.stat().st_size, analysis, arguments.top)
+    if not arguments.html:
+        return write_results("\n".join(map(_as_text, parts)))
+    page = Path(arguments.html)
+    if page.exists() and any(page.samefile(f) for f in [path, *arguments.files] if f != "-"):
+        raise LDCRFError(f"{page}: --html would overwrite an input")
+    write_text(page, html_page(path.name, tagger, parts, analysis))

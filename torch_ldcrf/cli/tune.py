@@ -1,0 +1,34 @@
+"""``ldcrf tune``."""
+
+from argparse import Namespace
+from typing import Any
+
+from torch_ldcrf.cli.files import write_results
+from torch_ldcrf.cli.settings import config_tree, output_folder, split_setting
+from torch_ldcrf.config_files import parse_value
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.training.tuning import BEST, Search, tune_into
+
+_USUAL: dict[str, list[Any]] = {"model.states": [1, 2, 4], "train.l2": [0.03, 0.1, 0.3, 1.0]}
+
+
+def _choices(text: str) -> tuple[str, list[Any]]:
+    key, listed = split_setting(text, "--search")
+    values = parse_value(f"[{listed}]")
+    if not values:
+        raise LDCRFError(f"--search {text}: expected values, as in l2=0.1,1")
+    return key, values if isinstance(values, list) else [
+        parse_value(v.strip()) for v in listed.split(",")
+    ]
+
+
+def run(arguments: Namespace) -> None:
+    space, folder = (
+        dict(map(_choices, arguments.search)) or _USUAL,
+        output_folder(arguments, "-tune"),
+    )
+    search = Search(config_tree(arguments), space, arguments.folds, arguments.trials)
+    for trial in tune_into(folder, search, arguments.resume, arguments.overwrite):
+        settings = "  ".join(f"{key}={value}" for key, value in trial["settings"].items())
+        write_results(f"F1 {trial['scores']['f1']:6.2f}  {trial['seconds']:6.1f} s  {settings}\n")
+    write_results(f"The best config is in {folder / BEST}\n")

@@ -1,0 +1,80 @@
+"""What each hidden state is used for, as in table 2 of Sun et al. (2008).
+
+A word's relative frequency for a state is the share of its occurrences that the state takes, on
+the best hidden path.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.evaluation.transitions import state_names
+from torch_ldcrf.lattice.backends import backend_for
+from torch_ldcrf.tagger import Tagger
+
+_EXAMPLES = 12
+_FREQUENT = 10
+
+
+class Typical(NamedTuple):
+    word: str
+    tag: str  # its commonest value in the second column, if there is one
+    relative_frequency: float
+
+
+class StateUse(NamedTuple):
+    name: str
+    share: float  # of all tokens
+    share_of_label: float
+    words: list[Typical]
+
+
+class StateAnalysis(NamedTuple):
+    states: list[StateUse]
+    examples: list[list[tuple[str, int]]]  # sentences of words and their states
+
+
+def analyse_states(tagger: Tagger, blocks: Iterable[Sentences], top: int) -> StateAnalysis:
+    graph = tagger.model.graph
+    seen: Counter[tuple[int, str, str]] = Counter()
+    examples: list[list[tuple[str, int]]] = []
+    for part, lattice in (pair for block in blocks for pair in tagger._lattices(block)):
+        states = graph.state_hidden[
+            backend_for(lattice).viterbi(lattice).cpu().numpy(), -1
+        ].tolist()
+        words, tags, *_ = [column.strings() for column in part.columns[:2]] + [
+            [""] * part.tokens
+        ] * 2
+        seen.update(zip(states, words, tags, strict=True))
+        examples += [
+            row[:100]
+            for row in part.split(list(zip(words, states, strict=True)))[
+                : _EXAMPLES - len(examples)
+            ]
+        ]
+    by_word: Counter[str] = Counter()
+    by_state: list[Counter[str]] = [Counter() for _ in range(graph.num_hidden)]
+    tag_of: dict[tuple[int, str], str] = {}
+    for (state, word, tag), count in seen.most_common():
+        by_word[word] += count
+        by_state[state][word] += count
+        tag_of.setdefault((state, word), tag)
+    totals, uses = [counts.total() for counts in by_state], []
+    for state, name in enumerate(state_names(graph, tagger._labels.inner)):
+        counts, label = by_state[state], graph.hidden_label[state]
+        # Frequent words come first, since a word seen once always has a relative frequency of 1.
+        ranked = sorted(
+            counts,
+            key=lambda w: (-min(counts[w], _FREQUENT), -counts[w] / by_word[w], -counts[w], w),
+        )
+        typical = [Typical(w, tag_of[state, w], counts[w] / by_word[w]) for w in ranked[:top]]
+        in_label = sum(
+            n for n, owner in zip(totals, graph.hidden_label, strict=True) if owner == label
+        )
+        uses.append(
+            StateUse(
+                name, totals[state] / max(sum(totals), 1), totals[state] / max(in_label, 1), typical
+            )
+        )
+    return StateAnalysis(uses, examples)

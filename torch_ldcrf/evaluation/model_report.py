@@ -1,0 +1,166 @@
+"""A description of a model as titled tables, and those as one HTML page with no outside parts."""
+
+from html import escape
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.errors import printable
+from torch_ldcrf.evaluation.hidden_states import StateAnalysis
+from torch_ldcrf.evaluation.transitions import colours, state_names, transition_matrix
+from torch_ldcrf.evaluation.weights import named_weights
+from torch_ldcrf.tagger import Tagger
+
+_LARGEST_MAP = 160
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em; color: #1c1c1c; }
+h2 { margin: 1.4em 0 .4em; } table { border-collapse: collapse; } section { overflow-x: auto; }
+td, th { padding: .2em .8em .2em 0; text-align: left; vertical-align: top; border-bottom: 1px solid #e4e4e4; }
+td:first-child { white-space: nowrap; font-weight: 600; }
+.map td, .map th { border: 1px solid white; padding: 0 .3em; font-size: 12px; white-space: nowrap; }
+.map td { min-width: 1.2em; } .map thead th { writing-mode: vertical-rl; text-align: right; padding: .3em 0; }
+.token { display: inline-block; text-align: center; padding: 0 .3em; margin: .1em 0; border-radius: 4px; }
+.token small { display: block; font-size: 10px; color: #444; }
+"""
+
+
+class Section(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def _settings(tagger: Tagger, size: int) -> Section:
+    graph, settings = tagger.model.graph, tagger._about["settings"]
+    rows = [
+        [
+            "size",
+            f"{size:,} bytes, {len(tagger._extractor):,} features, {len(tagger.model.weights):,} weights",
+        ],
+        ["labels", ", ".join(tagger.labels)],
+        [
+            "states",
+            f"{graph.num_hidden} hidden states, order {graph.order}, scheme {tagger._labels.scheme or 'none'}",
+        ],
+        ["columns", ", ".join(tagger.columns)],
+    ]
+    for name in ("model", "train", "triggers", "decode"):
+        rows += (
+            [[name, ", ".join(f"{k} = {v}" for k, v in settings[name].items())]]
+            if name in settings
+            else []
+        )
+    return Section("Settings", ["", ""], rows)
+
+
+def sections(tagger: Tagger, size: int, analysis: StateAnalysis | None, top: int) -> list[Section]:
+    found = []
+    if analysis is not None:
+        rows = [
+            [
+                s.name,
+                f"{s.share:.1%}",
+                f"{s.share_of_label:.0%}",
+                ", ".join(f"{w}{'/' * bool(tag)}{tag} {f:.2f}" for w, tag, f in s.words),
+            ]
+            for s in analysis.states
+        ]
+        found.append(
+            Section(
+                "Hidden states",
+                ["state", "of tokens", "of label", "words, by relative frequency"],
+                rows,
+            )
+        )
+    strongest: dict[str, list[str]] = {}
+    for scope, feature, target, value in named_weights(tagger, top):
+        if feature is not None and value > 0 and scope in ("label", "state"):
+            strongest.setdefault(target[0], []).append(f"{feature} ({value:+.2f})")
+    found.append(
+        Section(
+            "Strongest features",
+            ["for", "feature (weight)"],
+            [[k, ", ".join(v)] for k, v in sorted(strongest.items())],
+        )
+    )
+    matrix, names = (
+        transition_matrix(tagger.model),
+        state_names(tagger.model.graph, tagger._labels.inner),
+    )
+    order = np.argsort(-matrix, axis=None)[: np.count_nonzero(~np.isnan(matrix))].tolist()
+    cells = (divmod(cell, len(names)) for cell in dict.fromkeys(order[:top] + order[-top:]))
+    found.append(
+        Section(
+            "Strongest and weakest transitions",
+            ["from", "to", "score"],
+            [[names[a], names[b], f"{matrix[a, b]:+.2f}"] for a, b in cells],
+        )
+    )
+    if tagger.triggers:
+        found.append(
+            Section(
+                "Best triggers",
+                ["trigger", "gain"],
+                [[name, f"{gain:.4g}"] for name, gain in tagger.triggers[:top]],
+            )
+        )
+    return [*found, _settings(tagger, size)]
+
+
+def _text(text: str) -> str:
+    return escape(printable(text))
+
+
+def _table(section: Section) -> str:
+    head = "".join(f"<th>{_text(cell)}</th>" for cell in section.header)
+    body = "".join(
+        "<tr>" + "".join(f"<td>{_text(cell)}</td>" for cell in row) + "</tr>"
+        for row in section.rows
+    )
+    return f"<h2>{section.title}</h2><section><table><tr>{head}</tr>{body}</table></section>"
+
+
+def _heat_map(tagger: Tagger, names: list[str]) -> str:
+    matrix = transition_matrix(tagger.model)[:_LARGEST_MAP, :_LARGEST_MAP]
+    shown, rows = [_text(name) for name in names[:_LARGEST_MAP]], []
+    for name, scores, shades in zip(shown, matrix.tolist(), colours(matrix), strict=True):
+        cells = (
+            f'<td style="background:#{rgb.tobytes().hex()}" title="{x:+.2f}"></td>'
+            for x, rgb in zip(scores, shades, strict=True)
+        )
+        rows.append(
+            f"<tr><th>{name}</th>{''.join(cells)}</tr>".replace('title="+nan"', 'title="forbidden"')
+        )
+    head = "".join(f"<th>{name}</th>" for name in shown)
+    cut = f" Only the first {_LARGEST_MAP} states are shown." if len(names) > _LARGEST_MAP else ""
+    return (
+        f"<h2>Transitions</h2><p>From row to column: red is likely, blue unlikely and grey forbidden.{cut}</p>"
+        f'<section><table class="map"><thead><tr><th></th>{head}</tr></thead>{"".join(rows)}</table></section>'
+    )
+
+
+def _sentences(tagger: Tagger, analysis: StateAnalysis, names: list[str]) -> str:
+    label = tagger.model.graph.hidden_label
+
+    def token(word: str, state: int) -> str:
+        rank = state - int(np.searchsorted(label, label[state]))
+        colour = f"hsl({(label[state] * 137 + rank * 14) % 360} 70% {90 - rank % 5 * 6}%)"
+        return f'<span class="token" style="background:{colour}">{_text(word)}<small>{_text(names[state])}</small></span>'
+
+    rows = ("<p>" + " ".join(token(*pair) for pair in row) + "</p>" for row in analysis.examples)
+    return "<h2>Sentences, coloured by state</h2>" + "".join(rows)
+
+
+def html_page(
+    title: str, tagger: Tagger, parts: list[Section], analysis: StateAnalysis | None
+) -> str:
+    names, tables = state_names(tagger.model.graph, tagger._labels.inner), list(map(_table, parts))
+    body = [_heat_map(tagger, names), *tables]
+    if analysis is not None:
+        body = [tables[0], body[0], _sentences(tagger, analysis, names), *tables[1:]]
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        f"<title>{_text(title)}</title><style>{_STYLE}</style></head><body><h1>{_text(title)}</h1>\n"
+        + "\n".join(body)
+        + "</body></html>\n"
+    )

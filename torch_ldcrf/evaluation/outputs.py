@@ -1,0 +1,97 @@
+"""Reads a tagger's output: gold and predicted labels, from one file or from two."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.data.formats import FORMATS, detect_format
+from torch_ldcrf.data.formats.table import PREDICTED, Layout, Table
+from torch_ldcrf.data.labels import LabelRules
+from torch_ldcrf.data.reading import field_index
+from torch_ldcrf.data.sentences import Array, Column, starts_of
+from torch_ldcrf.data.text import Source
+from torch_ldcrf.errors import LDCRFError
+
+
+class Output(NamedTuple):
+    name: str
+    gold: Column
+    found: Column
+    offsets: Array
+    lines: Array
+
+    def only(self, chunk_types: list[str] | None) -> "Output":
+        rules = LabelRules(chunk_types)
+        return self._replace(gold=rules.filtered(self.gold), found=rules.filtered(self.found))
+
+
+def _joined(columns: list[Column]) -> Column:
+    bases = starts_of([len(column.values) for column in columns])
+    ids = np.concatenate([column.ids + base for column, base in zip(columns, bases, strict=False)])
+    return Column([value for column in columns for value in column.values], ids).map(str)
+
+
+def _fields(source: Source, table: Table, layout: Layout, needs_gold: bool) -> tuple[int, int]:
+    if table.names is None:
+        if len(table.fields) < 2 and needs_gold:
+            raise source.error(
+                table.lines[0], "expected gold and predicted labels as the last two columns"
+            )
+        found, gold = len(table.fields) - 1, len(table.fields) - 2
+    else:
+        found = table.names.index(PREDICTED) if PREDICTED in table.names else table.label or 0
+        gold = found if table.label is None else table.label
+    if layout.label_column is not None:
+        gold = field_index(source, table, layout.label_column, "label")
+        found = gold if table.names is not None and PREDICTED not in table.names else found
+    if needs_gold and gold == found:
+        raise source.error(
+            table.lines[0], "this file has one column of labels. Pass the other file with --gold."
+        )
+    return gold, found
+
+
+def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
+    source = Source(path, layout.encoding)
+    name = layout.format or detect_format(source, None)
+    tables = FORMATS["columns" if name == "crfsuite" else name](
+        source, replace(layout, is_output=True)
+    )
+    gold, found, lengths, lines = [], [], [], []
+    for table in (table for table in tables if len(table.lines)):
+        gold_field, found_field = _fields(source, table, layout, needs_gold)
+        gold.append(table.fields[gold_field])
+        found.append(table.fields[found_field])
+        lengths.append(np.diff(table.offsets))
+        lines.append(table.lines)
+    if not lines:
+        raise LDCRFError(f"{source.name}: the file is empty: it has no tokens")
+    return Output(
+        source.name,
+        _joined(gold),
+        _joined(found),
+        starts_of(np.concatenate(lengths)),
+        np.concatenate(lines),
+    )
+
+
+def refuse_misaligned(first: Output, second: Output) -> None:
+    if not np.array_equal(first.offsets, second.offsets):
+        shared = min(len(first.offsets), len(second.offsets))
+        differs = np.append(first.offsets[1:shared] != second.offsets[1:shared], True).argmax()
+        line = second.lines[min(second.offsets[differs], len(second.lines) - 1)]
+        raise LDCRFError(
+            f"{second.name}:{line}: sentence {differs + 1} is missing or has another length than in {first.name}"
+        )
+
+
+def read_output(path: str, gold_path: str | None, layout: Layout) -> Output:
+    if gold_path is None:
+        return _read(path, layout, needs_gold=True)
+    output, truth = (
+        _read(path, layout, needs_gold=False),
+        _read(gold_path, layout, needs_gold=False),
+    )
+    refuse_misaligned(truth, output)
+    return output._replace(gold=truth.found if layout.label_column is None else truth.gold)

@@ -1,0 +1,45 @@
+"""A model's weights by name."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.data.sentences import Array
+from torch_ldcrf.evaluation.transitions import state_names
+from torch_ldcrf.nn.wiring import is_hidden
+from torch_ldcrf.tagger import Tagger
+
+
+class Weight(NamedTuple):
+    scope: str
+    feature: str | None  # None for a transition
+    target: tuple[str, ...]  # labels or hidden states, oldest first
+    value: float
+
+
+def _strongest_per_column(values: Array, columns: Array, top: int) -> Array:
+    order = np.lexsort((-values, columns))
+    return order[np.arange(len(order)) - np.searchsorted(columns[order], columns[order]) < top]  # type: ignore[no-any-return]
+
+
+def named_weights(tagger: Tagger, top: int | None = None) -> Iterator[Weight]:
+    """All that are not zero. With ``top``, only that many features for each target."""
+    model, features, labels = tagger.model, tagger._extractor.names(), tagger._labels.inner
+    for name, block in model.blocks(model.weights).items():
+        (family, scope), values = name.split("."), block.numpy(force=True)
+        names = state_names(model.graph, labels) if is_hidden(scope) else labels
+        places, owners = np.flatnonzero(values), np.full(len(values), -1)
+        if family == "tables":
+            shape, wiring = model.design.tables[scope], model.design.table_wiring(scope)
+            rows, columns = np.divmod(shape.cells(), shape.width)
+            owners = shape.features[rows]
+            if top is not None:
+                places = places[_strongest_per_column(values[places], columns[places], top)]
+        else:
+            wiring, columns = model.design.transition_wiring(scope), model.design.transitions[scope]
+        targets = [tuple(names[i] for i in row) for row in wiring.tuples.tolist()]
+        for owner, column, value in zip(
+            *(a[places].tolist() for a in (owners, columns, values)), strict=True
+        ):
+            yield Weight(scope, None if owner < 0 else features[owner], targets[column], value)
