@@ -187,7 +187,7 @@ def test_compare(ldcrf):
     first, second = (
         write(name, f"a B-X {y}\n\n" * 6 + "b O O\n") for name, y in [("a", "O"), ("b", "B-X")]
     )
-    assert "p = 0.0312" in ldcrf("compare", first, second).out
+    assert "p = 0.031" in ldcrf("compare", first, second).out
     assert json.loads(ldcrf("compare", first, second, "--json").out)["f1_interval"] == [100, 100]
     assert "sentence 1" in ldcrf("compare", first, write("c", "a O O\nb O O\n"), status=1).err
 

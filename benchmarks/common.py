@@ -1,0 +1,87 @@
+"""What the benchmarks share: data, timing and Markdown tables."""
+
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from torch_ldcrf.config import Config
+from torch_ldcrf.config_files import changed, read_tree, validated
+from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.evaluation.scoring import score_tagger
+from torch_ldcrf.tagger import Tagger
+from torch_ldcrf.training.monitor import Monitor
+from torch_ldcrf.training.pipeline import Trained, Training
+from torch_ldcrf.training.splits import Splits, read_splits
+
+ROOT = Path(__file__).parent.parent
+TEMPLATE = ROOT / "benchmarks/np_words_pos.template"
+
+
+def load_config(name: str, **changes: Any) -> Config:
+    return validated(changed(read_tree(str(ROOT / "configs" / f"{name}.toml")), changes), name)
+
+
+def template_config(**changes: Any) -> Config:
+    """The plain CRF on CoNLL-2000 noun phrases."""
+    data = {"corpus": "conll2000", "train": "train.txt", "test": "test.txt", "chunk_types": "NP"}
+    return validated(
+        changed({"data": data, "model": {"template": str(TEMPLATE)}}, changes), "benchmark"
+    )
+
+
+def train(config: Config, monitor: Monitor | None = None) -> tuple[Trained, Splits, float]:
+    """Also returns the seconds from file to model."""
+    began, splits = time.perf_counter(), read_splits(config)
+    trained = Training(config, splits.train, splits.layout, splits.dev).run(monitor)
+    return trained, splits, time.perf_counter() - began
+
+
+def f1_of(
+    tagger: Tagger, blocks: Iterable[Sentences] | None, config: Config, **decode: Any
+) -> float:
+    """With the config's decoder, or the one given."""
+    tagger._about["settings"]["decode"] = config.decode.model_dump() | decode
+    return score_tagger(tagger, blocks or (), config.data.rules()).scores()["f1"]
+
+
+def rows_of(blocks: Iterable[Sentences] | None) -> list[list[tuple[str, ...]]]:
+    """Tokens as tuples, with the label last."""
+    rows = []
+    for block in blocks or ():
+        assert block.labels is not None
+        rows += block.split(
+            list(zip(*(c.strings() for c in [*block.columns, block.labels]), strict=True))
+        )
+    return rows
+
+
+def seconds(*calls: Callable[[], object], budget: float = 1.0) -> list[float]:
+    """Median times after a warm-up. The calls take turns, so that they meet the same noise."""
+    times: list[list[float]] = [[] for _ in calls]
+    for call in calls:
+        call()
+    for _ in range(3):
+        for call, taken in zip(calls, times, strict=True):
+            until = time.perf_counter() + budget / 3 / len(calls)
+            while True:
+                began = time.perf_counter()
+                call()
+                taken.append(time.perf_counter() - began)
+                if began + taken[-1] > until:
+                    break
+    return [median(taken) for taken in times]
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def row(*cells: object) -> None:
+    print(
+        "| " + " | ".join(f"{c:.2f}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )

@@ -1,0 +1,53 @@
+"""The scikit-learn estimator beside sklearn-crfsuite, on the 22 labels of CoNLL-2000."""
+
+import time
+from itertools import chain
+
+import numpy as np
+import sklearn_crfsuite
+
+from benchmarks import crfsuite_peer
+from benchmarks.common import header, row, seconds
+from torch_ldcrf.compat.sklearn_crfsuite import CRF
+from torch_ldcrf.data.corpora import corpus_file
+
+
+def main() -> None:
+    train, test = (
+        list(crfsuite_peer.sentences(str(corpus_file("conll2000", f))))
+        for f in ("train.txt", "test.txt")
+    )
+    x, x_test = (
+        [
+            [
+                dict(name.partition("=")[::2] for name in token)
+                for token in crfsuite_peer.features(s)
+            ]
+            for s in rows
+        ]
+        for rows in (train, test)
+    )
+    y = [[token[-1] for token in sentence] for sentence in train]
+    CRF().fit(x[:50], y[:50]).predict(x_test)  # loads the kernels
+    models, fits = [sklearn_crfsuite.CRF(c2=1.0), CRF(c2=1.0)], []
+    for model in models:
+        began = time.perf_counter()
+        model.fit(x, y)
+        fits.append(time.perf_counter() - began)
+    predicts = seconds(lambda: models[0].predict(x_test), lambda: models[1].predict(x_test))
+    labels = [np.array(list(chain.from_iterable(model.predict(x_test)))) for model in models]
+    marginals = [
+        np.array([list(p.values()) for p in chain.from_iterable(model.predict_marginals(x_test))])
+        for model in models
+    ]
+    header("equal labels", "mean of each token's largest marginal difference", "`fit`", "`predict`")
+    speeds = (f"{a:.1f} s / {b:.1f} s = {a / b:.1f}×" for a, b in (fits, predicts))
+    row(
+        f"{(labels[0] == labels[1]).mean():.3%}",
+        f"{np.abs(marginals[0] - marginals[1]).max(1).mean():.5f}",
+        *speeds,
+    )
+
+
+if __name__ == "__main__":
+    main()

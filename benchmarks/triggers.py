@@ -1,0 +1,94 @@
+"""Tables 2 and 3 of Jeong and Lee (2006), on ATIS with a window of five words.
+
+ATIS has only words, so pairs of features use the last three letters of each word too.
+"""
+
+import sys
+import time
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import header, row
+from torch_ldcrf.config_files import validated
+from torch_ldcrf.evaluation.metrics import Tally
+from torch_ldcrf.evaluation.significance import mcnemar
+from torch_ldcrf.training.validation import validate
+
+VIEWS = ["word", "word|suffix:3"]
+METHODS: dict[str, Any] = {
+    "no triggers": None,
+    "mutual information": {"method": "mutual_information"},
+    "induced word pairs": {"pairs": [["word", "word"]]},
+    "induced feature pairs": {"pairs": [[cue, target] for cue in VIEWS for target in VIEWS]},
+    "induced word and null pairs": {},
+}
+
+
+def measure(triggers: Any, folds: int) -> tuple[float, float, float, Any]:
+    """Pooled F1, mean triggers and seconds, and which tokens are right, over some of 5 folds."""
+    tree = {
+        "data": {"corpus": "atis", "train": "train_full.txt"},
+        "model": {"supported": True},
+        "features": [{"templates": ["bias", "word[-2..2]"]}],
+        "train": {"algorithm": "lean_lbfgs", "l2": 0.025, "max_iter": 60},
+        "triggers": triggers,
+    }
+    tally, right, counts, began = Tally(), [], [], time.perf_counter()
+    for _, (tagger, held_out, _) in zip(
+        range(folds), validate(validated(tree, "benchmark"), 5), strict=False
+    ):
+        right += [
+            tally.add(b.labels, tagger._predict(b)[0], b.offsets) for b in held_out if b.labels
+        ]
+        counts.append(len(tagger.triggers))
+    return (
+        tally.scores()["f1"],
+        fmean(counts),
+        (time.perf_counter() - began) / folds,
+        np.concatenate(right),
+    )
+
+
+def table(methods: dict[str, Any], folds: int) -> None:
+    header(
+        "method",
+        "triggers",
+        "F1",
+        "fewer errors",
+        "seconds per fold",
+        "McNemar p, against row 1 / 2",
+    )
+    results = []
+    for name, triggers in methods.items():
+        results.append(measure(triggers, folds))
+        f1, count, taken, right = results[-1]
+        tests = [
+            f"{mcnemar(int((right & ~r[3]).sum()), int((r[3] & ~right).sum())):.1g}"
+            for r in results[:-1][:2]
+        ]
+        row(
+            name,
+            round(count),
+            f1,
+            f"{1 - (100 - f1) / (100 - results[0][0]):.0%}",
+            round(taken),
+            " / ".join(tests),
+        )
+
+
+def main() -> None:
+    if sys.argv[1:] != ["3"]:
+        table(METHODS, 5)
+    if sys.argv[1:] != ["2"]:
+        inducers = {
+            f"{inducer}, {start}": {"inducer": inducer, "start": start}
+            for inducer in ("maxent", "crf")
+            for start in ("local", "empty")
+        }
+        table({"no triggers": None} | inducers, 1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,43 @@
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import torch
+
+from torch_ldcrf.data.corpora import DEMO
+
+
+@pytest.fixture
+def example(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(Path(__file__).parent.parent / "examples")
+
+    def load(name, *arguments):
+        files = [DEMO / "train.txt", DEMO / "test.txt", "--out", tmp_path]
+        monkeypatch.setattr(sys, "argv", [name, *map(str, [*files, *arguments])])
+        return import_module(name)
+
+    return load
+
+
+def test_the_bilstm_learns(example, capsys):
+    example("bilstm_tagger", "--states", 0, 2, "--epochs", 5).main()
+    assert [float(line.split()[4]) > 50 for line in capsys.readouterr().out.splitlines()] == [
+        True,
+        True,
+    ]
+
+
+def test_the_encoder_trains_saves_and_loads(example, capsys, tmp_path):
+    module = example("encoder_tagger", "--steps", 12)
+    try:
+        fresh = module.new_tagger(module.ENCODER, ["O", "B-X", "I-X"], 2)
+    except OSError:
+        pytest.skip("cannot download the encoder")
+    assert 0.02 < fresh.head.transitions.std() < 0.1
+    fresh.save_pretrained(tmp_path / "fresh")
+    torch.testing.assert_close(
+        module.BertTagger.from_pretrained(tmp_path / "fresh").state_dict(), fresh.state_dict()
+    )
+    module.main()
+    assert float(capsys.readouterr().out.split()[-1]) > 50
