@@ -29,6 +29,7 @@ from torch_ldcrf.lattice.backends import reference
 from torch_ldcrf.lattice.scores import Gold, Lattice
 from torch_ldcrf.nn import storage
 from torch_ldcrf.nn.model import LDCRF
+from torch_ldcrf.nn.single_sentence import SingleSentence
 
 FORMAT_VERSION = 1
 
@@ -60,7 +61,7 @@ class Tagger:
         self.model = model
         self._extractor, self._labels, self._layout = extractor, labels, layout
         self._about = about  # the settings it was trained with, and its triggers
-        self._chunk_tokens = model.design.chunk_tokens()
+        self._chunk_tokens, self._single = model.design.chunk_tokens(), SingleSentence(model)
 
     @property
     def labels(self) -> list[str]:
@@ -106,6 +107,14 @@ class Tagger:
                 for found in self.decode(sentences, decoder, allowed=allowed, **options)
             ]
         block = self._read(sentences)
+        if (
+            len(block) == 1
+            and not options
+            and (decoder or self._about["settings"]["decode"]["decoder"]) == "exact"
+        ):
+            best = self._single.labels(self._extractor.extract(block), block.offsets)
+            if best is not None:
+                return [Column(self._labels.spoken, best).strings()]
         return block.split(self._predict(block, decoder, options)[0].strings())
 
     def decode(

@@ -72,3 +72,9 @@ def test_gradcheck_and_the_kernels_agree_with_torch(random_tagger):
     assert torch.autograd.gradcheck(
         lambda *_: model.loss(batch) / 1500, list(model.parameters()), fast_mode=True
     )
+
+
+def test_the_path_for_one_sentence_agrees_and_follows_the_weights(random_tagger):
+    for sentence in itertools.product("abz", repeat=3):
+        assert random_tagger.tag([sentence]) == [random_tagger.decode([sentence])[0].labels]
+        random_tagger.model.weights.normal_()

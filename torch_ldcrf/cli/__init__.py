@@ -3,6 +3,7 @@
 import logging
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
@@ -23,9 +24,9 @@ def _fail(message: str, status: int = 1) -> int:
     return status
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str], owns_process: bool = False) -> int:
     """Run one command and return its exit status."""
-    arguments = build_parser().parse_args(argv)
+    arguments = build_parser().parse_args(argv, Namespace(owns_process=owns_process))
     logger, handler = logging.getLogger("torch_ldcrf"), _Messages()
     level = logger.level
     logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
@@ -53,4 +54,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run(*verb: str) -> NoReturn:
     """The entry point of a process that does nothing else."""
     tune_process()
-    sys.exit(main([*verb, *sys.argv[1:]]))
+    sys.exit(main([*verb, *sys.argv[1:]], owns_process=True))

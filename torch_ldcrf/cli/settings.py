@@ -62,6 +62,9 @@ def config_tree(arguments: Namespace) -> Tree:
             "test": ["test.txt"],
             "columns": ["word", "pos"],
         } | dev
+        if not {"algorithm", "kind"} & {*tree.get("train", ()), *tree.get("model", ())}:
+            tree.setdefault("train", {})["algorithm"] = "lbfgs"
+            tree.setdefault("model", {}).setdefault("states", 2)
     return tree
 
 

@@ -1,11 +1,14 @@
 """pytorch-crf's layer: replace ``from torchcrf import CRF`` with an import from here."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
+import torch
 from torch import Tensor
 
+from torch_ldcrf.decoding import decode
+from torch_ldcrf.decoding.viterbi import best_hidden_path
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.lattice.padding import IGNORE
 from torch_ldcrf.nn.head import LDCRFHead
 
 __all__ = ["CRF"]
@@ -36,8 +39,12 @@ class CRF(LDCRFHead):
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:  # type: ignore[override]
         """The most probable tags of each sequence, without its masked positions."""
         mask = None if mask is None else self._batch_major(mask)
-        labels = super().decode(self._batch_major(emissions), mask).labels.numpy(force=True)
-        return [row[row != IGNORE].tolist() for row in labels]
+        with torch.no_grad():
+            problem, padding, _ = self._problem(self._batch_major(emissions), mask, None, None, {})
+            latent = problem.lattice.graph.is_latent
+            found = decode(problem, "exact") if latent else best_hidden_path(problem)
+        labels = found.labels.tolist()
+        return [labels[begin:end] for begin, end in pairwise(padding.offsets.tolist())]
 
     def _batch_major(self, tensor: Tensor) -> Tensor:
         if tensor.dim() < 2:

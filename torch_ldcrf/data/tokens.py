@@ -1,17 +1,18 @@
 """Sentences given in Python: as rows of values, or as python-crfsuite's feature dicts."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Attributes, Column, Sentences, intern, starts_of
+from torch_ldcrf.data.sentences import Array, Attributes, Column, Sentences, intern, starts_of
 from torch_ldcrf.data.text import composed
 from torch_ldcrf.errors import LDCRFError
 
 Token = str | Sequence[str | float] | Mapping[str, Any]
 _FEW = 200  # tokens, among which looking for repeats does not pay
+_IN_ORDER = np.arange(_FEW, dtype=np.int32)
 
 
 def sentences_from(
@@ -24,22 +25,27 @@ def sentences_from(
             "expected a list of sentences, each a list of tokens, but a sentence is a string"
         )
     tokens: list[Any] = list(chain.from_iterable(sentences))
-    offsets = starts_of([len(sentence) for sentence in sentences])
+    offsets = np.array([0, *accumulate(map(len, sentences))], np.int64)
     if columns is None:
         return Sentences([], offsets, attributes=_attributes(tokens))
-    rows = [(token,) if isinstance(token, str) else token for token in tokens]
-    for index, row in enumerate(rows):
-        if isinstance(row, dict) or not hasattr(row, "__len__") or len(row) != len(columns):
-            cause = f"expected {len(columns)} values ({', '.join(columns)}), got {tokens[index]!r}"
-            raise Sentences([], offsets).error(index, cause)
-    fields = [list(map(str, field)) for field in zip(*rows, strict=True)] or [[] for _ in columns]
-    if len(rows) > _FEW:
+    fields = _fields(tokens, columns, offsets)
+    if len(tokens) > _FEW:
         return Sentences([Column.of(field).map(composed) for field in fields], offsets)
-    ids = np.arange(len(rows), dtype=np.int32)
-    return Sentences(
-        [Column(f if "".join(f).isascii() else list(map(composed, f)), ids) for f in fields],
-        offsets,
-    )
+    plain = (f if "".join(f).isascii() else list(map(composed, f)) for f in map(list, fields))
+    return Sentences([Column(field, _IN_ORDER[: len(tokens)]) for field in plain], offsets)
+
+
+def _fields(tokens: list[Any], columns: Sequence[str], offsets: Array) -> list[Iterable[str]]:
+    kinds = set(map(type, tokens))
+    if kinds <= {str} and len(columns) == 1:
+        return [tokens]
+    if not (kinds <= {tuple, list} and set(map(len, tokens)) <= {len(columns)}):
+        tokens = [(token,) if isinstance(token, str) else token for token in tokens]
+        for index, row in enumerate(tokens):
+            if isinstance(row, dict) or not hasattr(row, "__len__") or len(row) != len(columns):
+                cause = f"expected {len(columns)} values ({', '.join(columns)}), got {row!r}"
+                raise Sentences([], offsets).error(index, cause)
+    return [map(str, field) for field in zip(*tokens, strict=True)] or [[] for _ in columns]
 
 
 def _text(name: Any) -> str:

@@ -65,6 +65,12 @@ def decode(problem: Problem, decoder: str, allowed: Tensor | None = None) -> Ans
     the probability stays that of the whole distribution.
     """
     run = decoder_named(decoder)
+    if allowed is None and decoder in ("exact", "bhp") and not problem.lattice.graph.is_latent:
+        # Viterbi is safe on any scores, so one pass afterwards both checks and scores its answer.
+        labels, proven, *_ = run(problem)
+        log_prob = problem.log_prob(labels)
+        if np.isfinite(log_prob).all():
+            return Answers(labels, np.minimum(log_prob, 0), proven)
     search, broken = _searchable(problem, allowed)
     found = run(search)
     log_mass = search.log_mass(found.labels) if found.log_mass is None else found.log_mass

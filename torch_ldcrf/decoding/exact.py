@@ -28,7 +28,7 @@ from torch_ldcrf.lattice.backends.cpu.logspace import (
     log_add,
     rescale,
 )
-from torch_ldcrf.lattice.graph import Topology
+from torch_ldcrf.lattice.graph import StateGraph, Topology
 from torch_ldcrf.lattice.ops import host_tables
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at, put
@@ -54,6 +54,19 @@ class _Search(NamedTuple):
     alpha: Array  # [steps, widest label]
     rivals: Array  # [position * labels]: the first node that ends there; _NEXT links the others
     work: Array  # [3, states]
+
+
+def workspace(graph: StateGraph, steps: int, length: int) -> _Search:
+    """Only the pages that a search touches take up memory."""
+    room = steps + 1
+    return _Search(
+        np.empty(room * graph.num_labels),
+        np.empty(room * graph.num_labels, np.int64),
+        np.empty((room + length, 4), np.int32),
+        np.empty((room + length, graph.widest_label)),
+        np.empty(length * graph.num_labels, np.int32),
+        np.empty((3, graph.num_states)),
+    )
 
 
 @inline
@@ -107,7 +120,7 @@ def _is_dominated(w: _Search, node: int, width: int, slot: int, n: int) -> bool:
 
 
 @kernel
-def _search(
+def search(
     g: Topology,
     x: ScoreArrays,
     bound: Array,
@@ -186,7 +199,7 @@ def rank(problem: Problem, n: int) -> Ranked:
     affordable = MEMORY_PER_THREAD // (16 * graph.num_labels + 8 * graph.widest_label + 16)
     wanted = problem.options.max_steps or BASE_STEPS + (STEPS_PER_TOKEN + 2 * n) * lattice.lengths
     max_steps = np.minimum(wanted, affordable, out=np.empty(lattice.size, np.int64))
-    room = int(max_steps.max(initial=0)) + 1
+    steps = int(max_steps.max(initial=0))
     out = Ranked(
         np.zeros((n, len(bound)), np.int32),
         np.full((lattice.size, n), -inf),
@@ -195,17 +208,9 @@ def rank(problem: Problem, n: int) -> Ranked:
     parts = min(count_parts(len(bound) * n * 1000), max(lattice.size, 1))
 
     def task(part: int) -> None:
-        # Only the pages that the search touches take up memory.
-        search = _Search(
-            np.empty(room * graph.num_labels),
-            np.empty(room * graph.num_labels, np.int64),
-            np.empty((room + longest, 4), np.int32),
-            np.empty((room + longest, graph.widest_label)),
-            np.empty(longest * graph.num_labels, np.int32),
-            np.empty((3, graph.num_states)),
-        )
-        _search(
-            graph.topology, x, bound, np.arange(part, lattice.size, parts), max_steps, out, search
+        sequences = np.arange(part, lattice.size, parts)
+        search(
+            graph.topology, x, bound, sequences, max_steps, out, workspace(graph, steps, longest)
         )
 
     run_parts(task, parts)

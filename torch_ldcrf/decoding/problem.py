@@ -69,6 +69,10 @@ class Problem:
         gold = Gold(torch.from_numpy(labels).to(self.lattice.device))
         return -to_array(backend_for(self.lattice).log_mass(self.lattice, False, gold, None)[0])
 
+    def log_prob(self, labels: Array) -> Array:
+        gold = Gold(torch.from_numpy(labels).to(self.lattice.device))
+        return -to_array(backend_for(self.lattice).log_mass(self.lattice, True, gold, None)[0])
+
     def has_majority(self, log_mass: Array) -> Array:
         """Whether a labelling holds over half the mass, with room for rounding in float32."""
         margin = 1e-4 + 1e-6 * (self.lattice.lengths + np.abs(self.log_z))

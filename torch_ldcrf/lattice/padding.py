@@ -79,5 +79,7 @@ class Padding:
             end = end.where(graph.tensor("can_end", device), -torch.inf)
         parts = self.pack(padded.emissions), transitions, start, end, local
         return Lattice(
-            graph, Scores(*(p if p is None else p.to(dtype) for p in parts)), self.offsets
+            graph,
+            Scores(*(p if p is None or p.dtype == dtype else p.to(dtype) for p in parts)),
+            self.offsets,
         )  # type: ignore[arg-type]

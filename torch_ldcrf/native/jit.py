@@ -46,6 +46,16 @@ def kernel(function: Kernel) -> Kernel:
         return numba.njit(**_OPTIONS)(function)
 
 
+def is_cached(compiled: Any) -> bool:
+    """Whether calling a kernel is unlikely to compile it. True, too, if nothing can be cached."""
+    folder, function = compiled.stats.cache_path, compiled.py_func
+    if folder is None or compiled.signatures:
+        return True
+    source = Path(function.__code__.co_filename)
+    indexes = Path(folder).glob(f"{source.stem}.{function.__qualname__}-*.nbi")
+    return any(index.stat().st_mtime >= source.stat().st_mtime for index in indexes)
+
+
 class _CompileNotice(event.Listener):
     """Explains the pause of a first run, once."""
 

@@ -22,6 +22,7 @@ from torch_ldcrf.native.simd import (
 from torch_ldcrf.native.threads import count_parts, run_parts
 
 _AHEAD = 16
+_SMALL = 10_000
 IN_ORDER = np.zeros(0, np.int32)
 
 
@@ -108,8 +109,7 @@ def _in_parallel(
     run: Callable[..., None], bags: Bags, first: int, last: int, *arguments: object
 ) -> None:
     """Call a kernel on ranges of rows that take about equally long."""
-    parts = count_parts(4 * len(bags.ids))
-    if parts == 1:
+    if len(bags.ids) < _SMALL or (parts := count_parts(4 * len(bags.ids))) == 1:
         return run(bags, *arguments, first, last)
     cost = bags.starts[first : last + 1] + 4 * np.arange(last + 1 - first)
     cuts = (first + np.searchsorted(cost, np.linspace(cost[0], cost[-1], 2 * parts + 1))).tolist()

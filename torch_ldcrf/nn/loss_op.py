@@ -137,6 +137,17 @@ def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Tensor | None
 torch.library.register_autograd("ldcrf::loss", _backward, setup_context=_save, lib=_library)
 
 
+class _EagerLoss(torch.autograd.Function):
+    """The same operator without the dispatcher, which would take a third of a small batch's time."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
+        _save(ctx, inputs, output := _loss(*inputs))
+        return output
+
+    backward = staticmethod(_backward)  # type: ignore[assignment]
+
+
 def chain_loss(
     scores: Scores, labels: Tensor, mask: Tensor | None, graph_key: str, reduction: str
 ) -> Tensor:
@@ -144,7 +155,7 @@ def chain_loss(
     if reduction not in REDUCTIONS:
         raise LDCRFError(f"expected a reduction in {REDUCTIONS}, got {reduction!r}")
     gradients = torch.is_grad_enabled() and reduction != "none"
-    loss: Tensor = torch.ops.ldcrf.loss(
-        *scores, labels, mask, None, graph_key, reduction, gradients
-    )[0]
+    traced = torch.compiler.is_compiling() or type(scores.emissions) is not Tensor
+    run: Any = torch.ops.ldcrf.loss if traced else _EagerLoss.apply
+    loss: Tensor = run(*scores, labels, mask, None, graph_key, reduction, gradients)[0]
     return loss

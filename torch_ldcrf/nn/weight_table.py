@@ -97,8 +97,8 @@ class WeightTable(nn.Module):
         cells = np.repeat(np.arange(count) * width, np.diff(starts[: count + 1]))
         return count, cells + self.shape.support.ids[: len(cells)]
 
-    def _head_for(self, index: Index) -> tuple[int, Array]:
-        return self._head if len(index.by_token.ids) > _HEAD_CELLS // 10 else (0, self._head[1][:0])
+    def _head_for(self, bags: Bags) -> tuple[int, Array]:
+        return self._head if len(bags.ids) > _HEAD_CELLS // 10 else (0, self._head[1][:0])
 
     def _entries(self, index: Index, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
         """For a supported table, each product of the sum: its weight, output cell and value."""
@@ -127,19 +127,20 @@ class WeightTable(nn.Module):
             return weight.new_zeros(size).put_(
                 cell, weight.view(-1)[entry] * value, accumulate=True
             )
-        out, table = np.zeros(size, np.float32), weight.numpy(force=True)
+        return torch.from_numpy(self.sum_on_host(weight.numpy(force=True), index.by_token))
+
+    def sum_on_host(self, table: Array, bags: Bags) -> Array:
+        support, out = self.shape.support, np.zeros((bags.rows, self.shape.width), np.float32)
         if support is None:
-            bag_kernels.add_rows(index.by_token, table, out)
-            return torch.from_numpy(out)
-        count, cells = self._head_for(index)
+            bag_kernels.add_rows(bags, table, out)
+            return out
+        count, cells = self._head_for(bags)
         if count:
-            head = np.zeros((count + 1, size[1]), np.float32)  # and a blank row for the others
+            head = np.zeros((count + 1, out.shape[1]), np.float32)  # and a blank row for the others
             head.reshape(-1)[cells] = table.reshape(-1)[: len(cells)]
-            bag_kernels.add_rows(index.by_token, head, out)
-        bag_kernels.add_entries(
-            index.by_token, support._replace(values=table.reshape(-1)), count, out
-        )
-        return torch.from_numpy(out)
+            bag_kernels.add_rows(bags, head, out)
+        bag_kernels.add_entries(bags, support._replace(values=table.reshape(-1)), count, out)
+        return out
 
     def add_gradient(self, gradient: Tensor, index: Index, upstream: Tensor) -> None:
         index.by_row = index.by_row or index.by_token.transposed(self._scratch)
@@ -157,7 +158,7 @@ class WeightTable(nn.Module):
         out, source = gradient.numpy(), upstream.numpy()
         if support is None:
             return bag_kernels.add_rows(tokens, source, out, rows)
-        count, cells = self._head_for(index)
+        count, cells = self._head_for(index.by_token)
         in_head = int(np.searchsorted(rows, np.int32(count)))
         if count:
             head = np.zeros((count, self.shape.width), np.float32)

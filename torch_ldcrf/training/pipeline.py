@@ -68,7 +68,7 @@ class Training:
             f"{survey.sentences:,} sentences, {survey.tokens:,} tokens, {len(survey.counts)} labels, {kind}"
         )
         config = self.config = with_automatic_settings(
-            self.config, self.layout, survey, next(iter(self.blocks))
+            self.config, self.layout, survey, next(iter(self.blocks)), self.workers == Workers()
         )
         self._labels = LabelSet.collect(
             self.blocks,

@@ -49,10 +49,12 @@ class TorchLBFGS(GradientMethod):
 
     def _descend(self) -> bool:
         trial, last = self._trial.data, (self.x, self.value, self.gradient)
+        stride = len(trial) // 20_000 | 1
 
         def closure() -> float:
             nonlocal last
-            if not torch.equal(trial, last[0]):  # Each step begins by asking for the last point.
+            # Each step begins by asking for the last point. A sample of it is enough to tell.
+            if not torch.equal(trial[::stride], last[0][::stride]):
                 gradient = torch.empty_like(trial)
                 last = trial.clone(), self.objective.evaluate(trial, gradient), gradient
             self._trial.grad = last[2]

@@ -110,7 +110,7 @@ def log_mass(
         run_parts(task, len(shares))
     if known is not None and one_path:
         logspace.add_path_score(graph.topology, x, known.labels, -plus, gold_values, counts_of(0))
-    values = torch.from_numpy(free_values) - torch.from_numpy(gold_values)
+    values = torch.from_numpy(free_values).sub_(torch.from_numpy(gold_values))
     if weights is None:
         return values, None
     summed = shared.sum(0).astype(emissions.dtype)
