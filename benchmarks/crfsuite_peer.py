@@ -21,8 +21,8 @@ def features(rows: Sequence[Sequence[str]]) -> list[list[str]]:
     w, p = (["_B-2", "_B-1", *(row[column] for row in rows), "_B+1", "_B+2"] for column in (0, 1))
     return [
         [
-            "b", f"w0={w[i]}", f"w1={w[i + 1]}", f"w2={w[i + 2]}", f"w3={w[i + 3]}", f"w4={w[i + 4]}",
-            f"w12={w[i + 1]}/{w[i + 2]}", f"w23={w[i + 2]}/{w[i + 3]}",
+            "b", f"w0={w[i]}", f"w1={w[i + 1]}", f"w2={w[i + 2]}", f"w3={w[i + 3]}",
+            f"w4={w[i + 4]}", f"w12={w[i + 1]}/{w[i + 2]}", f"w23={w[i + 2]}/{w[i + 3]}",
             f"p0={a}", f"p1={b}", f"p2={c}", f"p3={d}", f"p4={e}",
             f"p01={a}/{b}", f"p12={b}/{c}", f"p23={c}/{d}", f"p34={d}/{e}",
             f"p012={a}/{b}/{c}", f"p123={b}/{c}/{d}", f"p234={c}/{d}/{e}",
@@ -31,7 +31,7 @@ def features(rows: Sequence[Sequence[str]]) -> list[list[str]]:
     ]  # fmt: skip
 
 
-class _Trainer(pycrfsuite.Trainer):  # type: ignore[misc]
+class _Trainer(pycrfsuite.Trainer):
     def message(self, message: str) -> None:
         if message.startswith(("Loss:", "Number of features:")):
             print(message.lower().replace(":", ""), end="", file=sys.stderr, flush=True)

@@ -27,11 +27,14 @@ def long_random_scores() -> None:
 def main() -> None:
     config = load_config("sun_tsujii_np")
     (tagger, _), splits, _ = train(config)
-    blocks = list(splits.test or ())
+    blocks: list[Any] = list(splits.test or ())
     lattices = [lattice for block in blocks for _, lattice in tagger._lattices(block)]
 
     def problems(steps: int | None) -> list[Problem]:
         return [Problem(lattice, Options(steps), tagger._labels.chunking) for lattice in lattices]
+
+    def from_text(name: str, steps: int | None) -> object:
+        return [tagger.decode(block, name, max_steps=steps) for block in blocks]
 
     def measure(name: str, steps: int | None = None) -> tuple[float, ...]:
         def search() -> list[Any]:
@@ -51,9 +54,7 @@ def main() -> None:
         ("ldi", 10_000),
     ]:
         f1, proven, taken = measure(name, steps)
-        (whole,) = seconds(
-            lambda n=name, s=steps: [tagger.decode(b, n, max_steps=s) for b in blocks], budget=0.5
-        )  # type: ignore[misc, arg-type]
+        (whole,) = seconds(partial(from_text, name, steps), budget=0.5)
         row(
             f"`{name}`" + (f", {steps:,} steps" if steps else ""),
             f1,

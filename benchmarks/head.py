@@ -1,4 +1,4 @@
-"""The head beside pytorch-crf, on a GPU if there is one. Cells say how many times faster ours is."""
+"""The head beside pytorch-crf, on a GPU if there is one. Cells are speed-ups."""
 
 from collections.abc import Callable
 from typing import Any

@@ -25,8 +25,12 @@ from torch_ldcrf import Tagger
 from torch_ldcrf.data.corpora import corpus_file
 
 PEER = ["-m", "benchmarks.crfsuite_peer"]
-# The kernel's count of peak memory would start from that of this process, so children report theirs.
-REPORTING = "import atexit,runpy,sys; atexit.register(lambda: print(open('/proc/self/status').read(), file=sys.stderr)); sys.argv = sys.argv[2:]; runpy.run_module(sys.argv[0], run_name='__main__')"
+# Children report their own peak memory, as `wait4` would count this process's too.
+REPORTING = (
+    "import atexit,runpy,sys; atexit.register(lambda: print(open('/proc/self/status').read(), "
+    "file=sys.stderr)); sys.argv = sys.argv[2:]; runpy.run_module(sys.argv[0], "
+    "run_name='__main__')"
+)
 
 
 class Run(NamedTuple):

@@ -27,7 +27,7 @@ class BiLSTMTagger(nn.Module):
         self.project = nn.Linear(128, self.head.num_states if self.head else len(labels))
 
     def forward(self, words: Tensor) -> Tensor:
-        return self.project(self.dropout(self.lstm(self.dropout(self.embed(words)))[0]))  # type: ignore[no-any-return]
+        return self.project(self.dropout(self.lstm(self.dropout(self.embed(words)))[0]))
 
     def loss(self, words: Tensor, labels: Tensor) -> Tensor:
         if self.head is None:
@@ -36,7 +36,7 @@ class BiLSTMTagger(nn.Module):
 
     def predict(self, words: Tensor) -> Tensor:
         if self.head is None:
-            return self(words).argmax(-1).masked_fill(words == 0, -100)  # type: ignore[no-any-return]
+            return self(words).argmax(-1).masked_fill(words == 0, -100)
         return self.head.decode(self(words), words > 0).labels
 
 

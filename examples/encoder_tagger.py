@@ -1,4 +1,4 @@
-"""A Hugging Face encoder with a latent head, which ``save_pretrained`` and ``from_pretrained`` keep.
+"""A Hugging Face encoder with a latent head, saved and loaded in the usual way.
 
 python examples/encoder_tagger.py TRAIN TEST
 """
@@ -37,7 +37,7 @@ class BertTagger(BertPreTrainedModel):
             module.reset_parameters()
 
     def forward(self, **inputs: Tensor) -> Tensor:
-        return self.project(self.bert(**inputs).last_hidden_state)  # type: ignore[no-any-return]
+        return self.project(self.bert(**inputs).last_hidden_state)
 
 
 def new_tagger(encoder: str, labels: list[str], states: int) -> BertTagger:

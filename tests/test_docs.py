@@ -29,9 +29,22 @@ def test_examples_run_and_links_resolve(page, ldcrf, model_file, tmp_path):
             exec(code, {})
         elif language == "toml":
             Path("shown.toml").write_text(code)
-            ldcrf("train", "shown.toml", "--train", "train.txt", "--set", "columns=['word', 'pos']", "--max-iter", 2)
-        for command, _, target in (line.partition(" > ") for line in re.findall("^ldcrf (.*)", code, re.M)):
-            Path(target or "output").write_text(ldcrf(*shlex.split(command, comments=True)).out, "utf-8")
+            ldcrf(
+                "train",
+                "shown.toml",
+                "--train",
+                "train.txt",
+                "--set",
+                "columns=['word', 'pos']",
+                "--max-iter",
+                2,
+            )
+        for command, _, target in (
+            line.partition(" > ") for line in re.findall("^ldcrf (.*)", code, re.M)
+        ):
+            Path(target or "output").write_text(
+                ldcrf(*shlex.split(command, comments=True)).out, "utf-8"
+            )
     links = re.findall(r"\]\((?!http)([^)#]+)", text)
     assert [link for link in links if not (page.parent / link).exists()] == []
 

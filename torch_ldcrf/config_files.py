@@ -29,7 +29,7 @@ def _section_at(place: tuple[Any, ...]) -> type[Section] | None:
         if not kinds:
             return None
         section = kinds[0]
-    return section  # type: ignore[no-any-return]
+    return section
 
 
 def _homes(key: str) -> list[str]:
@@ -46,7 +46,10 @@ def _explain(problem: Any) -> str:
     if problem["type"] == "missing":
         return f"{key} is missing"
     if problem["type"] != "extra_forbidden":
-        return f"{key}: {problem['msg'].removeprefix('Value error, ').lower()}, got {problem['input']!r}"
+        return (
+            f"{key}: {problem['msg'].removeprefix('Value error, ').lower()}, "
+            f"got {problem['input']!r}"
+        )
     known = list((_section_at(place[:-1]) or Config).model_fields)
     hint = suggest(place[-1], known)
     if _homes(place[-1]):

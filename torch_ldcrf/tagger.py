@@ -265,8 +265,8 @@ class Tagger:
         run = decoding.decoder_named(name)
         found = [run(problem) for _, problem, _ in self._problems(block, settings)]
         labels = np.concatenate([part.labels for part in found]) if found else np.zeros(0, np.int32)
-        return Column(self._labels.spoken, labels), len(block) - sum(
-            np.count_nonzero(part.proven) for part in found
+        return Column(self._labels.spoken, labels), len(block) - int(
+            sum(np.count_nonzero(part.proven) for part in found)
         )
 
     def _spell(self, block: Sentences, labels: Array) -> list[list[str]]:
@@ -274,7 +274,7 @@ class Tagger:
 
     def _marginals(self, lattice: Lattice) -> Array:
         inner = ops.label_marginals(lattice).numpy(force=True).clip(0, 1)
-        return (inner @ self._labels.to_outer).clip(0, 1) if self._labels.recoded else inner  # type: ignore[no-any-return]
+        return (inner @ self._labels.to_outer).clip(0, 1) if self._labels.recoded else inner
 
     def _chunks(self, lattice: Lattice, labels: Array) -> list[list[Chunk]]:
         rows: list[list[Chunk]] = [[] for _ in range(lattice.size)]

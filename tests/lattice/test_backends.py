@@ -121,7 +121,7 @@ def test_large_scores(name, scale):
 
 
 def test_a_path_that_underflows_early_and_wins_late(name):
-    """State 1 can be entered only at the start, where it trails by 200, and then gains 15 a token."""
+    """State 1 is entered only at the start, trails by 200 there, and then gains 15 a token."""
     emissions = torch.tensor([[0.0, -200.0]] + [[0.0, 15.0]] * 20)
     transitions = torch.tensor([0, -torch.inf, -torch.inf, 0])
     scores = Scores(*(s.to(device_of(name)) for s in (emissions, transitions, *torch.zeros(2, 2))))

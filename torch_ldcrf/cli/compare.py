@@ -21,7 +21,8 @@ def run(arguments: Namespace) -> None:
     differs = np.array(first.gold.strings(), object) != np.array(second.gold.strings(), object)
     if differs.any():
         raise LDCRFError(
-            f"{second.name}:{second.lines[differs.argmax()]}: the gold label differs from that in {first.name}"
+            f"{second.name}:{second.lines[differs.argmax()]}: "
+            f"the gold label differs from that in {first.name}"
         )
     a, b = tallies = [tally_for(output, arguments) for output in outputs]
     right_a, right_b = (
@@ -49,7 +50,9 @@ def run(arguments: Namespace) -> None:
         f"A: {printable(first.name)}\nB: {printable(second.name)}\n",
         f"{'':{width}}       A       B   B - A",
         *(f"{name:{width}} {x:7.2f} {y:7.2f} {y - x:+7.2f}" for name, x, y in rows),
-        f"\nTokens that only A gets right: {only_a}; only B: {only_b}. McNemar's exact test: p = {p:.3g}",
-        f"F1 of B - A: {gain:+.2f}; bootstrap 95% interval over sentences: {low:+.2f} to {high:+.2f}\n",
+        f"\nTokens that only A gets right: {only_a}; only B: {only_b}. McNemar's exact test: "
+        f"p = {p:.3g}",
+        f"F1 of B - A: {gain:+.2f}; bootstrap 95% interval over sentences: "
+        f"{low:+.2f} to {high:+.2f}\n",
     ]
     write_results("\n".join(lines))

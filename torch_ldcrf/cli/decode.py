@@ -97,5 +97,6 @@ def run(arguments: Namespace) -> None:
             write_results("" if text.endswith("\n\n") else "\n")
     if unproven and (name in _SEARCHES or arguments.nbest):
         log.warning(
-            f"{unproven:,} of {sentences:,} sentences reached the bound of the search, and are not proven best"
+            f"{unproven:,} of {sentences:,} sentences reached the bound of the search, "
+            "and are not proven best"
         )

@@ -42,7 +42,7 @@ def compile_side_by_side() -> None:
         or is_cached(cpu.lanes.add_log_mass)
     ):
         return
-    scores = Scores(*(torch.zeros(shape) for shape in [(1, 2), 4, 2, 2]))
+    scores = Scores(torch.zeros(1, 2), torch.zeros(4), torch.zeros(2), torch.zeros(2))
     lattice = Lattice(StateGraph.build([2]), scores, np.arange(2))
     children = [
         _in_child(lambda: cpu.log_mass(lattice, True, None, None)),

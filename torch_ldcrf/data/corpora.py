@@ -109,7 +109,8 @@ def corpus_file(corpus: str, file: str) -> Path:
         return local
     if corpus not in _CORPORA:
         raise LDCRFError(
-            f"found no {corpus}/{file} under $LDCRF_DATA, and cannot download that corpus. {suggest(corpus, _CORPORA)}"
+            f"found no {corpus}/{file} under $LDCRF_DATA, and cannot download that corpus. "
+            f"{suggest(corpus, _CORPORA)}"
         )
     download, files = _CORPORA[corpus]
     if file not in files:

@@ -70,9 +70,9 @@ class Survey:
             if len(survey.counts) > MAX_LABELS:
                 sample = ", ".join(map(repr, list(survey.counts)[:4]))
                 raise LDCRFError(
-                    f"{block.source or 'labels'}: the label column has over {MAX_LABELS:,} distinct "
-                    f"values ({sample}, ...), which is the limit. If those are words, name the "
-                    "right column with --label-column."
+                    f"{block.source or 'labels'}: the label column has over {MAX_LABELS:,} "
+                    f"distinct values ({sample}, ...), which is the limit. If those are words, "
+                    "name the right column with --label-column."
                 )
             if not any(map(rules.is_partial, values)):
                 scheme = TagScheme(values, None)

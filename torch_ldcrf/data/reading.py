@@ -34,7 +34,7 @@ def field_index(source: Source, table: Table, wanted: int | str, role: str) -> i
         return wanted % width
     lowered = [name.lower() for name in names]
     if str(wanted).lower() in lowered:
-        return names.index(wanted) if wanted in names else lowered.index(str(wanted).lower())  # type: ignore[arg-type]
+        return names.index(wanted) if wanted in names else lowered.index(str(wanted).lower())
     known = suggest(str(wanted), names) if names else f"Its columns are 0 to {width - 1}."
     raise source.error(table.lines[0], f"there is no column {wanted!r} for the {role}. {known}")
 
@@ -51,7 +51,10 @@ def _unnamed_fields(
         hint = (
             " For plain text, pass --input-format text." if expected == 1 and not labelled else ""
         )
-        cause = f"expected {expected + extra} columns ({', '.join(layout.columns)} and the label){alone}"
+        cause = (
+            f"expected {expected + extra} columns "
+            f"({', '.join(layout.columns)} and the label){alone}"
+        )
         raise source.error(table.lines[0], f"{cause}, found {width}.{hint}")
     if width <= extra:
         cause = "expected a token and its label, split by spaces or tabs, but found one column"

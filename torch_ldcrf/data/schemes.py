@@ -69,7 +69,7 @@ class TagScheme:
     def continues(self) -> NDArray[np.bool_]:
         """``[from, to]``: whether the second label extends the chunk of the first."""
         same_type = self.label_type[:, None] == self.label_type
-        return same_type & self._opens[:, None] & self._extends  # type: ignore[no-any-return]
+        return same_type & self._opens[:, None] & self._extends
 
     def rules(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_], NDArray[np.bool_]]:
         """The label pairs, first labels and last labels of well-formed sequences."""
@@ -131,4 +131,4 @@ class TagScheme:
         number = {label: index for index, label in enumerate(self.labels)}
         rows = [*self.spellings(self.types), ["O"] * 5]
         table = np.array([[number.get(label, -1) for label in row] for row in rows], np.int32)
-        return table[self.parts(chunks, offsets)]  # type: ignore[no-any-return]
+        return table[self.parts(chunks, offsets)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
+from itertools import count, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -98,7 +98,7 @@ class Sentences:
     def split(self, items: Any) -> list[Any]:
         """Cut one item per token into one slice per sentence."""
         offsets = self.offsets.tolist()
-        return [items[begin:end] for begin, end in zip(offsets, offsets[1:], strict=False)]
+        return [items[begin:end] for begin, end in pairwise(offsets)]
 
     def select(self, sentences: Array) -> Sentences:
         tokens, offsets = members(self.offsets, sentences)

@@ -76,7 +76,7 @@ class Problem:
     def has_majority(self, log_mass: Array) -> Array:
         """Whether a labelling holds over half the mass, with room for rounding in float32."""
         margin = 1e-4 + 1e-6 * (self.lattice.lengths + np.abs(self.log_z))
-        return log_mass - self.log_z > np.log(0.5) + margin  # type: ignore[no-any-return]
+        return log_mass - self.log_z > np.log(0.5) + margin
 
     def select(self, sequences: Array) -> "Problem":
         return Problem(self.lattice.select(sequences), self.options, self.chunking)

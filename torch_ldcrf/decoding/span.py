@@ -148,7 +148,7 @@ def _posterior(lattice: Lattice, chunking: Chunking) -> tuple[Topology, ScoreArr
 
 
 def chunk_posteriors(lattice: Lattice, chunking: Chunking, labels: Array) -> tuple[Spans, Array]:
-    """The chunks of packed labels, and the probability that each is a chunk of the true labelling."""
+    """The chunks of packed labels, and the probability that each is right."""
     spans = Spans(*chunking.chunks(labels, lattice.offsets))
     owners = np.searchsorted(lattice.offsets, spans.start, side="right") - 1
     out = np.empty(len(owners))

@@ -66,11 +66,11 @@ class Tally:
         )
         self.tokens += len(truth)
         self.correct_tokens += int((truth == guess).sum())
-        return truth == guess  # type: ignore[no-any-return]
+        return truth == guess
 
     @property
     def totals(self) -> list[int]:
-        return sum(self.by_type.values(), np.zeros(3, int)).tolist()  # type: ignore[no-any-return]
+        return sum(self.by_type.values(), np.zeros(3, int)).tolist()
 
     def scores(self) -> dict[str, float]:
         """In percent."""
@@ -91,7 +91,8 @@ class Tally:
 
         gold, found, correct = self.totals
         lines = [
-            f"processed {self.tokens} tokens with {gold} phrases; found: {found} phrases; correct: {correct}.",
+            f"processed {self.tokens} tokens with {gold} phrases; found: {found} phrases; "
+            f"correct: {correct}.",
             f"accuracy: {self.scores()['accuracy']:6.2f}%; {figures(self.totals)}",
             *(
                 f"{printable(name):>17}: {figures(c.tolist())}  {c[1]}"

@@ -13,13 +13,17 @@ from torch_ldcrf.tagger import Tagger
 
 _LARGEST_MAP = 160
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em; color: #1c1c1c; }
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; }
+body { max-width: 70em; margin: 2em auto; padding: 0 1em; }
 h2 { margin: 1.4em 0 .4em; } table { border-collapse: collapse; } section { overflow-x: auto; }
-td, th { padding: .2em .8em .2em 0; text-align: left; vertical-align: top; border-bottom: 1px solid #e4e4e4; }
+td, th { padding: .2em .8em .2em 0; text-align: left; vertical-align: top; }
+td, th { border-bottom: 1px solid #e4e4e4; }
 td:first-child { white-space: nowrap; font-weight: 600; }
 .map td, .map th { border: 1px solid white; padding: 0 .3em; font-size: 12px; white-space: nowrap; }
-.map td { min-width: 1.2em; } .map thead th { writing-mode: vertical-rl; text-align: right; padding: .3em 0; }
-.token { display: inline-block; text-align: center; padding: 0 .3em; margin: .1em 0; border-radius: 4px; }
+.map td { min-width: 1.2em; }
+.map thead th { writing-mode: vertical-rl; text-align: right; padding: .3em 0; }
+.token { display: inline-block; text-align: center; }
+.token { padding: 0 .3em; margin: .1em 0; border-radius: 4px; }
 .token small { display: block; font-size: 10px; color: #444; }
 """
 
@@ -35,12 +39,14 @@ def _settings(tagger: Tagger, size: int) -> Section:
     rows = [
         [
             "size",
-            f"{size:,} bytes, {len(tagger._extractor):,} features, {len(tagger.model.weights):,} weights",
+            f"{size:,} bytes, {len(tagger._extractor):,} features, "
+            f"{len(tagger.model.weights):,} weights",
         ],
         ["labels", ", ".join(tagger.labels)],
         [
             "states",
-            f"{graph.num_hidden} hidden states, order {graph.order}, scheme {tagger._labels.scheme or 'none'}",
+            f"{graph.num_hidden} hidden states, order {graph.order}, "
+            f"scheme {tagger._labels.scheme or 'none'}",
         ],
         ["columns", ", ".join(tagger.columns)],
     ]
@@ -134,8 +140,10 @@ def _heat_map(tagger: Tagger, names: list[str]) -> str:
     head = "".join(f"<th>{name}</th>" for name in shown)
     cut = f" Only the first {_LARGEST_MAP} states are shown." if len(names) > _LARGEST_MAP else ""
     return (
-        f"<h2>Transitions</h2><p>From row to column: red is likely, blue unlikely and grey forbidden.{cut}</p>"
-        f'<section><table class="map"><thead><tr><th></th>{head}</tr></thead>{"".join(rows)}</table></section>'
+        "<h2>Transitions</h2><p>From row to column: red is likely, "
+        f"blue unlikely and grey forbidden.{cut}</p>"
+        f'<section><table class="map"><thead><tr><th></th>{head}</tr></thead>'
+        f"{''.join(rows)}</table></section>"
     )
 
 
@@ -145,7 +153,10 @@ def _sentences(tagger: Tagger, analysis: StateAnalysis, names: list[str]) -> str
     def token(word: str, state: int) -> str:
         rank = state - int(np.searchsorted(label, label[state]))
         colour = f"hsl({(label[state] * 137 + rank * 14) % 360} 70% {90 - rank % 5 * 6}%)"
-        return f'<span class="token" style="background:{colour}">{_text(word)}<small>{_text(names[state])}</small></span>'
+        return (
+            f'<span class="token" style="background:{colour}">{_text(word)}<small>'
+            f"{_text(names[state])}</small></span>"
+        )
 
     rows = ("<p>" + " ".join(token(*pair) for pair in row) + "</p>" for row in analysis.examples)
     return "<h2>Sentences, coloured by state</h2>" + "".join(rows)
@@ -159,7 +170,8 @@ def html_page(
     if analysis is not None:
         body = [tables[0], body[0], _sentences(tagger, analysis, names), *tables[1:]]
     return (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta '
+        'name="viewport" content="width=device-width">'
         f"<title>{_text(title)}</title><style>{_STYLE}</style></head><body><h1>{_text(title)}</h1>\n"
         + "\n".join(body)
         + "</body></html>\n"

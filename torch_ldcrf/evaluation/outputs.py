@@ -82,7 +82,8 @@ def refuse_misaligned(first: Output, second: Output) -> None:
         differs = np.append(first.offsets[1:shared] != second.offsets[1:shared], True).argmax()
         line = second.lines[min(second.offsets[differs], len(second.lines) - 1)]
         raise LDCRFError(
-            f"{second.name}:{line}: sentence {differs + 1} is missing or has another length than in {first.name}"
+            f"{second.name}:{line}: sentence {differs + 1} is missing or has "
+            f"another length than in {first.name}"
         )
 
 

@@ -20,7 +20,7 @@ def state_names(graph: StateGraph, labels: list[str]) -> list[str]:
 
 
 def transition_matrix(model: LDCRF) -> Array:
-    """``[from, to]`` scores, NaN where forbidden. In second order, the mean over the state before."""
+    """``[from, to]`` scores, NaN where forbidden. Second order gives the mean over triples."""
     graph, size = model.graph, model.graph.num_hidden
     cells = graph.edge_hidden[:, -2] * size + graph.edge_hidden[:, -1]
     counts = np.bincount(cells, minlength=size * size)

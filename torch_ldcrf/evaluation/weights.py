@@ -20,7 +20,7 @@ class Weight(NamedTuple):
 
 def _strongest_per_column(values: Array, columns: Array, top: int) -> Array:
     order = np.lexsort((-values, columns))
-    return order[np.arange(len(order)) - np.searchsorted(columns[order], columns[order]) < top]  # type: ignore[no-any-return]
+    return order[np.arange(len(order)) - np.searchsorted(columns[order], columns[order]) < top]
 
 
 def named_weights(tagger: Tagger, top: int | None = None) -> Iterator[Weight]:

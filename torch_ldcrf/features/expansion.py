@@ -65,7 +65,7 @@ class Cells(NamedTuple):
 def _string_of(c: Cells, part: int, token: int, cue: int, begin: int, end: int) -> int:
     mode, view, offset = at(c.parts, 3 * part), at(c.parts, 3 * part + 1), at(c.parts, 3 * part + 2)
     if mode == _LITERAL:
-        return view  # type: ignore[no-any-return]
+        return view
     place = token + (cue if mode >= BEFORE else offset)
     if mode == ABSOLUTE:
         place = end + offset if offset < 0 else begin + offset - 1
@@ -75,14 +75,14 @@ def _string_of(c: Cells, part: int, token: int, cue: int, begin: int, end: int) 
         return begin - place - 1
     if place >= end:
         return c.margin + place - end
-    return at(c.bases, view) + at(c.ids, view * c.ids.shape[1] + place)  # type: ignore[no-any-return]
+    return at(c.bases, view) + at(c.ids, view * c.ids.shape[1] + place)
 
 
 @kernel
 def expand(
     c: Cells, pool: Strings, keys: Array, values: Array, origins: Array, starts: Array
 ) -> int:
-    """Fill ``keys`` and the ``starts`` of each token, and ``values`` and ``origins`` unless empty."""
+    """Fill ``keys`` and each token's ``starts``, and ``values`` and ``origins`` unless empty."""
     size = 0
     put(starts, 0, 0)
     for sentence in range(len(c.offsets) - 1):

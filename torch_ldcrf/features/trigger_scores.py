@@ -31,7 +31,7 @@ def gains(candidate: Array, probability: Array, correct: Array, count: int, l2: 
         mu * hits
         - np.bincount(candidate, np.log1p(p * np.expm1(mu)[candidate]), count)
         - l2 * mu**2
-    )  # type: ignore[no-any-return]
+    )
 
 
 def mutual_information(both: Array, cue: Array, target: Array, tokens: int) -> Array:

@@ -33,14 +33,14 @@ class _LogMass(torch.autograd.Function):
             return None, None, None, *(gradients or ())
         # The gradient is itself being differentiated, which only the reference can record.
         lattice = replace(lattice, scores=type(lattice.scores)(*scores))
-        value = reference.log_partition(lattice) if free else 0
+        value = reference.log_partition(lattice) if free else torch.zeros_like(weights)
         if gold is not None:
             restricted = lattice.restrict(gold.allowed(lattice.graph.num_labels))
             value = value - reference.log_partition(restricted)
         needed = [s for s, need in zip(scores, ctx.needs_input_grad[3:], strict=True) if need]
         found = iter(
             torch.autograd.grad(value, needed, weights, create_graph=True, allow_unused=True)
-        )  # type: ignore[arg-type]
+        )
         return tuple(next(found) if need else None for need in ctx.needs_input_grad)
 
 
@@ -65,13 +65,13 @@ def log_mass(lattice: Lattice, free: bool = True, gold: Gold | None = None) -> T
     """Per sequence and in float64: log Z (if ``free``) minus log Z restricted to ``gold``."""
     if not _wants_gradient(lattice):
         return backend_for(lattice).log_mass(lattice, free, gold, None)[0]
-    value: Tensor = _LogMass.apply(lattice, free, gold, *lattice.scores)  # type: ignore[no-untyped-call]
+    value: Tensor = _LogMass.apply(lattice, free, gold, *lattice.scores)
     return value
 
 
 def total_log_mass(lattice: Lattice, free: bool, gold: Gold | None, weights: Tensor) -> Tensor:
     """The weighted sum of ``log_mass``. Knowing the weights, one pass gives its gradient too."""
-    value: Tensor = _TotalLogMass.apply(lattice, free, gold, weights, *lattice.scores)  # type: ignore[no-untyped-call]
+    value: Tensor = _TotalLogMass.apply(lattice, free, gold, weights, *lattice.scores)
     return value
 
 

@@ -1,6 +1,7 @@
 """Between padded batches, which callers have, and packed lattices, which kernels want."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -58,8 +59,8 @@ class Padding:
             token = int(np.argmax((host < UNKNOWN) | (host >= num_labels)))
             row, position = self.locate(token)
             raise LDCRFError(
-                f"row {row}, position {position}: label {host[token]} is not in 0..{num_labels - 1}, "
-                f"{UNKNOWN} (unknown) or {IGNORE} (ignored)"
+                f"row {row}, position {position}: label {host[token]} is not in "
+                f"0..{num_labels - 1}, {UNKNOWN} (unknown) or {IGNORE} (ignored)"
             )
         return Gold(packed.int())
 
@@ -77,9 +78,9 @@ class Padding:
         if graph.has_closed_ends:
             start = start.where(graph.tensor("can_start", device), -torch.inf)
             end = end.where(graph.tensor("can_end", device), -torch.inf)
-        parts = self.pack(padded.emissions), transitions, start, end, local
+        parts: tuple[Any, ...] = self.pack(padded.emissions), transitions, start, end, local
         return Lattice(
             graph,
             Scores(*(p if p is None or p.dtype == dtype else p.to(dtype) for p in parts)),
             self.offsets,
-        )  # type: ignore[arg-type]
+        )

@@ -16,6 +16,7 @@ from numba.core import event
 
 Kernel = Callable[..., Any]
 
+_njit: Any = numba.njit  # its stub lacks some of these options
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _helper_files = {__file__, str(Path(__file__).with_name("simd.py"))}
 
@@ -30,7 +31,7 @@ def _checksum(path: str) -> int:
 
 def inline(function: Kernel) -> Kernel:
     """Compile a helper that only kernels call, for inlining into them."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -41,9 +42,9 @@ def kernel(function: Kernel) -> Kernel:
     files.discard(function.__code__.co_filename)
     function.__qualname__ += f"_{sum(map(_checksum, files)):x}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return _njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
-        return numba.njit(**_OPTIONS)(function)
+        return _njit(**_OPTIONS)(function)
 
 
 def is_cached(compiled: Any) -> bool:

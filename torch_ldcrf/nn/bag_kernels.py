@@ -1,6 +1,7 @@
 """The CPU kernels of an embedding bag. Run over the transposed index, they give its gradient."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ IN_ORDER = np.zeros(0, np.int32)
 
 
 @inline
-def _value(bags: Bags, k: int) -> float:
+def _value(bags: Bags, k: int) -> Any:
     return at(bags.values, k) if len(bags.values) else np.float32(1)
 
 

@@ -42,8 +42,8 @@ class LDCRFHead(nn.Module):
         num_labels: May be left out if ``labels`` is given.
         states_per_label: One count for all labels, or one for each. 1 is the ordinary CRF.
         labels: The names of the labels. Names in a chunk scheme switch its constraints on.
-        constraints: ``"auto"``, ``None``, a scheme (``"BIO"``, ``"IOB1"``, ``"BIOES"``, ``"BILOU"``,
-            ``"BMES"``) or a boolean ``[from, to]`` matrix of the label pairs that are allowed.
+        constraints: ``"auto"``, ``None``, a scheme (``"BIO"``, ``"IOB1"``, ``"BIOES"``,
+            ``"BILOU"``, ``"BMES"``) or a boolean ``[from, to]`` matrix of the allowed pairs.
         allowed_start: Booleans, the labels that may come first.
         allowed_end: Booleans, the labels that may come last.
     """
@@ -136,7 +136,7 @@ class LDCRFHead(nn.Module):
             mask: To leave out the positions that the loss ignored, pass ``labels != -100``.
             allowed: Fixes or limits labels, in either form that ``loss`` takes. -1 is free.
         """
-        if torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
+        if torch.jit.is_tracing():
             if decoder != "bhp" or allowed is not None or transitions is not None:
                 raise LDCRFError("only decode(emissions, mask, decoder='bhp') can be exported")
             return self._traceable_decode(emissions, mask)

@@ -138,14 +138,14 @@ torch.library.register_autograd("ldcrf::loss", _backward, setup_context=_save, l
 
 
 class _EagerLoss(torch.autograd.Function):
-    """The same operator without the dispatcher, which would take a third of a small batch's time."""
+    """The same operator without the dispatcher, which is slow beside a small batch."""
 
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
         _save(ctx, inputs, output := _loss(*inputs))
         return output
 
-    backward = staticmethod(_backward)  # type: ignore[assignment]
+    backward = staticmethod(_backward)
 
 
 def chain_loss(

@@ -102,13 +102,13 @@ class LDCRF(nn.Module):
         self.tables, self.transitions = nn.ModuleDict(), nn.ParameterDict()
         wirings = {scope: design.table_wiring(scope) for scope in SCOPES if scope in design.tables}
         by_edge = [wiring.column for wiring in wirings.values() if wiring.on_edges]
-        self._edge_group, one_of_group = None, slice(None)
+        self._edge_group, one_of_group = None, np.zeros(0, np.intp)
         if by_edge:
             # The finest table goes first, so that the groups come out in its own order.
             keys = np.column_stack(by_edge[::-1])
             _, one_of_group, groups = np.unique(
                 keys, axis=0, return_index=True, return_inverse=True
-            )  # type: ignore[assignment]
+            )
             self._edge_group = groups.reshape(-1).astype(np.int32)
         spreads, self._steps = nn.ModuleList(), []
         edge_weight, done = [], 0

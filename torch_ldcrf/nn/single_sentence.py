@@ -68,7 +68,7 @@ class SingleSentence(threading.local):
         x, topology = (
             ScoreArrays(totals[0], local, *self._shared[2:-1], offsets),
             self._model.graph.topology,
-        )  # type: ignore[call-arg]
+        )
         backward_table(topology, x, 1, _ONLY_SEQUENCE, self._bound, self._search.work)
         search(topology, x, self._bound, _ONLY_SEQUENCE, _STEP_LIMIT, self._ranked, self._search)
         found = self._ranked.proven[0] and self._ranked.log_mass[0, 0] > -np.inf

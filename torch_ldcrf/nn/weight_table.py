@@ -36,7 +36,7 @@ class Shape(NamedTuple):
         """``row * width + column`` of each weight, in rising order."""
         if self.support is None:
             return np.arange(self.size)
-        return self.support.owners() * self.width + self.support.ids  # type: ignore[no-any-return]
+        return self.support.owners() * self.width + self.support.ids
 
 
 class Index:
@@ -69,7 +69,7 @@ class WeightTable(nn.Module):
         self.row_of = np.full(max(num_features, 1), -1, np.int32)
         self.row_of[shape.features] = np.arange(len(shape.features))
         store = weights.view(-1, shape.width if shape.support is None else 1)
-        self.bag = nn.EmbeddingBag(*store.shape, mode="sum", _weight=store)
+        self.bag = nn.EmbeddingBag(len(store), store.shape[1], mode="sum", _weight=store)
         # A trainer sets this, to have gradients added in place rather than built and then added.
         self.gradient: Tensor | None = None
 
@@ -80,7 +80,7 @@ class WeightTable(nn.Module):
     def forward(self, index: Index) -> Tensor:
         weight = self.bag.weight
         if torch.is_grad_enabled() and weight.requires_grad:
-            return _Lookup.apply(weight, self, index)  # type: ignore[no-untyped-call, no-any-return]
+            return _Lookup.apply(weight, self, index)
         return self.sum_rows(weight, index)
 
     @cached_property

@@ -47,7 +47,7 @@ class Wiring(NamedTuple):
 
 
 def tuple_codes(tuples: Array, base: int) -> Array:
-    return tuples.astype(np.int64) @ base ** np.arange(tuples.shape[1])[::-1]  # type: ignore[no-any-return]
+    return tuples.astype(np.int64) @ base ** np.arange(tuples.shape[1])[::-1]
 
 
 def places_in(known: Array, codes: Array) -> Array:

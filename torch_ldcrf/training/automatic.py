@@ -70,9 +70,9 @@ def _trainer(train: TrainConfig, survey: Survey, can_be_online: bool) -> TrainCo
     elif train.model_fields_set & _BATCH_KEYS:
         can_be_online = False
     if not can_be_online:
-        return train.by_default(l2=0.1, max_iter=100)  # type: ignore[no-any-return]
+        return train.by_default(l2=0.1, max_iter=100)
     batch_tokens = min(max(survey.tokens / 100, 200), 750)
-    return train.by_default(  # type: ignore[no-any-return]
+    return train.by_default(
         algorithm="adagrad",
         l2=0.05,
         learning_rate=0.25,
@@ -107,4 +107,4 @@ def with_automatic_settings(
         f"min_count = {model.min_count}, algorithm = {train.algorithm}, l2 = {train.l2}, "
         f"dropout = {train.dropout}, max_iter = {train.max_iter}"
     )
-    return config.but(features=[FeatureGroup(templates=templates)], model=model, train=train)  # type: ignore[no-any-return]
+    return config.but(features=[FeatureGroup(templates=templates)], model=model, train=train)

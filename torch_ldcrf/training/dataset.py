@@ -105,7 +105,10 @@ def _refuse_impossible(block: Sentences, sets: Array, rules: Constraints) -> Non
     reachable[block.offsets[1:] - 1] &= rules.last
     stuck = ~(reachable & sets).any(1)
     if stuck.any():
-        cause = "the tag scheme forbids this label here, and a partly labelled sentence cannot be repaired"
+        cause = (
+            "the tag scheme forbids this label here, "
+            "and a partly labelled sentence cannot be repaired"
+        )
         raise block.error(int(stuck.argmax()), cause)
 
 
@@ -131,7 +134,7 @@ class Dataset:
         store: Store,
     ) -> Dataset:
         def small_parts() -> Iterator[Part]:
-            for block in (piece for block in blocks for piece in block.pieces(100_000)):
+            for block in (piece for whole in blocks for piece in whole.pieces(100_000)):
                 ids, sets = labels.encode(block, rules)
                 if sets is not None:
                     _refuse_impossible(block, sets, constraints)

@@ -112,7 +112,7 @@ def _free_memory(device: torch.device) -> int:
         return torch.cuda.mem_get_info(device)[0]
     limit, free = Path("/sys/fs/cgroup/memory.max"), psutil.virtual_memory().available
     in_container = limit.exists() and limit.read_text().strip().isdigit()
-    return min(free, int(limit.read_text())) if in_container else free  # type: ignore[no-any-return]
+    return min(free, int(limit.read_text())) if in_container else free
 
 
 def check_memory(
@@ -132,6 +132,7 @@ def check_memory(
         raise LDCRFError(
             f"the model has {size}, and {free / 1e9:.1f} GB are free. To shrink it, set "
             "model.supported = true, raise model.min_count, model.state_min_count or the cutoffs "
-            "of [[features]], lower model.states, model.order or train.history, or set train.cache_dir."
+            "of [[features]], lower model.states, model.order or train.history, "
+            "or set train.cache_dir."
         )
     log.info(f"{len(data.counts):,} features, {design.graph.num_hidden} states, {size}")

@@ -38,7 +38,7 @@ class Events:
         self._write(step=step, summary=Summary(value=entries))
 
     def text(self, tag: str, markdown: str) -> None:
-        self._write(step=self._first_step, summary=summary.text(tag, markdown))  # type: ignore[no-untyped-call]
+        self._write(step=self._first_step, summary=summary.text(tag, markdown))
 
     def image(self, tag: str, picture: Any, step: int) -> None:
         picture.save(png := io.BytesIO(), "PNG", compress_level=1)
@@ -51,7 +51,7 @@ class Events:
         self._write(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def hparams(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
-        for part in summary.hparams(dict(settings), dict(results)):  # type: ignore[no-untyped-call]
+        for part in summary.hparams(dict(settings), dict(results)):
             self._write(summary=part)
         self.scalars(results, 0)
 

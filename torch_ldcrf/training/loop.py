@@ -1,4 +1,4 @@
-"""Steps an optimiser until a stop rule holds, scoring dev data and taking checkpoints on the way."""
+"""Steps an optimiser until a stop rule holds, with dev scores and checkpoints on the way."""
 
 import logging
 import signal

@@ -57,7 +57,10 @@ class ConsoleMonitor(Monitor):
 
     def report(self, step: Step) -> None:
         dev = "" if step.dev_f1 is None else f"  dev F1 {step.dev_f1:.2f}"
-        line = f"iteration {step.iteration}  loss {step.objective:.2f}  gradient {step.gradient_norm:.3g}  {time.monotonic() - self.began:.1f} s"
+        line = (
+            f"iteration {step.iteration}  loss {step.objective:.2f}  gradient "
+            f"{step.gradient_norm:.3g}  {time.monotonic() - self.began:.1f} s"
+        )
         self._dev = dev or self._dev
         if self._bar is None:
             print(line + dev, file=sys.stderr, flush=True)

@@ -122,7 +122,7 @@ class Objective:
             for batch in self.batches:
                 loss = self.model.loss(batch)
                 if loss.requires_grad:
-                    loss.backward()  # type: ignore[no-untyped-call]
+                    loss.backward()
                 total += loss.detach()
         self.workers.add_up(self.gradient)
         return self.workers.total(total.item()) + self.penalty()

@@ -65,7 +65,8 @@ class Training:
                 raise LDCRFError(f"data.scheme is {data.scheme}, which has no label like {label!r}")
         kind = f"{survey.scheme} chunks" if survey.scheme else "no chunk scheme"
         log.info(
-            f"{survey.sentences:,} sentences, {survey.tokens:,} tokens, {len(survey.counts)} labels, {kind}"
+            f"{survey.sentences:,} sentences, {survey.tokens:,} tokens, "
+            f"{len(survey.counts)} labels, {kind}"
         )
         config = self.config = with_automatic_settings(
             self.config, self.layout, survey, next(iter(self.blocks)), self.workers == Workers()
@@ -123,7 +124,8 @@ class Training:
             optimiser = self._optimiser(Objective(model, data, config.train, self.workers))
         except Stalled:
             raise LDCRFError(
-                "the loss is not finite at the start. Check for huge feature values, and for partial labels that the scheme forbids."
+                "the loss is not finite at the start. Check for huge feature values, "
+                "and for partial labels that the scheme forbids."
             ) from None
         monitor.describe(as_toml(config), self._labels.inner)
         outcome = fit(optimiser, monitor, None if self.dev is None else score_dev, checkpoints)

@@ -73,7 +73,8 @@ def _refuse_changes(folder: Path, identity: dict[str, Any]) -> None:
     changes = [key for key in earlier if earlier[key] != identity.get(key)]
     if changes:
         raise LDCRFError(
-            f"{folder}: cannot resume, because {changes[0]} changed. Use another --out, or --overwrite."
+            f"{folder}: cannot resume, because {changes[0]} changed. Use another --out, "
+            "or --overwrite."
         )
 
 
@@ -107,7 +108,8 @@ def train_into(
     try:
         if used and not (resume or overwrite):
             raise LDCRFError(
-                f"{folder}: this folder holds another run. Pass --resume, --overwrite or another --out."
+                f"{folder}: this folder holds another run. Pass --resume, "
+                "--overwrite or another --out."
             )
         return _train(folder, config, workers, resume and used)
     finally:
@@ -126,7 +128,7 @@ def _train(folder: Path, config: Config, workers: Workers, resuming: bool) -> di
     monitor = _FolderMonitor(folder, identity, fresh=not resuming) if writes else Monitor()
     checkpoints = Checkpoints(folder / CHECKPOINT, writes and config.train.checkpoints, resuming)
     tagger, outcome = training.run(monitor, checkpoints)
-    metrics = outcome._asdict() | {
+    metrics: dict[str, Any] = outcome._asdict() | {
         "seconds": time.monotonic() - began,
         "weights": len(tagger.model.weights),
     }

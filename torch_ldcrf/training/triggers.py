@@ -38,7 +38,8 @@ def by_information(
     blocks: Iterable[Sentences],
 ) -> dict[int, float]:
     """The pairs whose cue tells most about their target. Labels play no part."""
-    names, chosen = extractor.names(), {}
+    names = extractor.names()
+    chosen: dict[int, float] = {}
     for template in np.unique(extractor.template_of[candidates]).tolist():
         cue, target = (
             part for part in extractor.templates[template] if isinstance(part, Reference)

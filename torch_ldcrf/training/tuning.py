@@ -50,7 +50,8 @@ def _earlier_trials(
         return []
     if not resume:
         raise LDCRFError(
-            f"{path.parent}: this folder holds another search. Pass --resume, --overwrite or another --out."
+            f"{path.parent}: this folder holds another search. Pass --resume, "
+            "--overwrite or another --out."
         )
     try:
         saved = json.loads(path.read_text("utf-8"))
@@ -65,7 +66,7 @@ def _earlier_trials(
 def tune_into(
     folder: Path, search: Search, resume: bool, overwrite: bool
 ) -> Iterator[dict[str, Any]]:
-    """Yields each trial. With no dev data and no folds, a fifth of the training data is held out."""
+    """Yields each trial. Without dev data or folds, a fifth of the data is held out."""
     points, base = list(search.points()), search.config({})
     configs = [search.config(point) for point in points]
     splits = read_splits(base.but(data=base.data.but(test=[])))

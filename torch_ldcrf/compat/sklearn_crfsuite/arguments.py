@@ -73,7 +73,7 @@ def config_from(arguments: dict[str, Any]) -> Config:
     if given.get("keep_tempfiles"):
         raise LDCRFError("keep_tempfiles=True is not supported: there are no temporary files")
     states = given["states_per_label"]
-    model = {
+    model: dict[str, Any] = {
         "supported": not given.get("all_possible_states"),
         "transitions": "all" if given.get("all_possible_transitions") else "seen",
         "min_support": max(1, math.ceil(given.get("min_freq", 0))),

@@ -46,7 +46,7 @@ def _objects(rows: list[Any]) -> Any:
     return array
 
 
-class CRF(BaseEstimator):  # type: ignore[misc]
+class CRF(BaseEstimator):
     """``sklearn_crfsuite.CRF``, with three more arguments. ``docs/migrating.md`` has the details.
 
     Args:
@@ -89,7 +89,9 @@ class CRF(BaseEstimator):  # type: ignore[misc]
         decoder: str = "exact",
         device: str = "cpu",
     ) -> None:
-        vars(self).update({name: value for name, value in locals().items() if name != "self"})
+        for name, value in dict(locals()).items():
+            if name != "self":
+                setattr(self, name, value)
 
     def fit(
         self,
@@ -150,7 +152,7 @@ class CRF(BaseEstimator):  # type: ignore[misc]
         )
 
     def predict_marginals_single(self, xseq: Any) -> list[dict[str, float]]:
-        return self.predict_marginals([xseq])[0]  # type: ignore[no-any-return]
+        return self.predict_marginals([xseq])[0]
 
     def score(self, X: Iterable[Any], y: Any) -> float:
         """Token accuracy."""

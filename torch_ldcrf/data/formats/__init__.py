@@ -27,9 +27,9 @@ def detect_format(source: Source, model: Layout | None) -> str:
         return _SUFFIXES[suffix]
     if model is not None and model.format == "crfsuite":
         return "crfsuite"
-    if model is not None and model.format == "csv" and len(model.columns or ()) > 1:
-        if any(all(name in line for name in model.columns or ()) for line in head[:5]):
-            return "csv"
+    names = (model.columns or ()) if model is not None and model.format == "csv" else ()
+    if len(names) > 1 and any(all(name in line for name in names) for line in head[:5]):
+        return "csv"
     for name, module in [("jsonl", jsonl), ("conllu", conllu), ("csv", delimited)]:
         if module.recognises(head):
             return name

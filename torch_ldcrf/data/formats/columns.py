@@ -68,7 +68,8 @@ def _answer(lines: list[str], rows: Array, joint: str, labels: list[str], _: int
 
 def _table(source: Source, parser: _Parser, lines: list[str], done: int, first_line: int) -> Table:
     distinct, ids = intern(lines)
-    kinds, tokens = np.empty(len(distinct), np.int64), []
+    kinds = np.empty(len(distinct), np.int64)
+    tokens: list[list[str]] = []
     for index, fields in enumerate(map(parser.parse, distinct)):
         if isinstance(fields, int):
             kinds[index] = fields
@@ -76,10 +77,14 @@ def _table(source: Source, parser: _Parser, lines: list[str], done: int, first_l
         if len(fields) != parser.width:
             hint = "If tokens contain spaces, separate columns with tabs."
             if parser.tabs or len(fields) < parser.width:
-                hint = f"Each token needs every column, split by {'tabs' if parser.tabs else 'spaces'}."
+                hint = (
+                    "Each token needs every column, split by "
+                    f"{'tabs' if parser.tabs else 'spaces'}."
+                )
             raise source.error(
                 done + lines.index(distinct[index]) + 1,
-                f"expected {parser.width} columns as on line {first_line}, found {len(fields)}. {hint}",
+                f"expected {parser.width} columns as on line {first_line}, found {len(fields)}. "
+                f"{hint}",
             )
         kinds[index] = len(tokens)
         tokens.append(fields)

@@ -1,4 +1,4 @@
-"""CSV and TSV with a header. A sentence column or blank lines divide it; else it is one sequence."""
+"""CSV and TSV with a header. Without a sentence column or blank lines, it is one sequence."""
 
 import csv
 import io

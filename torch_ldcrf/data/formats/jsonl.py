@@ -53,7 +53,7 @@ def _names(source: Source, number: int, record: dict[str, Any], layout: Layout) 
         if key in LABEL_NAMES
         or (_is_field(record[key]) and len(record[key]) == len(record[tokens]))
     ]
-    return [tokens, *beside, *([layout.weight_column] if layout.weight_column in record else [])]  # type: ignore[list-item]
+    return [tokens, *beside, *([layout.weight_column] if layout.weight_column in record else [])]
 
 
 def _answer(records: Records, key: str, numbered: bool, labels: list[str], _: int | None) -> str:

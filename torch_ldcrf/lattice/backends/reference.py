@@ -47,7 +47,7 @@ class Steps:
         return self.lattice.graph.tensor(name, self.lattice.device)
 
     def along(self, position: int, values: Tensor, end: str, layout: str) -> Tensor:
-        """Add ``values`` at one end of each edge into ``position`` to its score, and lay them out."""
+        """Add ``values`` at one end of each edge into ``position`` to its score; lay them out."""
         terms = values[:, self.graph(end)] + self.transitions
         if self.local is not None:
             terms = terms + self.local[position][:, self.groups]
@@ -141,7 +141,9 @@ def log_mass(
             return value, None
         counts = [_expected_counts(part, sign * weights) for sign, part in passes]
         dtype = lattice.scores.emissions.dtype
-        return value, Scores(*(sum(parts).to(dtype) for parts in zip(*counts, strict=True)))
+        return value, Scores(
+            *(sum(parts[1:], parts[0]).to(dtype) for parts in zip(*counts, strict=True))
+        )
 
 
 def _expected_counts(lattice: Lattice, weights: Tensor) -> list[Tensor]:

@@ -32,9 +32,9 @@ class IterativeScaling(Optimiser):
             raise LDCRFError(
                 "gis needs a CRF, full labels and no negative feature values; use lbfgs"
             )
-        uses = sum((table.row_of >= 0).astype(float) for table in model.tables.values()) + np.zeros(
-            len(objective.data.counts)
-        )  # type: ignore[operator]
+        uses = np.zeros(model.design.num_features)
+        for shape in model.design.tables.values():
+            uses[shape.features] += 1
         self._bound = 1.0
         for bags, offsets, *_ in parts:
             by_token = np.bincount(
@@ -48,7 +48,7 @@ class IterativeScaling(Optimiser):
             self._bound = max(self._bound, float(totals.max()))
         objective.gradient.zero_()
         for batch in objective.batches:
-            total_log_mass(model(batch), False, batch.gold, batch.weights).backward()  # type: ignore[no-untyped-call, arg-type]
+            total_log_mass(model(batch), False, batch.gold, batch.weights).backward()
         self._observed = -objective.workers.add_up(objective.gradient).double()
         self.value = objective.loss_and_gradient()
         self.weights, self.gradient = model.weights.clone(), objective.gradient.clone()

@@ -18,7 +18,7 @@ class _LBFGS(torch.optim.LBFGS):
         getattr(wrapped, "__wrapped__", wrapped)(self, param_group)
 
     def _gather_flat_grad(self) -> Tensor:
-        return self._params[0].grad  # type: ignore[no-any-return]
+        return self._params[0].grad
 
 
 class TorchLBFGS(GradientMethod):
@@ -60,7 +60,7 @@ class TorchLBFGS(GradientMethod):
             self._trial.grad = last[2]
             return last[1]
 
-        self._optimiser.step(closure)  # type: ignore[no-untyped-call]
+        self._optimiser.step(closure)
         if closure() >= self.value:
             trial.copy_(self.x)
             return False

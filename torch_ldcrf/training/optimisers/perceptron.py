@@ -80,7 +80,7 @@ class Perceptron(OnlineMethod):
                     margin = total_log_mass(
                         lattice, False, batch.gold, batch.weights
                     ) - total_log_mass(lattice, False, best, batch.weights)
-                    margin.backward()  # type: ignore[no-untyped-call]
+                    margin.backward()
                     squares = sum(_apply(rows, 0.0, time, *arrays) for rows in touched)
                     step = self.step_size(margin.item(), errors, max(squares, 1e-12))
                     for rows in touched:
@@ -101,4 +101,4 @@ class PassiveAggressive(Perceptron):
     """PA-I: the smallest step that gives a margin of √errors, capped by the learning rate."""
 
     def step_size(self, margin: float, errors: int, squares: float) -> float:
-        return min(self.settings.learning_rate or 1.0, (max(margin, 0.0) + errors**0.5) / squares)  # type: ignore[no-any-return]
+        return min(self.settings.learning_rate or 1.0, (max(margin, 0.0) + errors**0.5) / squares)

@@ -52,7 +52,7 @@ def _update(
                 size = sqrt(size + splat(1e-4))
             store_first(weights, k, count, weight - splat(rate) * slope / size)
             store_first(gradient, k, count, splat(0.0))
-    return total(squares)  # type: ignore[no-any-return]
+    return total(squares)
 
 
 class SGD(OnlineMethod):
@@ -79,7 +79,7 @@ class SGD(OnlineMethod):
         )
         for batch, touched in self.batches():
             with torch.enable_grad():
-                (part := model.loss(batch)).backward()  # type: ignore[no-untyped-call]
+                (part := model.loss(batch)).backward()
             loss += part.item()
             squares += sum(_update(self.rule, rate, rows, *arrays) for rows in touched)
             if not np.isfinite(loss + squares):

@@ -48,7 +48,7 @@ def inner_products(rows: Tensor, a: Tensor, b: Tensor) -> Array:
     out = np.zeros((parts, 2, len(rows)))
     arrays = rows.numpy(), a.numpy(), b.numpy()
     run_parts(lambda part: _inner_products(*arrays, *share(len(a), part, parts), out[part]), parts)
-    return out.sum(0)  # type: ignore[no-any-return]
+    return out.sum(0)
 
 
 def combine(rows: Tensor, weights: Array, own: float, vector: Tensor, out: Tensor) -> None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_ldcrf.lattice.backends import Table
-from torch_ldcrf.lattice.backends.cpu import lanes, logspace
+from torch_ldcrf.lattice.backends.cpu import lane_viterbi, lanes, logspace
 from torch_ldcrf.lattice.backends.cpu.arrays import (
     NO_GOLD,
     Array,
@@ -17,6 +17,7 @@ from torch_ldcrf.lattice.backends.cpu.arrays import (
     gold_arrays,
     score_arrays,
 )
+from torch_ldcrf.lattice.backends.cpu.lane_blocks import Block, make_block
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 from torch_ldcrf.native.simd import LANES
 from torch_ldcrf.native.threads import count_parts, run_parts
@@ -31,7 +32,7 @@ class _Share(NamedTuple):
     order: Array  # all the sequences that go into lanes, longest first
     blocks: Array  # this thread's blocks of those
     alone: Array  # this thread's other sequences
-    workspace: lanes.Block | None
+    workspace: Block | None
 
 
 def _work(lattice: Lattice) -> int:
@@ -58,7 +59,7 @@ def _shares(lattice: Lattice, x: ScoreArrays) -> list[_Share]:
         workspace = None
         if len(mine):
             length = int(lengths[order[mine[0] * LANES]])
-            workspace = lanes.make_block(length, graph.num_states, groups, graph.num_edges)
+            workspace = make_block(length, graph.num_states, groups, graph.num_edges)
         shares.append(_Share(order, mine, alone[part::parts].copy(), workspace))
     return shares
 
@@ -144,7 +145,7 @@ def viterbi(lattice: Lattice) -> Tensor:
     def task(part: int) -> None:
         order, blocks, alone, workspace = shares[part]
         if workspace is not None:
-            lanes.viterbi(g, x, NO_GOLD, order, blocks, path, workspace)
+            lane_viterbi.viterbi(g, x, NO_GOLD, order, blocks, path, workspace)
         if len(alone):
             best = np.empty(x.emissions.shape)
             _fill_table(lattice, Table.BEST_PATH, alone, best)

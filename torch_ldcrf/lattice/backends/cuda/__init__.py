@@ -21,16 +21,15 @@ _COUNT_PROGRAMS = 1024
 
 
 def _tile(size: int, limit: int = _TILE) -> int:
-    return max(2, min(limit, triton.next_power_of_2(size)))  # type: ignore[no-any-return]
+    return max(2, min(limit, triton.next_power_of_2(size)))
 
 
 class _Launcher:
     def __init__(self, lattice: Lattice) -> None:
         self.lattice, self.graph, self.device = lattice, lattice.graph, lattice.device
-        emissions, transitions, self.start, self.end, local = (
-            s if s is None else s.detach().contiguous() for s in lattice.scores
-        )
-        self.emissions: Tensor = emissions  # type: ignore[assignment]
+        scores: list[Any] = [s if s is None else s.detach().contiguous() for s in lattice.scores]
+        emissions, transitions, self.start, self.end, local = scores
+        self.emissions: Tensor = emissions
         self.has_local, self.num_groups = local is not None, 0 if local is None else local.shape[1]
         self.offsets = self.moved(lattice.offsets)
         groups = self.moved(lattice.groups) if self.has_local else self.offsets
