@@ -1,5 +1,6 @@
 """Test F1 of the shipped configs over seeds, beside the same config with one state per label."""
 
+import sys
 from argparse import ArgumentParser
 from statistics import fmean, pstdev
 
@@ -24,18 +25,21 @@ def main() -> None:
     parser.add_argument("--as-is", action="store_true", help="leave out the one-state model")
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
-    header("config", "states", "F1", "`exact`", "`blp`", "`bhp`", "`bmp`", "seconds")
+    header("config", "states", "F1", "`exact`", "`bhp`", "`bmp`", "seconds")
     for name in arguments.configs:
         for changes in [{}] if arguments.as_is else [{}, {"states": 1, "states_by_label": {}}]:
             scores, times = [], []
             for seed in range(arguments.seeds):
                 config = load_config(name, seed=seed, **changes)
                 (tagger, _), splits, taken = train(config)
-                decoders = config.decode.decoder, "exact", "blp", "bhp", "bmp"
+                decoders = config.decode.decoder, "exact", "bhp", "bmp"
                 scores.append(
                     [f1_of(tagger, splits.test, config, decoder=decoder) for decoder in decoders]
                 )
                 times.append(taken)
+                if name == CONFIGS[0] and seed == 0 and not changes:  # blp takes minutes
+                    blp = f1_of(tagger, splits.test, config, decoder="blp")
+                    print(f"seed 0: exact {scores[0][1]:.2f}, blp {blp:.2f}", file=sys.stderr)
             own, *others = zip(*scores, strict=True)
             row(
                 f"`{name}`",

@@ -60,8 +60,11 @@ def rows_of(blocks: Iterable[Sentences] | None) -> list[list[tuple[str, ...]]]:
 def seconds(*calls: Callable[[], object], budget: float = 1.0) -> list[float]:
     """Median times after a warm-up. The calls take turns, so that they meet the same noise."""
     times: list[list[float]] = [[] for _ in calls]
+    began = time.perf_counter()
     for call in calls:
         call()
+    if len(calls) == 1 and time.perf_counter() - began > 2 * budget + 1:
+        return [time.perf_counter() - began]  # Too slow for a warm-up to matter.
     for _ in range(3):
         for call, taken in zip(calls, times, strict=True):
             until = time.perf_counter() + budget / 3 / len(calls)

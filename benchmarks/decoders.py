@@ -1,15 +1,18 @@
 """Every decoder on a 5-state words-only NP model, and the searches against their step limits."""
 
-from functools import partial
+from functools import cache, partial
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from benchmarks.common import ROOT, f1_of, header, load_config, row, seconds, train
+from benchmarks.common import ROOT, header, load_config, row, seconds, train
 from torch_ldcrf import LDCRFHead, decoding
+from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.decoding.problem import Options, Problem
+from torch_ldcrf.evaluation.metrics import Tally
 
 STEPS = [1, 3, 10, 30, 100, 300, 1000, 10_000]
 
@@ -27,41 +30,35 @@ def long_random_scores() -> None:
 def main() -> None:
     config = load_config("sun_tsujii_np")
     (tagger, _), splits, _ = train(config)
-    blocks: list[Any] = list(splits.test or ())
-    lattices = [lattice for block in blocks for _, lattice in tagger._lattices(block)]
+    parts: list[Any] = [part for block in splits.test or () for part in tagger._lattices(block)]
+    blocks, lattices = zip(*parts, strict=True)
 
     def problems(steps: int | None) -> list[Problem]:
         return [Problem(lattice, Options(steps), tagger._labels.chunking) for lattice in lattices]
 
-    def from_text(name: str, steps: int | None) -> object:
-        return [tagger.decode(block, name, max_steps=steps) for block in blocks]
+    @cache
+    def measure(name: str, steps: int | None) -> tuple[float, float, float, float]:
+        """F1, % proven, milliseconds, and % of the probability that the search accounted for."""
+        found: list[Any] = []
 
-    def measure(name: str, steps: int | None = None) -> tuple[float, ...]:
-        def search() -> list[Any]:
-            return [decoding.decode(problem, name) for problem in problems(steps)]
+        def search() -> None:
+            found[:] = [(p, decoding.DECODERS[name](p)) for p in problems(steps)]
 
-        proven = 100 * np.concatenate([answers.proven for answers in search()]).mean()
-        return (
-            f1_of(tagger, blocks, config, decoder=name, max_steps=steps),
-            proven,
-            1000 * seconds(search, budget=0.5)[0],
-        )
+        (taken,), tally, proven, covered = seconds(search, budget=0.5), Tally(), [], []
+        for block, (problem, answer) in zip(blocks, found, strict=True):
+            gold = config.data.rules().filtered(block.labels)
+            tally.add(gold, Column(tagger._labels.spoken, answer.labels), block.offsets)
+            proven += list(answer.proven | problem.has_majority(problem.log_mass(answer.labels)))
+            covered += [np.nan] if answer.covered is None else list(answer.covered)
+        return tally.scores()["f1"], 100 * fmean(proven), 1000 * taken, 100 * fmean(covered)
 
-    header("decoder", "F1", "% proven", "ms, from scores", "ms, from text")
-    for name, steps in [
-        *((name, None) for name in decoding.DECODERS if name != "ldi"),
-        ("ldi", 30),
-        ("ldi", 10_000),
-    ]:
-        f1, proven, taken = measure(name, steps)
-        (whole,) = seconds(partial(from_text, name, steps), budget=0.5)
-        row(
-            f"`{name}`" + (f", {steps:,} steps" if steps else ""),
-            f1,
-            proven,
-            round(taken),
-            round(1000 * whole),
-        )
+    header("decoder", "F1", "% proven", "ms from scores", "ms from text")
+    (scoring,) = seconds(lambda: [list(tagger._lattices(block)) for block in splits.test or ()])
+    plain = [(name, None) for name in ("exact", "span", "mbr", "bhp", "bmp")]
+    for name, steps in [*plain, ("blp", 10_000), ("ldi", 30), ("ldi", 10_000)]:
+        f1, proven, taken, _ = measure(name, steps)
+        limit = f", {steps:,} steps" if steps else ""
+        row(f"`{name}`{limit}", f1, proven, round(taken), round(taken + 1000 * scoring))
 
     figure = Figure(figsize=(12, 2.8), layout="constrained")
     axes = figure.subplots(1, 4)
@@ -70,11 +67,6 @@ def main() -> None:
             axes, zip(*(measure(name, steps) for steps in STEPS), strict=True), strict=False
         ):
             axis.semilogx(STEPS, values, ".-", label=name)
-    covered = [
-        [decoding.DECODERS["ldi"](problem).covered for problem in problems(steps)]
-        for steps in STEPS
-    ]
-    axes[3].semilogx(STEPS, [100 * np.concatenate(parts).mean() for parts in covered], ".-")  # type: ignore[arg-type]
     for axis, title in zip(
         axes, ["F1", "% proven", "milliseconds", "% of the probability found"], strict=True
     ):

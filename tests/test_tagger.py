@@ -106,7 +106,8 @@ def test_a_config_of_format_1_loads():
     assert validated(read_tree(str(STORED / "config-v1.toml")), "stored").model.order == 2
 
 
-def test_a_checkpoint_of_format_1_resumes():
+def test_a_checkpoint_of_format_1_resumes(caplog):
+    caplog.set_level("INFO")
     problem = {"templates": ["pos[0]"], "chunk_types": ["NP"], "max_iter": 6}
     resumed = training(**problem).run(
         checkpoints=Checkpoints(STORED / "checkpoint-v1.safetensors", writes=False, resumes=True)
@@ -114,3 +115,4 @@ def test_a_checkpoint_of_format_1_resumes():
     torch.testing.assert_close(
         resumed.tagger.model.weights, train(**problem).tagger.model.weights, atol=1e-2, rtol=1e-2
     )
+    assert "resuming after iteration 3" in caplog.text

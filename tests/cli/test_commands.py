@@ -214,3 +214,8 @@ def test_inspect_keeps_tokens_as_text(ldcrf):
     page = Path("page.html").read_text("utf-8")
     assert "&lt;script&gt;" in page
     assert not any(text in page for text in ("<script", "<b>", "http"))
+
+
+def test_several_files_keep_their_sentences_apart(ldcrf, model_file):
+    files = write("empty", ""), write("a", "cats NNS"), write("b", "dogs NNS\n")
+    assert ldcrf("decode", model_file, *files).out == "cats NNS B-NP\n\ndogs NNS B-NP\n"

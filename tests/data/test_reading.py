@@ -94,6 +94,7 @@ SAVED_AS = {
     "gzip": gzip.compress(CLEAN.encode()),
     "csv": as_csv(ROWS),
     "csv with a title": "My corpus;;\n\n" + as_csv(ROWS, ";", only_first=True),
+    "csv with two header rows": "a,a,b\n" + as_csv(ROWS),
     "tsv": as_csv(ROWS, "\t"),
     "jsonl": as_jsonl(ROWS),
     "conllu": as_conllu(ROWS),
@@ -112,10 +113,11 @@ def test_reads_that_end_anywhere(read, variant, monkeypatch):
 
 
 def test_layouts(read):
+    assert read('word,tag\n"a\nb",X\n",Y\nc,Z\n') == [[["a\nb", "X"], ['"', "Y"], ["c", "Z"]]]
     assert read("New York\tLOC\n") == [[["New York", "LOC"]]]
     assert read(as_columns([[t[::-1] for t in row] for row in ROWS]), label_column=0) == ROWS
     assert read(CLEAN.encode("cp1252"), encoding="cp1252") == ROWS
-    assert read('{"tokens": ["a"], "tags": [1]}', label_names=["O", "X"]) == [[["a", "X"]]]
+    assert read('{"tokens": ["a"], "tags": [1.0]}', label_names=["O", "X"]) == [[["a", "X"]]]
     assert read("x;y;phase\n1,5;2;A\n-0,25;3;B\n", "a.csv") == [
         [["1.5", "2", "A"], ["-0.25", "3", "B"]]
     ]

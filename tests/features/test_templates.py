@@ -98,3 +98,8 @@ def test_bad_template_files(tmp_path, line, message):
 def test_bad_templates(text, message):
     with pytest.raises(LDCRFError, match=message):
         parse_template(text, NAMES)
+
+
+def test_a_column_name_may_have_brackets():
+    ((name, reference),) = parse_template("speed [m/s][-1]|z", Names(["x", "speed [m/s]"], {}, []))
+    assert (name, reference.view.column, reference.offset) == ("speed [m/s][-1]|z", 1, -1)

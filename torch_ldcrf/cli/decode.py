@@ -82,19 +82,16 @@ def run(arguments: Namespace) -> None:
     if arguments.nbest and arguments.decoder not in (None, "exact"):
         raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
     sentences = unproven = 0
+    layout, gap = layout_from(arguments), ""
     for path in arguments.files:
-        for block in read_blocks(
-            path, layout_from(arguments), labelled=arguments.constrain, model=tagger._layout
-        ):
+        write_results(gap)  # Or the next file's first sentence would join this one's last.
+        gap = ""
+        for block in read_blocks(path, layout, labelled=arguments.constrain, model=tagger._layout):
             text, count = _answer(tagger, block, arguments, options)
             write_results(text)
             sentences, unproven = sentences + len(block.sentences), unproven + count
-        if (
-            len(arguments.files) > 1
-            and arguments.format != "jsonl"
-            and block.layout.format in ("columns", "conllu")
-        ):
-            write_results("" if text.endswith("\n\n") else "\n")
+            by_line = arguments.format == "jsonl" or block.layout.format in ("jsonl", "text")
+            gap = "" if by_line or text.endswith("\n\n") else "\n"
     if unproven and (name in _SEARCHES or arguments.nbest):
         log.warning(
             f"{unproven:,} of {sentences:,} sentences reached the bound of the search, "

@@ -16,7 +16,6 @@ REACH = 50  # nor is anything looked for further away than this
 NUMERIC = ("number", "z")
 
 _DISTANT = {"<": BEFORE, ">": AFTER, "<>": AROUND}
-_TERM = re.compile(r"\s*([^\[\]]+)\[([^\[\]]*)\]((?:\|[^\s|]+)*)")
 _OFFSETS = re.compile(r"\s*([-+]?\d{1,9})\s*(?:\.\.\s*([-+]?\d{1,9})\s*)?")
 _PLAIN_STEPS = ("lower", "digits", "shape", "outline", *NUMERIC)
 _STEPS = (*_PLAIN_STEPS, "prefix", "suffix", "match", "test", "list")
@@ -117,10 +116,13 @@ def parse_template(text: str, names: Names) -> list[Template]:
     """Ranges and ``*`` stand for several templates. Two ranges in one text advance together."""
     if text.strip() == "bias":
         return [("bias",)]
+    # Known names are tried first, as they may have brackets of their own.
+    known = "".join(f"{re.escape(name)}|" for name in sorted(names.columns, key=len, reverse=True))
+    syntax = re.compile(rf"\s*({known}[^\[\]]+)\[([^\[\]]*)\]((?:\|[^\s|]+)*)")
     try:
-        if not text.strip() or _TERM.sub("", text).strip():
+        if not text.strip() or syntax.sub("", text).strip():
             raise LDCRFError("expected terms such as word[0] or word[-1]|lower, or bias")
-        terms = [_term(name.strip(), *rest, names) for name, *rest in _TERM.findall(text)]  # type: ignore[call-arg]
+        terms = [_term(name.strip(), *rest, names) for name, *rest in syntax.findall(text)]  # type: ignore[call-arg]
         count = max(map(len, terms))
         if any(len(term) not in (1, count) for term in terms):
             raise LDCRFError("its ranges differ in length")

@@ -41,10 +41,11 @@ def _tag_templates(tag: str, word: str) -> list[str]:
 
 
 def _is_measurement(column: Column) -> bool:
-    values = column.values
-    return all(map(_DECIMAL.fullmatch, values)) and (
-        len(values) > 200 or any("." in value for value in values)
-    )
+    """A few other values do not make it text: reading them as numbers then names their line."""
+    numbers = list(filter(_DECIMAL.fullmatch, column.values))
+    if 2 * sum("." in number for number in numbers) > len(numbers):
+        return len(numbers) > 0.9 * len(column.values)
+    return len(numbers) == len(column.values) > 200
 
 
 def _templates(names: list[str], sample: Sentences, short: bool) -> list[str]:

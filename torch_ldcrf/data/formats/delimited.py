@@ -25,6 +25,7 @@ from torch_ldcrf.errors import suggest
 _SENTENCE = re.compile(
     r"(sent(ence)?|seq(uence)?|utterance)[ _.-]?(#|id|idx|index|no|nr|num(ber)?)?", re.I
 )
+_CELL_LINES = 20
 _QUOTED = re.compile(r'"((?:[^"]|"")+)"')
 _NUMBER = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
@@ -53,16 +54,22 @@ def _header(head: list[str]) -> tuple[str, str, list[str]]:
         rows = [_split(line, delimiter) for line in head[:50]]
         width, agreeing = Counter(map(len, reversed(rows))).most_common(1)[0]
         full = (i for i, row in enumerate(rows) if len(row) == width and sum(map(bool, row)) > 1)
-        first = next(full, None)
+        candidates = list(full)[:4]
+        first = next(
+            (i for i in candidates if _usual_names(rows[i]) > 1), min(candidates, default=None)
+        )
         if first is not None and agreeing > best:
             best, found = agreeing, (delimiter, head[first], rows[first])
     return found[0], found[1], [composed(name) for name in found[2]]
 
 
-def recognises(head: list[str]) -> bool:
-    names = _header(head)[2]
+def _usual_names(names: list[str]) -> int:
     kinds = [find_name(names, WORD_NAMES), find_name(names, LABEL_NAMES)]
-    return sum(kind is not None for kind in kinds) + any(map(_SENTENCE.fullmatch, names)) > 1
+    return sum(kind is not None for kind in kinds) + any(map(_SENTENCE.fullmatch, names))
+
+
+def recognises(head: list[str]) -> bool:
+    return _usual_names(_header(head)[2]) > 1
 
 
 def _rows(
@@ -81,6 +88,9 @@ def _rows(
             )
             continue
         cells = _split(line, delimiter, width)
+        while len(cells) != width and line.count('"') % 2 and line.count("\n") < _CELL_LINES:
+            line += "\n" + next(lines, (0, ""))[1]  # A quoted cell goes on.
+            cells = _split(line, delimiter, width)
         if len(cells) < width or any(cells[width:]):
             raise source.error(
                 number,

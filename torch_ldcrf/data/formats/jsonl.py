@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from functools import partial
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,15 @@ def _parse(source: Source, number: int, line: str) -> dict[str, Any]:
 
 
 def _is_field(value: Any) -> bool:
-    return isinstance(value, list) and all(isinstance(item, str | int | float) for item in value)
+    return isinstance(value, list) and all(
+        isinstance(item, str | int) or (isinstance(item, float) and isfinite(item))
+        for item in value
+    )
+
+
+def _text(value: str | float) -> str:
+    """pandas writes the tag 3 as 3.0."""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _names(source: Source, number: int, record: dict[str, Any], layout: Layout) -> list[str]:
@@ -74,7 +83,7 @@ def _table(source: Source, records: Records, names: list[str], layout: Layout) -
             if len(values) != len(record[names[0]]):
                 counts = f"{len(record[names[0]])} {names[0]} but {len(values)} {name}"
                 raise source.error(number, f"found {counts}")
-            field.extend(map(str, values))
+            field.extend(map(_text, values))
     lengths = np.array([len(record[names[0]]) for _, record in records])
     label = find_name(names, LABEL_NAMES)
     others = [
