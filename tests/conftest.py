@@ -25,7 +25,6 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # Idle threads would spin on the cores 
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
 
-ROOT = Path(__file__).parent.parent
 CORPORA = Path(os.environ["LDCRF_DATA"]).resolve() if os.environ.get("LDCRF_DATA") else None
 
 

@@ -1,3 +1,5 @@
+import itertools
+
 import pycrfsuite
 import pytest
 import torch
@@ -120,11 +122,11 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, changes):
 @pytest.mark.parametrize("algorithm", ["lbfgs", "lean_lbfgs", "cg"])
 @pytest.mark.parametrize(("broken", "reason"), [(float("nan"), "not finite"), (1e9, "line search")])
 def test_a_broken_loss_keeps_the_last_good_weights(monkeypatch, algorithm, broken, reason):
-    real = Objective.loss_and_gradient
+    real, calls = Objective.loss_and_gradient, itertools.count(1)
     monkeypatch.setattr(
         Objective,
         "loss_and_gradient",
-        lambda self: real(self) + (broken if self.evaluations > 6 else 0),
+        lambda self: real(self) + (broken if next(calls) > 6 else 0),
     )
     tagger, outcome = train(algorithm=algorithm)
     monkeypatch.undo()

@@ -92,11 +92,6 @@ class Lattice:
         )
         return replace(self, scores=scores, offsets=offsets_of(self.lengths[sequences]))
 
-    def cpu(self) -> Lattice:
-        if self.device.type == "cpu":
-            return self
-        return replace(self, scores=Scores(*(s if s is None else s.cpu() for s in self.scores)))  # type: ignore[arg-type]
-
 
 def offsets_of(lengths: Ints) -> Ints:
     offsets = np.zeros(len(lengths) + 1, np.int64)

@@ -49,7 +49,6 @@ class Objective:
             name: state_l2 if is_hidden(name.split(".")[1]) else settings.l2
             for name in model.design.sizes()
         }
-        self.evaluations = 0
 
     @cached_property
     def dropout(self) -> Array:
@@ -113,7 +112,6 @@ class Objective:
 
     def loss_and_gradient(self) -> float:
         """At the model's weights. The gradient is left in ``gradient``."""
-        self.evaluations += 1
         blocks, first = self.model.blocks(self.model.weights), self.workers.rank == 0
         for name, block in self.model.blocks(self.gradient).items():
             torch.mul(blocks[name], 2 * self.l2[name] * first, out=block)

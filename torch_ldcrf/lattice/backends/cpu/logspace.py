@@ -58,14 +58,6 @@ def rescale(logs: Array, linear: Array, first: int, last: int) -> float:
 
 
 @inline
-def log_total(logs: Array, first: int, last: int) -> float:
-    total = -inf
-    for state in range(first, last):
-        total = log_add(total, at(logs, state))
-    return total
-
-
-@inline
 def pool_out(
     g: Topology, x: ScoreArrays, token: int, first: int, last: int, logs: Array, linear: Array
 ) -> float:
