@@ -48,6 +48,7 @@ class IterativeScaling(Optimiser):
             self._bound = max(self._bound, float(totals.max()))
         objective.gradient.zero_()
         for batch in objective.batches:
+            assert batch.weights is not None
             total_log_mass(model(batch), False, batch.gold, batch.weights).backward()
         self._observed = -objective.workers.add_up(objective.gradient).double()
         self.value = objective.loss_and_gradient()
