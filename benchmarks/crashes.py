@@ -62,7 +62,7 @@ def main() -> None:
         for _ in range(KILLS):
             with start(broken) as process:
                 next(line for line in process.stderr or () if "weights;" in line)
-                time.sleep(rng.uniform(0, 2.5))
+                time.sleep(rng.uniform(0, 2.2))
                 process.kill()
             saved = Checkpoints(broken / "checkpoint.safetensors", False, True).load(
                 torch.device("cpu")

@@ -47,6 +47,14 @@ def main() -> None:
         f"{np.abs(marginals[0] - marginals[1]).max(1).mean():.5f}",
         *speeds,
     )
+    theirs, ours = models
+    header("", "state and transition features", "optimum")
+    row(
+        "sklearn-crfsuite",
+        theirs.training_log_.featgen_num_features,
+        theirs.training_log_.last_iteration["loss"],
+    )
+    row("ours", len(ours.state_features_) + len(ours.transition_features_), ours.objective_)
 
 
 if __name__ == "__main__":

@@ -95,7 +95,7 @@ def compare(work: str, peer: Run, peer_seconds: float, runs: list[Run], times: l
 
 
 def crf(work: str, data: Path, kind: str, folder: Path, stop_early: bool) -> Run:
-    flags = ["--set", "constraints=false"]
+    flags = ["--set", "constraints=false", "--set", "tolerance=1e-4"]
     flags += ["--set", "supported=true", "--set", "transitions=seen"] if kind == "supported" else []
     runs = [ours(data, folder / "crf", threads, *flags) for threads in (2, 1)]
     optimum = min(found.losses[-1][1] for found in runs)
