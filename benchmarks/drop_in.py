@@ -54,7 +54,11 @@ def main() -> None:
         theirs.training_log_.featgen_num_features,
         theirs.training_log_.last_iteration["loss"],
     )
-    row("ours", len(ours.state_features_) + len(ours.transition_features_), ours.objective_)
+    row(
+        "ours",
+        len(ours.state_features_ or ()) + len(ours.transition_features_ or ()),
+        ours.objective_,
+    )
 
 
 if __name__ == "__main__":
