@@ -14,8 +14,9 @@ import pycrfsuite
 
 from benchmarks.common import f1_of, header, row, rows_of, train
 from torch_ldcrf.config_files import validated
-from torch_ldcrf.data.sentences import Column, starts_of
+from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.evaluation.metrics import Tally, forms_chunks
+from torch_ldcrf.ragged import starts_of
 from torch_ldcrf.training.splits import Splits
 
 CORPORA = {

@@ -10,7 +10,8 @@ import torch
 from hypothesis import strategies as st
 
 from torch_ldcrf.lattice.graph import Constraints, StateGraph
-from torch_ldcrf.lattice.scores import Lattice, Scores, offsets_of
+from torch_ldcrf.lattice.scores import Lattice, Scores
+from torch_ldcrf.ragged import starts_of
 
 
 @dataclass
@@ -82,7 +83,7 @@ class Case:
         if self.has_local:
             parts.append(np.concatenate(self.moves)[(slice(None), *move)])
         scores = Scores(*(torch.tensor(p, dtype=dtype, device=device).contiguous() for p in parts))
-        return Lattice(graph, scores, offsets_of(np.array([len(e) for e in self.emissions])))
+        return Lattice(graph, scores, starts_of(np.array([len(e) for e in self.emissions])))
 
 
 def make_case(seed, counts, lengths, order=1, local=False, kind="normal", rules=None, scale=1.5):

@@ -2,34 +2,38 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
+from functools import cached_property
 from itertools import chain
-from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torch_ldcrf import decoding
 from torch_ldcrf.data.formats.table import Layout
 from torch_ldcrf.data.labels import LabelSet, respell
-from torch_ldcrf.data.sentences import Array, Column, Sentences, starts_of
+from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.data.tokens import Token, sentences_from
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.decoding.span import Chunk, chunk_posteriors
-from torch_ldcrf.devices import usable_device
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.files import Arrays, read_archive, write_archive
-from torch_ldcrf.lattice import ops
-from torch_ldcrf.lattice.backends import reference
-from torch_ldcrf.lattice.scores import Gold, Lattice
+from torch_ldcrf.lattice.host.arrays import GoldArrays
+from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.nn import storage
-from torch_ldcrf.nn.model import LDCRF
-from torch_ldcrf.nn.single_sentence import SingleSentence
+from torch_ldcrf.nn.design import Weights
+from torch_ldcrf.nn.host_model import HostModel
+from torch_ldcrf.ragged import Array, starts_of
+
+if TYPE_CHECKING:  # On the CPU, most methods need no torch, so it is imported where it is used.
+    import torch
+
+    from torch_ldcrf.lattice.scores import Lattice
+    from torch_ldcrf.nn.model import LDCRF
 
 FORMAT_VERSION = 1
 
@@ -53,15 +57,23 @@ class Tagger:
     def __init__(
         self,
         extractor: Extractor,
-        model: LDCRF,
+        model: LDCRF | Weights,
         labels: LabelSet,
         layout: Layout,
         about: dict[str, Any],
     ) -> None:
-        self.model = model
+        if isinstance(model, Weights):
+            self._loaded = model
+        else:
+            self.model = model
         self._extractor, self._labels, self._layout = extractor, labels, layout
         self._about = about  # the settings it was trained with, and its triggers
-        self._chunk_tokens, self._single = model.design.chunk_tokens(), SingleSentence(model)
+        self._design, self._chunk_tokens = model.design, model.design.chunk_tokens()
+
+    @cached_property
+    def model(self) -> LDCRF:
+        """The weights as a torch module."""
+        return self._module_on("cpu")
 
     @property
     def labels(self) -> list[str]:
@@ -78,19 +90,22 @@ class Tagger:
         return [(name, score) for name, score in self._about["triggers"]]
 
     @classmethod
-    def load(cls, path: str | PathLike[str], device: str | torch.device = "cpu") -> Tagger:
-        target = usable_device(device)
+    def load(cls, path: str | os.PathLike[str], device: str | torch.device = "cpu") -> Tagger:
         header, arrays = read_archive(Path(path), "model", FORMAT_VERSION)
         try:
-            return _restore(header, arrays, target)
-        except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
+            tagger = _restore(header, arrays)
+            tagger._host = HostModel(tagger._loaded)
+        except (KeyError, IndexError, TypeError, ValueError) as error:
             raise LDCRFError(f"{path}: the model file is damaged ({error})") from None
+        if str(device) != "cpu" or tagger._design.kind == "memm":
+            tagger.model = tagger._module_on(device)
+        return tagger
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         write_archive(Path(path), "model", FORMAT_VERSION, *self._stored())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (*self._stored(), torch.device("cpu"))
+        return _restore, self._stored()
 
     def tag(
         self,
@@ -102,19 +117,9 @@ class Tagger:
     ) -> list[list[str]]:
         """The labels of each sentence. ``docs/decoders.md`` lists the decoders and options."""
         if allowed is not None:
-            return [
-                found.labels
-                for found in self.decode(sentences, decoder, allowed=allowed, **options)
-            ]
+            answers = self.decode(sentences, decoder, allowed=allowed, **options)
+            return [found.labels for found in answers]
         block = self._read(sentences)
-        if (
-            len(block) == 1
-            and not options
-            and (decoder or self._about["settings"]["decode"]["decoder"]) == "exact"
-        ):
-            best = self._single.labels(self._extractor.extract(block), block.offsets)
-            if best is not None:
-                return [Column(self._labels.spoken, best).strings()]
         return block.split(self._predict(block, decoder, options)[0].strings())
 
     def decode(
@@ -170,10 +175,9 @@ class Tagger:
         """log P(labels | x); ``-inf`` if the scheme forbids them. Labels may be sets or None."""
         found: list[float] = []
         for block, problem, limits in self._problems(self._read(sentences), Options(), labels):
-            unknown = torch.full(
-                (block.tokens,), -1, dtype=torch.int32, device=problem.lattice.device
-            )
-            found += (-ops.log_mass(problem.lattice, True, Gold(unknown, limits))).tolist()
+            assert limits is not None
+            gold = GoldArrays(np.full(block.tokens, -1, np.int32), limits)
+            found += (-problem.lattice.log_mass(True, gold)).tolist()
         return found
 
     def chunks(
@@ -186,7 +190,7 @@ class Tagger:
         given = self.tag(sentences) if labels is None else labels
         for block, problem, limits in self._problems(self._read(sentences), Options(), given):
             assert limits is not None
-            ids = limits.cpu().numpy().argmax(1)
+            ids = limits.argmax(1)
             if self._labels.recoded:
                 ids = self._labels.ids_of(
                     respell(Column(self._labels.spoken, ids), block.offsets, "BIOES")
@@ -198,21 +202,44 @@ class Tagger:
         self, sentences: Texts, n: int = 1, seed: int | None = None
     ) -> list[list[list[str]]]:
         """For each sentence, ``n`` labellings drawn from the model's distribution."""
+        import torch
+
+        from torch_ldcrf.lattice.backends.reference import sample_states
+
         if n < 1:
             raise LDCRFError(f"n must be at least 1, got {n}")
-        device, found = self.model.weights.device, []  # type: ignore[var-annotated]
+        found: list[list[list[str]]] = []
+        device = self.model.weights.device
         generator = None if seed is None else torch.Generator(device).manual_seed(seed)
-        for block, lattice in self._lattices(self._read(sentences)):
-            labels = lattice.graph.state_label[
-                reference.sample_states(lattice, n, generator).cpu().numpy()
-            ]
-            found += map(list, zip(*(self._spell(block, row) for row in labels), strict=True))
+        for part in self._read(sentences).pieces(self._chunk_tokens):
+            states = sample_states(self._tensors(part), n, generator).cpu().numpy()
+            rows = (self._spell(part, row) for row in self._design.graph.state_label[states])
+            found += map(list, zip(*rows, strict=True))
         return found
 
     def entropy(self, sentences: Texts) -> list[float]:
         """The entropy of each sentence's hidden path, in nats."""
-        parts = self._lattices(self._read(sentences))
-        return [value for _, lattice in parts for value in reference.entropy(lattice).tolist()]
+        from torch_ldcrf.lattice.backends.reference import entropy
+
+        parts = self._read(sentences).pieces(self._chunk_tokens)
+        return [value for part in parts for value in entropy(self._tensors(part)).tolist()]
+
+    def _module_on(self, device: str | torch.device) -> LDCRF:
+        import torch
+
+        from torch_ldcrf.devices import usable_device
+        from torch_ldcrf.nn.model import LDCRF
+
+        with torch.inference_mode(False):
+            values = torch.from_numpy(self._loaded.values).to(usable_device(device))
+            return LDCRF(self._design, values)
+
+    def _weights(self) -> Weights:
+        return self.model.as_arrays() if "model" in vars(self) else self._loaded
+
+    @cached_property
+    def _host(self) -> HostModel:
+        return HostModel(self._weights())
 
     def _read(self, sentences: Texts | Sentences) -> Sentences:
         if isinstance(sentences, Sentences):
@@ -226,36 +253,39 @@ class Tagger:
         own = defaults.pop("decoder")
         return name or own, Options(**defaults | options)
 
-    def _lattices(self, block: Sentences) -> Iterator[tuple[Sentences, Lattice]]:
+    def _tensors(self, block: Sentences) -> Lattice:
+        import torch
+
+        with torch.no_grad():
+            batch = self.model.batch(self._extractor.extract(block), block.offsets)
+            return self.model.forward(batch)
+
+    def _lattices(self, block: Sentences) -> Iterator[tuple[Sentences, HostLattice]]:
+        on_host = self._design.kind != "memm" and "LDCRF_BACKEND" not in os.environ
+        on_host = on_host and ("model" not in vars(self) or self.model.lives_in(self._host.values))
         for part in block.pieces(self._chunk_tokens):
-            with torch.no_grad():
-                lattice = self.model.forward(
-                    self.model.batch(self._extractor.extract(part), part.offsets)
-                )
-            yield part, lattice
+            if on_host:
+                yield part, self._host.lattice(self._extractor.extract(part), part.offsets)
+            else:
+                from torch_ldcrf.lattice.device import for_decoding
+
+                yield part, for_decoding(self._tensors(part))
 
     def _problems(
         self, block: Sentences, options: Options, allowed: Allowed | None = None
-    ) -> Iterator[tuple[Sentences, Problem, Tensor | None]]:
-        limits, done = None, 0
-        if allowed is not None:
-            if not np.array_equal(starts_of(list(map(len, allowed))), block.offsets):
-                raise LDCRFError("expected one label, set of labels or None for each token")
-            cells = [
-                (y,) if isinstance(y, str) else tuple(y or ()) for y in chain.from_iterable(allowed)
-            ]
-            rows = {cell: self._labels.allowed(cell) for cell in set(cells)}
-            table = np.array([rows[cell] for cell in cells], bool).reshape(
-                -1, len(self._labels.inner)
-            )
-            limits = torch.from_numpy(table).to(self.model.weights.device)
+    ) -> Iterator[tuple[Sentences, Problem, Array | None]]:
+        table, done = None if allowed is None else self._allowed_table(block, allowed), 0
         for part, lattice in self._lattices(block):
-            yield (
-                part,
-                Problem(lattice, options, self._labels.chunking),
-                None if limits is None else limits[done : done + part.tokens],
-            )
+            limits = None if table is None else table[done : done + part.tokens]
+            yield part, Problem(lattice, options, self._labels.chunking), limits
             done += part.tokens
+
+    def _allowed_table(self, block: Sentences, allowed: Allowed) -> Array:
+        if not np.array_equal(starts_of(list(map(len, allowed))), block.offsets):
+            raise LDCRFError("expected one label, set of labels or None for each token")
+        cells = [(y,) if isinstance(y, str) else tuple(y or ()) for y in chain(*allowed)]
+        rows = {cell: self._labels.allowed(cell) for cell in set(cells)}
+        return np.array([rows[cell] for cell in cells], bool).reshape(-1, len(self._labels.inner))
 
     def _predict(
         self, block: Sentences, decoder: str | None = None, options: dict[str, Any] | None = None
@@ -265,18 +295,17 @@ class Tagger:
         run = decoding.decoder_named(name)
         found = [run(problem) for _, problem, _ in self._problems(block, settings)]
         labels = np.concatenate([part.labels for part in found]) if found else np.zeros(0, np.int32)
-        return Column(self._labels.spoken, labels), len(block) - int(
-            sum(np.count_nonzero(part.proven) for part in found)
-        )
+        proven = sum(np.count_nonzero(part.proven) for part in found)
+        return Column(self._labels.spoken, labels), len(block) - int(proven)
 
     def _spell(self, block: Sentences, labels: Array) -> list[list[str]]:
         return block.split(Column(self._labels.spoken, labels).strings())
 
-    def _marginals(self, lattice: Lattice) -> Array:
-        inner = ops.label_marginals(lattice).numpy(force=True).clip(0, 1)
+    def _marginals(self, lattice: HostLattice) -> Array:
+        inner = lattice.label_marginals().clip(0, 1)
         return (inner @ self._labels.to_outer).clip(0, 1) if self._labels.recoded else inner
 
-    def _chunks(self, lattice: Lattice, labels: Array) -> list[list[Chunk]]:
+    def _chunks(self, lattice: HostLattice, labels: Array) -> list[list[Chunk]]:
         rows: list[list[Chunk]] = [[] for _ in range(lattice.size)]
         if (chunking := self._labels.chunking) is not None:
             (start, end, kind), confidence = chunk_posteriors(lattice, chunking, labels)
@@ -290,21 +319,20 @@ class Tagger:
         return rows
 
     def _compacted(self) -> Tagger:
-        model, used = storage.compacted(self.model)
+        model, used = storage.compacted(self._weights())
         return Tagger(self._extractor.subset(used), model, self._labels, self._layout, self._about)
 
     def _stored(self) -> tuple[dict[str, Any], Arrays]:
-        (features, names), (model, weights) = self._extractor.stored(), storage.stored(self.model)
+        features, names = self._extractor.stored()
+        model, weights = storage.stored(self._weights())
         header = {"features": features, "model": model, "about": self._about}
-        return header | {
-            "labels": asdict(self._labels),
-            "layout": asdict(self._layout),
-        }, names | weights
+        header |= {"labels": asdict(self._labels), "layout": asdict(self._layout)}
+        return header, names | weights
 
 
-def _restore(header: dict[str, Any], arrays: Arrays, device: torch.device) -> Tagger:
+def _restore(header: dict[str, Any], arrays: Arrays, _device: object = None) -> Tagger:
+    """Pickles name this function, and those of version 0.1.0 also pass it a device."""
     extractor = Extractor.restored(header["features"], arrays)
-    model = storage.restored(header["model"], arrays, len(extractor), device)
-    return Tagger(
-        extractor, model, LabelSet(**header["labels"]), Layout(**header["layout"]), header["about"]
-    )
+    model = storage.restored(header["model"], arrays, len(extractor))
+    labels, layout = LabelSet(**header["labels"]), Layout(**header["layout"])
+    return Tagger(extractor, model, labels, layout, header["about"])

@@ -14,6 +14,7 @@ from torch_ldcrf.data.schemes import TagScheme
 from torch_ldcrf.decoding import DECODERS, decode, nbest
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.decoding.span import chunk_posteriors
+from torch_ldcrf.lattice.device import for_decoding
 
 BIO = TagScheme(["O", "B-X", "I-X"], "BIO")
 BIOES = TagScheme(["O", "B-X", "I-X", "E-X", "S-X"], "BIOES")
@@ -24,8 +25,8 @@ dtypes = st.sampled_from([torch.float32, torch.float64])
 
 
 def solve(case, decoder, chunking=None, dtype=torch.float64, allowed=None, **options):
-    lattice = case.lattice(dtype)
-    answers = decode(Problem(lattice, Options(**options), chunking), decoder, allowed)
+    lattice, allowed = case.lattice(dtype), None if allowed is None else allowed.numpy()
+    answers = decode(Problem(for_decoding(lattice), Options(**options), chunking), decoder, allowed)
     return list(zip(rows(answers.labels, lattice), answers.log_prob, answers.proven, strict=True))
 
 
@@ -102,7 +103,7 @@ def test_relaxed_ldi_stops_early_without_claiming_proof():
 @given(case=cases(), n=st.sampled_from([1, 2, 7, 200]))
 def test_nbest_lists_distinct_labellings_in_order(case, n):
     lattice = case.lattice()
-    answers = nbest(Problem(lattice, Options(), None), n)
+    answers = nbest(Problem(for_decoding(lattice), Options(), None), n)
     for row, truth in enumerate(case.listings()):
         expected = sorted(truth.labellings.values(), reverse=True)[:n]
         found = [rows(labels, lattice)[row] for labels in answers.labels[: len(expected)]]
@@ -157,7 +158,7 @@ def test_chunk_confidences(scheme, counts, data, constrained):
         for labelling, truth in zip(rows(labels, lattice), case.listings(), strict=True)
         for chunk in named_chunks(labelling, scheme)
     ]
-    assert chunk_posteriors(lattice, scheme, labels)[1].tolist() == close(expected)
+    assert chunk_posteriors(for_decoding(lattice), scheme, labels)[1].tolist() == close(expected)
 
 
 @pytest.mark.parametrize(("scheme", "counts"), SCHEMES)

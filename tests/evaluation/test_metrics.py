@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 from scipy.stats import binomtest
 from seqeval import metrics, scheme
 
-from torch_ldcrf.data.sentences import Column, starts_of
+from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.evaluation.metrics import Tally, forms_chunks
 from torch_ldcrf.evaluation.significance import f1_difference_interval, mcnemar
+from torch_ldcrf.ragged import starts_of
 
 SCHEMES = {
     "BIO": ("BI", scheme.IOB2),

@@ -4,8 +4,6 @@ import logging
 from argparse import Namespace
 from typing import Any
 
-import torch
-
 from torch_ldcrf import decoding
 from torch_ldcrf.cli import answers
 from torch_ldcrf.cli.files import layout_from, write_results
@@ -13,6 +11,7 @@ from torch_ldcrf.data.labels import LabelRules
 from torch_ldcrf.data.reading import Block, read_blocks
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.native.threads import use_threads
 from torch_ldcrf.tagger import Allowed, Tagger
 
 _OPTIONS = ("max_steps", "alpha", "threshold", "candidates")
@@ -71,9 +70,9 @@ def _answer(
 
 
 def run(arguments: Namespace) -> None:
-    if arguments.threads:
-        torch.set_num_threads(arguments.threads)
     tagger = Tagger.load(arguments.model, arguments.device)
+    if arguments.threads:
+        use_threads(arguments.threads)
     options = {
         name: vars(arguments)[name] for name in _OPTIONS if vars(arguments)[name] is not None
     }

@@ -6,15 +6,15 @@ import sys
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
 from torch_ldcrf.data.tokens import sentences_from
 from torch_ldcrf.decoding.exact import rank
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.features.extractor import Extractor
-from torch_ldcrf.lattice.backends import cpu
 from torch_ldcrf.lattice.graph import StateGraph
-from torch_ldcrf.lattice.scores import Lattice, Scores
+from torch_ldcrf.lattice.host import lanes
+from torch_ldcrf.lattice.host.arrays import ScoreArrays
+from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.native.jit import is_cached
 from torch_ldcrf.nn.bag_kernels import add_rows
 
@@ -36,19 +36,17 @@ def _in_child(job: Callable[[], object]) -> int:
 
 
 def compile_side_by_side() -> None:
-    if (
-        sys.platform != "linux"
-        or len(os.sched_getaffinity(0)) < 2
-        or is_cached(cpu.lanes.add_log_mass)
-    ):
+    if sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2 or is_cached(lanes.add_log_mass):
         return
-    scores = Scores(torch.zeros(1, 2), torch.zeros(4), torch.zeros(2), torch.zeros(2))
-    lattice = Lattice(StateGraph.build([2]), scores, np.arange(2))
+    by_token = np.zeros((1, 2), np.float32), np.zeros((1, 0), np.float32)
+    by_edge = np.arange(4, dtype=np.int32), np.zeros(4), np.ones(4)
+    scores = ScoreArrays(*by_token, *by_edge, np.zeros(2), np.zeros(2), np.arange(2))
+    lattice = HostLattice(StateGraph.build([2]), scores)
     children = [
-        _in_child(lambda: cpu.log_mass(lattice, True, None, None)),
+        _in_child(lambda: lattice.log_mass(True, None)),
         _in_child(lambda: rank(Problem(lattice, Options(), None), 1)),
     ]
     _features()
-    cpu.viterbi(lattice)
+    lattice.viterbi()
     for child in children:
         os.waitpid(child, 0)

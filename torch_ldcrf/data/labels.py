@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from torch_ldcrf.data.schemes import BEGIN, INSIDE, TagScheme, guess_scheme, split_label
-from torch_ldcrf.data.sentences import Array, Column, Sentences
+from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.errors import LDCRFError, suggest
+from torch_ldcrf.ragged import Array
 
 MAX_LABELS = 1000
 log = logging.getLogger(__name__)

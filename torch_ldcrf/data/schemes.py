@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from torch_ldcrf.errors import LDCRFError, suggest
 
-Ints = NDArray[Any]
+Array = NDArray[Any]
 
 OUTSIDE, BEGIN, INSIDE, END, SINGLE = range(5)
 _ROLES = {"B": BEGIN, "I": INSIDE, "M": INSIDE, "E": END, "L": END, "S": SINGLE, "U": SINGLE}
@@ -22,9 +22,9 @@ PREFIXES = {"BIO": "BIIB", "IOB1": "IIII", "BIOES": "BIES", "BILOU": "BILU", "BM
 class Chunks(NamedTuple):
     """Chunks in order, as token numbers over a whole packed batch."""
 
-    start: Ints
-    end: Ints  # one past the last token
-    type: Ints
+    start: Array
+    end: Array  # one past the last token
+    type: Array
 
 
 def split_label(label: str) -> tuple[str, str]:
@@ -82,7 +82,7 @@ class TagScheme:
         closes = anything if self.name == "BIO" else ~self._opens
         return self.continues | np.outer(closes, ~self._extends), ~self._extends, closes
 
-    def chunks(self, labels: Ints, offsets: Ints, strict: bool = False) -> Chunks:
+    def chunks(self, labels: Array, offsets: Array, strict: bool = False) -> Chunks:
         """The chunks of packed label ids. With ``strict``, only the well-formed ones."""
         kind, role = self.label_type[labels], self.role[labels]
         follows = np.zeros(len(labels) + 1, bool)  # the token before is of the same type
@@ -111,7 +111,7 @@ class TagScheme:
         prefixes = PREFIXES[self.name or "BIO"] + "B"
         return [[f"{prefix}-{kind}" if kind else prefix for prefix in prefixes] for kind in types]
 
-    def parts(self, chunks: Chunks, offsets: Ints) -> tuple[Ints, Ints]:
+    def parts(self, chunks: Chunks, offsets: Array) -> tuple[Array, Array]:
         """For each token, its chunk's type (-1 outside) and which of ``spellings`` it takes."""
         kind, part = np.full(offsets[-1], -1), np.ones(offsets[-1], np.int64)
         sizes = chunks.end - chunks.start
@@ -126,7 +126,7 @@ class TagScheme:
             part[chunks.start[adjoining]] = 4
         return kind, part
 
-    def encode(self, chunks: Chunks, offsets: Ints) -> Ints:
+    def encode(self, chunks: Chunks, offsets: Array) -> Array:
         """Label ids that spell the chunks; -1 where that takes a label that does not exist."""
         number = {label: index for index, label in enumerate(self.labels)}
         rows = [*self.spellings(self.types), ["O"] * 5]

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import count, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from torch_ldcrf.errors import LDCRFError
-
-Array = NDArray[Any]
+from torch_ldcrf.ragged import Array, members, runs
 
 
 def intern(items: Iterable[Hashable]) -> tuple[list[Any], Array]:
@@ -21,28 +19,6 @@ def intern(items: Iterable[Hashable]) -> tuple[list[Any], Array]:
     firsts = np.fromiter(map(first_use.setdefault, items, count()), np.int64)
     ranks = np.cumsum(firsts == np.arange(len(firsts)), dtype=np.int32) - 1
     return list(first_use), ranks[firsts]
-
-
-def starts_of(lengths: Sequence[int] | Array) -> Array:
-    starts = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=starts[1:])
-    return starts
-
-
-def members(starts: Array, groups: Array) -> tuple[Array, Array]:
-    """The items of some groups, in that order, and where each group now starts."""
-    lengths = starts[groups + 1] - starts[groups]
-    new_starts = starts_of(lengths)
-    return np.repeat(starts[groups] - new_starts[:-1], lengths) + np.arange(
-        new_starts[-1]
-    ), new_starts
-
-
-def runs(items: Array, sizes: Array, limit: int) -> list[Array]:
-    """Cut items into runs whose sizes add up to about the same, and not much over ``limit``."""
-    starts = starts_of(sizes)
-    run = starts[:-1] * -(-starts[-1] // limit) // max(starts[-1], 1)
-    return np.split(items, np.flatnonzero(np.diff(run)) + 1)
 
 
 class Column(NamedTuple):

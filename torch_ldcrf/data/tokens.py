@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array, Attributes, Column, Sentences, intern, starts_of
+from torch_ldcrf.data.sentences import Attributes, Column, Sentences, intern
 from torch_ldcrf.data.text import composed
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import Array, starts_of
 
 Token = str | Sequence[str | float] | Mapping[str, Any]
 _FEW = 200  # tokens, among which looking for repeats does not pay

@@ -5,13 +5,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torch_ldcrf.decoding import exact, hidden_paths, mbr, span, viterbi
 from torch_ldcrf.decoding.problem import Found, Problem
 from torch_ldcrf.errors import LDCRFError, suggest
-from torch_ldcrf.lattice.backends.cpu.arrays import Array
+from torch_ldcrf.ragged import Array
 
 DECODERS: dict[str, Callable[[Problem], Found]] = {
     "exact": exact.most_probable,
@@ -38,27 +36,22 @@ def decoder_named(name: str) -> Callable[[Problem], Found]:
     return DECODERS[name]
 
 
-def _searchable(problem: Problem, allowed: Tensor | None) -> tuple[Problem, Array]:
+def _searchable(problem: Problem, allowed: Array | None) -> tuple[Problem, Array]:
     """Apply the allowed labels, and make sequences with NaN scores safe to search."""
     if allowed is not None:
         problem = replace(problem, lattice=problem.lattice.restrict(allowed))
     broken = ~np.isfinite(problem.log_z)
     if not broken.any():
         return problem, broken
-    lattice, possible = problem.lattice, viterbi.structure_of(problem.lattice)
-    cleaned = {
-        name: None if part is None else part.nan_to_num(0.0, 0.0, -torch.inf)
-        for name, part in lattice.scores._asdict().items()
-    }
-    impossible = np.flatnonzero(replace(problem, lattice=possible).log_z == -np.inf)
+    impossible = np.flatnonzero(problem.lattice.structure().log_mass(True, None) == -np.inf)
     if len(impossible):
         raise LDCRFError(
             f"row {impossible[0]}: no labelling fits the constraints and allowed labels"
         )
-    return replace(problem, lattice=lattice.with_scores(**cleaned)), broken
+    return replace(problem, lattice=problem.lattice.cleaned()), broken
 
 
-def decode(problem: Problem, decoder: str, allowed: Tensor | None = None) -> Answers:
+def decode(problem: Problem, decoder: str, allowed: Array | None = None) -> Answers:
     """One labelling per sequence, with its true probability.
 
     ``allowed`` is ``[tokens, labels]``. It narrows the search, and so what ``proven`` claims, but
@@ -79,7 +72,7 @@ def decode(problem: Problem, decoder: str, allowed: Tensor | None = None) -> Ans
     return Answers(found.labels, log_prob, proven)
 
 
-def nbest(problem: Problem, n: int, allowed: Tensor | None = None) -> Answers:
+def nbest(problem: Problem, n: int, allowed: Array | None = None) -> Answers:
     """The ``n`` most probable labellings. ``proven`` says that each holds its rank."""
     if n < 1:
         raise LDCRFError(f"n must be at least 1, got {n}")

@@ -19,20 +19,19 @@ import numpy as np
 from torch_ldcrf.decoding.heap import drop_top, push
 from torch_ldcrf.decoding.problem import Found, Problem
 from torch_ldcrf.decoding.viterbi import best_hidden_path
-from torch_ldcrf.lattice.backends import Table
-from torch_ldcrf.lattice.backends.cpu.arrays import Array, ScoreArrays, score_arrays
-from torch_ldcrf.lattice.backends.cpu.logspace import (
+from torch_ldcrf.lattice.graph import StateGraph, Topology
+from torch_ldcrf.lattice.host.arrays import ScoreArrays, Table
+from torch_ldcrf.lattice.host.logspace import (
     SMALLEST_SUM,
     edge_factor,
     edge_score,
     log_add,
     rescale,
 )
-from torch_ldcrf.lattice.graph import StateGraph, Topology
-from torch_ldcrf.lattice.ops import host_tables
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.native.threads import count_parts, run_parts
+from torch_ldcrf.ragged import Array
 
 BASE_STEPS = 10_000
 STEPS_PER_TOKEN = 200
@@ -194,8 +193,8 @@ def search(
 def rank(problem: Problem, n: int) -> Ranked:
     """The ``n`` most probable labellings. The first is never less probable than Viterbi's."""
     lattice, graph = problem.lattice, problem.lattice.graph
-    (bound,) = host_tables(lattice, Table.BEST_LABELS)
-    x, longest = score_arrays(lattice), int(lattice.lengths.max(initial=0))
+    (bound,) = lattice.tables(Table.BEST_LABELS)
+    x, longest = lattice.arrays, int(lattice.lengths.max(initial=0))
     affordable = MEMORY_PER_THREAD // (16 * graph.num_labels + 8 * graph.widest_label + 16)
     wanted = problem.options.max_steps or BASE_STEPS + (STEPS_PER_TOKEN + 2 * n) * lattice.lengths
     max_steps = np.minimum(wanted, affordable, out=np.empty(lattice.size, np.int64))

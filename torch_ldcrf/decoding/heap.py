@@ -1,8 +1,8 @@
 """A binary max-heap in two arrays, for the compiled searches."""
 
-from torch_ldcrf.lattice.backends.cpu.arrays import Array
 from torch_ldcrf.native.jit import inline
 from torch_ldcrf.native.simd import at, put
+from torch_ldcrf.ragged import Array
 
 
 @inline

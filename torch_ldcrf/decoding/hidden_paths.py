@@ -17,20 +17,13 @@ import numpy as np
 
 from torch_ldcrf.decoding.heap import drop_top, push
 from torch_ldcrf.decoding.problem import Found, Problem
-from torch_ldcrf.lattice.backends import Table
-from torch_ldcrf.lattice.backends.cpu.arrays import (
-    NO_GOLD,
-    Array,
-    GoldArrays,
-    ScoreArrays,
-    score_arrays,
-)
-from torch_ldcrf.lattice.backends.cpu.logspace import best_next, edge_score, forward, log_add
 from torch_ldcrf.lattice.graph import Topology
-from torch_ldcrf.lattice.ops import host_tables
+from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays, ScoreArrays, Table
+from torch_ldcrf.lattice.host.logspace import best_next, edge_score, forward, log_add
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at
 from torch_ldcrf.native.threads import count_parts, run_parts
+from torch_ldcrf.ragged import Array
 
 BLP_STEPS = 10_000
 LDI_STEPS = 30
@@ -171,13 +164,13 @@ def _search(
 
 def _list_paths(problem: Problem, whole_labellings: bool, steps: int, alpha: float) -> Found:
     lattice, graph = problem.lattice, problem.lattice.graph
-    best, backward = host_tables(lattice, Table.BEST_PATH, Table.BACKWARD)
-    x, tokens = score_arrays(lattice), len(best)
+    best, backward = lattice.tables(Table.BEST_PATH, Table.BACKWARD)
+    x, tokens = lattice.arrays, len(best)
     steps = min(problem.options.max_steps or steps, MOST_STEPS)
     out = Found(
         np.zeros(tokens, np.int32), np.ones(lattice.size, bool), None, np.ones(lattice.size)
     )
-    current = GoldArrays(np.zeros(tokens, np.int32), NO_GOLD.sets)
+    current = GoldArrays(np.zeros(tokens, np.int32), NO_SETS)
     parts, room = min(count_parts(tokens * 1000), max(lattice.size, 1)), 2 * steps + 2
 
     def task(part: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_ldcrf.decoding.exact import rank
 from torch_ldcrf.decoding.problem import Chunking, Found, Problem
-from torch_ldcrf.lattice.backends.cpu.arrays import Array
+from torch_ldcrf.ragged import Array
 
 
 def _chunk_f1(candidates: Array, chunking: Chunking) -> Array:

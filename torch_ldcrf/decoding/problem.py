@@ -6,12 +6,11 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import torch
 
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.lattice.backends import backend_for
-from torch_ldcrf.lattice.backends.cpu.arrays import Array, to_array
-from torch_ldcrf.lattice.scores import Gold, Lattice
+from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays
+from torch_ldcrf.lattice.host.lattice import HostLattice
+from torch_ldcrf.ragged import Array
 
 
 class Chunking(Protocol):
@@ -55,23 +54,25 @@ class Found(NamedTuple):
     covered: Array | None = None  # [sequences]: the probability that a search accounted for
 
 
+def _as_gold(labels: Array) -> GoldArrays:
+    return GoldArrays(np.ascontiguousarray(labels, np.int32), NO_SETS)
+
+
 @dataclass(frozen=True)
 class Problem:
-    lattice: Lattice
+    lattice: HostLattice
     options: Options
     chunking: Chunking | None
 
     @cached_property
     def log_z(self) -> Array:
-        return to_array(backend_for(self.lattice).log_mass(self.lattice, True, None, None)[0])
+        return self.lattice.log_mass(True, None)
 
     def log_mass(self, labels: Array) -> Array:
-        gold = Gold(torch.from_numpy(labels).to(self.lattice.device))
-        return -to_array(backend_for(self.lattice).log_mass(self.lattice, False, gold, None)[0])
+        return -self.lattice.log_mass(False, _as_gold(labels))
 
     def log_prob(self, labels: Array) -> Array:
-        gold = Gold(torch.from_numpy(labels).to(self.lattice.device))
-        return -to_array(backend_for(self.lattice).log_mass(self.lattice, True, gold, None)[0])
+        return -self.lattice.log_mass(True, _as_gold(labels))
 
     def has_majority(self, log_mass: Array) -> Array:
         """Whether a labelling holds over half the mass, with room for rounding in float32."""

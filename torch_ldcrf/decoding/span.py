@@ -14,14 +14,13 @@ import numpy as np
 from torch_ldcrf.decoding.exact import most_probable
 from torch_ldcrf.decoding.problem import Chunking, Found, Problem
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.lattice.backends import Table
-from torch_ldcrf.lattice.backends.cpu.arrays import Array, ScoreArrays, score_arrays
-from torch_ldcrf.lattice.backends.cpu.logspace import edge_score, log_add
 from torch_ldcrf.lattice.graph import Topology
-from torch_ldcrf.lattice.ops import host_tables
-from torch_ldcrf.lattice.scores import Lattice
+from torch_ldcrf.lattice.host.arrays import ScoreArrays, Table
+from torch_ldcrf.lattice.host.lattice import HostLattice
+from torch_ldcrf.lattice.host.logspace import edge_score, log_add
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at
+from torch_ldcrf.ragged import Array
 
 
 class Chunk(NamedTuple):
@@ -133,11 +132,13 @@ def _choose(
             token = (last.start[token] if last.end[token] else token) - 1
 
 
-def _posterior(lattice: Lattice, chunking: Chunking) -> tuple[Topology, ScoreArrays, _Posterior]:
-    graph, x = lattice.graph, score_arrays(lattice)
+def _posterior(
+    lattice: HostLattice, chunking: Chunking
+) -> tuple[Topology, ScoreArrays, _Posterior]:
+    graph, x = lattice.graph, lattice.arrays
     label = graph.state_label
     posterior = _Posterior(
-        *host_tables(lattice, Table.FORWARD, Table.BACKWARD),
+        *lattice.tables(Table.FORWARD, Table.BACKWARD),
         np.empty(lattice.size),
         chunking.label_type[label],
         chunking.continues[label[graph.source], label[graph.target]],
@@ -147,7 +148,9 @@ def _posterior(lattice: Lattice, chunking: Chunking) -> tuple[Topology, ScoreArr
     return graph.topology, x, posterior
 
 
-def chunk_posteriors(lattice: Lattice, chunking: Chunking, labels: Array) -> tuple[Spans, Array]:
+def chunk_posteriors(
+    lattice: HostLattice, chunking: Chunking, labels: Array
+) -> tuple[Spans, Array]:
     """The chunks of packed labels, and the probability that each is right."""
     spans = Spans(*chunking.chunks(labels, lattice.offsets))
     owners = np.searchsorted(lattice.offsets, spans.start, side="right") - 1

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.evaluation.transitions import state_names
-from torch_ldcrf.lattice.backends import backend_for
 from torch_ldcrf.tagger import Tagger
 
 _EXAMPLES = 12
@@ -40,19 +39,12 @@ def analyse_states(tagger: Tagger, blocks: Iterable[Sentences], top: int) -> Sta
     seen: Counter[tuple[int, str, str]] = Counter()
     examples: list[list[tuple[str, int]]] = []
     for part, lattice in (pair for block in blocks for pair in tagger._lattices(block)):
-        states = graph.state_hidden[
-            backend_for(lattice).viterbi(lattice).cpu().numpy(), -1
-        ].tolist()
-        words, tags, *_ = [column.strings() for column in part.columns[:2]] + [
-            [""] * part.tokens
-        ] * 2
+        states = graph.state_hidden[lattice.viterbi(), -1].tolist()
+        blank = [""] * part.tokens
+        words, tags, *_ = [column.strings() for column in part.columns[:2]] + [blank, blank]
         seen.update(zip(states, words, tags, strict=True))
-        examples += [
-            row[:100]
-            for row in part.split(list(zip(words, states, strict=True)))[
-                : _EXAMPLES - len(examples)
-            ]
-        ]
+        rows = part.split(list(zip(words, states, strict=True)))
+        examples += [row[:100] for row in rows[: _EXAMPLES - len(examples)]]
     by_word: Counter[str] = Counter()
     by_state: list[Counter[str]] = [Counter() for _ in range(graph.num_hidden)]
     tag_of: dict[tuple[int, str], str] = {}

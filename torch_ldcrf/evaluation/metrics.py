@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from torch_ldcrf.data.schemes import Chunks, TagScheme, guess_scheme, is_chunk_label
-from torch_ldcrf.data.sentences import Array, Column
+from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.errors import printable
+from torch_ldcrf.ragged import Array
 
 
 def _percent(part: float, whole: float) -> float:

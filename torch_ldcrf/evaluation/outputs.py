@@ -9,9 +9,10 @@ from torch_ldcrf.data.formats import FORMATS, detect_format
 from torch_ldcrf.data.formats.table import PREDICTED, Layout, Table
 from torch_ldcrf.data.labels import LabelRules
 from torch_ldcrf.data.reading import field_index
-from torch_ldcrf.data.sentences import Array, Column, starts_of
+from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.data.text import Source
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import Array, starts_of
 
 
 class Output(NamedTuple):

@@ -4,7 +4,7 @@ from math import exp, lgamma, log
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array
+from torch_ldcrf.ragged import Array
 
 
 def mcnemar(only_first: int, only_second: int) -> float:

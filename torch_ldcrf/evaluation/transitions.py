@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array
 from torch_ldcrf.errors import printable
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.nn.model import LDCRF
+from torch_ldcrf.ragged import Array
 
 _POSITIVE, _NEGATIVE, _FORBIDDEN = (178, 24, 43), (33, 102, 172), (205, 205, 205)
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array
 from torch_ldcrf.evaluation.transitions import state_names
 from torch_ldcrf.nn.wiring import is_hidden
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.tagger import Tagger
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array, starts_of
 from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import at, put
+from torch_ldcrf.ragged import Array, starts_of
 
 ONES = np.zeros(0, np.float32)  # as values: every one is 1
 _ALL_ROWS = np.zeros(0, np.int64)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array, starts_of
 from torch_ldcrf.features.keys import Strings
 from torch_ldcrf.features.templates import (
     ABSOLUTE,
@@ -20,6 +19,7 @@ from torch_ldcrf.features.templates import (
 )
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at, put
+from torch_ldcrf.ragged import Array, starts_of
 
 _LITERAL, _NUMBER = -1, -2
 CUES = 128  # an origin is template * CUES + REACH + the offset of the distant token

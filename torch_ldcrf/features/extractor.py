@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array, Attributes, Column, Sentences, starts_of
+from torch_ldcrf.data.sentences import Attributes, Column, Sentences
 from torch_ldcrf.features.bags import ONES, Bags
 from torch_ldcrf.features.expansion import CUES, Cells, Program, expand, spell
 from torch_ldcrf.features.keys import KeyTable, Strings, hashed, joined, separated
 from torch_ldcrf.features.templates import REACH, Template, View, template_from_json
 from torch_ldcrf.features.transforms import WordList, transformed
 from torch_ldcrf.files import Arrays
+from torch_ldcrf.ragged import Array, starts_of
 
 _NO_ORIGINS = np.zeros(0, np.int32)
 _NO_TEXT = np.zeros(0, np.uint8)

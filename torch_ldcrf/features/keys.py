@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array
 from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import at, prefetch, put
+from torch_ldcrf.ragged import Array
 
 _BASE = np.uint64(0x9E3779B97F4A7C15)
 _MIX = np.uint64(0xD6E8FEB86659FD93)

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array, Column
+from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.ragged import Array
 
 ABSENT = "\x01"  # a template that meets this value does not fire
 _DIGIT = re.compile(r"\d")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array
+from torch_ldcrf.ragged import Array
 
 
 def gains(candidate: Array, probability: Array, correct: Array, count: int, l2: float) -> Array:

@@ -5,19 +5,20 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import Array, starts_of
+
+if TYPE_CHECKING:
+    import torch
+    from torch import Tensor
 
 MAX_STATES = 8192
 MAX_EDGES = 20_000_000
-
-Ints = NDArray[Any]
 
 
 class Constraints(NamedTuple):
@@ -36,13 +37,13 @@ class Constraints(NamedTuple):
 class Topology(NamedTuple):
     """The graph as the kernels read it. Edges are sorted by target, then by source."""
 
-    state_label: Ints  # [states]
-    label_start: Ints  # [labels + 1]: a label's states are contiguous
-    source: Ints  # [edges]
-    in_start: Ints  # [states + 1]: the edges into a state
-    out_edge: Ints  # [edges]: edge numbers sorted by source, then by target
-    out_target: Ints  # [edges]: their targets
-    out_start: Ints  # [states * labels + 1]: where in those a state's edges to a label begin
+    state_label: Array  # [states]
+    label_start: Array  # [labels + 1]: a label's states are contiguous
+    source: Array  # [edges]
+    in_start: Array  # [states + 1]: the edges into a state
+    out_edge: Array  # [edges]: edge numbers sorted by source, then by target
+    out_target: Array  # [edges]: their targets
+    out_start: Array  # [states * labels + 1]: where in those a state's edges to a label begin
 
 
 class StateGraph:
@@ -99,12 +100,12 @@ class StateGraph:
         return graph_of, (self.key,)
 
     @cached_property
-    def edge_hidden(self) -> Ints:
+    def edge_hidden(self) -> Array:
         """``[edges, order + 1]``: the hidden states along each edge, oldest first."""
         return np.column_stack([self.state_hidden[self.source], self.state_hidden[self.target, -1]])
 
     @cached_property
-    def matrix_index(self) -> Ints:
+    def matrix_index(self) -> Array:
         """Where each edge stands in a flattened ``[from, to]`` matrix."""
         return self.source * self.num_states + self.target
 
@@ -128,17 +129,17 @@ class StateGraph:
         return Topology(*(np.ascontiguousarray(array, np.int32) for array in arrays))
 
     @cached_property
-    def edges_in(self) -> Ints:
+    def edges_in(self) -> Array:
         """``[states, widest]``: the edges into each state, padded with -1."""
         return _padded(np.arange(self.num_edges), self.topology.in_start)
 
     @cached_property
-    def edges_out(self) -> Ints:
+    def edges_out(self) -> Array:
         """``[states, widest]``: the edges out of each state, padded with -1."""
         return _padded(self.topology.out_edge, self.topology.out_start[:: self.num_labels])
 
     @cached_property
-    def edges_out_by_label(self) -> Ints:
+    def edges_out_by_label(self) -> Array:
         """``[states, labels, widest]``: the edges from each state to each label, padded with -1."""
         table = _padded(self.topology.out_edge, self.topology.out_start)
         return table.reshape(self.num_states, self.num_labels, -1)
@@ -146,6 +147,8 @@ class StateGraph:
     def tensor(self, name: str, device: torch.device) -> Tensor:
         """The array attribute ``name`` on a device, copied there once."""
         if (name, device) not in self._tensors:
+            import torch
+
             with torch.inference_mode(False):
                 array = np.ascontiguousarray(getattr(self, name))
                 self._tensors[name, device] = torch.tensor(array, device=device)
@@ -166,16 +169,16 @@ def _check_size(states: int, edges: int) -> None:
         )
 
 
-def padded_groups(groups: Ints, count: int) -> Ints:
+def padded_groups(groups: Array, count: int) -> Array:
     """``[count, widest]``: the members of each group, padded with -1."""
     return _padded(np.argsort(groups, kind="stable"), _starts(groups, count))
 
 
-def _starts(groups: Ints, count: int) -> Ints:
-    return np.concatenate([[0], np.cumsum(np.bincount(groups, minlength=count))])
+def _starts(groups: Array, count: int) -> Array:
+    return starts_of(np.bincount(groups, minlength=count))
 
 
-def _padded(items: Ints, starts: Ints) -> Ints:
+def _padded(items: Array, starts: Array) -> Array:
     sizes = np.diff(starts)
     table = np.full((len(sizes), max(1, sizes.max())), -1)
     table[np.arange(table.shape[1]) < sizes[:, None]] = items

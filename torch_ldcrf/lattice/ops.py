@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torch_ldcrf.lattice.backends import Table, backend_for, reference
+from torch_ldcrf.lattice.backends import backend_for, reference
 from torch_ldcrf.lattice.scores import Gold, Lattice
 
 
@@ -92,11 +92,3 @@ def label_marginals(lattice: Lattice) -> Tensor:
         return states
     labels = states.new_zeros(len(states), graph.num_labels)
     return labels.index_add(1, graph.tensor("state_label", lattice.device), states)
-
-
-def host_tables(lattice: Lattice, *kinds: Table) -> list[Any]:
-    """Tables computed on the lattice's device, brought to the host in one transfer."""
-    tables = [backend_for(lattice).table(lattice, kind) for kind in kinds]
-    if tables[0].is_cpu:
-        return [table.numpy() for table in tables]
-    return list(torch.stack(tables).cpu().double().numpy())

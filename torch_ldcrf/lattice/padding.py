@@ -9,9 +9,14 @@ from torch import Tensor
 
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.graph import StateGraph
-from torch_ldcrf.lattice.scores import UNKNOWN, Gold, Lattice, Scores, offsets_of
+from torch_ldcrf.lattice.scores import UNKNOWN, Gold, Lattice, Scores
+from torch_ldcrf.ragged import starts_of
 
 IGNORE = -100
+
+
+def working_dtype(emissions: Tensor) -> torch.dtype:
+    return torch.float64 if emissions.dtype == torch.float64 else torch.float32
 
 
 class Padding:
@@ -24,7 +29,7 @@ class Padding:
             self.offsets = np.arange(batch + 1) * time
             return
         host = mask.numpy(force=True)
-        self.offsets = offsets_of(np.count_nonzero(host, axis=1))
+        self.offsets = starts_of(np.count_nonzero(host, axis=1))
         if self.offsets[-1] < batch * time:
             self._rows = torch.from_numpy(np.flatnonzero(host)).to(mask.device)
 
@@ -69,7 +74,7 @@ class Padding:
 
         Half precision is widened to float32, and the constraints are applied.
         """
-        dtype = torch.float64 if padded.emissions.dtype == torch.float64 else torch.float32
+        dtype = working_dtype(padded.emissions)
         start, end, device = padded.start, padded.end, padded.emissions.device
         edges = graph.tensor("matrix_index", device)
         transitions, local = padded.transitions.take(edges), padded.local

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ldcrf.lattice.graph import Ints, StateGraph
+from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.ragged import Array
 
 UNKNOWN = -1
 
@@ -48,11 +49,11 @@ class Lattice:
 
     graph: StateGraph
     scores: Scores
-    offsets: Ints  # [sequences + 1] int64, on the host
-    edge_group: Ints | None = None  # [edges] int32; None gives each edge its own group
+    offsets: Array  # [sequences + 1] int64, on the host
+    edge_group: Array | None = None  # [edges] int32; None gives each edge its own group
 
     @cached_property
-    def lengths(self) -> Ints:
+    def lengths(self) -> Array:
         return self.offsets[1:] - self.offsets[:-1]
 
     @property
@@ -64,7 +65,7 @@ class Lattice:
         return self.scores.emissions.device
 
     @cached_property
-    def groups(self) -> Ints:
+    def groups(self) -> Array:
         if self.edge_group is None:
             return np.arange(self.graph.num_edges, dtype=np.int32)
         return self.edge_group
@@ -76,24 +77,3 @@ class Lattice:
         """Leave only the paths whose labels are allowed by ``[tokens, labels]``."""
         open_states = allowed[:, self.graph.tensor("state_label", self.device)]
         return self.with_scores(emissions=self.scores.emissions.where(open_states, -torch.inf))
-
-    def tokens_of(self, sequences: Ints) -> Ints:
-        """The token numbers of some sequences, in that order."""
-        lengths = self.lengths[sequences]
-        shifts = self.offsets[sequences] - (np.cumsum(lengths) - lengths)
-        return np.repeat(shifts, lengths) + np.arange(lengths.sum())
-
-    def select(self, sequences: Ints) -> Lattice:
-        tokens = torch.from_numpy(self.tokens_of(sequences)).to(self.device)
-        emissions, local = self.scores.emissions, self.scores.local
-        scores = self.scores._replace(
-            emissions=emissions.index_select(0, tokens),
-            local=None if local is None else local.index_select(0, tokens),
-        )
-        return replace(self, scores=scores, offsets=offsets_of(self.lengths[sequences]))
-
-
-def offsets_of(lengths: Ints) -> Ints:
-    offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=offsets[1:])
-    return offsets

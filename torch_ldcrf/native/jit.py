@@ -7,12 +7,13 @@ between them costs nothing. Callers bring the workspace. Fast-math stays off, as
 import logging
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core import caching, event
 
 Kernel = Callable[..., Any]
 
@@ -29,6 +30,13 @@ def _checksum(path: str) -> int:
         return 0
 
 
+class _Cache(caching.FunctionCache):
+    """Loads machine code without first importing all of numba's compiler, which takes a second."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        return self._load_overload(sig, target_context)
+
+
 def inline(function: Kernel) -> Kernel:
     """Compile a helper that only kernels call, for inlining into them."""
     return _njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
@@ -41,10 +49,10 @@ def kernel(function: Kernel) -> Kernel:
     files = _helper_files | {h.__code__.co_filename for h in helpers if hasattr(h, "__code__")}  # type: ignore[union-attr]
     files.discard(function.__code__.co_filename)
     function.__qualname__ += f"_{sum(map(_checksum, files)):x}"
-    try:
-        return _njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        return _njit(**_OPTIONS)(function)
+    compiled = _njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def is_cached(compiled: Any) -> bool:

@@ -98,6 +98,16 @@ def put(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def add_to(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """``array.flat[index] += value``, for floats."""
+
+    def body(b: Any, data: Any, i: Any, x: Any) -> None:
+        b.store(b.fadd(b.load(b.gep(data, [i])), x), b.gep(data, [i]))
+
+    return _emit(types.void(array, types.intp, array.dtype), body)
+
+
+@intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     signature = _vector(array, types.intp)
     return _emit(signature, lambda b, data, i: b.load(_address(b, data, i), align=4))
@@ -202,6 +212,22 @@ def total(_: Any, value: Any) -> Any:
         return b.extract_element(x, _INT(0))
 
     return _emit(types.float32(_vector), body)
+
+
+@intrinsic
+def transpose(_: Any, array: Any, index: Any) -> Any:
+    """Transpose, in place, the square of 16 vectors that starts at ``index``."""
+
+    def body(b: Any, data: Any, i: Any) -> None:
+        places = [b.gep(_address(b, data, i), [_INT(row)]) for row in range(LANES)]
+        rows, half = [b.load(place, align=4) for place in places], LANES // 2
+        zips = [_INTS([h + k // 2 + k % 2 * LANES for k in range(LANES)]) for h in (0, half)]
+        for _ in range(4):  # Each round of interleaving turns one bit of the index.
+            rows = [b.shuffle_vector(rows[r], rows[r + half], z) for r in range(half) for z in zips]
+        for row, place in zip(rows, places, strict=True):
+            b.store(row, place, align=4)
+
+    return _emit(types.void(array, types.intp), body)
 
 
 @intrinsic

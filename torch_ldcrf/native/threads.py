@@ -1,4 +1,4 @@
-"""Runs serial kernels side by side, on as many threads as torch is set to use.
+"""Runs serial kernels side by side, on as many threads as torch is set to use, if it is loaded.
 
 After each of its operations, torch's OpenMP workers spin for milliseconds, which would take a core
 from any pool of ours. So where torch uses GNU OpenMP we borrow those workers instead.
@@ -6,13 +6,12 @@ from any pool of ours. So where torch uses GNU OpenMP we borrow those workers in
 
 import ctypes
 import os
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
-
-import torch
 
 Result = TypeVar("Result")
 
@@ -20,11 +19,30 @@ Result = TypeVar("Result")
 _WORK_PER_THREAD = 150_000
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _importing_process = os.getpid()
+_threads_without_torch = 0
+
+
+def use_threads(count: int) -> None:
+    global _threads_without_torch
+    _threads_without_torch = count
+    if "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(count)
+
+
+def _thread_count() -> int:
+    if torch_threads := getattr(sys.modules.get("torch"), "get_num_threads", None):
+        return torch_threads()
+    if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdecimal():
+        return _threads_without_torch or int(asked)
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    return _threads_without_torch or cores or 1
 
 
 @cache
-def _openmp_parallel() -> Any:
-    for library in (Path(torch.__file__).parent / "lib").glob("libgomp*.so*"):
+def _openmp_parallel(torch_file: str | None) -> Any:
+    if torch_file is None:
+        return None
+    for library in (Path(torch_file).parent / "lib").glob("libgomp*.so*"):
         try:
             parallel = ctypes.CDLL(str(library), mode=os.RTLD_NOLOAD).GOMP_parallel
         except (OSError, AttributeError):
@@ -36,13 +54,14 @@ def _openmp_parallel() -> Any:
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_name_prefix="ldcrf")
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="ldcrf")
 
 
 def count_parts(work: float) -> int:
     """How many parts a job of about ``work`` simple operations should be cut into."""
-    return max(1, min(torch.get_num_threads(), int(work // _WORK_PER_THREAD)))
+    parts = int(work // _WORK_PER_THREAD)
+    return max(1, min(_thread_count(), parts)) if parts > 1 else 1
 
 
 def run_parts(task: Callable[[int], Result], parts: int) -> list[Result]:
@@ -50,9 +69,9 @@ def run_parts(task: Callable[[int], Result], parts: int) -> list[Result]:
     # Neither kind of worker survives a fork.
     if parts == 1 or os.getpid() != _importing_process:
         return [task(part) for part in range(parts)]
-    parallel = _openmp_parallel()
+    parallel = _openmp_parallel(getattr(sys.modules.get("torch"), "__file__", None))
     if parallel is None:
-        return list(_pool().map(task, range(parts)))
+        return list(_pool(_thread_count()).map(task, range(parts)))
 
     waiting = list(range(parts))
     results: list[Result | None] = [None] * parts
@@ -69,7 +88,7 @@ def run_parts(task: Callable[[int], Result], parts: int) -> list[Result]:
             except BaseException as error:  # An exception cannot cross the C frames.
                 errors.append(error)
 
-    parallel(_CALLBACK(work), None, torch.get_num_threads(), 0)
+    parallel(_CALLBACK(work), None, _thread_count(), 0)
     if errors:
         raise errors[0]
     return cast(list[Result], results)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import (
@@ -21,6 +20,7 @@ from torch_ldcrf.native.simd import (
     store_first,
 )
 from torch_ldcrf.native.threads import count_parts, run_parts
+from torch_ldcrf.ragged import Array
 
 _AHEAD = 16
 _SMALL = 10_000

@@ -15,11 +15,13 @@ from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.decoding.span import Chunk, chunk_posteriors
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.chain import LatentChain
+from torch_ldcrf.lattice.device import for_decoding
 from torch_ldcrf.lattice.graph import Constraints, StateGraph, graph_of
-from torch_ldcrf.lattice.padding import IGNORE, Padding
+from torch_ldcrf.lattice.padding import IGNORE, Padding, working_dtype
 from torch_ldcrf.lattice.scores import Scores
 from torch_ldcrf.nn.loss_op import chain_loss
 from torch_ldcrf.nn.onnx_viterbi import scripted_decode
+from torch_ldcrf.ragged import Array
 
 
 class Decoded(NamedTuple):
@@ -143,7 +145,7 @@ class LDCRFHead(nn.Module):
         problem, padding, limits = self._problem(emissions, mask, allowed, transitions, options)
         answers = decoding.decode(problem, decoder, limits)
         labels, log_prob, proven = (torch.from_numpy(a).to(emissions.device) for a in answers)
-        dtype = problem.lattice.scores.emissions.dtype
+        dtype = working_dtype(emissions)
         return Decoded(padding.unpack(labels.long(), IGNORE), log_prob.to(dtype), proven)
 
     @torch.no_grad()
@@ -164,7 +166,7 @@ class LDCRFHead(nn.Module):
         labels, log_prob, proven = (torch.from_numpy(a).to(emissions.device) for a in answers)
         labels = padding.unpack(labels.T.long(), IGNORE).transpose(1, 2)
         labels = labels.masked_fill((log_prob == -torch.inf)[..., None], IGNORE)
-        return Decoded(labels, log_prob.to(problem.lattice.scores.emissions.dtype), proven)
+        return Decoded(labels, log_prob.to(working_dtype(emissions)), proven)
 
     @torch.no_grad()
     def chunks(
@@ -233,12 +235,14 @@ class LDCRFHead(nn.Module):
         allowed: Tensor | None,
         transitions: Tensor | None,
         options: dict[str, Any],
-    ) -> tuple[Problem, Padding, Tensor | None]:
+    ) -> tuple[Problem, Padding, Array | None]:
         chain, limits = LDCRFHead.forward(self, emissions, mask, transitions=transitions), None
         if allowed is not None:
             chain = chain._without_ignored(allowed)
-            limits = chain._padding.gold(allowed, self.num_labels).allowed(self.num_labels)
-        return Problem(chain._lattice, Options(**options), self._chunking), chain._padding, limits
+            gold = chain._padding.gold(allowed, self.num_labels)
+            limits = gold.allowed(self.num_labels).numpy(force=True)
+        problem = Problem(for_decoding(chain._lattice), Options(**options), self._chunking)
+        return problem, chain._padding, limits
 
     def _traceable_decode(self, emissions: Tensor, mask: Tensor | None) -> Decoded:
         graph, device = graph_of(self._graph_key), emissions.device

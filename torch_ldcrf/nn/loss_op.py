@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.backends import backend_for
 from torch_ldcrf.lattice.graph import graph_of
-from torch_ldcrf.lattice.padding import IGNORE, Padding
+from torch_ldcrf.lattice.padding import IGNORE, Padding, working_dtype
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 
 REDUCTIONS = ("mean", "sum", "none", "token_mean")
@@ -95,7 +95,7 @@ def _loss(
 
 def _shapes(*arguments: Any) -> tuple[Tensor, ...]:
     emissions, reduction, gradients = arguments[0], arguments[-2], arguments[-1]
-    dtype = torch.float64 if emissions.dtype == torch.float64 else torch.float32
+    dtype = working_dtype(emissions)
     shapes = [part.shape if gradients and part is not None else (0,) for part in arguments[:5]]
     shapes.insert(0, emissions.shape[:1] if reduction == "none" else ())
     return tuple(emissions.new_empty(shape, dtype=dtype) for shape in shapes)

@@ -9,51 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_ldcrf.data.sentences import Array
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.lattice import ops
 from torch_ldcrf.lattice.backends.reference import log_sum_exp
-from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
-from torch_ldcrf.nn.weight_table import Index, Shape, WeightTable
-from torch_ldcrf.nn.wiring import SCOPES, Wiring
+from torch_ldcrf.nn.design import Design, Route, Routes, Weights
+from torch_ldcrf.nn.weight_table import Index, WeightTable
+from torch_ldcrf.ragged import Array
 
 _MATRIX_WIDTH = 48  # up to here, spreading columns by a matrix product beats indexing
-_CHUNK_SCORES = 1 << 21
-
-
-class Design(NamedTuple):
-    """All of a model but its weights. Tables and transitions are keyed by their scope."""
-
-    graph: StateGraph
-    num_features: int
-    tables: Mapping[str, Shape]
-    transitions: Mapping[str, Array]  # the columns that have a weight
-    offsets: frozenset[str]  # the tables that leave one-state labels to their label table
-    kind: str = "crf"  # or memm, which normalises each step
-
-    def table_wiring(self, scope: str) -> Wiring:
-        return Wiring.of(self.graph, scope, scope in self.offsets)
-
-    def transition_wiring(self, scope: str) -> Wiring:
-        return transition_wiring(self.graph, scope)
-
-    def sizes(self) -> dict[str, int]:
-        """The blocks of the flat weight vector, in order."""
-        tables = {f"tables.{s}": self.tables[s].size for s in SCOPES if s in self.tables}
-        return tables | {
-            f"transitions.{s}": len(self.transitions[s]) for s in SCOPES if s in self.transitions
-        }
-
-    def chunk_tokens(self) -> int:
-        """How many tokens to score at once, so that their scores stay small."""
-        width = self.graph.num_states + sum(shape.width for shape in self.tables.values())
-        width += 4 * self.graph.num_edges * (self.kind == "memm")
-        return max(_CHUNK_SCORES // width, min(8192, 8 * _CHUNK_SCORES // width), 64)
-
-
-def transition_wiring(graph: StateGraph, scope: str) -> Wiring:
-    return Wiring.of(graph, scope, scope.startswith("state"), on_edges=True)
 
 
 class Batch(NamedTuple):
@@ -69,9 +33,9 @@ class _Spread(nn.Module):
     matrix: Tensor | None
     column: Tensor
 
-    def __init__(self, column: Array, width: int) -> None:
+    def __init__(self, route: Route, width: int) -> None:
         super().__init__()
-        self.is_identity = np.array_equal(column, np.arange(width))
+        self.is_identity, column = route.is_identity, route.column
         small = width <= _MATRIX_WIDTH and not self.is_identity
         matrix = torch.from_numpy(np.arange(width)[:, None] == column).float() if small else None
         self.register_buffer("matrix", matrix, persistent=False)
@@ -100,45 +64,19 @@ class LDCRF(nn.Module):
         self.design, self.graph, sizes = design, design.graph, design.sizes()
         self.weights = torch.zeros(sum(sizes.values())) if weights is None else weights
         self.tables, self.transitions = nn.ModuleDict(), nn.ParameterDict()
-        wirings = {scope: design.table_wiring(scope) for scope in SCOPES if scope in design.tables}
-        by_edge = [wiring.column for wiring in wirings.values() if wiring.on_edges]
-        self._edge_group, one_of_group = None, np.zeros(0, np.intp)
-        if by_edge:
-            # The finest table goes first, so that the groups come out in its own order.
-            keys = np.column_stack(by_edge[::-1])
-            _, one_of_group, groups = np.unique(
-                keys, axis=0, return_index=True, return_inverse=True
-            )
-            self._edge_group = groups.reshape(-1).astype(np.int32)
-        spreads, self._steps = nn.ModuleList(), []
-        edge_weight, done = [], 0
         for name, block in self.blocks(self.weights).items():
             family, scope = name.split(".")
             if family == "tables":
-                wiring, table = (
-                    wirings[scope],
-                    WeightTable(design.tables[scope], design.num_features, block),
-                )
-                spread = _Spread(
-                    wiring.column[one_of_group] if wiring.on_edges else wiring.column,
-                    table.shape.width,
-                )
-                self.tables[scope] = table
-                spreads.append(spread)
-                self._steps.append((scope, table, spread, wiring.on_edges))
+                self.tables[scope] = WeightTable(design.tables[scope], design.num_features, block)
             else:
                 self.transitions[scope] = nn.Parameter(block)
-                wiring = design.transition_wiring(scope)
-                place = np.full(len(wiring.tuples) + 1, -1)
-                place[design.transitions[scope]] = done + np.arange(len(block))
-                edge_weight.append(place[wiring.column])
-                done += len(block)
-        self._spreads = spreads
-        self._steps.sort(key=lambda step: not step[2].is_identity)
-        table_of_edges = np.array(edge_weight, np.int64).reshape(-1, self.graph.num_edges) % (
-            done + 1
-        )
-        self.register_buffer("_edge_weight", torch.from_numpy(table_of_edges), persistent=False)
+        routes, edge_group, edge_weight = Routes.of(design)
+        self._edge_group, self._spreads = edge_group, nn.ModuleList()
+        self._steps: list[tuple[str, Any, _Spread, bool]] = []
+        for route in routes:
+            self._spreads.append(spread := _Spread(route, design.tables[route.scope].width))
+            self._steps.append((route.scope, self.tables[route.scope], spread, route.on_edges))
+        self.register_buffer("_edge_weight", torch.from_numpy(edge_weight), persistent=False)
         for name, flags in [("_start", self.graph.can_start), ("_end", self.graph.can_end)]:
             self.register_buffer(
                 name, torch.from_numpy(np.where(flags, 0, -np.inf)).float(), persistent=False
@@ -155,6 +93,17 @@ class LDCRF(nn.Module):
         return dict(
             zip(sizes, (part.data for part in vector.split(list(sizes.values()))), strict=False)
         )
+
+    def as_arrays(self) -> Weights:
+        """On the CPU, these share the model's memory."""
+        return Weights(self.design, self.weights.numpy(force=True))
+
+    def lives_in(self, values: Array) -> bool:
+        """Whether every parameter is still a view of that array, and not moved or replaced."""
+        begin = values.__array_interface__["data"][0]
+        tables = (step[1]._modules["bag"].weight for step in self._steps)
+        parameters = (*tables, *self.transitions._parameters.values())
+        return all(p is not None and 0 <= p.data_ptr() - begin < values.nbytes for p in parameters)
 
     def share_gradient(self) -> Tensor:
         """Make every backward pass add into one vector, laid out like ``weights``."""

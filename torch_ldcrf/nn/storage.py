@@ -1,17 +1,15 @@
-"""An ``LDCRF`` as plain arrays, and without its weights that are zero."""
+"""A model's weights as they are stored, without those that are zero."""
 
 import json
 from typing import Any
 
 import numpy as np
-import torch
 
-from torch_ldcrf.data.sentences import Array, starts_of
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.files import Arrays
 from torch_ldcrf.lattice.graph import graph_of
-from torch_ldcrf.nn.model import LDCRF, Design
-from torch_ldcrf.nn.weight_table import Shape
+from torch_ldcrf.nn.design import Design, Shape, Weights
+from torch_ldcrf.ragged import Array, starts_of
 
 
 def _without_zeros(shape: Shape, weights: Array) -> tuple[Shape, Array]:
@@ -24,12 +22,9 @@ def _without_zeros(shape: Shape, weights: Array) -> tuple[Shape, Array]:
     return Shape(shape.features[sizes > 0], shape.width, support), weights[kept]
 
 
-def compacted(model: LDCRF) -> tuple[LDCRF, Array]:
-    """A copy on the CPU that keeps only the features with weights, and those features' old ids."""
-    design, blocks = (
-        model.design,
-        {k: v.numpy(force=True) for k, v in model.blocks(model.weights).items()},
-    )
+def compacted(model: Weights) -> tuple[Weights, Array]:
+    """A copy that keeps only the features with weights, and those features' old ids."""
+    design, blocks = model.design, model.blocks()
     tables, used = {}, np.zeros(design.num_features, bool)
     for scope, shape in design.tables.items():
         shape, blocks[f"tables.{scope}"] = _without_zeros(shape, blocks[f"tables.{scope}"])
@@ -39,15 +34,13 @@ def compacted(model: LDCRF) -> tuple[LDCRF, Array]:
     tables = {
         scope: shape._replace(features=new_id[shape.features]) for scope, shape in tables.items()
     }
-    weights = torch.from_numpy(np.concatenate([np.zeros(0, np.float32), *blocks.values()]))
-    return LDCRF(
-        design._replace(num_features=int(used.sum()), tables=tables), weights
-    ), np.flatnonzero(used)
+    values = np.concatenate([np.zeros(0, np.float32), *blocks.values()])
+    design = design._replace(num_features=int(used.sum()), tables=tables)
+    return Weights(design, values), np.flatnonzero(used)
 
 
-def stored(model: LDCRF) -> tuple[dict[str, Any], Arrays]:
-    design = model.design
-    arrays = {"weights": model.weights.numpy(force=True)}
+def stored(model: Weights) -> tuple[dict[str, Any], Arrays]:
+    design, arrays = model.design, {"weights": model.values}
     for scope, shape in design.tables.items():
         arrays[f"tables.{scope}.features"] = shape.features
         if shape.support is not None:
@@ -63,9 +56,7 @@ def stored(model: LDCRF) -> tuple[dict[str, Any], Arrays]:
     return header, arrays
 
 
-def restored(
-    header: dict[str, Any], arrays: Arrays, num_features: int, device: torch.device
-) -> LDCRF:
+def restored(header: dict[str, Any], arrays: Arrays, num_features: int) -> Weights:
     tables = {}
     for scope, width in header["widths"].items():
         starts, columns = (arrays.get(f"tables.{scope}.{part}") for part in ("starts", "columns"))
@@ -77,9 +68,12 @@ def restored(
     transitions = {scope: arrays[f"transitions.{scope}"] for scope in header["transitions"]}
     graph, offsets = graph_of(json.dumps(header["graph"])), frozenset(header["offsets"])
     design = Design(graph, num_features, tables, transitions, offsets, header["kind"])
-    if not np.isfinite(arrays["weights"]).all():
+    values = arrays["weights"]
+    if values.shape != (sum(design.sizes().values()),) or values.dtype != np.float32:
+        raise ValueError("the weights do not fit the tables")
+    if not np.isfinite(values).all():
         raise ValueError("some weights are not finite")
-    return LDCRF(design, torch.from_numpy(arrays["weights"]).to(device))
+    return Weights(design, values)
 
 
 def _is_sound(support: Bags, rows: int, width: int) -> bool:

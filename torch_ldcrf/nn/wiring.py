@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array
 from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.ragged import Array
 
 SCOPES = ("label", "state", "label_pair", "state_pair", "label_triple", "state_triple")
 

@@ -11,13 +11,14 @@ import numpy as np
 import torch
 
 from torch_ldcrf.data.labels import LabelRules, LabelSet
-from torch_ldcrf.data.sentences import Array, Sentences, members, starts_of
+from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.bags import Bags, stacked
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.lattice.graph import Constraints
 from torch_ldcrf.lattice.scores import Gold
 from torch_ldcrf.nn.model import LDCRF, Batch
+from torch_ldcrf.ragged import Array, members, starts_of
 
 _PART_TOKENS = 500_000
 _MAPPING_BYTES = 1 << 30

@@ -9,14 +9,13 @@ import torch
 
 from torch_ldcrf.config import Config, ModelConfig
 from torch_ldcrf.data.labels import LabelSet
-from torch_ldcrf.data.sentences import Array, members, starts_of
 from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.features.keys import KeyTable
 from torch_ldcrf.lattice.graph import Constraints, StateGraph
-from torch_ldcrf.nn.model import Design, transition_wiring
-from torch_ldcrf.nn.weight_table import Shape
+from torch_ldcrf.nn.design import Design, Shape, transition_wiring
 from torch_ldcrf.nn.wiring import SCOPES, Wiring, arity, is_hidden, places_in, tuple_codes
+from torch_ldcrf.ragged import Array, members, starts_of
 from torch_ldcrf.training.dataset import Dataset, Part
 
 log = logging.getLogger(__name__)

@@ -6,12 +6,12 @@ import numpy as np
 
 from torch_ldcrf.config import Config, FeatureGroup, TriggerConfig
 from torch_ldcrf.data.formats.table import Layout
-from torch_ldcrf.data.sentences import Array
 from torch_ldcrf.data.text import read_text
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.template_files import read_template_file
 from torch_ldcrf.features.templates import Names, Template, parse_template
 from torch_ldcrf.nn.wiring import SCOPES
+from torch_ldcrf.ragged import Array
 
 _DIRECTIONS = {"both": ["<", ">"], "before": ["<"], "after": [">"], "none": ["<>"]}
 

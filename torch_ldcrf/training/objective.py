@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
-from torch_ldcrf.data.sentences import Array, runs
 from torch_ldcrf.features.bags import ONES
 from torch_ldcrf.nn.model import LDCRF, Batch
 from torch_ldcrf.nn.wiring import is_hidden
+from torch_ldcrf.ragged import Array, runs
 from torch_ldcrf.training.dataset import Dataset
 from torch_ldcrf.training.workers import Workers
 

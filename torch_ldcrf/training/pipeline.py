@@ -13,11 +13,12 @@ from torch_ldcrf.config_files import as_toml
 from torch_ldcrf.data.formats.table import Layout
 from torch_ldcrf.data.labels import LabelSet, Survey
 from torch_ldcrf.data.schemes import PREFIXES, is_chunk_label, split_label
-from torch_ldcrf.data.sentences import Array, Sentences
+from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import score_tagger
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.nn.model import LDCRF
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.tagger import Tagger
 from torch_ldcrf.training.automatic import with_automatic_settings
 from torch_ldcrf.training.checkpoints import Checkpoints

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
-from torch_ldcrf.data.sentences import Array, starts_of
 from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.nn.wiring import Wiring, is_hidden, places_in, tuple_codes
+from torch_ldcrf.ragged import Array, starts_of
 
 _FREQUENT = 10
 
@@ -50,7 +50,9 @@ def add_weights_from(model: LDCRF, old: LDCRF, old_feature: Array, old_label: Ar
             columns = _old_columns(
                 model.design.table_wiring(scope), old.design.table_wiring(scope), translation, base
             )
-            rows = np.append(old.tables[scope].row_of, -1)[old_feature[shape.features]]  # type: ignore[arg-type]
+            rows = np.append(old_shape.row_of(old.design.num_features), -1)[
+                old_feature[shape.features]
+            ]
             row, column = np.divmod(shape.cells(), shape.width)
             cells = np.where(
                 columns[column] < 0,

@@ -9,13 +9,14 @@ import torch
 
 from torch_ldcrf.config import Config, TrainConfig, TriggerConfig
 from torch_ldcrf.data.labels import LabelSet
-from torch_ldcrf.data.sentences import Array, Sentences, members, runs
+from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.features.bags import stacked
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.features.templates import Reference
 from torch_ldcrf.features.trigger_scores import gains, mutual_information
 from torch_ldcrf.lattice.ops import label_marginals
 from torch_ldcrf.nn.model import LDCRF
+from torch_ldcrf.ragged import Array, members, runs
 from torch_ldcrf.training.dataset import Dataset
 from torch_ldcrf.training.design import build_design, build_graph
 from torch_ldcrf.training.loop import fit

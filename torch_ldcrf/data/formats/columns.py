@@ -10,8 +10,9 @@ from functools import partial
 import numpy as np
 
 from torch_ldcrf.data.formats.table import MAX_SEQUENCE_LENGTH, Layout, Table, is_blank, refuse_long
-from torch_ldcrf.data.sentences import Array, Column, intern
+from torch_ldcrf.data.sentences import Column, intern
 from torch_ldcrf.data.text import Source, composed
+from torch_ldcrf.ragged import Array
 
 _MARKER = re.compile(r"\ufeff?\s*(-DOCSTART-|###MEDLINE)")
 _METADATA = re.compile(r"# ?[\w.]+( id)? = ")

@@ -8,8 +8,9 @@ from itertools import chain
 import numpy as np
 
 from torch_ldcrf.data.formats.table import Layout, Row, Rows, Table, in_blocks, is_blank
-from torch_ldcrf.data.sentences import Attributes, Column, intern, starts_of
+from torch_ldcrf.data.sentences import Attributes, Column, intern
 from torch_ldcrf.data.text import Source, composed
+from torch_ldcrf.ragged import starts_of
 
 _ATTRIBUTE = re.compile(r"((?:\\[:\\]|[^:])*)(?::(.*))?", re.DOTALL)
 _TYPICAL = re.compile(r".+=|.+:-?[\d.]+$|__[BE]OS__")

@@ -17,8 +17,9 @@ from torch_ldcrf.data.formats.table import (
     find_name,
     is_blank,
 )
-from torch_ldcrf.data.sentences import Column, starts_of
+from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.data.text import Source, composed
+from torch_ldcrf.ragged import starts_of
 
 Records = list[tuple[int, dict[str, Any]]]
 

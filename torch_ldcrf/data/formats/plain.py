@@ -7,8 +7,9 @@ from itertools import chain
 import numpy as np
 
 from torch_ldcrf.data.formats.table import Layout, Table
-from torch_ldcrf.data.sentences import Column, starts_of
+from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.data.text import Source, composed
+from torch_ldcrf.ragged import starts_of
 
 
 def recognises(head: list[str]) -> bool:

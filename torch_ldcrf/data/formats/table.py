@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array, Attributes, Column, starts_of
+from torch_ldcrf.data.sentences import Attributes, Column
 from torch_ldcrf.data.text import Source, composed
+from torch_ldcrf.ragged import Array, starts_of
 
 MAX_SEQUENCE_LENGTH = 5_000_000
 BLOCK_TOKENS = 50_000

@@ -1,7 +1,6 @@
 """The implementations of the dynamic programmes, and the choice between them."""
 
 import os
-from enum import IntEnum
 from functools import cache
 from importlib import import_module
 from typing import Protocol, cast
@@ -9,18 +8,10 @@ from typing import Protocol, cast
 from torch import Tensor
 
 from torch_ldcrf.errors import LDCRFError, suggest
+from torch_ldcrf.lattice.host.arrays import Table
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 
 BACKENDS = ("reference", "cpu", "cuda")
-
-
-class Table(IntEnum):
-    """What ``table[token, state]`` holds. Only FORWARD includes the token's own emission."""
-
-    FORWARD = 0  # log mass of the paths that lead here
-    BACKWARD = 1  # log mass of the paths from here to the end
-    BEST_PATH = 2  # score of the best of those paths
-    BEST_LABELS = 3  # upper bound on their log mass under any one labelling
 
 
 class Backend(Protocol):

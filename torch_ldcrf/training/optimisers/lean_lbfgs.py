@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
-from torch_ldcrf.data.sentences import Array
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.objective import Objective, Stalled, inner
 from torch_ldcrf.training.optimisers.base import GradientMethod
 from torch_ldcrf.training.optimisers.vectors import combine, inner_products

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Array
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.nn.model import Batch
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.objective import Objective
 from torch_ldcrf.training.optimisers.base import Optimiser
 

@@ -8,13 +8,13 @@ The value that they report is the number of wrong tokens in the epoch.
 import torch
 
 from torch_ldcrf.config import TrainConfig
-from torch_ldcrf.data.sentences import Array
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.backends import backend_for
 from torch_ldcrf.lattice.ops import total_log_mass
 from torch_ldcrf.lattice.scores import Gold
 from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import at, put
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.objective import Objective, Stalled
 from torch_ldcrf.training.optimisers.online import OnlineMethod, Touched
 

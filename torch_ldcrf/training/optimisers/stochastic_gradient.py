@@ -11,9 +11,9 @@ import numpy as np
 import torch
 
 from torch_ldcrf.config import TrainConfig
-from torch_ldcrf.data.sentences import Array
 from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import LANES, at, fma, load_first, splat, sqrt, store_first, total
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.objective import Objective, Stalled
 from torch_ldcrf.training.optimisers.online import OnlineMethod, Touched
 

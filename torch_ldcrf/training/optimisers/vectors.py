@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ldcrf.data.sentences import Array
 from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import LANES, at, fma, load_first, put, splat, store_first, total
 from torch_ldcrf.native.threads import count_parts, run_parts, share
+from torch_ldcrf.ragged import Array
 
 _TILE = 2048
 

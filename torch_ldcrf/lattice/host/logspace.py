@@ -7,16 +7,11 @@ needs one exponential per state instead of one per edge.
 
 from math import exp, inf, log, nan
 
-from torch_ldcrf.lattice.backends.cpu.arrays import (
-    LARGEST_SCORE,
-    Array,
-    Counts,
-    GoldArrays,
-    ScoreArrays,
-)
 from torch_ldcrf.lattice.graph import Topology
+from torch_ldcrf.lattice.host.arrays import LARGEST_SCORE, Counts, GoldArrays, ScoreArrays
 from torch_ldcrf.native.jit import inline, kernel
-from torch_ldcrf.native.simd import at, put
+from torch_ldcrf.native.simd import add_to, at, put
+from torch_ldcrf.ragged import Array
 
 SMALLEST_SUM = 1e-200
 
@@ -185,7 +180,7 @@ def add_log_mass(
                         count = scale * edge_factor(x, token, edge) * at(linear, target)
                     else:
                         count = weight * exp(before + edge_score(x, token, edge) + at(logs, target))
-                    put(counts.transitions, edge, at(counts.transitions, edge) + count)
+                    add_to(counts.transitions, edge, count)
                     if groups:
                         counts.local[token, at(x.group, edge)] += count
 
@@ -257,32 +252,39 @@ def follow_best(g: Topology, x: ScoreArrays, sequences: Array, table: Array, pat
 
 @kernel
 def add_path_score(
-    g: Topology, x: ScoreArrays, path: Array, weights: Array, values: Array, counts: Counts
+    g: Topology,
+    x: ScoreArrays,
+    path: Array,
+    sequences: Array,
+    weights: Array,
+    values: Array,
+    counts: Counts,
 ) -> None:
     """The restricted pass where each label is one state and every label is known."""
-    for sequence in range(len(x.offsets) - 1):
-        begin, end, score = x.offsets[sequence], x.offsets[sequence + 1], 0.0
-        counting = len(weights) > 0
-        weight = weights[sequence] if counting else 0.0
+    states, groups, counting = len(g.state_label), x.local.shape[1], len(weights) > 0
+    for i in range(len(sequences)):
+        sequence = at(sequences, i)
+        begin, end = at(x.offsets, sequence), at(x.offsets, sequence + 1)
+        if begin == end:
+            continue
+        weight = at(weights, sequence) if counting else 0.0
+        score = at(x.start, at(path, begin)) + at(x.end, at(path, end - 1))
+        if counting:
+            add_to(counts.start, at(path, begin), weight)
+            add_to(counts.end, at(path, end - 1), weight)
         for token in range(begin, end):
-            state = at(path, token)
-            score += x.emissions[token, state]
-            score += x.start[state] if token == begin else 0.0
-            score += x.end[state] if token == end - 1 else 0.0
+            score += at(x.emissions, token * states + at(path, token))
             if counting:
-                counts.emissions[token, state] += weight
-                counts.start[state] += weight if token == begin else 0.0
-                counts.end[state] += weight if token == end - 1 else 0.0
-            if token == begin:
-                continue
-            slot = at(path, token - 1) * len(g.state_label) + state
+                add_to(counts.emissions, token * states + at(path, token), weight)
+        for token in range(begin + 1, end):
+            slot = at(path, token - 1) * states + at(path, token)
             if at(g.out_start, slot) == at(g.out_start, slot + 1):
                 score = -inf
                 continue
             edge = at(g.out_edge, at(g.out_start, slot))
             score += edge_score(x, token, edge)
             if counting:
-                counts.transitions[edge] += weight
-                if x.local.shape[1]:
-                    counts.local[token, x.group[edge]] += weight
-        values[sequence] = score
+                add_to(counts.transitions, edge, weight)
+                if groups:
+                    add_to(counts.local, token * groups + at(x.group, edge), weight)
+        put(values, sequence, score)

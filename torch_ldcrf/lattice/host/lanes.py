@@ -1,7 +1,7 @@
 """Forward-backward in float32, with a sequence in each of 16 vector lanes.
 
-Because the lanes run across sequences, the work is the same plain loop over edges for any graph,
-and forbidden edges cost nothing.
+Because the lanes run across sequences, the work is the same loop over edges for any graph, and
+forbidden edges cost little or nothing.
 
 Forward-backward runs on probabilities, rescaled at each position by their sum c:
 
@@ -18,17 +18,19 @@ from math import inf, log
 
 import numpy as np
 
-from torch_ldcrf.lattice.backends.cpu.arrays import Array, Counts, GoldArrays, ScoreArrays
-from torch_ldcrf.lattice.backends.cpu.lane_blocks import Block, gather, open_block
-from torch_ldcrf.lattice.backends.cpu.lane_counts import (
+from torch_ldcrf.lattice.graph import Topology
+from torch_ldcrf.lattice.host.arrays import Counts, GoldArrays, ScoreArrays
+from torch_ldcrf.lattice.host.lane_blocks import Block, gather, lay_out_edges, local_of, open_block
+from torch_ldcrf.lattice.host.lane_counts import (
     count_local_edges,
     count_shared_edges,
     count_states,
 )
-from torch_ldcrf.lattice.graph import Topology
+from torch_ldcrf.lattice.host.tiles import Tiles
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import (
     LANES,
+    add_to,
     at,
     exp,
     fma,
@@ -40,6 +42,7 @@ from torch_ldcrf.native.simd import (
     store,
     total,
 )
+from torch_ldcrf.ragged import Array
 
 FLOOR = 1e-18
 LOG_FLOOR = log(FLOOR)
@@ -60,80 +63,76 @@ def _exponentiate(scores: Array, first: int, last: int, shifts: Array, slot: int
 
 
 @inline
-def _pool(ends: Array, psi: Array, shift: int, first: int, last: int, rows: Array, row: int):  # type: ignore[no-untyped-def]
-    """Σ of psi · rows[row + end] over a range of edges, in four chains to hide latency."""
-    a = b = c = d = splat(0.0)
-    k = first
-    while k + 4 <= last:
-        a = fma(splat(at(psi, shift + k)), load(rows, (row + at(ends, k)) * LANES), a)
-        b = fma(splat(at(psi, shift + k + 1)), load(rows, (row + at(ends, k + 1)) * LANES), b)
-        c = fma(splat(at(psi, shift + k + 2)), load(rows, (row + at(ends, k + 2)) * LANES), c)
-        d = fma(splat(at(psi, shift + k + 3)), load(rows, (row + at(ends, k + 3)) * LANES), d)
-        k += 4
-    while k < last:
-        a = fma(splat(at(psi, shift + k)), load(rows, (row + at(ends, k)) * LANES), a)
-        k += 1
-    return (a + b) + (c + d)
+def _pool(
+    tiles: Tiles, first: int, rows: Array, row: int, local: int, out: Array, here: int, w: Block
+) -> None:
+    """``out[here + s]`` = Σ over the edges of s of ψ · ``rows[row + neighbour]``, in one direction.
+
+    ``first`` is that direction's first tile, and ``local`` the place of these edges' local factors.
+    """
+    for tile in range(first, first + len(tiles.states) // 2):
+        live = 0
+        for i in range(4 * tile, 4 * tile + 4):
+            live |= at(w.live, here + at(tiles.states, i))
+        a = b = c = d = splat(0.0)
+        begin = at(tiles.starts, tile)
+        end = at(tiles.starts, tile + 1) if live else begin
+        if len(w.tile_group):
+            for k in range(4 * begin, 4 * end, 4):
+                mass = load(rows, (row + at(tiles.neighbour, k >> 2)) * LANES)
+                a = fma(splat(at(w.tile_psi, k)) * local_of(w, local, k), mass, a)
+                b = fma(splat(at(w.tile_psi, k + 1)) * local_of(w, local, k + 1), mass, b)
+                c = fma(splat(at(w.tile_psi, k + 2)) * local_of(w, local, k + 2), mass, c)
+                d = fma(splat(at(w.tile_psi, k + 3)) * local_of(w, local, k + 3), mass, d)
+        else:
+            for k in range(begin, end):
+                mass = load(rows, (row + at(tiles.neighbour, k)) * LANES)
+                a = fma(splat(at(w.tile_psi, 4 * k)), mass, a)
+                b = fma(splat(at(w.tile_psi, 4 * k + 1)), mass, b)
+                c = fma(splat(at(w.tile_psi, 4 * k + 2)), mass, c)
+                d = fma(splat(at(w.tile_psi, 4 * k + 3)), mass, d)
+        store(out, (here + at(tiles.states, 4 * tile)) * LANES, a)
+        store(out, (here + at(tiles.states, 4 * tile + 1)) * LANES, b)
+        store(out, (here + at(tiles.states, 4 * tile + 2)) * LANES, c)
+        store(out, (here + at(tiles.states, 4 * tile + 3)) * LANES, d)
 
 
 @inline
-def _forward(g: Topology, x: ScoreArrays, length: int, w: Block) -> None:
-    states, groups = len(g.state_label), x.local.shape[1]
+def _forward(tiles: Tiles, states: int, groups: int, length: int, w: Block) -> None:
     zero, one = splat(0.0), splat(1.0)
     for t in range(length):
-        here, before, scale = t * states, (t - 1) * states, zero
-        for s in range(states):
-            first, last = np.int64(at(g.in_start, s)), np.int64(at(g.in_start, s + 1))
-            mass = one
-            if not at(w.live, here + s):
-                mass = zero
-            elif t and groups:
-                mass = zero
-                for edge in range(first, last):
-                    local = load(w.local, (t * groups + at(x.group, edge)) * LANES)
-                    earlier = load(w.alpha, (before + at(g.source, edge)) * LANES)
-                    mass = fma(splat(at(w.psi, edge)) * local, earlier, mass)
-            elif t:
-                mass = _pool(g.source, w.psi, 0, first, last, w.alpha, before)
-            mass = mass * load(w.factor, (here + s) * LANES)
-            store(w.alpha, (here + s) * LANES, mass)
+        here, scale = t * states, zero
+        if t:
+            _pool(tiles, np.int64(0), w.alpha, here - states, t * groups * LANES, w.alpha, here, w)
+        for i in range(here * LANES, (here + states) * LANES, LANES):
+            mass = (load(w.alpha, i) if t else one) * load(w.factor, i)
+            store(w.alpha, i, mass)
             scale = scale + mass
         scale = if_greater(load(w.lanes, 0), splat(t), scale, one)
         store(w.scale, t * LANES, scale)
         inverse = one / scale
-        for i in range(here, here + states):
-            mass = load(w.alpha, i * LANES) * inverse
-            store(w.alpha, i * LANES, if_greater(mass, splat(FLOOR), mass, zero))
+        for i in range(here * LANES, (here + states) * LANES, LANES):
+            mass = load(w.alpha, i) * inverse
+            store(w.alpha, i, if_greater(mass, splat(FLOOR), mass, zero))
 
 
 @inline
-def _backward(g: Topology, x: ScoreArrays, length: int, w: Block) -> None:
+def _backward(tiles: Tiles, states: int, groups: int, length: int, w: Block) -> None:
     """Fill beta, turn each factor into factor · beta / c, and judge each lane's soundness."""
-    states, labels, groups = len(g.state_label), len(g.label_start) - 1, x.local.shape[1]
-    zero, one, sound = splat(0.0), splat(1.0), splat(1.0)
+    zero, one, sound, outward = splat(0.0), splat(1.0), splat(1.0), len(tiles.states) // 2
     for t in range(length - 1, -1, -1):
-        here, after, inverse = t * states, (t + 1) * states, one / load(w.scale, t * LANES)
-        for s in range(states):
-            first = np.int64(at(g.out_start, s * labels))
-            last = np.int64(at(g.out_start, (s + 1) * labels))
-            mass = zero
-            if t + 1 < length and at(w.live, here + s):
-                if groups:
-                    for k in range(first, last):
-                        group = (t + 1) * groups + at(x.group, at(g.out_edge, k))
-                        psi = splat(at(w.psi, len(g.source) + k)) * load(w.local, group * LANES)
-                        mass = fma(psi, load(w.factor, (after + at(g.out_target, k)) * LANES), mass)
-                else:
-                    mass = _pool(g.out_target, w.psi, len(g.source), first, last, w.factor, after)
-            factor = load(w.factor, (here + s) * LANES)
-            mass = if_greater(load(w.lanes, 0), splat(t + 1), mass, one)
+        here, inverse = t * states, one / load(w.scale, t * LANES)
+        if t + 1 < length:
+            local = (t + 1) * groups * LANES
+            _pool(tiles, outward, w.factor, here + states, local, w.beta, here, w)
+        for i in range(here * LANES, (here + states) * LANES, LANES):
+            factor = load(w.factor, i)
+            mass = if_greater(load(w.lanes, 0), splat(t + 1), load(w.beta, i), one)
             mass = if_greater(factor, zero, mass, zero)
-            store(w.beta, (here + s) * LANES, mass)
+            store(w.beta, i, mass)
             sound = if_greater(splat(LARGEST_BETA), mass * inverse, sound, zero)
             factor = factor * (mass * inverse)
-            store(
-                w.factor, (here + s) * LANES, if_greater(factor, splat(FLOOR * FLOOR), factor, zero)
-            )
+            store(w.factor, i, if_greater(factor, splat(FLOOR * FLOOR), factor, zero))
     store(w.lanes, 2 * LANES, sound)
 
 
@@ -153,16 +152,16 @@ def _log_mass_of_lane(lane: int, has_local: bool, edge_shift: float, w: Block) -
 @kernel
 def add_log_mass(
     g: Topology,
+    tiles: Tiles,
     x: ScoreArrays,
     gold: GoldArrays,
     order: Array,
-    blocks: Array,
     weights: Array,
     values: Array,
     counts: Counts,
     w: Block,
 ) -> int:
-    """Write log Z of the sequences in some blocks of ``order``, or NaN where they need redoing.
+    """Write log Z of the sequences in ``order``, or NaN where they need redoing.
 
     With ``weights``, also add the expected counts of the others. Returns the number to redo.
     """
@@ -174,22 +173,21 @@ def add_log_mass(
     for edge in range(edges):
         psi = at(x.factors, edge) * rescale
         put(w.psi, edge, FLOOR if psi < FLOOR and at(x.transitions, edge) != -inf else psi)
-    for k in range(edges):
-        put(w.psi, edges + k, at(w.psi, at(g.out_edge, k)))
-    for edge in range(edges if len(weights) else 0):
+    put(w.psi, edges, 0.0)
+    lay_out_edges(tiles, x, w)
+    for edge in range(edges + 1 if len(weights) else 0):
         store(w.edge_counts, edge * LANES, splat(0.0))
 
     pending = failures = 0
-    for index in range(len(blocks)):
-        first = at(blocks, index) * LANES
+    for first in range(0, len(order), LANES):
         length = open_block(x, order, first, w)
         for attempt in range(2):  # The second leaves out the lanes that failed the first.
             gather(g, x, gold, length, w)
             for t in range(length):
                 _exponentiate(w.factor, t * states, (t + 1) * states, w.shift, 2 * t)
                 _exponentiate(w.local, t * groups, (t + 1) * groups, w.shift, 2 * t + 1)
-            _forward(g, x, length, w)
-            _backward(g, x, length, w)
+            _forward(tiles, states, groups, length, w)
+            _backward(tiles, states, groups, length, w)
             clean = True
             for lane in range(LANES):
                 put(w.lanes, LANES + lane, 0.0)
@@ -208,21 +206,17 @@ def add_log_mass(
                 break
         if len(weights) == 0:
             continue
-        count_states(g, gold, length, w, counts)
+        count_states(g, length, w, counts)
         if groups:
             count_local_edges(g, x, length, w, counts)
         else:
-            count_shared_edges(g, length, w)
+            count_shared_edges(tiles, states, length, w)
         pending += max(length - 1, 0)
-        if pending >= FLUSH_AFTER or index + 1 == len(blocks):
+        if pending >= FLUSH_AFTER or first + LANES >= len(order):
             pending = 0
             for edge in range(edges):
                 count = total(load(w.edge_counts, edge * LANES))
                 if count != 0.0:
-                    put(
-                        counts.transitions,
-                        edge,
-                        at(counts.transitions, edge) + count * at(w.psi, edge),
-                    )
+                    add_to(counts.transitions, edge, count * at(w.psi, edge))
                 store(w.edge_counts, edge * LANES, splat(0.0))
     return failures

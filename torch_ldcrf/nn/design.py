@@ -1,0 +1,132 @@
+"""What a sparse model is made of, and how its weights reach the states and edges of its graph."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.features.bags import Bags
+from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.nn.wiring import SCOPES, Wiring
+from torch_ldcrf.ragged import Array
+
+_CHUNK_SCORES = 1 << 21
+
+
+class Shape(NamedTuple):
+    """The cells of a table."""
+
+    features: Array  # [rows] int32: each row's feature, most frequent first
+    width: int
+    support: Bags | None = None  # each row's columns, in order; None is all of them
+
+    @property
+    def size(self) -> int:
+        return len(self.features) * self.width if self.support is None else len(self.support.ids)
+
+    def row_of(self, num_features: int) -> Array:
+        """Each feature's row, or -1."""
+        rows = np.full(max(num_features, 1), -1, np.int32)
+        rows[self.features] = np.arange(len(self.features))
+        return rows
+
+    def row_starts(self) -> Array:
+        dense = self.support is None
+        return np.arange(len(self.features) + 1) * self.width if dense else self.support.starts  # type: ignore[union-attr]
+
+    def cells(self) -> Array:
+        """``row * width + column`` of each weight, in rising order."""
+        if self.support is None:
+            return np.arange(self.size)
+        return self.support.owners() * self.width + self.support.ids
+
+
+class Design(NamedTuple):
+    """All of a model but its weights. Tables and transitions are keyed by their scope."""
+
+    graph: StateGraph
+    num_features: int
+    tables: Mapping[str, Shape]
+    transitions: Mapping[str, Array]  # the columns that have a weight
+    offsets: frozenset[str]  # the tables that leave one-state labels to their label table
+    kind: str = "crf"  # or memm, which normalises each step
+
+    def table_wiring(self, scope: str) -> Wiring:
+        return Wiring.of(self.graph, scope, scope in self.offsets)
+
+    def transition_wiring(self, scope: str) -> Wiring:
+        return transition_wiring(self.graph, scope)
+
+    def sizes(self) -> dict[str, int]:
+        """The blocks of the flat weight vector, in order."""
+        tables = {f"tables.{s}": self.tables[s].size for s in SCOPES if s in self.tables}
+        return tables | {
+            f"transitions.{s}": len(self.transitions[s]) for s in SCOPES if s in self.transitions
+        }
+
+    def chunk_tokens(self) -> int:
+        """How many tokens to score at once, so that their scores stay small."""
+        width = self.graph.num_states + sum(shape.width for shape in self.tables.values())
+        width += 4 * self.graph.num_edges * (self.kind == "memm")
+        return max(_CHUNK_SCORES // width, min(8192, 8 * _CHUNK_SCORES // width), 64)
+
+
+def transition_wiring(graph: StateGraph, scope: str) -> Wiring:
+    return Wiring.of(graph, scope, scope.startswith("state"), on_edges=True)
+
+
+class Weights(NamedTuple):
+    """A whole model as arrays."""
+
+    design: Design
+    values: Array  # float32
+
+    def blocks(self) -> dict[str, Array]:
+        sizes = self.design.sizes()
+        parts = np.split(self.values, list(accumulate(sizes.values())))
+        return dict(zip(sizes, parts, strict=False))
+
+
+class Route(NamedTuple):
+    """Where the columns of one table go."""
+
+    scope: str
+    on_edges: bool  # to groups of edges, not to states
+    column: Array  # [states or groups]: the column that scores each, or -1
+    is_identity: bool
+
+
+class Routes(NamedTuple):
+    tables: list[Route]  # those that need no spreading first
+    edge_group: Array | None  # [edges], if any table scores edges
+    edge_weight: Array  # [scopes, edges]: places among the transition weights, or one past them
+
+    @classmethod
+    def of(cls, design: Design) -> Routes:
+        wirings = {scope: design.table_wiring(scope) for scope in SCOPES if scope in design.tables}
+        by_edge = [wiring.column for wiring in wirings.values() if wiring.on_edges]
+        edge_group, one_of_group = None, np.zeros(0, np.intp)
+        if by_edge:
+            # The finest table goes first, so that the groups come out in its own order.
+            _, one_of_group, groups = np.unique(
+                np.column_stack(by_edge[::-1]), axis=0, return_index=True, return_inverse=True
+            )
+            edge_group = groups.reshape(-1).astype(np.int32)
+        tables = []
+        for scope, wiring in wirings.items():
+            column = wiring.column[one_of_group] if wiring.on_edges else wiring.column
+            is_identity = np.array_equal(column, np.arange(design.tables[scope].width))
+            tables.append(Route(scope, wiring.on_edges, column, is_identity))
+        tables.sort(key=lambda route: not route.is_identity)
+        places, done = [], 0
+        for scope in filter(design.transitions.__contains__, SCOPES):
+            wiring, columns = design.transition_wiring(scope), design.transitions[scope]
+            place = np.full(len(wiring.tuples) + 1, -1)
+            place[columns] = done + np.arange(len(columns))
+            places.append(place[wiring.column])
+            done += len(columns)
+        edge_weight = np.array(places, np.int64).reshape(-1, design.graph.num_edges) % (done + 1)
+        return cls(tables, edge_group, edge_weight)

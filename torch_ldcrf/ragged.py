@@ -1,0 +1,30 @@
+"""Groups of unequal size in one array: group g owns the items ``starts[g]:starts[g + 1]``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def starts_of(lengths: Sequence[int] | Array) -> Array:
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return starts
+
+
+def members(starts: Array, groups: Array) -> tuple[Array, Array]:
+    """The items of some groups, in that order, and where each group now starts."""
+    lengths = starts[groups + 1] - starts[groups]
+    new_starts = starts_of(lengths)
+    shifts = np.repeat(starts[groups] - new_starts[:-1], lengths)
+    return shifts + np.arange(len(shifts)), new_starts
+
+
+def runs(items: Array, sizes: Array, limit: int) -> list[Array]:
+    """Cut items into runs whose sizes add up to about the same, and not much over ``limit``."""
+    starts = starts_of(sizes)
+    run = starts[:-1] * -(-starts[-1] // limit) // max(starts[-1], 1)
+    return np.split(items, np.flatnonzero(np.diff(run)) + 1)
