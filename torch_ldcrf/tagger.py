@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import cached_property
@@ -27,6 +28,7 @@ from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.nn import storage
 from torch_ldcrf.nn.design import Weights
 from torch_ldcrf.nn.host_model import HostModel
+from torch_ldcrf.nn.one_sentence import SentenceDecoder
 from torch_ldcrf.ragged import Array, starts_of
 
 if TYPE_CHECKING:  # On the CPU, most methods need no torch, so it is imported where it is used.
@@ -69,6 +71,7 @@ class Tagger:
         self._extractor, self._labels, self._layout = extractor, labels, layout
         self._about = about  # the settings it was trained with, and its triggers
         self._design, self._chunk_tokens = model.design, model.design.chunk_tokens()
+        self._per_thread = threading.local()
 
     @cached_property
     def model(self) -> LDCRF:
@@ -119,6 +122,13 @@ class Tagger:
         if allowed is not None:
             answers = self.decode(sentences, decoder, allowed=allowed, **options)
             return [found.labels for found in answers]
+        is_exact = (
+            not options and (decoder or self._about["settings"]["decode"]["decoder"]) == "exact"
+        )
+        if is_exact and type(sentences) is list and len(sentences) == 1 and self._is_on_host():
+            best = self._labels_of_one(sentences[0])
+            if best is not None:
+                return [list(map(self._labels.spoken.__getitem__, best))]
         block = self._read(sentences)
         return block.split(self._predict(block, decoder, options)[0].strings())
 
@@ -260,11 +270,26 @@ class Tagger:
             batch = self.model.batch(self._extractor.extract(block), block.offsets)
             return self.model.forward(batch)
 
+    def _is_on_host(self) -> bool:
+        if self._design.kind == "memm" or "LDCRF_BACKEND" in os.environ:
+            return False
+        return "model" not in vars(self) or self.model.lives_in(self._host.values)
+
+    def _labels_of_one(self, sentence: Sequence[Token]) -> list[int] | None:
+        if type(sentence) not in (list, tuple):
+            return None
+        own = self._per_thread
+        if not vars(own):
+            own.extractor, own.decoder = (
+                self._extractor.for_one_sentence(),
+                SentenceDecoder(self._host),
+            )
+        bags = own.extractor.extract(sentence, len(self._layout.columns or ()))
+        return own.decoder.labels(bags or self._extractor.extract(self._read([sentence])))
+
     def _lattices(self, block: Sentences) -> Iterator[tuple[Sentences, HostLattice]]:
-        on_host = self._design.kind != "memm" and "LDCRF_BACKEND" not in os.environ
-        on_host = on_host and ("model" not in vars(self) or self.model.lives_in(self._host.values))
         for part in block.pieces(self._chunk_tokens):
-            if on_host:
+            if self._is_on_host():
                 yield part, self._host.lattice(self._extractor.extract(part), part.offsets)
             else:
                 from torch_ldcrf.lattice.device import for_decoding

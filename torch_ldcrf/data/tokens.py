@@ -12,8 +12,6 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array, starts_of
 
 Token = str | Sequence[str | float] | Mapping[str, Any]
-_FEW = 200  # tokens, among which looking for repeats does not pay
-_IN_ORDER = np.arange(_FEW, dtype=np.int32)
 
 
 def sentences_from(
@@ -30,10 +28,7 @@ def sentences_from(
     if columns is None:
         return Sentences([], offsets, attributes=_attributes(tokens))
     fields = _fields(tokens, columns, offsets)
-    if len(tokens) > _FEW:
-        return Sentences([Column.of(field).map(composed) for field in fields], offsets)
-    plain = (f if "".join(f).isascii() else list(map(composed, f)) for f in map(list, fields))
-    return Sentences([Column(field, _IN_ORDER[: len(tokens)]) for field in plain], offsets)
+    return Sentences([Column.of(field).map(composed) for field in fields], offsets)
 
 
 def _fields(tokens: list[Any], columns: Sequence[str], offsets: Array) -> list[Iterable[str]]:

@@ -69,6 +69,9 @@ class Bags(NamedTuple):
         return used, out
 
 
+NO_BAGS = Bags(_ALL_ROWS, _SAME_IDS)  # for kernels, in place of None
+
+
 def stacked(parts: Sequence[Bags]) -> Bags:
     """The rows of all the parts, one after another."""
     valued = any(len(part.values) for part in parts)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.sentences import intern
 from torch_ldcrf.features.keys import Strings
 from torch_ldcrf.features.templates import (
     ABSOLUTE,
@@ -22,7 +23,22 @@ from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.ragged import Array, starts_of
 
 _LITERAL, _NUMBER = -1, -2
+NO_ORIGINS = np.zeros(0, np.int32)
 CUES = 128  # an origin is template * CUES + REACH + the offset of the distant token
+
+
+class Cells(NamedTuple):
+    """A block and a program, as the kernels read them."""
+
+    terms: Array  # [distinct parts, 3]: mode, view or literal, offset
+    parts: Array  # the terms of all the templates, one after another
+    part_starts: Array  # [templates + 1]
+    distant: Array  # [templates]: the mode of the part that looks furthest
+    margin: int
+    ids: Array  # [views, tokens]: which of the view's values each token has
+    bases: Array  # [views]: where the view's values begin in the pool
+    offsets: Array
+    numbers: Array  # [pool] float32, for numeric views
 
 
 class Program:
@@ -33,37 +49,34 @@ class Program:
         self.views = list(dict.fromkeys(reference.view for reference in references))
         self.margin = min(MAX_OFFSET, max((abs(r.offset) for r in references), default=0)) + 1
         self.constants = [f"_B{sign}{n}" for sign in "-+" for n in range(1, self.margin + 1)]
+        pieces = [part for template in templates for part in template]
+        distinct, parts = intern(pieces)
         rows = []
-        for part in (part for template in templates for part in template):
+        for part in distinct:
             if isinstance(part, str):
                 rows.append((_LITERAL, len(self.constants), 0))
                 self.constants.append(part)
             else:
                 mode = _NUMBER if part.view.is_numeric else part.mode
                 rows.append((mode, self.views.index(part.view), part.offset))
-        self.parts = np.array(rows, np.int64).reshape(-1, 3)
+        self.terms, self.parts = np.array(rows, np.int64).reshape(-1, 3), parts.astype(np.int64)
         self.starts = starts_of([len(template) for template in templates])
         modes = [[p.mode for p in template if isinstance(p, Reference)] for template in templates]
         self.distant = np.array([max([RELATIVE, *m]) for m in modes], np.int64)
         self.num_distant = int((self.distant >= BEFORE).sum())
 
+    def cells(self, ids: Array, bases: Array, offsets: Array, numbers: Array) -> Cells:
+        own = self.terms, self.parts, self.starts, self.distant, self.margin
+        return Cells(*own, ids, bases, offsets, numbers)
 
-class Cells(NamedTuple):
-    """A block and a program, as the kernels read them."""
-
-    parts: Array  # [parts, 3]: mode, view or literal, offset
-    part_starts: Array  # [templates + 1]
-    distant: Array  # [templates]: the mode of the part that looks furthest
-    margin: int
-    ids: Array  # [views, tokens]: which of the view's values each token has
-    bases: Array  # [views]: where the view's values begin in the pool
-    offsets: Array
-    numbers: Array  # [pool] float32, for numeric views
+    def room(self, tokens: int, longest: int) -> int:
+        """The most features that can fire. Only the pages that get filled take up memory."""
+        return tokens * (len(self.distant) + self.num_distant * min(2 * REACH, longest))
 
 
 @inline
-def _string_of(c: Cells, part: int, token: int, cue: int, begin: int, end: int) -> int:
-    mode, view, offset = at(c.parts, 3 * part), at(c.parts, 3 * part + 1), at(c.parts, 3 * part + 2)
+def _string_of(c: Cells, term: int, token: int, cue: int, begin: int, end: int) -> int:
+    mode, view, offset = at(c.terms, 3 * term), at(c.terms, 3 * term + 1), at(c.terms, 3 * term + 2)
     if mode == _LITERAL:
         return view
     place = token + (cue if mode >= BEFORE else offset)
@@ -78,39 +91,54 @@ def _string_of(c: Cells, part: int, token: int, cue: int, begin: int, end: int) 
     return at(c.bases, view) + at(c.ids, view * c.ids.shape[1] + place)
 
 
+@inline
+def _look(c: Cells, pool: Strings, term: int, string: int, seen: Array) -> None:
+    """Note what a term adds to a key. A number adds nothing."""
+    is_number = at(c.terms, 3 * term) == _NUMBER
+    put(seen, 3 * term, np.uint64(1) if is_number else at(pool.powers, string))
+    put(seen, 3 * term + 1, np.uint64(0) if is_number else at(pool.keys, string))
+    put(seen, 3 * term + 2, string)
+
+
 @kernel
 def expand(
-    c: Cells, pool: Strings, keys: Array, values: Array, origins: Array, starts: Array
+    c: Cells, pool: Strings, seen: Array, keys: Array, values: Array, origins: Array, starts: Array
 ) -> int:
-    """Fill ``keys`` and each token's ``starts``, and ``values`` and ``origins`` unless empty."""
+    """Fill ``keys`` and each token's ``starts``, and ``values`` and ``origins`` unless empty.
+
+    ``seen`` is room for each term's power, key and string at the current token.
+    """
     size = 0
     put(starts, 0, 0)
     for sentence in range(len(c.offsets) - 1):
         begin, end = at(c.offsets, sentence), at(c.offsets, sentence + 1)
         for token in range(begin, end):
+            for term in range(len(c.terms)):
+                if token == 0 or at(c.terms, 3 * term) != _LITERAL:
+                    _look(c, pool, term, _string_of(c, term, token, np.int64(0), begin, end), seen)
             for template in range(len(c.distant)):
                 mode, first, cue, last = at(c.distant, template), size, 0, 0
+                parts = range(at(c.part_starts, template), at(c.part_starts, template + 1))
                 if mode >= BEFORE:
                     cue = NEAR + 1 if mode == AFTER else max(begin - token, -REACH)
                     last = -NEAR - 1 if mode == BEFORE else min(end - 1 - token, REACH)
                 while cue <= last:
-                    key, value, fires = (
-                        np.uint64(0),
-                        np.float32(1),
-                        mode < BEFORE or abs(cue) > NEAR,
-                    )
-                    for part in range(at(c.part_starts, template), at(c.part_starts, template + 1)):
-                        string = _string_of(c, part, token, cue, begin, end)
-                        if at(c.parts, 3 * part) == _NUMBER:
-                            value *= at(c.numbers, string)
-                        else:
-                            key = key * at(pool.powers, string) + at(pool.keys, string)
-                            fires &= at(pool.keys, string) != 1  # the key of ABSENT
+                    key, fires = np.uint64(0), mode < BEFORE or abs(cue) > NEAR
+                    for part in parts:
+                        term = at(c.parts, part)
+                        if mode >= BEFORE:
+                            _look(c, pool, term, _string_of(c, term, token, cue, begin, end), seen)
+                        key = key * at(seen, 3 * term) + at(seen, 3 * term + 1)
+                        fires &= at(seen, 3 * term + 1) != np.uint64(1)  # the key of ABSENT
                     for earlier in range(first, size):
                         fires &= at(keys, earlier) != key
                     if fires:
                         put(keys, size, key)
                         if len(values):
+                            value = np.float32(1)
+                            for part in parts:
+                                if at(c.terms, 3 * at(c.parts, part)) == _NUMBER:
+                                    value *= at(c.numbers, at(seen, 3 * at(c.parts, part) + 2))
                             put(values, size, value)
                         if len(origins):
                             put(origins, size, template * CUES + REACH + cue)
@@ -128,8 +156,9 @@ def spell(c: Cells, pool: Strings, places: Array, out: Array) -> int:
         origin, token, sentence = at(places, 3 * i), at(places, 3 * i + 1), at(places, 3 * i + 2)
         begin, end, template = at(c.offsets, sentence), at(c.offsets, sentence + 1), origin // CUES
         for part in range(at(c.part_starts, template), at(c.part_starts, template + 1)):
-            if at(c.parts, 3 * part) != _NUMBER:
-                string = _string_of(c, part, token, origin % CUES - REACH, begin, end)
+            term = at(c.parts, part)
+            if at(c.terms, 3 * term) != _NUMBER:
+                string = _string_of(c, term, token, origin % CUES - REACH, begin, end)
                 for byte in range(at(pool.starts, string), at(pool.starts, string + 1) - 1):
                     if len(out):
                         put(out, size, at(pool.text, byte))

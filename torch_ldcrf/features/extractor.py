@@ -9,14 +9,14 @@ import numpy as np
 
 from torch_ldcrf.data.sentences import Attributes, Column, Sentences
 from torch_ldcrf.features.bags import ONES, Bags
-from torch_ldcrf.features.expansion import CUES, Cells, Program, expand, spell
+from torch_ldcrf.features.expansion import CUES, NO_ORIGINS, Cells, Program, expand, spell
 from torch_ldcrf.features.keys import KeyTable, Strings, hashed, joined, separated
-from torch_ldcrf.features.templates import REACH, Template, View, template_from_json
+from torch_ldcrf.features.one_sentence import SentenceExtractor
+from torch_ldcrf.features.templates import Template, View, template_from_json
 from torch_ldcrf.features.transforms import WordList, transformed
 from torch_ldcrf.files import Arrays
 from torch_ldcrf.ragged import Array, starts_of
 
-_NO_ORIGINS = np.zeros(0, np.int32)
 _NO_TEXT = np.zeros(0, np.uint8)
 
 
@@ -52,7 +52,7 @@ class Extractor:
         self._names, keys = [names], hashed(names).keys
         self._table = KeyTable(max(len(keys), 1 << 14))
         self._table.add(keys)
-        self.template_of = _NO_ORIGINS  # of each feature that ``learn`` has added
+        self.template_of = NO_ORIGINS  # of each feature that ``learn`` has added
 
     def __len__(self) -> int:
         return self._table.size
@@ -97,6 +97,9 @@ class Extractor:
         starts, keys, values, _ = self._expand(block, *self._cells(block), traced=False)
         return Bags(starts, self._table.find(keys), values)
 
+    def for_one_sentence(self) -> SentenceExtractor:
+        return SentenceExtractor(self._program, self._table)
+
     def learn(self, block: Sentences) -> Bags:
         """Like ``extract``, but new features join the vocabulary."""
         known = len(self)
@@ -122,16 +125,12 @@ class Extractor:
     def _expand(
         self, block: Sentences, cells: Cells, pool: Strings, traced: bool
     ) -> tuple[Array, ...]:
-        per_token = len(self.templates)
-        if self._program.num_distant:
-            per_token += self._program.num_distant * min(
-                2 * REACH, int(np.diff(block.offsets).max(initial=0))
-            )
-        room = block.tokens * per_token  # Only the pages that get filled take up memory.
+        room = self._program.room(block.tokens, int(np.diff(block.offsets).max(initial=0)))
         starts, keys = np.empty(block.tokens + 1, np.int64), np.empty(room, np.uint64)
         values = np.empty(room, np.float32) if self._numeric else ONES
-        origins = np.empty(room, np.int32) if traced else _NO_ORIGINS
-        size = expand(cells, pool, keys, values, origins, starts)
+        origins = np.empty(room, np.int32) if traced else NO_ORIGINS
+        seen = np.empty(cells.terms.shape, np.uint64)
+        size = expand(cells, pool, seen, keys, values, origins, starts)
         return starts, keys[:size], values[:size], origins[:size]
 
     def _cells(self, block: Sentences) -> tuple[Cells, Strings]:
@@ -145,13 +144,10 @@ class Extractor:
         for index in self._numeric:
             (mean, deviation), parsed = self._scaling[index], block.numbers(columns[index])
             numbers[bases[index] :][: len(parsed)] = (parsed - mean) / deviation
-        ids = np.array([column.ids for column in columns], np.int32).reshape(
-            len(columns), block.tokens
-        )
-        layout = program.parts, program.starts, program.distant, program.margin
-        return Cells(*layout, ids, np.array(bases, np.int64), block.offsets, numbers), hashed(
-            joined(strings)
-        )
+        ids = np.array([column.ids for column in columns], np.int32)
+        ids = ids.reshape(len(columns), block.tokens)
+        cells = program.cells(ids, np.array(bases, np.int64), block.offsets, numbers)
+        return cells, hashed(joined(strings))
 
     def _view(self, block: Sentences, view: View, done: dict[View, Column]) -> Column:
         if not view.steps:

@@ -36,7 +36,7 @@ def separated(text: Array) -> list[str]:
 
 
 @kernel
-def _hash(text: Array, starts: Array, keys: Array, powers: Array) -> None:
+def hash_strings(text: Array, starts: Array, keys: Array, powers: Array) -> None:
     key, power, done = np.uint64(0), np.uint64(1), 0
     put(starts, 0, 0)
     for i in range(len(text)):
@@ -54,12 +54,12 @@ def hashed(text: Array) -> Strings:
     strings = Strings(
         text, np.empty(count + 1, np.int64), np.empty(count, np.uint64), np.empty(count, np.uint64)
     )
-    _hash(*strings)
+    hash_strings(*strings)
     return strings
 
 
 @kernel
-def _number(
+def number_keys(
     keys: Array, begin: int, slots: Array, shift: int, size: int, room: int, ids: Array
 ) -> tuple[int, int]:
     """Look keys up, adding new ones while ``size < room``; a negative room adds none.
@@ -93,19 +93,21 @@ class KeyTable:
         self._bits, self.size = (2 * expected + 2).bit_length(), 0
         self._slots = np.zeros((1 << self._bits, 2), np.uint64)
 
+    def arrays(self) -> tuple[Array, int]:
+        """The slots and shift that ``number_keys`` takes."""
+        return self._slots, 64 - self._bits
+
     def find(self, keys: Array) -> Array:
         """The number of each key, or -1."""
         ids = np.empty(len(keys), np.int32)
-        _number(keys, 0, self._slots, 64 - self._bits, self.size, -1, ids)
+        number_keys(keys, 0, *self.arrays(), self.size, -1, ids)
         return ids
 
     def add(self, keys: Array) -> Array:
         ids, done = np.empty(len(keys), np.int32), 0
         while True:
             room = len(self._slots) // 2
-            done, self.size = _number(
-                keys, done, self._slots, 64 - self._bits, self.size, room, ids
-            )
+            done, self.size = number_keys(keys, done, *self.arrays(), self.size, room, ids)
             if done == len(keys):
                 return ids
             larger = KeyTable(len(self._slots) // 2)

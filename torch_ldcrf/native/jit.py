@@ -19,7 +19,7 @@ Kernel = Callable[..., Any]
 
 _njit: Any = numba.njit  # its stub lacks some of these options
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_helper_files = {__file__, str(Path(__file__).with_name("simd.py"))}
+_SHARED_FILES = {str(Path(__file__).with_name(name)) for name in ("jit.py", "simd.py", "spans.py")}
 
 
 @cache
@@ -28,6 +28,12 @@ def _checksum(path: str) -> int:
         return zlib.crc32(Path(path).read_bytes())
     except OSError:
         return 0
+
+
+def _files_used_by(function: Any) -> set[str]:
+    used = (function.__globals__.get(name) for name in function.__code__.co_names)
+    helpers = [value.py_func for value in used if hasattr(value, "py_func")]
+    return {function.__code__.co_filename}.union(*map(_files_used_by, helpers))
 
 
 class _Cache(caching.FunctionCache):
@@ -45,14 +51,24 @@ def inline(function: Kernel) -> Kernel:
 def kernel(function: Kernel) -> Kernel:
     """Compile on first call, and keep the machine code on disk if any folder is writable."""
     # numba's cache watches only the kernel's own file, so the name carries its helpers' files.
-    helpers = [getattr(value, "py_func", None) for value in function.__globals__.values()]
-    files = _helper_files | {h.__code__.co_filename for h in helpers if hasattr(h, "__code__")}  # type: ignore[union-attr]
-    files.discard(function.__code__.co_filename)
+    files = (_files_used_by(function) | _SHARED_FILES) - {function.__code__.co_filename}
     function.__qualname__ += f"_{sum(map(_checksum, files)):x}"
     compiled = _njit(**_OPTIONS)(function)
     with suppress(RuntimeError):
         compiled._cache = _Cache(function)
     return compiled
+
+
+def pinned(compiled: Any) -> Kernel:
+    """For arguments whose types never change. numba spends a microsecond on each array's type."""
+    entry = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        entry = entry or compiled.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return call
 
 
 def is_cached(compiled: Any) -> bool:

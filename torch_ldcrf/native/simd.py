@@ -37,7 +37,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _FLOATS)
 
 
-def _emit(signature: Any, body: Callable[..., Any]) -> Any:
+def emit(signature: Any, body: Callable[..., Any]) -> Any:
     """An intrinsic whose code is ``body(builder, *arguments)``, with arrays as data pointers."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
@@ -53,7 +53,7 @@ def _emit(signature: Any, body: Callable[..., Any]) -> Any:
     return signature, generate
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
@@ -62,22 +62,18 @@ def _address(builder: Any, data: Any, index: Any) -> Any:
     return builder.bitcast(builder.gep(data, [index]), _FLOATS.as_pointer())
 
 
-def _broadcast(builder: Any, value: Any) -> Any:
-    blank = ir.Constant(ir.VectorType(value.type, LANES), None)
+def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:
+    blank = ir.Constant(ir.VectorType(value.type, lanes), None)
     first = builder.insert_element(blank, value, _INT(0))
-    return builder.shuffle_vector(first, blank, ir.Constant(_INTS, None))
+    return builder.shuffle_vector(first, blank, ir.Constant(ir.VectorType(_INT, lanes), None))
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
-    return builder.icmp_signed("<", _INTS(list(range(LANES))), _broadcast(builder, count))
-
-
-def _first_four(builder: Any, vector: Any) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, 4)([0, 1, 2, 3]))
+    return builder.icmp_signed("<", _INTS(list(range(LANES))), broadcast(builder, count))
 
 
 def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return _call(builder, "llvm.fmuladd.v16f32", _FLOATS, a, b, c)
+    return call(builder, "llvm.fmuladd.v16f32", _FLOATS, a, b, c)
 
 
 def _constant(value: float) -> Any:
@@ -87,14 +83,14 @@ def _constant(value: float) -> Any:
 @intrinsic
 def at(_: Any, array: Any, index: Any) -> Any:
     """``array.flat[index]``."""
-    return _emit(array.dtype(array, types.intp), lambda b, data, i: b.load(b.gep(data, [i])))
+    return emit(array.dtype(array, types.intp), lambda b, data, i: b.load(b.gep(data, [i])))
 
 
 @intrinsic
 def put(_: Any, array: Any, index: Any, value: Any) -> Any:
     """``array.flat[index] = value``."""
     signature = types.void(array, types.intp, array.dtype)
-    return _emit(signature, lambda b, data, i, x: b.store(x, b.gep(data, [i])))
+    return emit(signature, lambda b, data, i, x: b.store(x, b.gep(data, [i])))
 
 
 @intrinsic
@@ -104,19 +100,19 @@ def add_to(_: Any, array: Any, index: Any, value: Any) -> Any:
     def body(b: Any, data: Any, i: Any, x: Any) -> None:
         b.store(b.fadd(b.load(b.gep(data, [i])), x), b.gep(data, [i]))
 
-    return _emit(types.void(array, types.intp, array.dtype), body)
+    return emit(types.void(array, types.intp, array.dtype), body)
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     signature = _vector(array, types.intp)
-    return _emit(signature, lambda b, data, i: b.load(_address(b, data, i), align=4))
+    return emit(signature, lambda b, data, i: b.load(_address(b, data, i), align=4))
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     signature = types.void(array, types.intp, _vector)
-    return _emit(signature, lambda b, data, i, x: b.store(x, _address(b, data, i), align=4))
+    return emit(signature, lambda b, data, i, x: b.store(x, _address(b, data, i), align=4))
 
 
 @intrinsic
@@ -125,81 +121,57 @@ def load_first(_: Any, array: Any, index: Any, count: Any) -> Any:
 
     def body(b: Any, data: Any, i: Any, n: Any) -> Any:
         arguments = _address(b, data, i), _INT(4), _first_lanes(b, n), _constant(0)
-        return _call(b, "llvm.masked.load.v16f32.p0", _FLOATS, *arguments)
+        return call(b, "llvm.masked.load.v16f32.p0", _FLOATS, *arguments)
 
-    return _emit(_vector(array, types.intp, types.int32), body)
-
-
-@intrinsic
-def load_few(_: Any, array: Any, index: Any, count: Any) -> Any:
-    """``load_first`` for up to four lanes, by a short load that seldom spans two cache lines."""
-
-    def body(b: Any, data: Any, i: Any, n: Any) -> Any:
-        short, mask = ir.VectorType(ir.FloatType(), 4), _first_four(b, _first_lanes(b, n))
-        address, zeros = b.bitcast(b.gep(data, [i]), short.as_pointer()), short([0.0] * 4)
-        loaded = _call(b, "llvm.masked.load.v4f32.p0", short, address, _INT(4), mask, zeros)
-        return b.shuffle_vector(loaded, zeros, _INTS([0, 1, 2, 3] + [4] * (LANES - 4)))
-
-    return _emit(_vector(array, types.intp, types.int32), body)
-
-
-@intrinsic
-def store_few(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
-    def body(b: Any, data: Any, i: Any, n: Any, x: Any) -> Any:
-        short = _first_four(b, x)
-        address = b.bitcast(b.gep(data, [i]), short.type.as_pointer())
-        arguments = short, address, _INT(4), _first_four(b, _first_lanes(b, n))
-        return _call(b, "llvm.masked.store.v4f32.p0", ir.VoidType(), *arguments)
-
-    return _emit(types.void(array, types.intp, types.int32, _vector), body)
+    return emit(_vector(array, types.intp, types.int32), body)
 
 
 @intrinsic
 def store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
     def body(b: Any, data: Any, i: Any, n: Any, x: Any) -> Any:
         arguments = x, _address(b, data, i), _INT(4), _first_lanes(b, n)
-        return _call(b, "llvm.masked.store.v16f32.p0", ir.VoidType(), *arguments)
+        return call(b, "llvm.masked.store.v16f32.p0", ir.VoidType(), *arguments)
 
-    return _emit(types.void(array, types.intp, types.int32, _vector), body)
+    return emit(types.void(array, types.intp, types.int32, _vector), body)
 
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     def body(b: Any, data: Any, i: Any) -> Any:
         address = b.bitcast(b.gep(data, [i]), cgutils.voidptr_t)
-        return _call(b, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+        return call(b, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
 
-    return _emit(types.void(array, types.intp), body)
+    return emit(types.void(array, types.intp), body)
 
 
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
-    return _emit(_vector(types.float32), _broadcast)
+    return emit(_vector(types.float32), broadcast)
 
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
-    return _emit(_vector(_vector, _vector, _vector), _fma)
+    return emit(_vector(_vector, _vector, _vector), _fma)
 
 
 @intrinsic
 def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """Per lane, ``then if a > b else otherwise``. NaN is never greater."""
     signature = _vector(_vector, _vector, _vector, _vector)
-    return _emit(signature, lambda ir_, x, y, p, q: ir_.select(ir_.fcmp_ordered(">", x, y), p, q))
+    return emit(signature, lambda ir_, x, y, p, q: ir_.select(ir_.fcmp_ordered(">", x, y), p, q))
 
 
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
     """The larger of each pair; ``b`` where either is NaN."""
     signature = _vector(_vector, _vector)
-    return _emit(signature, lambda ir_, x, y: ir_.select(ir_.fcmp_ordered(">", x, y), x, y))
+    return emit(signature, lambda ir_, x, y: ir_.select(ir_.fcmp_ordered(">", x, y), x, y))
 
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
-    return _emit(_vector(_vector), lambda b, x: _call(b, "llvm.sqrt.v16f32", _FLOATS, x))
+    return emit(_vector(_vector), lambda b, x: call(b, "llvm.sqrt.v16f32", _FLOATS, x))
 
 
 @intrinsic
@@ -211,7 +183,7 @@ def total(_: Any, value: Any) -> Any:
             x = b.fadd(x, b.shuffle_vector(x, x, _INTS([i ^ half for i in range(LANES)])))
         return b.extract_element(x, _INT(0))
 
-    return _emit(types.float32(_vector), body)
+    return emit(types.float32(_vector), body)
 
 
 @intrinsic
@@ -227,7 +199,7 @@ def transpose(_: Any, array: Any, index: Any) -> Any:
         for row, place in zip(rows, places, strict=True):
             b.store(row, place, align=4)
 
-    return _emit(types.void(array, types.intp), body)
+    return emit(types.void(array, types.intp), body)
 
 
 @intrinsic
@@ -246,7 +218,7 @@ def exp(_: Any, value: Any) -> Any:
         exponent = b.add(b.bitcast(shifted, _INTS), _INTS([127] * LANES))
         return b.fmul(series, b.bitcast(b.shl(exponent, _INTS([23] * LANES)), _FLOATS))
 
-    return _emit(_vector(_vector), body)
+    return emit(_vector(_vector), body)
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

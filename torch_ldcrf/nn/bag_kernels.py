@@ -7,22 +7,13 @@ import numpy as np
 
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.native.jit import inline, kernel
-from torch_ldcrf.native.simd import (
-    LANES,
-    at,
-    fma,
-    load_few,
-    load_first,
-    prefetch,
-    put,
-    splat,
-    store_few,
-    store_first,
-)
+from torch_ldcrf.native.simd import add_to, at, prefetch
+from torch_ldcrf.native.spans import add_span, plus_scaled, zeros
 from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array
 
 _AHEAD = 16
+_ROWS_AT_ONCE = 16  # so that a wide table's rows are still in cache for their next columns
 _SMALL = 10_000
 IN_ORDER = np.zeros(0, np.int32)
 
@@ -32,49 +23,42 @@ def _value(bags: Bags, k: int) -> Any:
     return at(bags.values, k) if len(bags.values) else np.float32(1)
 
 
+@inline
+def _add_columns(zero: Any, column: int, size: int, job: Any) -> None:
+    bags, table, targets, out, first, last = job
+    width, top, final = table.shape[1], len(table) - 1, len(bags.ids) - 1
+    for row in range(first, last):
+        sums = zero
+        for k in range(at(bags.starts, row), at(bags.starts, row + 1)):
+            if size > 4:
+                ahead = min(at(bags.ids, min(k + _AHEAD, final)), top) * width + column
+                prefetch(table, ahead)
+                prefetch(table, ahead + size - 1)
+            place = min(at(bags.ids, k), top) * width + column
+            sums = plus_scaled(sums, _value(bags, k), table, place, size)
+        target = np.int64(at(targets, row) if len(targets) else row)
+        add_span(sums, out, target * width + column, size)
+
+
 @kernel
 def _add_rows(bags: Bags, table: Array, targets: Array, out: Array, first: int, last: int) -> None:
     """``out[targets[r]] += Σ value · table[id]``. Ids past the table's end mean its last row."""
-    width, top, final = table.shape[1], len(table) - 1, len(bags.ids) - 1
-    for row in range(first, last):
-        target = np.int64(at(targets, row) if len(targets) else row) * width
-        begin, end = at(bags.starts, row), at(bags.starts, row + 1)
-        if width <= 4:
-            low = splat(0.0)
-            for k in range(begin, end):
-                low = fma(
-                    splat(_value(bags, k)),
-                    load_few(table, min(at(bags.ids, k), top) * width, width),
-                    low,
-                )
-            low = low + load_few(out, target, width)
-            store_few(out, target, width, low)
-        elif width <= LANES:
-            low = splat(0.0)
-            for k in range(begin, end):
-                prefetch(table, at(bags.ids, min(k + _AHEAD, final)) * width)
-                low = fma(
-                    splat(_value(bags, k)),
-                    load_first(table, min(at(bags.ids, k), top) * width, width),
-                    low,
-                )
-            store_first(out, target, width, low + load_first(out, target, width))
-        for column in range(0, width if width > LANES else 0, 2 * LANES):
-            low, high, left = splat(0.0), splat(0.0), width - column
-            for k in range(begin, end):
-                ahead = at(bags.ids, min(k + _AHEAD, final)) * width + column
-                prefetch(table, ahead)
-                prefetch(table, ahead + LANES)
-                value, place = splat(_value(bags, k)), min(at(bags.ids, k), top) * width + column
-                low = fma(value, load_first(table, place, left), low)
-                high = fma(value, load_first(table, place + LANES, left - LANES), high)
-            place = target + column
-            low, high = (
-                low + load_first(out, place, left),
-                high + load_first(out, place + LANES, left - LANES),
-            )
-            store_first(out, place, left, low)
-            store_first(out, place + LANES, left - LANES, high)
+    for begin in range(first, last, _ROWS_AT_ONCE):
+        job = bags, table, targets, out, begin, min(begin + _ROWS_AT_ONCE, last)
+        for column in range(0, table.shape[1], 32):
+            size = min(table.shape[1] - column, 32)
+            if size == 1:
+                _add_columns(zeros(1, 1), column, size, job)
+            elif size <= 4:
+                _add_columns(zeros(2, 2), column, size, job)
+            elif size <= 8:
+                _add_columns(zeros(2, 4), column, size, job)
+            elif size <= 16:
+                _add_columns(zeros(2, 8), column, size, job)
+            elif size <= 24:
+                _add_columns(zeros(3, 8), column, size, job)
+            else:
+                _add_columns(zeros(4, 8), column, size, job)
 
 
 @kernel
@@ -88,7 +72,7 @@ def _add_entries(
             if row >= skipped:
                 for entry in range(at(support.starts, row), at(support.starts, row + 1)):
                     cell = token * out.shape[1] + at(support.ids, entry)
-                    put(out, cell, at(out, cell) + value * at(support.values, entry))
+                    add_to(out, cell, value * at(support.values, entry))
 
 
 @kernel
@@ -100,10 +84,9 @@ def _collect_entries(
         for entry in range(at(support.starts, at(rows, i)), at(support.starts, at(rows, i) + 1)):
             total, column = np.float32(0), at(support.ids, entry)
             for k in range(at(tokens.starts, i), at(tokens.starts, i + 1)):
-                total += _value(tokens, k) * at(
-                    upstream, at(tokens.ids, k) * upstream.shape[1] + column
-                )
-            put(support.values, entry, at(support.values, entry) + total)
+                cell = at(tokens.ids, k) * upstream.shape[1] + column
+                total += _value(tokens, k) * at(upstream, cell)
+            add_to(support.values, entry, total)
 
 
 def _in_parallel(

@@ -4,16 +4,23 @@ Importing torch takes longer than tagging a million tokens, and making its tenso
 tagging one sentence.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.lattice.host.arrays import ScoreArrays, factors_of
 from torch_ldcrf.lattice.host.lattice import HostLattice
-from torch_ldcrf.nn.design import Routes, Weights
+from torch_ldcrf.nn.design import Route, Routes, Weights
 from torch_ldcrf.nn.table_sums import TableSums
 from torch_ldcrf.ragged import Array
+
+
+class HostTable(NamedTuple):
+    route: Route
+    row_of: Array
+    sums: TableSums
+    weights: Array  # [rows, width], or [cells, 1] for a supported table
 
 
 class HostModel:
@@ -21,16 +28,17 @@ class HostModel:
 
     def __init__(self, weights: Weights) -> None:
         (design, self.values), blocks = weights, weights.blocks()
-        self._graph = graph = design.graph
+        self.graph = graph = design.graph
         routes, groups, self._edge_weight = Routes.of(design)
         self._groups = np.arange(graph.num_edges, dtype=np.int32) if groups is None else groups
-        self._steps = []
+        self.tables = []
         for route in routes:
             shape, table = design.tables[route.scope], blocks[f"tables.{route.scope}"]
-            unscored = np.flatnonzero(route.column < 0)
-            sums, row_of = TableSums(shape), shape.row_of(design.num_features)
+            if route.column.max(initial=-1) + 1 != shape.width:
+                raise ValueError(f"the table {route.scope} does not fit the states")
             table = table.reshape(-1, shape.width if shape.support is None else 1)
-            self._steps.append((route, row_of, sums, table, unscored))
+            row_of = shape.row_of(design.num_features)
+            self.tables.append(HostTable(route, row_of, TableSums(shape), table))
         count = sum(map(len, design.transitions.values()))
         self._transitions = self.values[len(self.values) - count :]
         self._seen: tuple[bytes | None, Any] = None, None
@@ -44,21 +52,24 @@ class HostModel:
             self._seen = now, (found := (scores, factors_of(scores)))
         return found
 
+    def score_arrays(self, emissions: Array, local: Array, offsets: Array) -> ScoreArrays:
+        (transitions, factors), (start, end) = self._edge_scores(), self._ends
+        return ScoreArrays(
+            emissions, local, self._groups, transitions, factors, start, end, offsets
+        )
+
     def lattice(self, bags: Bags, offsets: Array) -> HostLattice:
         totals: dict[bool, Array] = {}
-        for route, row_of, sums, table, unscored in self._steps:
-            scores = sums.by_token(table, bags.gather(new_ids=row_of))
+        for route, row_of, sums, weights in self.tables:
+            scores = sums.by_token(weights, bags.gather(new_ids=row_of))
             if not route.is_identity:
                 scores = scores.take(route.column, axis=1, mode="clip")
-                if len(unscored):
-                    scores[:, unscored] = 0
+                scores[:, route.column < 0] = 0
             if route.on_edges in totals:
                 scores += totals[route.on_edges]
             totals[route.on_edges] = scores
         emissions, local = (
             totals[on_edges] if on_edges in totals else np.zeros((bags.rows, width), np.float32)
-            for on_edges, width in [(False, self._graph.num_states), (True, 0)]
+            for on_edges, width in [(False, self.graph.num_states), (True, 0)]
         )
-        (transitions, factors), (start, end) = self._edge_scores(), self._ends
-        x = ScoreArrays(emissions, local, self._groups, transitions, factors, start, end, offsets)
-        return HostLattice(self._graph, x)
+        return HostLattice(self.graph, self.score_arrays(emissions, local, offsets))

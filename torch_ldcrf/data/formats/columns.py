@@ -5,7 +5,9 @@ Most lines of such a file are repeats, so only the distinct ones are parsed.
 
 import re
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache, partial
+from itertools import count
+from operator import itemgetter
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from torch_ldcrf.ragged import Array
 _MARKER = re.compile(r"\ufeff?\s*(-DOCSTART-|###MEDLINE)")
 _METADATA = re.compile(r"# ?[\w.]+( id)? = ")
 _SEPARATOR, _COMMENT = -1, -2
+_REMEMBERED_LINES = 50_000
 
 
 class _Parser:
@@ -31,6 +34,7 @@ class _Parser:
             self.tabs = False
         self.first = head[0] if head else ""
         self.width = len(self.split(self.first))
+        self.parse = lru_cache(_REMEMBERED_LINES)(self._parse)
 
     def split(self, line: str) -> list[str]:
         if self.tabs:
@@ -45,7 +49,7 @@ class _Parser:
         blank = is_blank(line) and (self.width > 1 or not line.strip(" \t\f\v\ufeff"))
         return blank or _MARKER.match(line) is not None
 
-    def parse(self, line: str) -> list[str] | int:
+    def _parse(self, line: str) -> list[str] | int:
         fields = self.split(line)
         if len(fields) == self.width and line[:1].isalnum():
             return fields
@@ -60,46 +64,45 @@ class _Parser:
         return fields
 
 
-def _answer(lines: list[str], rows: Array, joint: str, labels: list[str], _: int | None) -> str:
-    written = lines.copy()
-    for row, label in zip(rows.tolist(), labels, strict=True):
-        written[row] = written[row].rstrip(" \t") + joint + label
-    return "\n".join(written) + "\n"
+def _answer(openings: list[str], ids: Array, rows: Array, labels: list[str], _: int | None) -> str:
+    """``openings`` has each distinct line, and then the separator if it takes a label."""
+    pieces = np.empty((len(ids), 3), object)
+    pieces[:, 0], pieces[:, 1:] = np.array(openings, object)[ids], ("", "\n")
+    pieces[rows, 1] = np.fromiter(labels, object, len(rows))
+    return "".join(pieces.ravel().tolist())
 
 
 def _table(source: Source, parser: _Parser, lines: list[str], done: int, first_line: int) -> Table:
     distinct, ids = intern(lines)
-    kinds = np.empty(len(distinct), np.int64)
-    tokens: list[list[str]] = []
-    for index, fields in enumerate(map(parser.parse, distinct)):
-        if isinstance(fields, int):
-            kinds[index] = fields
-            continue
-        if len(fields) != parser.width:
-            hint = "If tokens contain spaces, separate columns with tabs."
-            if parser.tabs or len(fields) < parser.width:
-                hint = (
-                    "Each token needs every column, split by "
-                    f"{'tabs' if parser.tabs else 'spaces'}."
-                )
-            raise source.error(
-                done + lines.index(distinct[index]) + 1,
-                f"expected {parser.width} columns as on line {first_line}, found {len(fields)}. "
-                f"{hint}",
-            )
-        kinds[index] = len(tokens)
-        tokens.append(fields)
+    parsed = list(map(parser.parse, distinct))
+    tokens = [fields for fields in parsed if not isinstance(fields, int)]
+    if set(map(len, tokens)) - {parser.width}:
+        fields = next(fields for fields in tokens if len(fields) != parser.width)
+        hint = "If tokens contain spaces, separate columns with tabs."
+        if parser.tabs or len(fields) < parser.width:
+            hint = f"Each token needs every column, split by {'tabs' if parser.tabs else 'spaces'}."
+        raise source.error(
+            done + lines.index(distinct[parsed.index(fields)]) + 1,
+            f"expected {parser.width} columns as on line {first_line}, found {len(fields)}. {hint}",
+        )
+    numbers = count()
+    kinds = np.array([k if isinstance(k, int) else next(numbers) for k in parsed], np.int64)
     kind = kinds[ids]
     rows = np.flatnonzero(kind >= 0)
     sentence = np.cumsum(kind == _SEPARATOR)[rows]
     offsets = np.append(np.flatnonzero(np.diff(sentence, prepend=-1)), len(rows))
-    columns = [Column.of(fields[i] for fields in tokens).map(composed) for i in range(parser.width)]
+    columns = [Column.of(map(itemgetter(i), tokens)) for i in range(parser.width)]
+    columns = [c if "".join(c.values).isascii() else c.map(composed) for c in columns]
     joint = "\t" if parser.tabs or parser.width == 1 else " "
+    openings = [
+        line if isinstance(fields, int) else line.rstrip(" \t") + joint
+        for line, fields in zip(distinct, parsed, strict=True)
+    ]
     return Table(
         [Column(values, of_line[kind[rows]]) for values, of_line in columns],
         offsets,
         done + rows + 1,
-        partial(_answer, lines, rows, joint),
+        partial(_answer, openings, ids, rows),
         tabs=parser.tabs,
     )
 

@@ -9,12 +9,14 @@ from torch_ldcrf.lattice.host import lane_viterbi, lanes, logspace
 from torch_ldcrf.lattice.host.arrays import NO_GOLD, Counts, GoldArrays, ScoreArrays, Table
 from torch_ldcrf.lattice.host.lane_blocks import Block, make_block
 from torch_ldcrf.lattice.host.tiles import tiles_of
+from torch_ldcrf.native.jit import pinned
 from torch_ldcrf.native.simd import LANES
 from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array
 
 _BLOCK_BYTES = 256 << 20
 _NO_WEIGHTS = np.zeros(0)
+_add_by_lanes, _viterbi_by_lanes = pinned(lanes.add_log_mass), pinned(lane_viterbi.viterbi)
 
 
 class _Share(NamedTuple):
@@ -64,7 +66,7 @@ def _add_pass(
         sequences = np.concatenate([order, alone])
         logspace.add_path_score(g, x, gold.labels, sequences, weights, values, counts)
         return
-    if workspace is not None and lanes.add_log_mass(
+    if workspace is not None and _add_by_lanes(
         g, tiles_of(graph), x, gold, order, weights, values, counts, workspace
     ):
         alone = np.concatenate([alone, order[np.isnan(values[order])]])
@@ -125,7 +127,7 @@ def viterbi(graph: StateGraph, x: ScoreArrays) -> Array:
     def task(part: int) -> None:
         order, alone, workspace = shares[part]
         if workspace is not None:
-            lane_viterbi.viterbi(g, tiles_of(graph), x, NO_GOLD, order, path, workspace)
+            _viterbi_by_lanes(g, tiles_of(graph), x, NO_GOLD, order, path, workspace)
         if len(alone):
             best = np.empty(x.emissions.shape)
             _fill_table(graph, x, Table.BEST_PATH, alone, best)

@@ -1,0 +1,68 @@
+"""Sums over a span of up to 32 floats, whose width is known only at run time, held in registers.
+
+A span is a few vectors of one size, and the last ones are moved back to end where the span does.
+Overlapping like this needs no masks, which are slow or missing on processors without AVX-512.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import models, register_model
+
+from torch_ldcrf.native.simd import broadcast, call, emit, intrinsic
+
+
+class _SpanType(types.Type):
+    def __init__(self, count: int, lanes: int) -> None:
+        super().__init__(name=f"span{count}x{lanes}")
+        self.layout = ir.ArrayType(ir.VectorType(ir.FloatType(), lanes), count)
+
+
+@register_model(_SpanType)
+class _SpanModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, numba_type.layout)
+
+
+def _addresses(b: Any, span: Any, data: Any, index: Any, width: Any) -> list[Any]:
+    """Only the last vector can pass the end, as a span has no more of them than it needs."""
+    count, vector = span.type.count, span.type.element
+    offsets = [index.type(k * vector.count) for k in range(count - 1)]
+    offsets.append(b.sub(width, index.type(vector.count)))
+    return [b.bitcast(b.gep(data, [b.add(index, k)]), vector.as_pointer()) for k in offsets]
+
+
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, count: Any, lanes: Any) -> Any:
+    """A span for widths from ``(count - 1) * lanes`` to ``count * lanes``. Pass constants."""
+    kind = _SpanType(count.literal_value, lanes.literal_value)
+    return emit(kind(count, lanes), lambda *_: kind.layout(None))
+
+
+@intrinsic
+def plus_scaled(_: Any, span: Any, scale: Any, array: Any, index: Any, width: Any) -> Any:
+    """``span + scale * array.flat[index : index + width]``."""
+
+    def body(b: Any, sums: Any, value: Any, *place: Any) -> Any:
+        vector = sums.type.element
+        name, values = f"llvm.fmuladd.v{vector.count}f32", broadcast(b, value, vector.count)
+        for k, address in enumerate(_addresses(b, sums, *place)):
+            terms = values, b.load(address, align=4), b.extract_value(sums, k)
+            sums = b.insert_value(sums, call(b, name, vector, *terms), k)
+        return sums
+
+    return emit(span(span, types.float32, array, types.intp, types.intp), body)
+
+
+@intrinsic
+def add_span(_: Any, span: Any, array: Any, index: Any, width: Any) -> Any:
+    """``array.flat[index : index + width] += span``."""
+
+    def body(b: Any, sums: Any, *place: Any) -> None:
+        addresses = _addresses(b, sums, *place)
+        old = [b.load(address, align=4) for address in addresses]  # all first, as they overlap
+        for k, address in enumerate(addresses):
+            b.store(b.fadd(b.extract_value(sums, k), old[k]), address, align=4)
+
+    return emit(types.void(span, array, types.intp, types.intp), body)
