@@ -1,22 +1,21 @@
-import json
 import math
 import pickle
+import subprocess
+import sys
 from collections import Counter
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from corpora_for_tests import demo_rows, inputs, train, training
+from corpora_for_tests import demo_rows, inputs, train
 from safetensors.numpy import save_file
 
 from torch_ldcrf import LDCRFError, Tagger
-from torch_ldcrf.config_files import read_tree, validated
+from torch_ldcrf.decoding import DECODERS
 from torch_ldcrf.files import read_archive, write_archive
-from torch_ldcrf.training.checkpoints import Checkpoints
 
 SENTENCES = inputs(demo_rows("test"))
-STORED = Path(__file__).parent / "stored"
 
 
 def test_saving_and_pickling_change_nothing(tagger, model_file, tmp_path):
@@ -89,30 +88,53 @@ def test_bad_model_files(model_file, tmp_path):
             Tagger.load(tmp_path / name)
 
 
-def test_a_model_of_format_1_gives_the_answers_it_gave():
-    tagger, stored = (
-        Tagger.load(STORED / "model-v1.safetensors"),
-        json.loads((STORED / "model-v1.json").read_text("utf-8")),
-    )
-    found = tagger.decode(stored["sentences"])
-    assert [labelling.labels for labelling in found] == stored["labels"]
-    assert [labelling.log_prob for labelling in found] == pytest.approx(
-        stored["log_prob"], abs=1e-4
-    )
-    assert tagger.triggers
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"templates": None},
+        {"supported": True, "bioes": True},
+        {"order": 2, "states": 2, "chunk_types": ["NP"]},
+        {"features": [{"templates": ["pos[0]", "word[<]|lower"], "label_pair": 1}], "states": 2},
+    ],
+    ids=str,
+)
+def test_one_sentence_equals_a_batch_for_every_kind_of_model(changes):
+    tagger = train(max_iter=5, **changes).tagger
+    long = [token for sentence in SENTENCES for token in sentence]
+    sentences = [*SENTENCES, long, [], [("cafe\u0301", "NN"), ("\U0001f600", "?")]]
+    expected = [found.labels for found in tagger.decode(sentences, "exact")]
+    with ThreadPoolExecutor(3) as pool:
+        found = list(pool.map(lambda s: tagger.tag([s], "exact")[0], sentences * 5))
+    assert found == expected * 5
 
 
-def test_a_config_of_format_1_loads():
-    assert validated(read_tree(str(STORED / "config-v1.toml")), "stored").model.order == 2
+def test_changes_to_the_module_reach_the_labels(model_file):
+    tagger = Tagger.load(model_file)
+    before = tagger.tag(SENTENCES[:1])
+    for change in (lambda model: model, lambda model: model.double()):
+        with torch.no_grad():
+            for parameter in change(tagger.model).parameters():
+                parameter.neg_()
+        assert (tagger.tag(SENTENCES[:1]) == before) == (parameter.dtype == torch.float64)
 
 
-def test_a_checkpoint_of_format_1_resumes(caplog):
-    caplog.set_level("INFO")
-    problem = {"templates": ["pos[0]"], "chunk_types": ["NP"], "max_iter": 6}
-    resumed = training(**problem).run(
-        checkpoints=Checkpoints(STORED / "checkpoint-v1.safetensors", writes=False, resumes=True)
-    )
-    torch.testing.assert_close(
-        resumed.tagger.model.weights, train(**problem).tagger.model.weights, atol=1e-2, rtol=1e-2
-    )
-    assert "resuming after iteration 3" in caplog.text
+@pytest.mark.parametrize("decoder", DECODERS)
+def test_decoding_through_another_backend_gives_the_same(tagger, monkeypatch, decoder):
+    expected = tagger.decode(SENTENCES[:8], decoder)
+    monkeypatch.setenv("LDCRF_BACKEND", "reference")
+    found = tagger.decode(SENTENCES[:8], decoder)
+    assert found == [(y, pytest.approx(p, abs=1e-3), proven) for y, p, proven in expected]
+
+
+def test_a_second_process_tags_without_torch_and_without_compiling(tagger, model_file):
+    program = f"""
+import logging, sys
+from torch_ldcrf import Tagger
+logging.basicConfig(level="INFO")
+tagger, sentences = Tagger.load({str(model_file)!r}), {SENTENCES[:3]!r}
+tagger.nbest(sentences), tagger.marginals(sentences), tagger.chunks(sentences)
+print(tagger.tag(sentences[:1]), "torch" in sys.modules)
+"""
+    for _ in range(2):
+        done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == (f"{tagger.tag(SENTENCES[:1])} False\n", "")

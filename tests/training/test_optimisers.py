@@ -111,12 +111,11 @@ def test_trainers_that_cannot_serve_a_latent_model_say_so(algorithm):
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, changes):
     monkeypatch.setattr(Checkpoints, "is_due", lambda *_: True)
     checkpoints = Checkpoints(tmp_path / "checkpoint", writes=True, resumes=True)
-    training(max_iter=4, history=2, **changes).run(checkpoints=checkpoints)
-    assert len(checkpoints.load("cpu")["progress"]["values"]) == 4
-    resumed = training(max_iter=7, history=2, **changes).run(checkpoints=checkpoints)
-    assert torch.equal(
-        resumed.tagger.model.weights, train(max_iter=7, history=2, **changes).tagger.model.weights
-    )
+    for done in (6, 8, 10):  # L-BFGS rescales after 6.
+        resumed = training(max_iter=done, history=2, **changes).run(checkpoints=checkpoints)
+        assert len(checkpoints.load("cpu")["progress"]["values"]) == done
+    unbroken = train(max_iter=10, history=2, **changes)
+    assert torch.equal(resumed.tagger.model.weights, unbroken.tagger.model.weights)
 
 
 @pytest.mark.parametrize("algorithm", ["lbfgs", "lean_lbfgs", "cg"])

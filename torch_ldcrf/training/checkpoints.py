@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_ldcrf.files import Arrays, read_archive, write_archive
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 has no scaling
 _RUN_SHARE = 0.04
 _SHORTEST_INTERVAL = 1.0
 _ASSUMED_BYTES_PER_SECOND = 150e6

@@ -111,6 +111,7 @@ def fit(
     with _catching_signals(checkpoints is not None) as caught, monitor.watching(model, done, limit):
         while not (reason := _reason_to_stop(optimiser, progress, limit)):
             try:
+                optimiser.prepare(len(progress.values))
                 optimiser.step()
             except Stalled as stall:
                 reason = _stall_reason(stall, optimiser, progress.values)

@@ -1,8 +1,4 @@
-"""The summed loss plus the prior, and its gradient through autograd.
-
-Optimisers move x, where weights = scale · x. With scale = (2·l2 + 0.0005·Σ value²)^-½ for each
-feature, about the inverse root of the curvature, they need far fewer steps to the same optimum.
-"""
+"""The summed loss plus the prior, and its gradient through autograd."""
 
 import math
 from collections.abc import Iterator
@@ -18,9 +14,10 @@ from torch_ldcrf.nn.model import LDCRF, Batch
 from torch_ldcrf.nn.wiring import is_hidden
 from torch_ldcrf.ragged import Array, runs
 from torch_ldcrf.training.dataset import Dataset
+from torch_ldcrf.training.scaling import Scaling
 from torch_ldcrf.training.workers import Workers
 
-_CURVATURE = 0.0005
+_CURVATURE = 0.0005  # assumed for each use of a feature, until it is measured
 
 
 class Stalled(Exception):
@@ -44,6 +41,7 @@ class Objective:
     ) -> None:
         self.model, self.data, self.settings, self.workers = model, data, settings, workers
         self.gradient = model.share_gradient()
+        self.sentence_keys: list[Array] = []  # by batch: numbers that tell sentences apart
         state_l2 = settings.l2 if settings.state_l2 is None else settings.state_l2
         self.l2 = {
             name: state_l2 if is_hidden(name.split(".")[1]) else settings.l2
@@ -84,27 +82,28 @@ class Objective:
                     for index in batch.indexes.values():
                         index.by_token, index.by_row = store.keep((index.by_token, index.by_row))
                     assert batch.weights is not None
+                    self.sentence_keys.append(np.sort(sentences) * copies + copy + 977 * number)
                     yield batch._replace(weights=batch.weights / copies)
 
-    @cached_property
-    def scale(self) -> Tensor:
-        scale = torch.ones_like(self.model.weights)
-        for name, block in self.model.blocks(scale).items() if self.settings.precondition else ():
-            shape = (
-                self.model.design.tables.get(name.split(".")[1])
-                if name.startswith("tables")
-                else None
-            )
-            squares = (
-                np.array([self.data.tokens]) if shape is None else self.data.squares[shape.features]
-            )
-            by_row = (max(2 * self.l2[name], 0.01) + _CURVATURE * squares) ** -0.5
-            sizes = len(block) if shape is None else np.diff(shape.row_starts())
+    def prior_curvature(self, share: float, per_use: bool = False) -> Tensor:
+        """For each weight, 2·l2 plus a share of its feature's squared values: their sum or mean."""
+        curvature, data = torch.empty_like(self.model.weights), self.data
+        for name, block in self.model.blocks(curvature).items():
+            family, scope = name.split(".")
+            squares, uses, sizes = np.array([[data.tokens], [data.tokens], [len(block)]])
+            if family == "tables":
+                shape = self.model.design.tables[scope]
+                squares, uses = data.squares[shape.features], data.counts[shape.features]
+                sizes = np.diff(shape.row_starts())
+            by_row = max(2 * self.l2[name], 0.01) + share * squares / (uses if per_use else 1)
             block.copy_(torch.from_numpy(np.repeat(by_row.astype(np.float32), sizes)))
-        return scale
+        return curvature
 
-    def start(self) -> Tensor:
-        return self.model.weights / self.scale
+    @cached_property
+    def scaling(self) -> Scaling:
+        if not self.settings.precondition:
+            return Scaling.diagonal(torch.ones_like(self.model.weights))
+        return Scaling.diagonal(self.prior_curvature(_CURVATURE).rsqrt_())
 
     def penalty(self) -> float:
         blocks = self.model.blocks(self.model.weights)
@@ -127,9 +126,9 @@ class Objective:
 
     def evaluate(self, x: Tensor, gradient: Tensor) -> float:
         """The objective at x, without the L1 term. Fills in its gradient with respect to x."""
-        torch.mul(x, self.scale, out=self.model.weights)
+        self.scaling.write_weights(x, self.model.weights)
         value = self.loss_and_gradient()
-        torch.mul(self.gradient, self.scale, out=gradient)
+        self.scaling.write_gradient(self.gradient, gradient)
         if not math.isfinite(value + gradient.sum().item()):
             raise Stalled("the loss was not finite")
         return value

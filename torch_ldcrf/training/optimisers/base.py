@@ -29,6 +29,9 @@ class Optimiser(ABC):
     def vectors(cls, settings: TrainConfig) -> int:
         """How many vectors the size of the weights training holds."""
 
+    def prepare(self, done: int) -> None:  # noqa: B027
+        """Called before each step, with the number of steps so far."""
+
     @abstractmethod
     def step(self) -> None:
         """One iteration or epoch. If it raises ``Stalled``, ``publish`` gives the last good one."""
@@ -50,7 +53,7 @@ class GradientMethod(Optimiser):
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
-        self.x = objective.start()
+        self.x = objective.scaling.start(objective.model.weights)
         self.gradient = torch.empty_like(self.x)
         self.value = objective.evaluate(self.x, self.gradient)
 
@@ -59,4 +62,4 @@ class GradientMethod(Optimiser):
         self.gradient_norm = inner(gradient, gradient) ** 0.5
 
     def publish(self) -> None:
-        torch.mul(self.x, self.objective.scale, out=self.objective.model.weights)
+        self.objective.scaling.write_weights(self.x, self.objective.model.weights)

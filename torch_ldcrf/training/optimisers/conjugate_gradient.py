@@ -28,9 +28,8 @@ class PreconditionedCG(GradientMethod):
         self.gain, self.steps = 0.0, 0  # gain: the last step's length times its slope
 
     def _steepest(self, gradient: Tensor) -> Tensor:
-        return (
-            gradient if self.steps < self.plain_after else gradient / self.objective.scale.square()
-        )
+        scale = self.objective.scaling.scale
+        return gradient if self.steps < self.plain_after else gradient / scale.square()
 
     def step(self) -> None:
         steepest, beta = self._steepest(self.gradient), 0.0

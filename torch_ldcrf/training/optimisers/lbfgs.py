@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.training.objective import Objective, Stalled
-from torch_ldcrf.training.optimisers.base import GradientMethod, State
+from torch_ldcrf.training.optimisers.base import State
+from torch_ldcrf.training.optimisers.quasi_newton import QuasiNewton
 
 
 class _LBFGS(torch.optim.LBFGS):
@@ -21,7 +22,7 @@ class _LBFGS(torch.optim.LBFGS):
         return self._params[0].grad
 
 
-class TorchLBFGS(GradientMethod):
+class TorchLBFGS(QuasiNewton):
     saved = ("x", "gradient")
 
     @classmethod
@@ -40,6 +41,13 @@ class TorchLBFGS(GradientMethod):
             history_size=self.settings.history,
             line_search_fn="strong_wolfe",
         )
+
+    def memory(self) -> tuple[list[Tensor], list[Tensor]]:
+        state = self._optimiser.state[self._trial]
+        return [state["d"], *state["old_stps"]], [state["prev_flat_grad"], *state["old_dirs"]]
+
+    def rescaled(self) -> None:
+        self._trial.data.copy_(self.x)
 
     def step(self) -> None:
         if not self._descend():

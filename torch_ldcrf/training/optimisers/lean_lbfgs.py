@@ -12,13 +12,13 @@ from torch import Tensor
 from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.objective import Objective, Stalled, inner
-from torch_ldcrf.training.optimisers.base import GradientMethod
+from torch_ldcrf.training.optimisers.quasi_newton import QuasiNewton
 from torch_ldcrf.training.optimisers.vectors import combine, inner_products
 
 _SUFFICIENT_DECREASE = 1e-4
 
 
-class LeanLBFGS(GradientMethod):
+class LeanLBFGS(QuasiNewton):
     saved = ("x", "gradient", "history", "products", "order")
 
     @classmethod
@@ -31,9 +31,15 @@ class LeanLBFGS(GradientMethod):
         self.history = self.x.new_zeros(rows, len(self.x))  # s and y of each slot, in turn
         self.products = torch.zeros(rows, rows, dtype=torch.float64)  # of each row with each y
         self.order: list[int] = []  # the rows of the s in use, oldest first
-        self._l1 = objective.scale * self.settings.l1 if self.settings.l1 else None
+        self._l1 = objective.scaling.scale * self.settings.l1 if self.settings.l1 else None
         self._spare = [torch.empty_like(self.x) for _ in range(3)]
         self.value += self._l1_term(self.x)
+
+    def memory(self) -> tuple[list[Tensor], list[Tensor]]:
+        return [self.history[s] for s in self.order], [self.history[s + 1] for s in self.order]
+
+    def rescaled(self) -> None:
+        self.products = (self.history @ self.history.T).double().cpu()
 
     def _l1_term(self, x: Tensor) -> float:
         return 0.0 if self._l1 is None else inner(x.abs(), self._l1)
