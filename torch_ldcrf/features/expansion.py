@@ -1,11 +1,10 @@
 """Applies templates to every token of a block in compiled code, giving one key per feature."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import intern
 from torch_ldcrf.features.keys import Strings
 from torch_ldcrf.features.templates import (
     ABSOLUTE,
@@ -35,6 +34,7 @@ class Cells(NamedTuple):
     part_starts: Array  # [templates + 1]
     distant: Array  # [templates]: the mode of the part that looks furthest
     margin: int
+    first_literal: int  # among the terms
     ids: Array  # [views, tokens]: which of the view's values each token has
     bases: Array  # [views]: where the view's values begin in the pool
     offsets: Array
@@ -50,7 +50,9 @@ class Program:
         self.margin = min(MAX_OFFSET, max((abs(r.offset) for r in references), default=0)) + 1
         self.constants = [f"_B{sign}{n}" for sign in "-+" for n in range(1, self.margin + 1)]
         pieces = [part for template in templates for part in template]
-        distinct, parts = intern(pieces)
+        distinct = sorted(dict.fromkeys(pieces), key=lambda part: isinstance(part, str))
+        place = {part: index for index, part in enumerate(distinct)}
+        self.parts = np.array([place[part] for part in pieces], np.int64)
         rows = []
         for part in distinct:
             if isinstance(part, str):
@@ -59,14 +61,15 @@ class Program:
             else:
                 mode = _NUMBER if part.view.is_numeric else part.mode
                 rows.append((mode, self.views.index(part.view), part.offset))
-        self.terms, self.parts = np.array(rows, np.int64).reshape(-1, 3), parts.astype(np.int64)
+        self.terms = np.array(rows, np.int64).reshape(-1, 3)
+        self.first_literal = len(set(references))
         self.starts = starts_of([len(template) for template in templates])
         modes = [[p.mode for p in template if isinstance(p, Reference)] for template in templates]
         self.distant = np.array([max([RELATIVE, *m]) for m in modes], np.int64)
         self.num_distant = int((self.distant >= BEFORE).sum())
 
     def cells(self, ids: Array, bases: Array, offsets: Array, numbers: Array) -> Cells:
-        own = self.terms, self.parts, self.starts, self.distant, self.margin
+        own = self.terms, self.parts, self.starts, self.distant, self.margin, self.first_literal
         return Cells(*own, ids, bases, offsets, numbers)
 
     def room(self, tokens: int, longest: int) -> int:
@@ -100,6 +103,31 @@ def _look(c: Cells, pool: Strings, term: int, string: int, seen: Array) -> None:
     put(seen, 3 * term + 2, string)
 
 
+@inline
+def _parts(c: Cells, template: int) -> range:
+    return range(at(c.part_starts, template), at(c.part_starts, template + 1))
+
+
+@inline
+def _key(c: Cells, template: int, seen: Array) -> tuple[Any, bool]:
+    """Also whether the feature fires."""
+    key, fires = np.uint64(0), True
+    for part in _parts(c, template):
+        term = 3 * at(c.parts, part)
+        key = key * at(seen, term) + at(seen, term + 1)
+        fires &= at(seen, term + 1) != np.uint64(1)  # the key of ABSENT
+    return key, fires
+
+
+@inline
+def _value(c: Cells, template: int, seen: Array) -> Any:
+    value = np.float32(1)
+    for part in _parts(c, template):
+        if at(c.terms, 3 * at(c.parts, part)) == _NUMBER:
+            value *= at(c.numbers, at(seen, 3 * at(c.parts, part) + 2))
+    return value
+
+
 @kernel
 def expand(
     c: Cells, pool: Strings, seen: Array, keys: Array, values: Array, origins: Array, starts: Array
@@ -113,33 +141,30 @@ def expand(
     for sentence in range(len(c.offsets) - 1):
         begin, end = at(c.offsets, sentence), at(c.offsets, sentence + 1)
         for token in range(begin, end):
-            for term in range(len(c.terms)):
-                if token == 0 or at(c.terms, 3 * term) != _LITERAL:
-                    _look(c, pool, term, _string_of(c, term, token, np.int64(0), begin, end), seen)
+            for term in range(c.first_literal if token else len(c.terms)):
+                _look(c, pool, term, _string_of(c, term, token, np.int64(0), begin, end), seen)
             for template in range(len(c.distant)):
                 mode, first, cue, last = at(c.distant, template), size, 0, 0
-                parts = range(at(c.part_starts, template), at(c.part_starts, template + 1))
+                if mode < BEFORE and len(values) + len(origins) == 0:  # the usual case, kept short
+                    key, fires = _key(c, template, seen)
+                    put(keys, size, key)
+                    size += fires
+                    continue
                 if mode >= BEFORE:
                     cue = NEAR + 1 if mode == AFTER else max(begin - token, -REACH)
                     last = -NEAR - 1 if mode == BEFORE else min(end - 1 - token, REACH)
                 while cue <= last:
-                    key, fires = np.uint64(0), mode < BEFORE or abs(cue) > NEAR
-                    for part in parts:
-                        term = at(c.parts, part)
-                        if mode >= BEFORE:
+                    if mode >= BEFORE:
+                        for part in _parts(c, template):
+                            term = at(c.parts, part)
                             _look(c, pool, term, _string_of(c, term, token, cue, begin, end), seen)
-                        key = key * at(seen, 3 * term) + at(seen, 3 * term + 1)
-                        fires &= at(seen, 3 * term + 1) != np.uint64(1)  # the key of ABSENT
+                    key, fires = _key(c, template, seen)
                     for earlier in range(first, size):
                         fires &= at(keys, earlier) != key
-                    if fires:
+                    if fires and (mode < BEFORE or abs(cue) > NEAR):
                         put(keys, size, key)
                         if len(values):
-                            value = np.float32(1)
-                            for part in parts:
-                                if at(c.terms, 3 * at(c.parts, part)) == _NUMBER:
-                                    value *= at(c.numbers, at(seen, 3 * at(c.parts, part) + 2))
-                            put(values, size, value)
+                            put(values, size, _value(c, template, seen))
                         if len(origins):
                             put(origins, size, template * CUES + REACH + cue)
                         size += 1
@@ -155,7 +180,7 @@ def spell(c: Cells, pool: Strings, places: Array, out: Array) -> int:
     for i in range(len(places)):
         origin, token, sentence = at(places, 3 * i), at(places, 3 * i + 1), at(places, 3 * i + 2)
         begin, end, template = at(c.offsets, sentence), at(c.offsets, sentence + 1), origin // CUES
-        for part in range(at(c.part_starts, template), at(c.part_starts, template + 1)):
+        for part in _parts(c, template):
             term = at(c.parts, part)
             if at(c.terms, 3 * term) != _NUMBER:
                 string = _string_of(c, term, token, origin % CUES - REACH, begin, end)
