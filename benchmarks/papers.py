@@ -6,7 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.common import ROOT, header, row
-from benchmarks.speed import run
+from benchmarks.processes import run
 
 RUNS = {
     "sha_pereira_supported": ("sha_pereira_supported", []),
@@ -28,17 +28,8 @@ def main() -> None:
         config, changes = RUNS[name]
         with TemporaryDirectory() as out:
             flags = [word for change in changes for word in ("--set", change)]
-            done = run(
-                [
-                    "-m",
-                    "torch_ldcrf",
-                    "train",
-                    ROOT / f"configs/{config}.toml",
-                    "--out",
-                    out,
-                    *flags,
-                ]
-            )
+            path = ROOT / f"configs/{config}.toml"
+            done = run("torch_ldcrf", "train", path, "--out", out, *flags)
             f1 = json.loads(Path(out, "metrics.json").read_text())["test"]["f1"]
         row(name, done.weights, f1, round(done.seconds), done.megabytes)
 

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.common import header, row
-from benchmarks.speed import ours
+from benchmarks.processes import train
 from torch_ldcrf.data.corpora import corpus_file
 
 NP = "--set", 'chunk_types=["NP"]'
@@ -20,7 +20,7 @@ def main() -> None:
         runs = [("NP", 1, NP), ("NP, ten times", 10, NP), ("22 labels", 1, ())]
         for label, copies, flags in runs:
             (folder / "data").write_text(corpus_file("conll2000", "train.txt").read_text() * copies)
-            done = ours(folder / "data", folder / "run", 2, "--max-iter", 14, *flags)
+            done = train(folder / "data", folder / "run", 2, "--max-iter", 14, *flags)
             row(
                 label,
                 done.weights,
