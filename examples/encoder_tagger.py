@@ -74,10 +74,8 @@ def main() -> None:
     torch.manual_seed(0)
     data, test = map(read_columns, options.files)
     labels, rng = sorted({tag for _, tags in data for tag in tags}), random.Random(0)
-    tokenizer, model = (
-        AutoTokenizer.from_pretrained(options.encoder),
-        new_tagger(options.encoder, labels, options.states).train(),
-    )
+    tokenizer = AutoTokenizer.from_pretrained(options.encoder)
+    model = new_tagger(options.encoder, labels, options.states).train()
     top = [*model.head.parameters(), *model.project.parameters()]
     optimiser = torch.optim.AdamW(
         [{"params": model.bert.parameters(), "lr": 2e-4}, {"params": top, "lr": 1e-2}]

@@ -280,10 +280,8 @@ class Tagger:
             return None
         own = self._per_thread
         if not vars(own):
-            own.extractor, own.decoder = (
-                self._extractor.for_one_sentence(),
-                SentenceDecoder(self._host),
-            )
+            own.extractor = self._extractor.for_one_sentence()
+            own.decoder = SentenceDecoder(self._host)
         bags = own.extractor.extract(sentence, len(self._layout.columns or ()))
         return own.decoder.labels(bags or self._extractor.extract(self._read([sentence])))
 

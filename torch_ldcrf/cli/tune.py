@@ -23,10 +23,8 @@ def _choices(text: str) -> tuple[str, list[Any]]:
 
 
 def run(arguments: Namespace) -> None:
-    space, folder = (
-        dict(map(_choices, arguments.search)) or _USUAL,
-        output_folder(arguments, "-tune"),
-    )
+    space = dict(map(_choices, arguments.search)) or _USUAL
+    folder = output_folder(arguments, "-tune")
     search = Search(config_tree(arguments), space, arguments.folds, arguments.trials)
     for trial in tune_into(folder, search, arguments.resume, arguments.overwrite):
         settings = "  ".join(f"{key}={value}" for key, value in trial["settings"].items())

@@ -185,10 +185,8 @@ def _list_paths(problem: Problem, whole_labellings: bool, steps: int, alpha: flo
             np.empty((lattice.lengths.max(initial=0), graph.num_states)),
             np.empty(graph.num_states),
         )
-        mine, settings = (
-            np.arange(part, lattice.size, parts),
-            (whole_labellings, steps, float(alpha)),
-        )
+        mine = np.arange(part, lattice.size, parts)
+        settings = (whole_labellings, steps, float(alpha))
         _search(graph.topology, x, (best, backward), mine, settings, current, out, search)
 
     run_parts(task, parts)

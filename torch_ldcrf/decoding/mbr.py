@@ -37,10 +37,8 @@ def minimum_bayes_risk(problem: Problem) -> Found:
     ranked, offsets = rank(problem, problem.options.candidates), problem.lattice.offsets
     found = Found(ranked.labels[0].copy(), ranked.proven, ranked.log_mass[:, 0].copy())
     for sequence, log_mass in enumerate(ranked.log_mass):
-        count, tokens = (
-            np.count_nonzero(log_mass > -np.inf),
-            slice(*offsets[sequence : sequence + 2]),
-        )
+        count = np.count_nonzero(log_mass > -np.inf)
+        tokens = slice(*offsets[sequence : sequence + 2])
         if count > 1:
             candidates = ranked.labels[:count, tokens]
             choice = np.argmax(_gains(candidates, problem) @ np.exp(log_mass[:count] - log_mass[0]))

@@ -47,10 +47,8 @@ class Tally:
         truth, guess = np.split(ids, 2)
         if self.chunked:
             scheme = TagScheme(labels, self.strict)
-            types, sides = (
-                scheme.types,
-                [scheme.chunks(y, offsets, bool(self.strict)) for y in (truth, guess)],
-            )
+            types = scheme.types
+            sides = [scheme.chunks(y, offsets, bool(self.strict)) for y in (truth, guess)]
         else:
             places = np.arange(len(truth))
             types, sides = labels, [Chunks(places, places + 1, y) for y in (truth, guess)]

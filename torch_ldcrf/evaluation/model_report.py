@@ -51,65 +51,44 @@ def _settings(tagger: Tagger, size: int) -> Section:
         ["columns", ", ".join(tagger.columns)],
     ]
     for name in ("model", "train", "triggers", "decode"):
-        rows += (
-            [[name, ", ".join(f"{k} = {v}" for k, v in settings[name].items())]]
-            if name in settings
-            else []
-        )
+        if name in settings:
+            rows.append([name, ", ".join(f"{k} = {v}" for k, v in settings[name].items())])
     return Section("Settings", ["", ""], rows)
 
 
-def sections(tagger: Tagger, size: int, analysis: StateAnalysis | None, top: int) -> list[Section]:
-    found = []
-    if analysis is not None:
-        rows = [
-            [
-                s.name,
-                f"{s.share:.1%}",
-                f"{s.share_of_label:.0%}",
-                ", ".join(f"{w}{'/' * bool(tag)}{tag} {f:.2f}" for w, tag, f in s.words),
-            ]
-            for s in analysis.states
-        ]
-        found.append(
-            Section(
-                "Hidden states",
-                ["state", "of tokens", "of label", "words, by relative frequency"],
-                rows,
-            )
-        )
+def _hidden_states(analysis: StateAnalysis) -> Section:
+    rows = []
+    for state in analysis.states:
+        words = ", ".join(f"{w}{'/' * bool(tag)}{tag} {f:.2f}" for w, tag, f in state.words)
+        rows.append([state.name, f"{state.share:.1%}", f"{state.share_of_label:.0%}", words])
+    header = ["state", "of tokens", "of label", "words, by relative frequency"]
+    return Section("Hidden states", header, rows)
+
+
+def _features(tagger: Tagger, top: int) -> Section:
     strongest: dict[str, list[str]] = {}
     for scope, feature, target, value in named_weights(tagger, top):
         if feature is not None and value > 0 and scope in ("label", "state"):
             strongest.setdefault(target[0], []).append(f"{feature} ({value:+.2f})")
-    found.append(
-        Section(
-            "Strongest features",
-            ["for", "feature (weight)"],
-            [[k, ", ".join(v)] for k, v in sorted(strongest.items())],
-        )
-    )
-    matrix, names = (
-        transition_matrix(tagger.model),
-        state_names(tagger.model.graph, tagger._labels.inner),
-    )
+    rows = [[target, ", ".join(features)] for target, features in sorted(strongest.items())]
+    return Section("Strongest features", ["for", "feature (weight)"], rows)
+
+
+def _transitions(tagger: Tagger, top: int) -> Section:
+    matrix = transition_matrix(tagger.model)
+    names = state_names(tagger.model.graph, tagger._labels.inner)
     order = np.argsort(-matrix, axis=None)[: np.count_nonzero(~np.isnan(matrix))].tolist()
     cells = (divmod(cell, len(names)) for cell in dict.fromkeys(order[:top] + order[-top:]))
-    found.append(
-        Section(
-            "Strongest and weakest transitions",
-            ["from", "to", "score"],
-            [[names[a], names[b], f"{matrix[a, b]:+.2f}"] for a, b in cells],
-        )
-    )
+    rows = [[names[a], names[b], f"{matrix[a, b]:+.2f}"] for a, b in cells]
+    return Section("Strongest and weakest transitions", ["from", "to", "score"], rows)
+
+
+def sections(tagger: Tagger, size: int, analysis: StateAnalysis | None, top: int) -> list[Section]:
+    found = [] if analysis is None else [_hidden_states(analysis)]
+    found += [_features(tagger, top), _transitions(tagger, top)]
     if tagger.triggers:
-        found.append(
-            Section(
-                "Best triggers",
-                ["trigger", "gain"],
-                [[name, f"{gain:.4g}"] for name, gain in tagger.triggers[:top]],
-            )
-        )
+        rows = [[name, f"{gain:.4g}"] for name, gain in tagger.triggers[:top]]
+        found.append(Section("Best triggers", ["trigger", "gain"], rows))
     return [*found, _settings(tagger, size)]
 
 

@@ -91,9 +91,7 @@ def refuse_misaligned(first: Output, second: Output) -> None:
 def read_output(path: str, gold_path: str | None, layout: Layout) -> Output:
     if gold_path is None:
         return _read(path, layout, needs_gold=True)
-    output, truth = (
-        _read(path, layout, needs_gold=False),
-        _read(gold_path, layout, needs_gold=False),
-    )
+    output = _read(path, layout, needs_gold=False)
+    truth = _read(gold_path, layout, needs_gold=False)
     refuse_misaligned(truth, output)
     return output._replace(gold=truth.found if layout.label_column is None else truth.gold)

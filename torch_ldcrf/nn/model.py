@@ -155,11 +155,9 @@ class LDCRF(nn.Module):
 
 def _normalised_by_step(lattice: Lattice) -> Lattice:
     """The MEMM: each state's outgoing scores become log-probabilities."""
-    graph, device, (emissions, transitions, start, end, local) = (
-        lattice.graph,
-        lattice.device,
-        lattice.scores,
-    )
+    graph = lattice.graph
+    device = lattice.device
+    emissions, transitions, start, end, local = lattice.scores
     edges = transitions + emissions.index_select(1, graph.tensor("target", device))
     if local is not None:
         edges = edges + local.index_select(1, torch.from_numpy(lattice.groups).to(device))

@@ -82,10 +82,8 @@ def build_design(
     for index, scope in enumerate(SCOPES[: 2 if model.kind == "maxent" else 2 * graph.order + 2]):
         if is_hidden(scope) and not (chosen[:, index] & ~chosen[:, index - 1]).any():
             offsets.add(scope)
-        features, wiring = (
-            by_frequency[chosen[by_frequency, index]],
-            Wiring.of(graph, scope, scope in offsets),
-        )
+        features = by_frequency[chosen[by_frequency, index]]
+        wiring = Wiring.of(graph, scope, scope in offsets)
         if len(features) and len(wiring.tuples):
             support = (
                 _support(data, features, wiring, graph.num_labels, model.min_support)

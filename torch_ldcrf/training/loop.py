@@ -90,11 +90,9 @@ def fit(
     checkpoints: Checkpoints | None = None,
 ) -> Outcome:
     """Leaves the answer in the model. With ``checkpoints``, resumes and handles signals."""
-    settings, model, workers = (
-        optimiser.settings,
-        optimiser.objective.model,
-        optimiser.objective.workers,
-    )
+    settings = optimiser.settings
+    model = optimiser.objective.model
+    workers = optimiser.objective.workers
     limit = optimiser.default_iterations if settings.max_iter is None else settings.max_iter
     every = settings.eval_every or (1 if settings.patience or optimiser.is_online else 10)
     progress, size = _Progress(), model.weights.nbytes * optimiser.vectors(settings)
@@ -122,11 +120,9 @@ def fit(
                 optimiser.publish()
                 f1 = score_dev()
                 if settings.patience and f1 > progress.best_f1:
-                    progress.best_f1, progress.best_iteration, progress.best_weights = (
-                        f1,
-                        iteration,
-                        model.weights.clone(),
-                    )
+                    progress.best_f1 = f1
+                    progress.best_iteration = iteration
+                    progress.best_weights = model.weights.clone()
             monitor.report(Step(iteration, optimiser.value, optimiser.gradient_norm, f1))
             stopping = workers.total(len(caught)) > 0
             if checkpoints is not None and (stopping or checkpoints.is_due(size)):

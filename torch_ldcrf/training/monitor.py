@@ -82,11 +82,9 @@ class RunMonitor(ConsoleMonitor):
     def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
         from torch_ldcrf.training.events import Events
 
-        self._events, self._model, self._last = (
-            Events(self._folder, first_step=done + 1),
-            model,
-            done,
-        )
+        self._events = Events(self._folder, first_step=done + 1)
+        self._model = model
+        self._last = done
         # Indented, the text is a code block, in which Markdown and HTML mean nothing.
         self._events.text(
             "settings", "\n".join("    " + printable(line) for line in self._settings.split("\n"))

@@ -115,10 +115,8 @@ class Induction:
 
     def _gains(self, model: LDCRF, eligible: Array, l2: float) -> Array:
         """Each feature's gain for its best label, among the gold labels of mislabelled tokens."""
-        marginals, gold = (
-            self._marginals(model),
-            np.concatenate([part.labels for part in self.data.parts]),
-        )
+        marginals = self._marginals(model)
+        gold = np.concatenate([part.labels for part in self.data.parts])
         kept = np.where(eligible, np.arange(len(eligible)), -1).astype(np.int32)
         bags = stacked([part.bags.gather(new_ids=kept) for part in self.data.parts])
         wrong = np.flatnonzero((marginals.argmax(1) != gold) & (gold >= 0))

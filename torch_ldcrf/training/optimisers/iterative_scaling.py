@@ -69,11 +69,9 @@ class IterativeScaling(Optimiser):
             raise Stalled(
                 "the step found no lower loss" if np.isfinite(value) else "the loss was not finite"
             )
-        self.value, self.weights, self.gradient = (
-            value,
-            model.weights.clone(),
-            self.objective.gradient.clone(),
-        )
+        self.value = value
+        self.weights = model.weights.clone()
+        self.gradient = self.objective.gradient.clone()
         self.gradient_norm = self.gradient.norm().item()
 
     def publish(self) -> None:

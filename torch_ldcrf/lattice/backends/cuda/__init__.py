@@ -82,10 +82,8 @@ class _Launcher:
 
     def one_pass(self, emissions: Tensor, weights: Tensor | None) -> tuple[Tensor, list[Tensor]]:
         lattice, real = self.lattice, tl.float64 if emissions.dtype == torch.float64 else tl.float32
-        forward, lasts = (
-            self.sweep(Table.FORWARD, emissions, real),
-            self.moved(lattice.offsets[self.filled + 1] - 1),
-        )
+        forward = self.sweep(Table.FORWARD, emissions, real)
+        lasts = self.moved(lattice.offsets[self.filled + 1] - 1)
         log_z = forward.new_zeros(lattice.size).index_copy_(
             0, self.moved(self.filled), log_sum_exp(forward[lasts] + self.end)
         )
@@ -109,10 +107,8 @@ class _Launcher:
         tile = _tile(edges, _COUNT_TILE)
         tiles = triton.cdiv(edges, tile)
         programs = max(1, min(tokens // 8, _COUNT_PROGRAMS // max(tiles, 1)))
-        shared, by_token = (
-            forward.new_zeros(programs, edges),
-            self.emissions.new_empty(tokens if self.has_local else 1, edges),
-        )
+        shared = forward.new_zeros(programs, edges)
+        by_token = self.emissions.new_empty(tokens if self.has_local else 1, edges)
         graph = self.graph_tensor("source"), self.graph_tensor("target")
         sizes = tokens, self.graph.num_states, edges, self.num_groups
         self.launch(
