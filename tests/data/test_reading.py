@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from torch_ldcrf import LDCRFError
 from torch_ldcrf.data import text
-from torch_ldcrf.data.formats import FORMATS
+from torch_ldcrf.data.formats import FORMATS, columns
 from torch_ldcrf.data.formats.table import Layout
 from torch_ldcrf.data.reading import Corpus, read_blocks
 
@@ -110,6 +110,17 @@ def test_a_file_as_people_save_it(read, variant):
 def test_reads_that_end_anywhere(read, variant, monkeypatch):
     monkeypatch.setattr(text, "_READ_SIZE", 7)
     assert read(SAVED_AS[variant]) == ROWS
+
+
+@pytest.mark.parametrize("remembered", [1, 4, 1000])
+def test_lines_that_come_again_in_later_blocks(read, remembered, monkeypatch):
+    monkeypatch.setattr(text, "_READ_SIZE", 7)
+    monkeypatch.setattr(columns, "_REMEMBERED_LINES", remembered)
+    rows = ROWS + ROWS[::-1] + ROWS
+    content = as_columns(rows)
+    assert read(content) == rows
+    with pytest.raises(LDCRFError, match=f":{content.count(chr(10)) + 2}: expected 2 columns"):
+        read(content + "fin O\nfin O O\n")
 
 
 def test_layouts(read):

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from torch_ldcrf import LDCRFError
@@ -42,6 +43,16 @@ def test_our_own_templates(text, values):
     assert expanded(parse_template(text, NAMES))[0] == [
         [f"{text}={v}"] if v else [] for v in values
     ]
+
+
+@pytest.mark.parametrize("parts", [2, 7])
+def test_threads_extract_the_same_features(parts, monkeypatch):
+    texts = ["word[-1..1]", "word[<>]", "word[0] n[1]|number"]
+    extractor = Extractor([t for text in texts for t in parse_template(text, NAMES)])
+    block = sentences_from(SENTENCES * 2, NAMES.columns)
+    learnt = extractor.learn(block)
+    monkeypatch.setattr("torch_ldcrf.features.extractor.count_parts", lambda work: parts)
+    np.testing.assert_equal(tuple(extractor.extract(block)), tuple(learnt))
 
 
 def test_a_distant_word_fires_once_however_often_it_occurs():

@@ -40,6 +40,11 @@ class Cells(NamedTuple):
     offsets: Array
     numbers: Array  # [pool] float32, for numeric views
 
+    def of_sentences(self, first: int, last: int) -> "Cells":
+        offsets = self.offsets[first : last + 1]
+        ids = np.ascontiguousarray(self.ids[:, offsets[0] : offsets[-1]])
+        return self._replace(ids=ids, offsets=offsets - offsets[0])
+
 
 class Program:
     """Templates as integers. Their strings open every block's pool, before the views' values."""

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from torch_ldcrf.data.sentences import Attributes, Column, Sentences
-from torch_ldcrf.features.bags import ONES, Bags
+from torch_ldcrf.features.bags import ONES, Bags, stacked
 from torch_ldcrf.features.expansion import CUES, NO_ORIGINS, Cells, Program, expand, spell
 from torch_ldcrf.features.keys import KeyTable, Strings, hashed, joined, separated
 from torch_ldcrf.features.one_sentence import SentenceExtractor
 from torch_ldcrf.features.templates import Template, View, template_from_json
 from torch_ldcrf.features.transforms import WordList, transformed
 from torch_ldcrf.files import Arrays
+from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array, starts_of
 
 _NO_TEXT = np.zeros(0, np.uint8)
@@ -94,8 +95,15 @@ class Extractor:
             return _attribute_bags(
                 block.attributes, self._table.find(hashed(joined(names.values)).keys)
             )
-        starts, keys, values, _ = self._expand(block, *self._cells(block), traced=False)
-        return Bags(starts, self._table.find(keys), values)
+        cells, pool = self._cells(block)
+        parts = count_parts(4 * block.tokens * len(self.templates))
+
+        def look_up(part: int) -> Bags:
+            own = cells.of_sentences(*share(len(block), part, parts))
+            starts, keys, values, _ = self._expand(own, pool, traced=False)
+            return Bags(starts, self._table.find(keys), values)
+
+        return look_up(0) if parts == 1 else stacked(run_parts(look_up, parts))
 
     def for_one_sentence(self) -> SentenceExtractor:
         return SentenceExtractor(self._program, self._table)
@@ -110,7 +118,7 @@ class Extractor:
             self.template_of = np.zeros(len(self), np.int32)
             return _attribute_bags(block.attributes, ids)
         cells, pool = self._cells(block)
-        starts, keys, values, origins = self._expand(block, cells, pool, traced=True)
+        starts, keys, values, origins = self._expand(cells, pool, traced=True)
         ids = self._table.add(keys)
         first = _first_uses(ids, known)
         tokens = np.searchsorted(starts, first, side="right") - 1
@@ -122,11 +130,10 @@ class Extractor:
         self.template_of = np.concatenate([self.template_of, origins[first] // CUES])
         return Bags(starts, ids, values)
 
-    def _expand(
-        self, block: Sentences, cells: Cells, pool: Strings, traced: bool
-    ) -> tuple[Array, ...]:
-        room = self._program.room(block.tokens, int(np.diff(block.offsets).max(initial=0)))
-        starts, keys = np.empty(block.tokens + 1, np.int64), np.empty(room, np.uint64)
+    def _expand(self, cells: Cells, pool: Strings, traced: bool) -> tuple[Array, ...]:
+        tokens = int(cells.offsets[-1])
+        room = self._program.room(tokens, int(np.diff(cells.offsets).max(initial=0)))
+        starts, keys = np.empty(tokens + 1, np.int64), np.empty(room, np.uint64)
         values = np.empty(room, np.float32) if self._numeric else ONES
         origins = np.empty(room, np.int32) if traced else NO_ORIGINS
         seen = np.empty(cells.terms.shape, np.uint64)

@@ -4,21 +4,23 @@ Most lines of such a file are repeats, so only the distinct ones are parsed.
 """
 
 import re
-from collections.abc import Iterator
-from functools import lru_cache, partial
-from itertools import count
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import compress, count, islice
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
 from torch_ldcrf.data.formats.table import MAX_SEQUENCE_LENGTH, Layout, Table, is_blank, refuse_long
-from torch_ldcrf.data.sentences import Column, intern
+from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.data.text import Source, composed
 from torch_ldcrf.ragged import Array
 
 _MARKER = re.compile(r"\ufeff?\s*(-DOCSTART-|###MEDLINE)")
 _METADATA = re.compile(r"# ?[\w.]+( id)? = ")
-_SEPARATOR, _COMMENT = -1, -2
+_TOKEN, _SEPARATOR, _COMMENT, _MISFIT = range(4)
 _REMEMBERED_LINES = 50_000
 
 
@@ -34,7 +36,6 @@ class _Parser:
             self.tabs = False
         self.first = head[0] if head else ""
         self.width = len(self.split(self.first))
-        self.parse = lru_cache(_REMEMBERED_LINES)(self._parse)
 
     def split(self, line: str) -> list[str]:
         if self.tabs:
@@ -49,7 +50,7 @@ class _Parser:
         blank = is_blank(line) and (self.width > 1 or not line.strip(" \t\f\v\ufeff"))
         return blank or _MARKER.match(line) is not None
 
-    def _parse(self, line: str) -> list[str] | int:
+    def parse(self, line: str) -> list[str] | int:
         fields = self.split(line)
         if len(fields) == self.width and line[:1].isalnum():
             return fields
@@ -64,51 +65,93 @@ class _Parser:
         return fields
 
 
-def _answer(openings: list[str], ids: Array, rows: Array, labels: list[str], _: int | None) -> str:
-    """``openings`` has each distinct line, and then the separator if it takes a label."""
+class _Numbering(defaultdict[str, int]):
+    """Numbers strings in order of first use."""
+
+    def __init__(self) -> None:
+        super().__init__(count().__next__)
+
+    def number(self, strings: Iterable[str]) -> Array:
+        return np.fromiter(map(self.__getitem__, strings), np.int32)
+
+
+class _KnownLines:
+    """The distinct lines so far, each parsed once."""
+
+    def __init__(self, parser: _Parser) -> None:
+        self.parser, self.lines = parser, _Numbering()
+        self.values = [_Numbering() for _ in range(parser.width)]
+        self.kinds = np.zeros(0, np.int8)
+        self.fields = np.zeros((parser.width, 0), np.int32)  # numbers among the values
+        self.openings = np.zeros(0, object)  # the line, and the separator if it takes a label
+
+    def number(self, lines: list[str]) -> Array:
+        ids, parser = self.lines.number(lines), self.parser
+        new = list(islice(self.lines, len(self.kinds), None))
+        parsed = list(map(parser.parse, new))
+        kinds = np.array([_kind(fields, parser.width) for fields in parsed], np.int8)
+        is_token = kinds == _TOKEN
+        tokens: list[Any] = list(compress(parsed, is_token.tolist()))
+        fields = np.zeros((parser.width, len(new)), np.int32)
+        for i, values in enumerate(self.values):
+            fields[i, is_token] = values.number(map(itemgetter(i), tokens))
+        joint = "\t" if parser.tabs or parser.width == 1 else " "
+        openings = np.array(new, object)
+        openings[is_token] = np.array([t.rstrip(" \t") + joint for t in openings[is_token]], object)
+        self.kinds, self.fields = np.append(self.kinds, kinds), np.hstack([self.fields, fields])
+        self.openings = np.append(self.openings, openings)
+        return ids
+
+    def columns(self, tokens: Array) -> list[Column]:
+        pairs = zip(self.values, self.fields, strict=True)
+        columns = [_compact(list(values), field[tokens]) for values, field in pairs]
+        return [c if "".join(c.values).isascii() else c.map(composed) for c in columns]
+
+
+def _kind(fields: list[str] | int, width: int) -> int:
+    if isinstance(fields, int):
+        return fields
+    return _TOKEN if len(fields) == width else _MISFIT
+
+
+def _compact(values: list[str], ids: Array) -> Column:
+    """Only the values that are used, in order of first use."""
+    places, first = np.arange(len(ids)), np.full(len(values), len(ids))
+    np.minimum.at(first, ids, places)
+    used, rank = ids[first[ids] == places], np.zeros(len(values), np.int32)
+    rank[used] = np.arange(len(used))
+    return Column(list(map(values.__getitem__, used.tolist())), rank[ids])
+
+
+def _answer(openings: Array, ids: Array, rows: Array, labels: list[str], _: int | None) -> str:
     pieces = np.empty((len(ids), 3), object)
-    pieces[:, 0], pieces[:, 1:] = np.array(openings, object)[ids], ("", "\n")
+    pieces[:, 0], pieces[:, 1:] = openings[ids], ("", "\n")
     pieces[rows, 1] = np.fromiter(labels, object, len(rows))
     return "".join(pieces.ravel().tolist())
 
 
-def _table(source: Source, parser: _Parser, lines: list[str], done: int, first_line: int) -> Table:
-    distinct, ids = intern(lines)
-    parsed = list(map(parser.parse, distinct))
-    tokens = [fields for fields in parsed if not isinstance(fields, int)]
-    if set(map(len, tokens)) - {parser.width}:
-        fields = next(fields for fields in tokens if len(fields) != parser.width)
+def _table(source: Source, known: _KnownLines, lines: list[str], done: int, first: int) -> Table:
+    ids, parser = known.number(lines), known.parser
+    kinds = known.kinds[ids]
+    for misfit in np.flatnonzero(kinds == _MISFIT)[:1].tolist():
+        found = len(parser.split(lines[misfit]))
         hint = "If tokens contain spaces, separate columns with tabs."
-        if parser.tabs or len(fields) < parser.width:
+        if parser.tabs or found < parser.width:
             hint = f"Each token needs every column, split by {'tabs' if parser.tabs else 'spaces'}."
         raise source.error(
-            done + lines.index(distinct[parsed.index(fields)]) + 1,
-            f"expected {parser.width} columns as on line {first_line}, found {len(fields)}. {hint}",
+            done + misfit + 1,
+            f"expected {parser.width} columns as on line {first}, found {found}. {hint}",
         )
-    numbers = count()
-    kinds = np.array([k if isinstance(k, int) else next(numbers) for k in parsed], np.int64)
-    kind = kinds[ids]
-    rows = np.flatnonzero(kind >= 0)
-    sentence = np.cumsum(kind == _SEPARATOR)[rows]
+    rows = np.flatnonzero(kinds == _TOKEN)
+    sentence = np.cumsum(kinds == _SEPARATOR)[rows]
     offsets = np.append(np.flatnonzero(np.diff(sentence, prepend=-1)), len(rows))
-    columns = [Column.of(map(itemgetter(i), tokens)) for i in range(parser.width)]
-    columns = [c if "".join(c.values).isascii() else c.map(composed) for c in columns]
-    joint = "\t" if parser.tabs or parser.width == 1 else " "
-    openings = [
-        line if isinstance(fields, int) else line.rstrip(" \t") + joint
-        for line, fields in zip(distinct, parsed, strict=True)
-    ]
-    return Table(
-        [Column(values, of_line[kind[rows]]) for values, of_line in columns],
-        offsets,
-        done + rows + 1,
-        partial(_answer, openings, ids, rows),
-        tabs=parser.tabs,
-    )
+    answer = partial(_answer, known.openings, ids, rows)
+    return Table(known.columns(ids[rows]), offsets, done + rows + 1, answer, tabs=parser.tabs)
 
 
 def read(source: Source, layout: Layout) -> Iterator[Table]:
     parser = _Parser(source, layout)
+    known = _KnownLines(parser)
     pending: list[str] = []
     done = first_line = 0
     for batch in source.batches:
@@ -119,10 +162,11 @@ def read(source: Source, layout: Layout) -> Iterator[Table]:
         while cut and not parser.ends_sentence(batch[cut - 1]):
             cut -= 1
         if cut:
-            yield _table(source, parser, pending + batch[:cut], done, first_line)
+            yield _table(source, known, pending + batch[:cut], done, first_line)
+            known = known if len(known.lines) < _REMEMBERED_LINES else _KnownLines(parser)
             done, pending = done + len(pending) + cut, []
         pending += batch[cut:]
         if len(pending) > MAX_SEQUENCE_LENGTH:
             raise refuse_long(source, done + 1)
     if pending:
-        yield _table(source, parser, pending, done, first_line)
+        yield _table(source, known, pending, done, first_line)
