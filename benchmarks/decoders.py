@@ -44,6 +44,8 @@ def main() -> None:
         def search() -> None:
             found[:] = [(p, decoding.DECODERS[name](p)) for p in problems(steps)]
 
+        if steps is None:
+            search()  # or compiling could pass for a run too slow to repeat
         (taken,), tally, proven, covered = seconds(search, budget=0.5), Tally(), [], []
         for block, (problem, answer) in zip(blocks, found, strict=True):
             gold = config.data.rules().filtered(block.labels)

@@ -23,7 +23,7 @@ class LeanLBFGS(QuasiNewton):
 
     @classmethod
     def vectors(cls, settings: TrainConfig) -> int:
-        return 2 * settings.history + 9 + 4 * (settings.l1 > 0)
+        return 2 * settings.history + 9 + 4 * (settings.l1 > 0 or settings.precondition)
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
