@@ -104,7 +104,7 @@ class _KnownLines:
 
     def columns(self, tokens: Array) -> list[Column]:
         pairs = zip(self.values, self.fields, strict=True)
-        columns = [_compact(list(values), field[tokens]) for values, field in pairs]
+        columns = [Column(list(values), field).take(tokens) for values, field in pairs]
         return [c if "".join(c.values).isascii() else c.map(composed) for c in columns]
 
 
@@ -112,15 +112,6 @@ def _kind(fields: list[str] | int, width: int) -> int:
     if isinstance(fields, int):
         return fields
     return _TOKEN if len(fields) == width else _MISFIT
-
-
-def _compact(values: list[str], ids: Array) -> Column:
-    """Only the values that are used, in order of first use."""
-    places, first = np.arange(len(ids)), np.full(len(values), len(ids))
-    np.minimum.at(first, ids, places)
-    used, rank = ids[first[ids] == places], np.zeros(len(values), np.int32)
-    rank[used] = np.arange(len(used))
-    return Column(list(map(values.__getitem__, used.tolist())), rank[ids])
 
 
 def _answer(openings: Array, ids: Array, rows: Array, labels: list[str], _: int | None) -> str:
