@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.sentences import intern
 from torch_ldcrf.features.keys import Strings
 from torch_ldcrf.features.templates import (
     ABSOLUTE,
@@ -55,9 +56,8 @@ class Program:
         self.margin = min(MAX_OFFSET, max((abs(r.offset) for r in references), default=0)) + 1
         self.constants = [f"_B{sign}{n}" for sign in "-+" for n in range(1, self.margin + 1)]
         pieces = [part for template in templates for part in template]
-        distinct = sorted(dict.fromkeys(pieces), key=lambda part: isinstance(part, str))
-        place = {part: index for index, part in enumerate(distinct)}
-        self.parts = np.array([place[part] for part in pieces], np.int64)
+        distinct, places = intern([*references, *pieces])  # so that the literals come last
+        self.parts = places[len(references) :].astype(np.int64)
         rows = []
         for part in distinct:
             if isinstance(part, str):

@@ -124,7 +124,8 @@ def _answer(openings: Array, ids: Array, rows: Array, labels: list[str], _: int 
 def _table(source: Source, known: _KnownLines, lines: list[str], done: int, first: int) -> Table:
     ids, parser = known.number(lines), known.parser
     kinds = known.kinds[ids]
-    for misfit in np.flatnonzero(kinds == _MISFIT)[:1].tolist():
+    if _MISFIT in kinds:
+        misfit = int((kinds == _MISFIT).argmax())
         found = len(parser.split(lines[misfit]))
         hint = "If tokens contain spaces, separate columns with tabs."
         if parser.tabs or found < parser.width:
@@ -154,7 +155,9 @@ def read(source: Source, layout: Layout) -> Iterator[Table]:
             cut -= 1
         if cut:
             yield _table(source, known, pending + batch[:cut], done, first_line)
-            known = known if len(known.lines) < _REMEMBERED_LINES else _KnownLines(parser)
+            # Each block copies what is known, so the small blocks of a pipe must keep little.
+            if len(known.lines) >= min(_REMEMBERED_LINES, 10 * (len(pending) + cut)):
+                known = _KnownLines(parser)
             done, pending = done + len(pending) + cut, []
         pending += batch[cut:]
         if len(pending) > MAX_SEQUENCE_LENGTH:
