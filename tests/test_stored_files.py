@@ -13,6 +13,11 @@ from torch_ldcrf.config_files import read_tree, validated
 from torch_ldcrf.training.checkpoints import Checkpoints
 
 STORED = Path(__file__).parent / "stored"
+MODULES = json.loads((STORED / "modules-v1.json").read_text("utf-8"))
+
+
+def scores_and_labels():
+    return torch.tensor(MODULES["emissions"]), torch.tensor(MODULES["labels"])
 
 
 def unpickled(path):
@@ -33,6 +38,39 @@ def test_a_model_gives_the_answers_it_gave(load, name):
 def test_a_pickled_estimator_predicts():
     estimator = unpickled(STORED / "estimator-v1.pickle")
     assert estimator.predict_single([{"word": "Ada"}, {"word": "writes"}]) == ["B-PER", "O"]
+
+
+def test_a_pickled_head_keeps_its_weights_and_rules():
+    head, emissions, labels = unpickled(STORED / "head-v1.pickle"), *scores_and_labels()
+    assert head.loss(emissions, labels).item() == pytest.approx(MODULES["head"]["loss"])
+    assert head.decode(emissions).labels.tolist() == MODULES["head"]["decoded"]
+    chunks = [[list(chunk[:3]) for chunk in row] for row in head.chunks(emissions, labels)]
+    assert chunks == MODULES["head"]["chunks"]
+
+
+def test_a_pickled_drop_in_layer_keeps_its_weights():
+    layer, emissions, labels = unpickled(STORED / "layer-v1.pickle"), *scores_and_labels()
+    assert layer(emissions, labels).item() == pytest.approx(MODULES["layer"]["log_likelihood"])
+    assert layer.decode(emissions) == MODULES["layer"]["decoded"]
+
+
+@pytest.mark.parametrize("name", ["module-v1.pickle", "state-dict-v1.pt"])
+def test_a_used_module_keeps_its_parameters(name):
+    """It was cast and then halved, so its parameters differ from those of the model file."""
+    tagger, stored = Tagger.load(STORED / "module-v1.safetensors"), MODULES["module"]
+    if name.endswith(".pickle"):
+        tagger.model = unpickled(STORED / name)
+    else:
+        tagger.model.load_state_dict(torch.load(STORED / name))
+    labels, log_prob, _ = zip(*tagger.decode(stored["sentences"]), strict=True)
+    assert list(labels) == stored["labels"]
+    assert log_prob == pytest.approx(stored["log_prob"], abs=1e-4)
+
+
+def test_a_model_with_decomposed_feature_names_still_tells_them_apart():
+    estimator = unpickled(STORED / "decomposed-estimator-v1.pickle")
+    words = ["cafe\u0301", "th\u00e9", "the\u0301"]
+    assert [estimator.predict_single([{"w": word}]) for word in words] == [["A"], ["B"], ["C"]]
 
 
 def test_a_config_loads():
