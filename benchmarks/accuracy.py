@@ -31,14 +31,14 @@ def main() -> None:
             scores, times = [], []
             for seed in range(arguments.seeds):
                 config = load_config(name, seed=seed, **changes)
-                (tagger, _), splits, taken = train(config)
+                (engine, _), splits, taken = train(config)
                 decoders = config.decode.decoder, "exact", "bhp", "bmp"
                 scores.append(
-                    [f1_of(tagger, splits.test, config, decoder=decoder) for decoder in decoders]
+                    [f1_of(engine, splits.test, config, decoder=decoder) for decoder in decoders]
                 )
                 times.append(taken)
                 if name == CONFIGS[0] and seed == 0 and not changes:  # blp takes minutes
-                    blp = f1_of(tagger, splits.test, config, decoder="blp")
+                    blp = f1_of(engine, splits.test, config, decoder="blp")
                     print(f"seed 0: exact {scores[0][1]:.2f}, blp {blp:.2f}", file=sys.stderr)
             own, *others = zip(*scores, strict=True)
             row(

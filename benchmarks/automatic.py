@@ -58,7 +58,7 @@ def usual_features(tokens: Sequence[Sequence[str]]) -> list[list[str]]:
 
 def baseline(splits: Splits) -> tuple[float, float]:
     rows, test = rows_of(splits.train), rows_of(splits.test)
-    began, tagger = time.perf_counter(), pycrfsuite.Tagger()
+    began, engine = time.perf_counter(), pycrfsuite.Tagger()
     trainer = pycrfsuite.Trainer(
         verbose=False,
         params={"c1": 0.1, "c2": 0.1, "max_iterations": 100, "feature.possible_transitions": True},
@@ -68,12 +68,12 @@ def baseline(splits: Splits) -> tuple[float, float]:
     with TemporaryDirectory() as folder:
         trainer.train(f"{folder}/model")
         taken = time.perf_counter() - began
-        tagger.open(f"{folder}/model")
+        engine.open(f"{folder}/model")
     gold = Column.of(token[-1] for tokens in test for token in tokens)
     tally = Tally(forms_chunks(gold.values))
     tally.add(
         gold,
-        Column.of(y for tokens in test for y in tagger.tag(usual_features(tokens))),
+        Column.of(y for tokens in test for y in engine.tag(usual_features(tokens))),
         starts_of(list(map(len, test))),
     )
     return tally.scores()["f1"], taken
@@ -87,9 +87,9 @@ def main() -> None:
         config = validated(
             {"data": {"corpus": name, "train": CORPORA[name][0], "test": CORPORA[name][1]}}, name
         )
-        (tagger, _), splits, taken = train(config)
+        (engine, _), splits, taken = train(config)
         theirs, their_time = baseline(splits)
-        ours = f1_of(tagger, splits.test, config, **tagger._about["settings"]["decode"])
+        ours = f1_of(engine, splits.test, config)
         cuts.append(1 - (100 - ours) / (100 - theirs))
         row(name, theirs, ours, f"{cuts[-1]:.1%}", round(their_time, 1), round(taken, 1))
     row("mean", "", "", f"{fmean(cuts):.1%}", "", "")

@@ -9,8 +9,8 @@ from typing import Any
 from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import changed, read_tree, validated
 from torch_ldcrf.data.sentences import Sentences
-from torch_ldcrf.evaluation.scoring import score_tagger
-from torch_ldcrf.tagger import Tagger
+from torch_ldcrf.engine import Engine
+from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.training.monitor import Monitor
 from torch_ldcrf.training.pipeline import Trained, Training
 from torch_ldcrf.training.splits import Splits, read_splits
@@ -39,11 +39,10 @@ def train(config: Config, monitor: Monitor | None = None) -> tuple[Trained, Spli
 
 
 def f1_of(
-    tagger: Tagger, blocks: Iterable[Sentences] | None, config: Config, **decode: Any
+    engine: Engine, blocks: Iterable[Sentences] | None, config: Config, decoder: str | None = None
 ) -> float:
     """With the config's decoder, or the one given."""
-    tagger._about["settings"]["decode"] = config.decode.model_dump() | decode
-    return score_tagger(tagger, blocks or (), config.data.rules()).scores()["f1"]
+    return score(engine, blocks or (), config.data.rules(), decoder).scores()["f1"]
 
 
 def rows_of(blocks: Iterable[Sentences] | None) -> list[list[tuple[str, ...]]]:

@@ -9,7 +9,8 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks.common import ROOT, header, load_config, row, seconds, train
-from torch_ldcrf import LDCRFHead, decoding
+from torch_ldcrf import LDCRFHead
+from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.evaluation.metrics import Tally
@@ -29,12 +30,12 @@ def long_random_scores() -> None:
 
 def main() -> None:
     config = load_config("sun_tsujii_np")
-    (tagger, _), splits, _ = train(config)
-    parts: list[Any] = [part for block in splits.test or () for part in tagger._lattices(block)]
+    (engine, _), splits, _ = train(config)
+    parts: list[Any] = [part for block in splits.test or () for part in engine.lattices(block)]
     blocks, lattices = zip(*parts, strict=True)
 
     def problems(steps: int | None) -> list[Problem]:
-        return [Problem(lattice, Options(steps), tagger._labels.chunking) for lattice in lattices]
+        return [Problem(lattice, Options(steps), engine.labels.chunking) for lattice in lattices]
 
     @cache
     def measure(name: str, steps: int | None) -> tuple[float, float, float, float]:
@@ -42,20 +43,20 @@ def main() -> None:
         found: list[Any] = []
 
         def search() -> None:
-            found[:] = [(p, decoding.DECODERS[name](p)) for p in problems(steps)]
+            found[:] = [(p, DECODERS[name](p)) for p in problems(steps)]
 
         if steps is None:
             search()  # or compiling could pass for a run too slow to repeat
         (taken,), tally, proven, covered = seconds(search, budget=0.5), Tally(), [], []
         for block, (problem, answer) in zip(blocks, found, strict=True):
             gold = config.data.rules().filtered(block.labels)
-            tally.add(gold, Column(tagger._labels.spoken, answer.labels), block.offsets)
+            tally.add(gold, Column(engine.labels.spoken, answer.labels), block.offsets)
             proven += list(answer.proven | problem.has_majority(problem.log_mass(answer.labels)))
             covered += [np.nan] if answer.covered is None else list(answer.covered)
         return tally.scores()["f1"], 100 * fmean(proven), 1000 * taken, 100 * fmean(covered)
 
     header("decoder", "F1", "% proven", "ms from scores", "ms from text")
-    (scoring,) = seconds(lambda: [list(tagger._lattices(block)) for block in splits.test or ()])
+    (scoring,) = seconds(lambda: [list(engine.lattices(block)) for block in splits.test or ()])
     plain = [(name, None) for name in ("exact", "span", "mbr", "bhp", "bmp")]
     for name, steps in [*plain, ("blp", 10_000), ("ldi", 30), ("ldi", 10_000)]:
         f1, proven, taken, _ = measure(name, steps)

@@ -10,7 +10,7 @@ from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.lattice.backends import cpu
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.scores import Lattice, Scores
-from torch_ldcrf.nn.bag_kernels import add_rows
+from torch_ldcrf.sparse.bag_kernels import add_rows
 from torch_ldcrf.training.optimisers.vectors import inner_products
 
 TOKENS, FEATURES = 100_000, 20

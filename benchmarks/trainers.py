@@ -42,13 +42,13 @@ def main() -> None:
     header("trainer", "iterations", "seconds", "loss", "test F1")
     for name, axes, changes in runs:
         config, curve = template_config(**changes), Curve()
-        (tagger, outcome), splits, _ = train(config, curve)
+        (engine, outcome), splits, _ = train(config, curve)
         row(
             name,
             outcome.iterations,
             round(curve.points[-1][0], 1),
             round(outcome.objective),
-            f1_of(tagger, splits.test, config),
+            f1_of(engine, splits.test, config),
         )
         for axis in axes:
             axis.semilogy(*zip(*curve.points, strict=True), label=name)

@@ -14,7 +14,7 @@ from benchmarks.common import header, row
 from torch_ldcrf.config_files import validated
 from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.significance import mcnemar
-from torch_ldcrf.training.validation import validate
+from torch_ldcrf.training.validation import read_without_test, validate
 
 VIEWS = ["word", "word|suffix:3"]
 METHODS: dict[str, Any] = {
@@ -35,14 +35,15 @@ def measure(triggers: Any, folds: int) -> tuple[float, float, float, Any]:
         "train": {"algorithm": "lean_lbfgs", "l2": 0.025, "max_iter": 60},
         "triggers": triggers,
     }
+    config = validated(tree, "benchmark")
     tally, right, counts, began = Tally(), [], [], time.perf_counter()
-    for _, (tagger, held_out, _) in zip(
-        range(folds), validate(validated(tree, "benchmark"), 5), strict=False
+    for _, (engine, held_out, _) in zip(
+        range(folds), validate(config, read_without_test(config), 5), strict=False
     ):
         right += [
-            tally.add(b.labels, tagger._predict(b)[0], b.offsets) for b in held_out if b.labels
+            tally.add(b.labels, engine.predict(b)[0], b.offsets) for b in held_out if b.labels
         ]
-        counts.append(len(tagger.triggers))
+        counts.append(len(engine.about["triggers"]))
     return (
         tally.scores()["f1"],
         fmean(counts),

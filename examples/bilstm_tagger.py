@@ -10,10 +10,10 @@ from pathlib import Path
 from statistics import fmean, pstdev
 
 import torch
-from column_files import Sentence, chunk_f1, read_columns
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.tensorboard import SummaryWriter
+from words import Sentence, chunk_f1, read_words
 
 from torch_ldcrf import LDCRFHead
 
@@ -89,7 +89,7 @@ def main() -> None:
     parser.add_argument("--epochs", type=int, default=3)
     parser.add_argument("--out", type=Path, default=Path("runs/bilstm"))
     options = parser.parse_args()
-    data, test = map(read_columns, options.files)
+    data, test = map(read_words, options.files)
     for states in options.states:
         scores = [train(data, test, states, seed, options) for seed in range(options.seeds)]
         print(f"states {states}: test F1 {fmean(scores):.2f} ± {pstdev(scores):.2f}", flush=True)

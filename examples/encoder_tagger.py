@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from column_files import Sentence, chunk_f1, read_columns
 from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from transformers import AutoConfig, AutoTokenizer, BertModel, BertPreTrainedModel
+from words import Sentence, chunk_f1, read_words
 
 from torch_ldcrf import LDCRFHead
 
@@ -72,7 +72,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/encoder"))
     options = parser.parse_args()
     torch.manual_seed(0)
-    data, test = map(read_columns, options.files)
+    data, test = map(read_words, options.files)
     labels, rng = sorted({tag for _, tags in data for tag in tags}), random.Random(0)
     tokenizer = AutoTokenizer.from_pretrained(options.encoder)
     model = new_tagger(options.encoder, labels, options.states).train()

@@ -1,9 +1,12 @@
 """Small corpora and shortcuts that many tests share."""
 
 import random
+from typing import NamedTuple
 
+from torch_ldcrf import Tagger
 from torch_ldcrf.config_files import changed, validated
 from torch_ldcrf.data.corpora import DEMO
+from torch_ldcrf.training.loop import Outcome
 from torch_ldcrf.training.pipeline import Training
 from torch_ldcrf.training.splits import read_splits
 
@@ -40,8 +43,18 @@ def training(*arguments, **changes):
     return Training(config, splits.train, splits.layout, splits.dev)
 
 
+class Trained(NamedTuple):
+    tagger: Tagger
+    outcome: Outcome
+
+
+def run(prepared, *arguments, **keywords):
+    engine, outcome = prepared.run(*arguments, **keywords)
+    return Trained(Tagger(engine), outcome)
+
+
 def train(*arguments, **changes):
-    return training(*arguments, **changes).run()
+    return run(training(*arguments, **changes))
 
 
 def planted_cue(sentences, seed=0):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from corpora_for_tests import train, training
+from corpora_for_tests import run, train, training
 
 from torch_ldcrf import Tagger
 from torch_ldcrf.config_files import read_tree, validated
@@ -82,7 +82,7 @@ def test_a_checkpoint_resumes(caplog, version, done):
     caplog.set_level("INFO")
     problem = {"templates": ["pos[0]"], "chunk_types": ["NP"], "max_iter": 9}
     path = STORED / f"checkpoint-v{version}.safetensors"
-    resumed = training(**problem).run(checkpoints=Checkpoints(path, writes=False, resumes=True))
+    resumed = run(training(**problem), checkpoints=Checkpoints(path, writes=False, resumes=True))
     expected = train(**problem).tagger.model.weights
     torch.testing.assert_close(resumed.tagger.model.weights, expected, atol=1e-2, rtol=1e-2)
     assert f"resuming after iteration {done}" in caplog.text

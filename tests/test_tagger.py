@@ -11,8 +11,8 @@ import torch
 from corpora_for_tests import demo_rows, inputs, train
 from safetensors.numpy import save_file
 
-from torch_ldcrf import LDCRFError, Tagger
-from torch_ldcrf.decoding import DECODERS
+from torch_ldcrf import LDCRFError, LDCRFHead, Tagger
+from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.files import read_archive, write_archive
 
 SENTENCES = inputs(demo_rows("test"))
@@ -118,7 +118,7 @@ def test_changes_to_the_module_reach_the_labels(model_file):
         assert (tagger.tag(SENTENCES[:1]) == before) == (parameter.dtype == torch.float64)
 
 
-@pytest.mark.parametrize("decoder", DECODERS)
+@pytest.mark.parametrize("decoder", list(DECODERS))
 def test_decoding_through_another_backend_gives_the_same(tagger, monkeypatch, decoder):
     expected = tagger.decode(SENTENCES[:8], decoder)
     monkeypatch.setenv("LDCRF_BACKEND", "reference")
@@ -138,3 +138,34 @@ print(tagger.tag(sentences[:1]), "torch" in sys.modules)
     for _ in range(2):
         done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (done.stdout, done.stderr) == (f"{tagger.tag(SENTENCES[:1])} False\n", "")
+
+
+def test_a_gain_gets_the_ids_of_the_taggers_labels():
+    tagger, seen = train(bioes=True, max_iter=5).tagger, set()
+
+    def gain(guess, truth):
+        seen.add(tuple(tagger.labels[i] for i in guess))
+        return guess.count(tagger.labels.index("O"))
+
+    (found,) = tagger.tag(SENTENCES[:1], "mbr", gain=gain, candidates=8)
+    assert seen == {tuple(best.labels) for best in tagger.nbest(SENTENCES[:1], 8)[0]}
+    assert found.count("O") == max(labels.count("O") for labels in seen)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"treshold": 0.3}, "Did you mean 'threshold'"),
+        ({"threshold": "0.3"}, "threshold must be between"),
+        ({"gain": "f1"}, "gain must be a function"),
+        ({"decoder": "exat"}, "Did you mean 'exact'"),
+    ],
+)
+def test_bad_decoder_options(tagger, options, message):
+    for call in (
+        lambda: tagger.tag(SENTENCES[:1], **options),
+        lambda: tagger.decode([], **options),
+        lambda: LDCRFHead(2).decode(torch.zeros(1, 1, 2), **options),
+    ):
+        with pytest.raises(LDCRFError, match=message):
+            call()

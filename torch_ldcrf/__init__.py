@@ -14,15 +14,19 @@ if TYPE_CHECKING:
     from torch_ldcrf.nn.head import LDCRFHead
     from torch_ldcrf.nn.model import LDCRF
     from torch_ldcrf.tagger import Tagger
+    from torch_ldcrf.training.inputs import read
+    from torch_ldcrf.training.runs import train
 
 __version__ = "0.1.0"
-__all__ = ["LDCRF", "LDCRFError", "LDCRFHead", "LatentChain", "Tagger"]
+__all__ = ["LDCRF", "LDCRFError", "LDCRFHead", "LatentChain", "Tagger", "read", "train"]
 
 _HOMES = {
     "LDCRF": "nn.model",
     "LDCRFHead": "nn.head",
     "LatentChain": "lattice.chain",
     "Tagger": "tagger",
+    "read": "training.inputs",
+    "train": "training.runs",
 }
 
 

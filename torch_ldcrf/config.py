@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from torch_ldcrf.data.formats.table import Layout
+from torch_ldcrf.choices import DECODERS, LABELLED_FORMATS, OPTIMISERS, SCHEMES
+from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import LabelRules
 
 
@@ -25,19 +26,15 @@ Positive = Annotated[int, Field(ge=1, lt=2**31)]
 Amount = Annotated[float, Field(ge=0, le=1e12)]
 Share = Annotated[float, Field(ge=0, lt=1)]
 States = Annotated[int, Field(ge=1, le=8192)]
-Algorithm = Literal[
-    "lbfgs",
-    "lean_lbfgs",
-    "cg",
-    "preconditioned_cg",
-    "mixed_cg",
-    "gis",
-    "sgd",
-    "adagrad",
-    "adam",
-    "perceptron",
-    "passive_aggressive",
-]
+
+
+def _one_of(*names: str) -> AfterValidator:
+    def check(name: str) -> str:
+        if name not in names:
+            raise ValueError(f"input should be one of {', '.join(map(repr, names))}")
+        return name
+
+    return AfterValidator(check)
 
 
 class Section(BaseModel):
@@ -57,14 +54,14 @@ class DataConfig(Section):
     dev: Strings = []
     test: Strings = []
     dev_share: Annotated[float, Field(ge=0, le=0.5)] = 0.0
-    format: Literal["columns", "conllu", "crfsuite", "csv", "jsonl"] | None = None
+    format: Annotated[str, _one_of(*LABELLED_FORMATS)] | None = None
     encoding: str | None = None
     columns: Strings | None = None
     label_column: int | str | None = None
     sentence_column: str | None = None
     weight_column: int | str | None = None
     label_names: Strings | None = None
-    scheme: Literal["auto", "none", "BIO", "IOB1", "BIOES", "BILOU", "BMES"] = "auto"
+    scheme: Annotated[str, _one_of("auto", "none", *SCHEMES)] = "auto"
     chunk_types: Strings | None = None
     unknown_label: str | None = None
     label_separator: Annotated[str, Field(min_length=1)] | None = None
@@ -73,7 +70,7 @@ class DataConfig(Section):
         return Layout(**self.model_dump(include=set(Layout.__dataclass_fields__)))
 
     def rules(self) -> LabelRules:
-        return LabelRules(self.chunk_types, self.unknown_label, self.label_separator)
+        return LabelRules.of(vars(self))
 
 
 class ModelConfig(Section):
@@ -118,7 +115,7 @@ class TriggerConfig(Section):
 
 
 class TrainConfig(Section):
-    algorithm: Algorithm = "lbfgs"
+    algorithm: Annotated[str, _one_of(*OPTIMISERS)] = "lbfgs"
     l2: Amount = 0.5
     state_l2: Amount | None = None
     l1: Amount = 0.0
@@ -144,7 +141,7 @@ class TrainConfig(Section):
 
 
 class DecodeConfig(Section):
-    decoder: Literal["exact", "blp", "ldi", "bhp", "bmp", "mbr", "span"] = "exact"
+    decoder: Annotated[str, _one_of(*DECODERS)] = "exact"
     threshold: Annotated[float, Field(ge=0.001, le=1)] = 0.5
     max_steps: Positive | None = None
 

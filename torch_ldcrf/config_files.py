@@ -12,10 +12,12 @@ import tomli_w
 from pydantic import ValidationError
 
 from torch_ldcrf.config import Config, Section
+from torch_ldcrf.data.corpora import corpus_file
 from torch_ldcrf.data.text import STDIN, read_text
 from torch_ldcrf.errors import LDCRFError, suggest
 
 Tree = dict[str, Any]
+SPLITS = ("train", "dev", "test")
 _PATHS = ["model.template", "train.init_from", "train.cache_dir"]
 
 
@@ -46,10 +48,8 @@ def _explain(problem: Any) -> str:
     if problem["type"] == "missing":
         return f"{key} is missing"
     if problem["type"] != "extra_forbidden":
-        return (
-            f"{key}: {problem['msg'].removeprefix('Value error, ').lower()}, "
-            f"got {problem['input']!r}"
-        )
+        cause = problem["msg"].removeprefix("Value error, ")
+        return f"{key}: {cause[0].lower()}{cause[1:]}, got {problem['input']!r}"
     known = list((_section_at(place[:-1]) or Config).model_fields)
     hint = suggest(place[-1], known)
     if _homes(place[-1]):
@@ -94,7 +94,7 @@ def _anchored(tree: Tree, folder: Path) -> Tree:
         return path if path == STDIN else os.path.abspath(folder / os.path.expanduser(path))
 
     data = tree.get("data", {})
-    for split in {"train", "dev", "test"} & set(() if data.get("corpus") else data):
+    for split in {*SPLITS} & set(() if data.get("corpus") else data):
         data[split] = list(map(anchor, data[split]))
     for section, key in (name.split(".") for name in _PATHS):
         if tree.get(section, {}).get(key):
@@ -126,6 +126,16 @@ def changed(tree: Tree, changes: Mapping[str, Any]) -> Tree:
         except (AttributeError, IndexError, TypeError, ValueError):
             raise LDCRFError(f"cannot set {key!r}: the config has no such table") from None
     return tree
+
+
+def with_files(tree: Tree, files: Mapping[str, list[str]]) -> Tree:
+    """Put other files in place of a config's train, dev or test data."""
+    data = dict(tree.get("data", {}))
+    if files and (corpus := data.pop("corpus", None)):  # The new files are not in that corpus.
+        own = validated({"data": data}, "config").data
+        for split in {*SPLITS} - {*files}:
+            data[split] = [str(corpus_file(corpus, file)) for file in getattr(own, split)]
+    return tree | {"data": data | dict(files) | ({"dev_share": 0.0} if "dev" in files else {})}
 
 
 def as_toml(config: Config, only_set: bool = False) -> str:

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,8 +33,15 @@ def replacing(path: Path) -> Iterator[Path]:
         cause = getattr(error, "strerror", None) or error
         raise LDCRFError(f"{path}: cannot write: {cause}. Earlier files are unchanged.") from None
     finally:
-        if partial.exists():
+        with suppress(OSError):
             partial.unlink()
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise LDCRFError(f"{path}: cannot make this folder: {error.strerror}") from None
 
 
 def write_text(path: Path, text: str) -> None:

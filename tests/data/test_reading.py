@@ -12,10 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_ldcrf import LDCRFError
+from torch_ldcrf.choices import FORMATS
 from torch_ldcrf.data import text
-from torch_ldcrf.data.formats import FORMATS, columns
-from torch_ldcrf.data.formats.table import Layout
-from torch_ldcrf.data.reading import Corpus, read_blocks
+from torch_ldcrf.data.formats import columns
+from torch_ldcrf.data.formats.excerpt import Layout
+from torch_ldcrf.data.reading import LabelledFiles, read_blocks
 
 ROWS = [
     [["Café", "B-é"], ["#", "O"], ['"', "O"], ["NA", "B-é"]],
@@ -33,7 +34,7 @@ def read(tmp_path):
         )
         return [
             sentence
-            for block in Corpus([str(path)], Layout(**layout))
+            for block in LabelledFiles([str(path)], Layout(**layout))
             for sentence in block.split(
                 [
                     list(t)
@@ -136,7 +137,7 @@ def test_layouts(read):
 
 def test_crfsuite_attributes(tmp_path):
     (path := tmp_path / "data").write_text("@weight:2\nA\tw=a\\:b\tx:0.5\nB\tw=\\\\\n\nA\n")
-    (block,) = Corpus([str(path)], Layout())
+    (block,) = LabelledFiles([str(path)], Layout())
     names, values, starts = block.attributes
     assert (names.strings(), values.tolist(), starts.tolist()) == (
         ["w=a:b", "x", "w=\\"],
@@ -226,7 +227,7 @@ def test_every_corpus_gives_the_counts_in_its_source_note(corpora):
             r"^\| (\S+) \| [\d,]+ \| ([\d,]+) \| ([\d,]+) \|", note.read_text("utf-8"), re.M
         ):
             blocks, counts = (
-                list(Corpus([str(note.parent / name)], Layout())),
+                list(LabelledFiles([str(note.parent / name)], Layout())),
                 [int(c.replace(",", "")) for c in cells],
             )
             sentences, tokens = sum(map(len, blocks)), sum(block.tokens for block in blocks)

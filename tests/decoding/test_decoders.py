@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_ldcrf import LDCRFError
+from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.data.schemes import TagScheme
-from torch_ldcrf.decoding import DECODERS, decode, nbest
+from torch_ldcrf.decoding import decode, nbest
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.decoding.span import chunk_posteriors
 from torch_ldcrf.lattice.device import for_decoding
@@ -209,7 +210,7 @@ def test_exact_at_its_bound_is_no_worse_than_viterbi(seed):
     assert log_prob >= solve(case, "bhp")[0][1] - 1e-9
 
 
-@pytest.mark.parametrize("decoder", DECODERS)
+@pytest.mark.parametrize("decoder", list(DECODERS))
 def test_every_decoder_returns_on_nearly_equal_scores(decoder):
     names = ["O", "B-last", *(f"{p}-{k}" for k, p in itertools.product(range(9), "BI"))]
     case = make_case(0, [8] * 20, [1], scale=1e-3)

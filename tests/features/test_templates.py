@@ -113,4 +113,4 @@ def test_bad_templates(text, message):
 
 def test_a_column_name_may_have_brackets():
     ((name, reference),) = parse_template("speed [m/s][-1]|z", Names(["x", "speed [m/s]"], {}, []))
-    assert (name, reference.view.column, reference.offset) == ("speed [m/s][-1]|z", 1, -1)
+    assert (name, reference.view.column, reference.shift) == ("speed [m/s][-1]|z", 1, -1)

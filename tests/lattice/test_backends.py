@@ -10,8 +10,9 @@ from enumeration import cases, make_case, rows
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torch_ldcrf.choices import BACKENDS
 from torch_ldcrf.lattice import ops
-from torch_ldcrf.lattice.backends import BACKENDS, Table, load_backend, reference
+from torch_ldcrf.lattice.backends import Sweep, reference
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 
@@ -19,7 +20,7 @@ GPU = torch.cuda.is_available()
 dtypes = st.sampled_from([torch.float32, torch.float64])
 
 
-@pytest.fixture(params=BACKENDS)
+@pytest.fixture(params=list(BACKENDS))
 def name(request, monkeypatch):
     if request.param == "cuda" and find_spec("triton") is None:
         pytest.skip("Triton is not installed")
@@ -42,7 +43,7 @@ def likely_gold(lattice, partial=False):
 
 def assert_agrees_with_reference(name, lattice, gold, tolerance):
     weights = torch.rand(lattice.size, device=lattice.device) - 0.3
-    found = load_backend(name).log_mass(lattice, True, gold, weights)
+    found = BACKENDS[name].log_mass(lattice, True, gold, weights)
     expected = reference.log_mass(lattice, True, gold, weights)
     torch.testing.assert_close(found, expected, atol=tolerance, rtol=tolerance)
 
@@ -72,9 +73,9 @@ def test_partition_likelihood_and_marginals_equal_enumeration(name, case, dtype,
 def test_gradients_and_tables_equal_the_reference(name, case, dtype, partial):
     lattice = case.lattice(dtype, device_of(name))
     assert_agrees_with_reference(name, lattice, likely_gold(lattice, partial), 1e-5)
-    for kind in Table:
+    for kind in Sweep:
         torch.testing.assert_close(
-            load_backend(name).table(lattice, kind), reference.table(lattice, kind)
+            BACKENDS[name].sweep(lattice, kind), reference.sweep(lattice, kind)
         )
 
 
@@ -82,7 +83,7 @@ def test_gradients_and_tables_equal_the_reference(name, case, dtype, partial):
 @given(case=cases(), dtype=dtypes)
 def test_viterbi_finds_a_best_path(name, case, dtype):
     lattice = case.lattice(dtype, device_of(name))
-    hidden = lattice.graph.state_hidden[load_backend(name).viterbi(lattice).cpu().numpy(), -1]
+    hidden = lattice.graph.state_hidden[BACKENDS[name].viterbi(lattice).cpu().numpy(), -1]
     for path, truth in zip(rows(hidden, lattice), case.listings(), strict=True):
         assert truth.paths[path] == pytest.approx(max(truth.paths.values()), rel=1e-5)
 
@@ -132,16 +133,16 @@ def test_a_path_that_underflows_early_and_wins_late(name):
 def test_more_states_than_one_tile(name):
     lattice = make_case(0, [23, 24, 23], [3, 2]).lattice(torch.float32, device_of(name))
     assert_agrees_with_reference(name, lattice, likely_gold(lattice), 1e-4)
-    backend = load_backend(name)
+    backend = BACKENDS[name]
     assert torch.equal(backend.viterbi(lattice), reference.viterbi(lattice))
     torch.testing.assert_close(
-        backend.table(lattice, Table.BEST_LABELS), reference.table(lattice, Table.BEST_LABELS)
+        backend.sweep(lattice, Sweep.BEST_LABELS), reference.sweep(lattice, Sweep.BEST_LABELS)
     )
 
 
 def test_100_000_tokens():
     lattice = make_case(0, [2, 1], [100_000]).lattice(torch.float32)
-    backend, weights = load_backend("cpu"), torch.ones(1)
+    backend, weights = BACKENDS["cpu"], torch.ones(1)
     found, counts = backend.log_mass(lattice, True, None, weights)
     with torch.no_grad():
         assert found.item() == pytest.approx(reference.log_partition(lattice).item(), rel=1e-7)
@@ -150,10 +151,10 @@ def test_100_000_tokens():
     torch.testing.assert_close(counts, exact, atol=1e-4, rtol=1e-4, check_dtype=False)
 
 
-def test_many_blocks_on_two_threads_repeat_exactly(two_threads):
+def test_many_bundles_on_two_threads_repeat_exactly(two_threads):
     lengths = np.random.default_rng(0).integers(0, 30, 300).tolist()
     lattice = make_case(0, [3, 3, 3], lengths).lattice(torch.float32)
-    gold, weights, backend = likely_gold(lattice), torch.rand(300), load_backend("cpu")
+    gold, weights, backend = likely_gold(lattice), torch.rand(300), BACKENDS["cpu"]
     assert_agrees_with_reference("cpu", lattice, gold, 1e-4)
     first, second = (backend.log_mass(lattice, True, gold, weights) for _ in range(2))
     torch.testing.assert_close(first, second, atol=0, rtol=0)

@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 
-from torch_ldcrf.lattice.backends import load_backend
+from torch_ldcrf.choices import BACKENDS
 from torch_ldcrf.lattice.backends.self_check import kernels_work
 
 pytest.importorskip("triton")
@@ -18,7 +18,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 from enumeration import make_case
-from torch_ldcrf.lattice.backends import Table, cuda
+from torch_ldcrf.lattice.backends import Sweep, cuda
 
 done = set()
 
@@ -38,7 +38,7 @@ for dtype, local in [(torch.float32, False), (torch.float64, True)]:
     lattice = make_case(0, [20, 20], [3, 2], local=local).lattice(dtype)
     cuda.log_mass(lattice, True, None, torch.ones(2))
     cuda.viterbi(lattice)
-    cuda.table(lattice, Table.BEST_LABELS)
+    cuda.sweep(lattice, Sweep.BEST_LABELS)
 print(*sorted({name for name, _, _ in done}))
 """
 
@@ -61,7 +61,7 @@ def test_the_self_check_passes_and_notices_a_wrong_kernel(monkeypatch):
     kernels_work.cache_clear()
     assert kernels_work(device)
     kernels_work.cache_clear()
-    monkeypatch.setattr(load_backend("cuda"), "viterbi", lambda lattice: torch.zeros(7).int())
+    monkeypatch.setattr(BACKENDS["cuda"], "viterbi", lambda lattice: torch.zeros(7).int())
     with pytest.warns(UserWarning, match="using the slower reference") as warned:
         assert [kernels_work(device), kernels_work(device)] == [False, False]
     assert len(warned) == 1

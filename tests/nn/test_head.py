@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_ldcrf import LDCRFError, LDCRFHead
-from torch_ldcrf.decoding import DECODERS
+from torch_ldcrf.choices import DECODERS
 
 BIO = ["O", "B-X", "I-X"]
 MASK = torch.tensor([[1, 0, 1, 1, 0], [0, 0, 1, 1, 1], [0, 0, 0, 0, 0], [1, 1, 1, 1, 1]]).bool()
@@ -39,7 +39,7 @@ def test_loss_decoding_and_nbest_equal_enumeration(with_local):
     assert torch.equal(head.decode(emissions, transitions=local).labels, ranked.labels[:, 0])
 
 
-@pytest.mark.parametrize("decoder", DECODERS)
+@pytest.mark.parametrize("decoder", list(DECODERS))
 def test_any_mask_equals_the_compacted_sequence(decoder):
     head, emissions = LDCRFHead(labels=BIO, states_per_label=2), torch.randn(4, 5, 6)
     emissions[~MASK] = torch.nan
@@ -136,7 +136,7 @@ def test_half_precision_and_strided_input(dtype):
     assert torch.equal(emissions, before)
 
 
-@pytest.mark.parametrize("decoder", DECODERS)
+@pytest.mark.parametrize("decoder", list(DECODERS))
 def test_nan_scores_give_valid_labels_and_no_proof(decoder):
     head, emissions = LDCRFHead(labels=BIO, states_per_label=2), torch.randn(3, 8, 6)
     emissions[0, 3, 1], emissions[1] = torch.nan, torch.nan
@@ -178,3 +178,50 @@ def test_backward_keeps_memory_linear_in_the_states():
 def test_bad_arguments(call, message):
     with pytest.raises(LDCRFError, match=message):
         call(LDCRFHead(3, 2))
+
+
+@pytest.mark.parametrize("decoder", list(DECODERS))
+def test_given_ends_replace_the_schemes(decoder):
+    names, anywhere = ["O", "B-X", "I-X", "E-X", "S-X"], [True] * 5
+    window = torch.tensor([[2, 3, 0, 1, 2]])
+    emissions = 20.0 * torch.nn.functional.one_hot(window, 5)
+    head = LDCRFHead(labels=names, allowed_start=anywhere, allowed_end=torch.tensor(anywhere))
+    expected = [[1, 3, 0, 1, 3]] if decoder == "span" else window.tolist()  # whole chunks
+    assert head.decode(emissions, decoder=decoder).labels.tolist() == expected
+    assert head.loss(emissions, window) < 0.01
+    assert head(emissions).log_prob(torch.tensor([[0, 2, 3, 0, 0]])) == -torch.inf
+    narrow = LDCRFHead(labels=names, allowed_start=[True, False, False, False, False])
+    assert narrow.decode(emissions, decoder=decoder).labels[0, 0] == 0
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {2: "I-X", 0: "O", 1: "B-X"},
+        {"2": "I-X", "0": "O", "1": "B-X"},
+        {"I-X": 2, "O": 0, "B-X": 1},
+        {"O": 0, "B-X": 1, "I-X": 2}.keys(),
+        ("O", "B-X", "I-X"),
+    ],
+    ids=str,
+)
+def test_labels_are_taken_in_order_of_id(labels):
+    assert LDCRFHead(labels=labels).labels == ["O", "B-X", "I-X"]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"labels": {1: "O", 2: "B-X"}}, "ids 0 to 1"),
+        ({"labels": {"O": 0, "B-X": 0}}, "ids 0 to 1"),
+        ({"labels": {"O", "B-X"}}, "in order of id"),
+        ({"labels": [0, 1]}, "num_labels"),
+        ({"num_labels": ["O", "B-X"]}, r"labels=\[...\]"),
+        ({"num_labels": 2, "states_per_label": {"O": 2}}, "a list of 2"),
+        ({"num_labels": 2, "allowed_start": ["O", "B-X"]}, "allowed_start as booleans"),
+    ],
+    ids=["gap", "twice", "set", "numbers", "names first", "dict of states", "names as flags"],
+)
+def test_arguments_that_could_be_misread_are_refused(arguments, message):
+    with pytest.raises(LDCRFError, match=message):
+        LDCRFHead(**arguments)

@@ -66,19 +66,6 @@ def test_threads_and_forked_workers_get_the_same_answers(head, two_threads):
     torch.testing.assert_close(list(loader), expected)
 
 
-def test_distributed_data_parallel(head, batch, tmp_path):
-    torch.distributed.init_process_group("gloo", f"file://{tmp_path}/store", world_size=1, rank=0)
-    try:
-        wrapped = torch.nn.parallel.DistributedDataParallel(copy.deepcopy(head))
-        for _ in range(2):
-            wrapped.zero_grad()
-            (-wrapped(batch[0], batch[2]).log_prob(batch[1]).mean()).backward()
-    finally:
-        torch.distributed.destroy_process_group()
-    head.loss(*batch).backward()
-    torch.testing.assert_close(wrapped.module.transitions.grad, head.transitions.grad)
-
-
 @pytest.mark.filterwarnings("ignore")
 def test_onnx_runs_at_another_batch_size_and_length(head, batch, tmp_path):
     class Decoder(torch.nn.Module):

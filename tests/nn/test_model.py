@@ -2,15 +2,17 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from corpora_for_tests import as_columns, train
 
-from torch_ldcrf.evaluation.weights import named_weights
+from torch_ldcrf.inspection.weights import named_weights
 from torch_ldcrf.lattice.scores import Gold
-from torch_ldcrf.nn.wiring import SCOPES
+from torch_ldcrf.sparse.wiring import SCOPES
+from torch_ldcrf.tagger import engine_of
 
 ROWS = [
     [[w, y] for w, y in zip(ws, ys, strict=True)]
@@ -37,7 +39,7 @@ def random_tagger(request, tmp_path):
 
 
 def test_probabilities_equal_enumeration(random_tagger):
-    words, weights = "cab", list(named_weights(random_tagger))
+    words, weights = "cab", list(named_weights(engine_of(random_tagger)))
     assert {weight.scope for weight in weights} == set(
         SCOPES[: 2 * random_tagger.model.graph.order + 2]
     )
@@ -59,12 +61,11 @@ def test_probabilities_equal_enumeration(random_tagger):
 
 
 def test_gradcheck_and_the_kernels_agree_with_torch(random_tagger):
-    model, block = (
-        random_tagger.model,
-        random_tagger._read([list("cab"), ["a"], list("bbca")] * 1500),
+    model, sentences = random_tagger.model, [list("cab"), ["a"], list("bbca")] * 1500
+    batch = random_tagger.encode(sentences, [["X"] * len(row) for row in sentences])
+    batch = replace(
+        batch, gold=Gold(torch.from_numpy(np.arange(batch.tokens, dtype=np.int32) % 3 - 1))
     )
-    gold = Gold(torch.from_numpy(np.arange(block.tokens, dtype=np.int32) % 3 - 1))
-    batch = model.batch(random_tagger._extractor.extract(block), block.offsets)._replace(gold=gold)
     fast = torch.autograd.grad(model.loss(batch), list(model.parameters()))
     model.double()
     plain = torch.autograd.grad(model.loss(batch), list(model.parameters()))

@@ -42,7 +42,7 @@ def test_the_covariances_are_those_of_the_drawn_paths_counts(objective_for, chan
     objective = objective_for(**changes)
     with torch.no_grad():
         ((batch, parting),) = drawn = curvature._draw_all(objective, 0)
-    size, lattice = len(objective.gradient), objective.model(batch)
+    size, lattice = len(objective.gradient), objective.model.lattice(batch)
     places, deltas = np.r_[:200, size - 50 : size], []
     for run in np.unique(parting.runs):
         inside = parting.runs == run

@@ -3,12 +3,12 @@ import itertools
 import pycrfsuite
 import pytest
 import torch
-from corpora_for_tests import as_columns, demo_rows, inputs, labels, train, training
+from corpora_for_tests import as_columns, demo_rows, inputs, labels, run, train, training
 
 from torch_ldcrf import LDCRFError
+from torch_ldcrf.choices import OPTIMISERS
 from torch_ldcrf.training.checkpoints import Checkpoints
 from torch_ldcrf.training.objective import Objective
-from torch_ldcrf.training.optimisers import OPTIMISERS
 
 
 def accuracy(tagger):
@@ -112,7 +112,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, changes):
     monkeypatch.setattr(Checkpoints, "is_due", lambda *_: True)
     checkpoints = Checkpoints(tmp_path / "checkpoint", writes=True, resumes=True)
     for done in (6, 8, 10):  # L-BFGS rescales after 6.
-        resumed = training(max_iter=done, history=2, **changes).run(checkpoints=checkpoints)
+        resumed = run(training(max_iter=done, history=2, **changes), checkpoints=checkpoints)
         assert len(checkpoints.load("cpu")["progress"]["values"]) == done
     unbroken = train(max_iter=10, history=2, **changes)
     assert torch.equal(resumed.tagger.model.weights, unbroken.tagger.model.weights)

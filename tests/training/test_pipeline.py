@@ -3,13 +3,22 @@ import logging
 import numpy as np
 import pytest
 import torch
-from corpora_for_tests import as_columns, demo_rows, inputs, labels, planted_cue, train, training
+from corpora_for_tests import (
+    as_columns,
+    demo_rows,
+    inputs,
+    labels,
+    planted_cue,
+    run,
+    train,
+    training,
+)
 from scipy.optimize import minimize_scalar
 
 from torch_ldcrf import LDCRFError
-from torch_ldcrf.decoding import DECODERS
+from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.features.trigger_scores import gains, mutual_information
-from torch_ldcrf.training import design
+from torch_ldcrf.training import memory
 from torch_ldcrf.training.monitor import Monitor
 
 
@@ -77,7 +86,7 @@ def test_early_stopping_keeps_the_best_weights():
             scores.append(step.dev_f1)
 
     scores = []
-    tagger, outcome = training(dev_share=0.2, patience=3).run(Recorder())
+    tagger, outcome = run(training(dev_share=0.2, patience=3), Recorder())
     assert outcome.stop_reason == "dev F1 stopped improving"
     assert len(scores) == np.argmax(scores) + 4
     assert torch.equal(
@@ -104,7 +113,7 @@ def test_starting_from_a_model_keeps_its_distribution(tagger, model_file, change
 
 
 def test_a_model_that_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(design, "_free_memory", lambda device: 1000)
+    monkeypatch.setattr(memory, "_free_memory", lambda device: 1000)
     with pytest.raises(LDCRFError, match=r"weights.*model\.supported"):
         train()
 

@@ -5,16 +5,16 @@ from math import exp
 from typing import Any
 
 from torch_ldcrf.data.reading import Block
-from torch_ldcrf.tagger import Labelling, Tagger
+from torch_ldcrf.tagger import Labelling, Tagger, engine_of
 
 
 def as_columns(
     tagger: Tagger, block: Block, ranked: list[list[Labelling]], nbest: bool, verbose: int
 ) -> str:
     sentences: Any = block.sentences
-    fields = block.table.fields if block.table.names is None else sentences.columns
-    if block.table.names is not None and block.label_field is not None:
-        fields = [*fields, block.table.fields[block.label_field]]
+    fields = block.excerpt.fields if block.excerpt.names is None else sentences.columns
+    if block.excerpt.names is not None and block.label_field is not None:
+        fields = [*fields, block.excerpt.fields[block.label_field]]
     rows = sentences.split(
         list(map("\t".join, zip(*(field.strings() for field in fields), strict=True)))
     )
@@ -49,7 +49,9 @@ def as_json_lines(
     names, marginals = tagger.labels, tagger.marginals(sentences)
     place = {name: index for index, name in enumerate(names)}
     best = [ranks[0].labels for ranks in ranked]
-    chunks = tagger.chunks(sentences, best) if tagger._labels.chunking else [[] for _ in best]
+    chunks = (
+        tagger.chunks(sentences, best) if engine_of(tagger).labels.chunking else [[] for _ in best]
+    )
     lines = []
     for s, ranks in enumerate(ranked):
         record = {"tokens": words[s], **ranks[0]._asdict(), "probability": exp(ranks[0].log_prob)}

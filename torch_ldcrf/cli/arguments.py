@@ -1,11 +1,11 @@
 """The verbs and their flags."""
 
 from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Iterable
 from typing import Any
 
 from torch_ldcrf import __version__
-
-_FORMATS = ["columns", "conllu", "crfsuite", "csv", "jsonl"]
+from torch_ldcrf.choices import DECODERS, FORMATS, LABELLED_FORMATS, SCHEMES
 
 
 def _positive(text: str) -> int:
@@ -18,9 +18,9 @@ def _column(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
 
 
-def _add_file_flags(parser: ArgumentParser, formats: list[str] = _FORMATS) -> None:
+def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FORMATS) -> None:
     add = parser.add_argument_group("reading files").add_argument
-    add("--input-format", choices=formats, help="default: found from the file")
+    add("--input-format", choices=sorted(formats), help="default: found from the file")
     add("--encoding", metavar="NAME", help="a legacy code page, such as cp1252")
     add("--label-column", type=_column, metavar="N", help="from 0, or a name; default: the last")
     add("--sentence-column", metavar="NAME", help="the CSV column that numbers the sentences")
@@ -58,7 +58,7 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
     add(
         "--decoder",
         metavar="NAME",
-        help="exact, span, mbr, blp, ldi, bhp or bmp; default: the model's",
+        help=f"{', '.join(DECODERS)}; default: the model's",
     )
     add("-n", "--nbest", type=_positive, metavar="N", help="the N most probable labellings")
     add(
@@ -81,7 +81,7 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
     )
     add("--threads", type=_positive, metavar="N")
     add("--device", default="cpu", metavar="D")
-    _add_file_flags(parser, [*_FORMATS, "text"])
+    _add_file_flags(parser, FORMATS)
 
 
 def _add_scoring_flags(parser: ArgumentParser) -> None:
@@ -94,7 +94,7 @@ def _add_scoring_flags(parser: ArgumentParser) -> None:
     )
     add(
         "--scheme",
-        choices=["BIO", "IOB1", "BIOES", "BILOU", "BMES"],
+        choices=list(SCHEMES),
         help="for --strict; default: guessed",
     )
     add("--chunk-types", type=lambda text: text.split(","), metavar="A,B", help="score only these")
@@ -143,5 +143,5 @@ def build_parser() -> ArgumentParser:
     add("--top", type=_positive, default=8, metavar="N", help="items per list")
     add("--dump", action="store_true", help="print every weight")
     add("--triggers", action="store_true", help="print every trigger with its gain")
-    _add_file_flags(inspect, [*_FORMATS, "text"])
+    _add_file_flags(inspect, FORMATS)
     return parser

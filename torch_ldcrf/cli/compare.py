@@ -6,7 +6,7 @@ from argparse import Namespace
 import numpy as np
 
 from torch_ldcrf.cli.eval import output_from, tally_for
-from torch_ldcrf.cli.files import write_results
+from torch_ldcrf.cli.streams import write_results
 from torch_ldcrf.errors import LDCRFError, printable
 from torch_ldcrf.evaluation.metrics import rates
 from torch_ldcrf.evaluation.outputs import refuse_misaligned

@@ -4,18 +4,18 @@ import logging
 from argparse import Namespace
 from typing import Any
 
-from torch_ldcrf import decoding
+from torch_ldcrf.choices import SEARCHES
 from torch_ldcrf.cli import answers
-from torch_ldcrf.cli.files import layout_from, write_results
+from torch_ldcrf.cli.streams import layout_from, write_results
 from torch_ldcrf.data.labels import LabelRules
 from torch_ldcrf.data.reading import Block, read_blocks
 from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.engine import Allowed
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.native.threads import use_threads
-from torch_ldcrf.tagger import Allowed, Tagger
+from torch_ldcrf.tagger import Tagger, engine_of
 
 _OPTIONS = ("max_steps", "alpha", "threshold", "candidates")
-_SEARCHES = ("exact", "blp", "ldi")
 _CONSTRAINTS = LabelRules(unknown="?", separator="|")
 log = logging.getLogger(__name__)
 
@@ -24,11 +24,7 @@ def _allowed(tagger: Tagger, sentences: Sentences) -> Allowed:
     assert sentences.labels is not None
     values, ids = sentences.labels
     cells = [[text] if text in tagger.labels else _CONSTRAINTS.options(text) for text in values]
-    for index, cell in enumerate(cells):
-        try:
-            tagger._labels.allowed(cell)
-        except LDCRFError as error:
-            raise sentences.error(int((ids == index).argmax()), str(error)) from None
+    engine_of(tagger).labels.flags_of(cells, sentences.labels, sentences)
     return sentences.split([cells[index] for index in ids.tolist()])
 
 
@@ -45,7 +41,7 @@ def _answer(
     if not len(sentences):
         return block.answer([]) if simple else "", 0
     if simple and not arguments.constrain:
-        labels, unproven = tagger._predict(sentences, arguments.decoder, options)
+        labels, unproven = engine_of(tagger).predict(sentences, arguments.decoder, options)
         return block.answer(labels.strings()), unproven
     allowed = _allowed(tagger, sentences) if arguments.constrain else None
     if arguments.nbest:
@@ -76,8 +72,7 @@ def run(arguments: Namespace) -> None:
     options = {
         name: vars(arguments)[name] for name in _OPTIONS if vars(arguments)[name] is not None
     }
-    name, _ = tagger._decoder(arguments.decoder, options)
-    decoding.decoder_named(name)
+    name, _ = engine_of(tagger).decoder(arguments.decoder, options)
     if arguments.nbest and arguments.decoder not in (None, "exact"):
         raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
     sentences = unproven = 0
@@ -85,13 +80,15 @@ def run(arguments: Namespace) -> None:
     for path in arguments.files:
         write_results(gap)  # Or the next file's first sentence would join this one's last.
         gap = ""
-        for block in read_blocks(path, layout, labelled=arguments.constrain, model=tagger._layout):
+        for block in read_blocks(
+            path, layout, labelled=arguments.constrain, model=engine_of(tagger).layout
+        ):
             text, count = _answer(tagger, block, arguments, options)
             write_results(text)
             sentences, unproven = sentences + len(block.sentences), unproven + count
             by_line = arguments.format == "jsonl" or block.layout.format in ("jsonl", "text")
             gap = "" if by_line or text.endswith("\n\n") else "\n"
-    if unproven and (name in _SEARCHES or arguments.nbest):
+    if unproven and (name in SEARCHES or arguments.nbest):
         log.warning(
             f"{unproven:,} of {sentences:,} sentences reached the bound of the search, "
             "and are not proven best"

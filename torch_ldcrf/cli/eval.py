@@ -3,7 +3,7 @@
 import json
 from argparse import Namespace
 
-from torch_ldcrf.cli.files import layout_from, write_results
+from torch_ldcrf.cli.streams import layout_from, write_results
 from torch_ldcrf.data.schemes import guess_scheme
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.metrics import Tally, forms_chunks

@@ -16,7 +16,7 @@ from torch_ldcrf.lattice.host import lanes
 from torch_ldcrf.lattice.host.arrays import ScoreArrays
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.native.jit import is_cached
-from torch_ldcrf.nn.bag_kernels import add_rows
+from torch_ldcrf.sparse.bag_kernels import add_rows
 
 
 def _features() -> None:

@@ -5,14 +5,14 @@ from argparse import Namespace
 from pathlib import Path
 from textwrap import fill
 
-from torch_ldcrf.cli.files import layout_from, write_results
+from torch_ldcrf.cli.streams import layout_from, write_results
 from torch_ldcrf.data.reading import read_blocks
 from torch_ldcrf.errors import LDCRFError, printable
-from torch_ldcrf.evaluation.hidden_states import analyse_states
-from torch_ldcrf.evaluation.model_report import Section, html_page, sections
-from torch_ldcrf.evaluation.weights import named_weights
 from torch_ldcrf.files import write_text
-from torch_ldcrf.tagger import Tagger
+from torch_ldcrf.inspection.hidden_states import analyse_states
+from torch_ldcrf.inspection.model_report import Section, html_page, sections
+from torch_ldcrf.inspection.weights import named_weights
+from torch_ldcrf.model_files import read_model
 
 
 def _as_text(section: Section) -> str:
@@ -36,13 +36,13 @@ def _as_text(section: Section) -> str:
 
 
 def run(arguments: Namespace) -> None:
-    tagger, path = Tagger.load(arguments.model), Path(arguments.model)
+    engine = read_model(path := Path(arguments.model))
     if arguments.triggers:
         return write_results(
-            "".join(f"{gain:.6g}\t{printable(name)}\n" for name, gain in tagger.triggers)
+            "".join(f"{gain:.6g}\t{printable(name)}\n" for name, gain in engine.about["triggers"])
         )
     if arguments.dump:
-        for scope, feature, target, value in named_weights(tagger):
+        for scope, feature, target, value in named_weights(engine):
             cells = scope, "(transition)" if feature is None else feature, " > ".join(target)
             sys.stdout.write("\t".join(map(printable, cells)) + f"\t{value:.6g}\n")
         return
@@ -51,13 +51,13 @@ def run(arguments: Namespace) -> None:
         blocks = (
             b.sentences
             for f in arguments.files
-            for b in read_blocks(f, layout, labelled=False, model=tagger._layout)
+            for b in read_blocks(f, layout, labelled=False, model=engine.layout)
         )
-        analysis = analyse_states(tagger, blocks, arguments.top)
-    parts = sections(tagger, path.stat().st_size, analysis, arguments.top)
+        analysis = analyse_states(engine, blocks, arguments.top)
+    parts = sections(engine, path.stat().st_size, analysis, arguments.top)
     if not arguments.html:
         return write_results("\n".join(map(_as_text, parts)))
     page = Path(arguments.html)
     if page.exists() and any(page.samefile(f) for f in [path, *arguments.files] if f != "-"):
         raise LDCRFError(f"{page}: --html would overwrite an input")
-    write_text(page, html_page(path.name, tagger, parts, analysis))
+    write_text(page, html_page(path.name, engine, parts, analysis))

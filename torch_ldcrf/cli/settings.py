@@ -5,8 +5,15 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from torch_ldcrf.config_files import Tree, changed, parse_value, read_tree, validated
-from torch_ldcrf.data.corpora import corpus_file
+from torch_ldcrf.config_files import (
+    SPLITS,
+    Tree,
+    changed,
+    parse_value,
+    read_tree,
+    validated,
+    with_files,
+)
 from torch_ldcrf.errors import LDCRFError
 
 _FLAGS = {
@@ -22,7 +29,6 @@ _FLAGS = {
     "label_column": "data.label_column",
     "sentence_column": "data.sentence_column",
 }
-_SPLITS = ("train", "dev", "test")
 
 
 def split_setting(text: str, flag: str) -> tuple[str, str]:
@@ -35,16 +41,8 @@ def split_setting(text: str, flag: str) -> tuple[str, str]:
 def config_tree(arguments: Namespace) -> Tree:
     """The config file, then the flags, then ``--set``."""
     tree = read_tree(arguments.config) if arguments.config else {}
-    data, flags = tree.setdefault("data", {}), vars(arguments)
-    files = {split: flags[split] for split in _SPLITS if flags[split]}
-    if files and data.get("corpus"):  # The files on the command line are not in that corpus.
-        corpus = data.pop("corpus")
-        data |= {
-            s: [str(corpus_file(corpus, f)) for f in data.get(s, ())]
-            for s in _SPLITS
-            if s not in files
-        }
-    data |= files | ({"dev_share": 0.0} if "dev" in files else {})
+    flags = vars(arguments)
+    tree = with_files(tree, {split: flags[split] for split in SPLITS if flags[split]})
     changes: dict[str, Any] = {
         key: flags[flag] for flag, key in _FLAGS.items() if flags[flag] is not None
     }

@@ -3,8 +3,8 @@
 from argparse import Namespace
 from typing import Any
 
-from torch_ldcrf.cli.files import write_results
 from torch_ldcrf.cli.settings import config_tree, output_folder, split_setting
+from torch_ldcrf.cli.streams import write_results
 from torch_ldcrf.config_files import parse_value
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.training.tuning import BEST, Search, tune_into

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_ldcrf.decoding import decode
 from torch_ldcrf.decoding.viterbi import best_hidden_path
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.tracing import uncompiled
 from torch_ldcrf.nn.head import LDCRFHead
 
 __all__ = ["CRF"]
@@ -36,11 +37,12 @@ class CRF(LDCRFHead):
         mask = None if mask is None else self._batch_major(mask)
         return -self.loss(self._batch_major(emissions), self._batch_major(tags), mask, reduction)
 
+    @uncompiled
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:  # type: ignore[override]
         """The most probable tags of each sequence, without its masked positions."""
         mask = None if mask is None else self._batch_major(mask)
         with torch.no_grad():
-            problem, padding, _ = self._problem(self._batch_major(emissions), mask, None, None, {})
+            problem, padding = self._problem("CRF.decode", self._batch_major(emissions), mask)
             latent = problem.lattice.graph.is_latent
             found = decode(problem, "exact") if latent else best_hidden_path(problem)
         labels = found.labels.tolist()

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import astuple, dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,15 @@ class LabelRules:
     chunk_types: Sequence[str] | None = None  # chunks of other types become O
     unknown: str | None = None  # stands for any label
     separator: str | None = None  # joins a set of labels
+
+    @classmethod
+    def of(cls, keys: Mapping[str, Any], otherwise: LabelRules | None = None) -> LabelRules:
+        """From the keys of a config's ``[data]``."""
+        names, rest = (
+            ("chunk_types", "unknown_label", "label_separator"),
+            astuple(otherwise or cls()),
+        )
+        return cls(*(keys.get(name, value) for name, value in zip(names, rest, strict=True)))
 
     def options(self, text: str) -> list[str]:
         """The labels that a cell allows; none if it allows all."""
@@ -150,9 +160,7 @@ class LabelSet:
     @cached_property
     def spoken(self) -> list[str]:
         """Each inner label as the user writes it."""
-        return [
-            {"S": "B", "E": "I"}.get(y[0], y[0]) + y[1:] if self.recoded else y for y in self.inner
-        ]
+        return list(map(self._as_spoken, self.inner))
 
     @cached_property
     def outer(self) -> list[str]:
@@ -179,18 +187,36 @@ class LabelSet:
         """Inner ids, with -1 where a label is not fully known, and then the sets allowed there."""
         labels = _repaired(block, rules, self.scheme if self.repaired else None)
         if any(map(rules.is_partial, labels.values)):
-            table = np.array([self.allowed(rules.options(text)) for text in labels.values])
-            ids = np.where(table.sum(1) == 1, table.argmax(1), -1).astype(np.int32)
-            return ids[labels.ids], table[labels.ids]
+            lookup = self.flags_of(list(map(rules.options, labels.values)), labels, block)
+            ids = np.where(lookup.sum(1) == 1, lookup.argmax(1), -1).astype(np.int32)
+            return ids[labels.ids], lookup[labels.ids]
         if self.recoded:
             labels = respell(labels, block.offsets, "BIOES")
-        return self.ids_of(labels), None
+        return self.ids_of(labels, block), None
 
-    def ids_of(self, labels: Column) -> Array:
-        for label in labels.values:
+    def flags_of(self, cells: Sequence[Sequence[str]], labels: Column, block: Sentences) -> Array:
+        """``allowed`` for the options that each of a column's values stands for."""
+        rows = []
+        for index, options in enumerate(cells):
+            try:
+                rows.append(self.allowed(options))
+            except LDCRFError as error:
+                raise block.error(labels.first(index), str(error)) from None
+        return np.array(rows)
+
+    def ids_of(self, labels: Column, block: Sentences) -> Array:
+        for index, label in enumerate(labels.values):
             if label not in self.inner:
-                raise LDCRFError(f"the model has no label {label!r}")
+                spoken = self._as_spoken(label)
+                cause = f"the model has no label {spoken!r}. {suggest(spoken, self.outer)}"
+                if spoken in self.outer:
+                    cause = f"the model knows {spoken!r} only as a chunk of one token"
+                raise block.error(labels.first(index), cause)
         return np.array([self.inner.index(y) for y in labels.values], np.int32)[labels.ids]
+
+    def _as_spoken(self, label: str) -> str:
+        is_recoded = self.recoded and split_label(label)[0] in ("S", "E")
+        return {"S": "B", "E": "I"}[label[0]] + label[1:] if is_recoded else label
 
 
 def _repaired(block: Sentences, rules: LabelRules, scheme: str | None) -> Column:

@@ -9,14 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from torch_ldcrf.choices import SCHEMES
 from torch_ldcrf.errors import LDCRFError, suggest
 
 Array = NDArray[Any]
 
 OUTSIDE, BEGIN, INSIDE, END, SINGLE = range(5)
-_ROLES = {"B": BEGIN, "I": INSIDE, "M": INSIDE, "E": END, "L": END, "S": SINGLE, "U": SINGLE}
-# The prefixes of a chunk's first, inner and last token, and of a chunk of one token.
-PREFIXES = {"BIO": "BIIB", "IOB1": "IIII", "BIOES": "BIES", "BILOU": "BILU", "BMES": "BMES"}
+_ROLES = {
+    prefix: role
+    for prefixes in SCHEMES.values()
+    if len(set(prefixes)) == 4
+    for prefix, role in zip(prefixes, (BEGIN, INSIDE, END, SINGLE), strict=True)
+}
 
 
 class Chunks(NamedTuple):
@@ -45,15 +49,15 @@ def guess_scheme(labels: Sequence[str]) -> str | None:
     bare = not any("-" in label for label in labels)
     if not prefixes & set("BSU") or (bare and ("B" not in prefixes or len(prefixes) == 1)):
         return None
-    return next((name for name, known in PREFIXES.items() if prefixes <= {*known}), None)
+    return next((name for name, known in SCHEMES.items() if prefixes <= {*known}), None)
 
 
 class TagScheme:
     """Labels read as conlleval reads them; ``name`` says how they should be written."""
 
     def __init__(self, labels: Sequence[str], name: str | None) -> None:
-        if name is not None and name not in PREFIXES:
-            raise LDCRFError(f"unknown tag scheme {name!r}. {suggest(name, PREFIXES)}")
+        if name is not None and name not in SCHEMES:
+            raise LDCRFError(f"unknown tag scheme {name!r}. {suggest(name, SCHEMES)}")
         self.labels, self.name = list(labels), name
         parts = [split_label(label) for label in labels]
         self.role = np.array([_ROLES.get(prefix, OUTSIDE) for prefix, _ in parts], np.int32)
@@ -108,7 +112,7 @@ class TagScheme:
 
     def spellings(self, types: Sequence[str]) -> list[list[str]]:
         """For each type, the labels of a first, inner, last, lone and adjoining first token."""
-        prefixes = PREFIXES[self.name or "BIO"] + "B"
+        prefixes = SCHEMES[self.name or "BIO"] + "B"
         return [[f"{prefix}-{kind}" if kind else prefix for prefix in prefixes] for kind in types]
 
     def parts(self, chunks: Chunks, offsets: Array) -> tuple[Array, Array]:
@@ -130,5 +134,5 @@ class TagScheme:
         """Label ids that spell the chunks; -1 where that takes a label that does not exist."""
         number = {label: index for index, label in enumerate(self.labels)}
         rows = [*self.spellings(self.types), ["O"] * 5]
-        table = np.array([[number.get(label, -1) for label in row] for row in rows], np.int32)
-        return table[self.parts(chunks, offsets)]
+        lookup = np.array([[number.get(label, -1) for label in row] for row in rows], np.int32)
+        return lookup[self.parts(chunks, offsets)]

@@ -32,6 +32,10 @@ class Column(NamedTuple):
     def strings(self) -> list[str]:
         return list(map(self.values.__getitem__, self.ids.tolist()))
 
+    def first(self, value: int) -> int:
+        """The first token that has one of the values, given by its place among them."""
+        return int((self.ids == value).argmax())
+
     def map(self, function: Callable[[str], str]) -> Column:
         values, ids = intern(map(function, self.values))
         return Column(values, ids[self.ids])
@@ -63,6 +67,7 @@ class Sentences:
     weights: Array | None = None  # [sentences]
     source: str = ""
     lines: Array | None = None  # [tokens]: where each stands in the source
+    ordinals: Array | None = None  # [sentences]: where each stood in a caller's list, if not here
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -92,6 +97,7 @@ class Sentences:
             attributes=attributes,
             weights=None if self.weights is None else self.weights[sentences],
             lines=None if self.lines is None else self.lines[tokens],
+            ordinals=sentences if self.ordinals is None else self.ordinals[sentences],
         )
 
     def pieces(self, tokens: int) -> Iterator[Sentences]:
@@ -104,7 +110,9 @@ class Sentences:
         if self.lines is not None:
             return LDCRFError(f"{self.source}:{self.lines[token]}: {cause}")
         sentence = np.searchsorted(self.offsets, token, side="right") - 1
-        return LDCRFError(f"sentence {sentence}, token {token - self.offsets[sentence]}: {cause}")
+        ordinal = sentence if self.ordinals is None else self.ordinals[sentence]
+        place = f"{self.source} sentence {ordinal}, token {token - self.offsets[sentence]}"
+        return LDCRFError(f"{place.lstrip()}: {cause}")
 
     def numbers(self, column: Column) -> Array:
         """The distinct values of a column as finite floats."""

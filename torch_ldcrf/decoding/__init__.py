@@ -1,25 +1,15 @@
-"""From a lattice to labels. A new decoder is one file and one line in ``DECODERS``."""
+"""From a lattice to labels. A decoder is a function from ``Problem`` to ``Found``."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.decoding import exact, hidden_paths, mbr, span, viterbi
-from torch_ldcrf.decoding.problem import Found, Problem
-from torch_ldcrf.errors import LDCRFError, suggest
+from torch_ldcrf.choices import DECODERS
+from torch_ldcrf.decoding import exact
+from torch_ldcrf.decoding.problem import Problem
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
-
-DECODERS: dict[str, Callable[[Problem], Found]] = {
-    "exact": exact.most_probable,
-    "blp": hidden_paths.best_label_path,
-    "ldi": hidden_paths.latent_dynamic_inference,
-    "bhp": viterbi.best_hidden_path,
-    "bmp": viterbi.best_marginal_path,
-    "mbr": mbr.minimum_bayes_risk,
-    "span": span.best_spans,
-}
 
 
 class Answers(NamedTuple):
@@ -28,12 +18,6 @@ class Answers(NamedTuple):
     labels: Array  # [tokens]
     log_prob: Array  # [sequences]
     proven: Array  # [sequences]
-
-
-def decoder_named(name: str) -> Callable[[Problem], Found]:
-    if name not in DECODERS:
-        raise LDCRFError(f"unknown decoder {name!r}. {suggest(name, DECODERS)}")
-    return DECODERS[name]
 
 
 def _searchable(problem: Problem, allowed: Array | None) -> tuple[Problem, Array]:
@@ -57,7 +41,7 @@ def decode(problem: Problem, decoder: str, allowed: Array | None = None) -> Answ
     ``allowed`` is ``[tokens, labels]``. It narrows the search, and so what ``proven`` claims, but
     the probability stays that of the whole distribution.
     """
-    run = decoder_named(decoder)
+    run = DECODERS[decoder]
     if allowed is None and decoder in ("exact", "bhp") and not problem.lattice.graph.is_latent:
         # Viterbi is safe on any scores, so one pass afterwards both checks and scores its answer.
         labels, proven, *_ = run(problem)

@@ -20,7 +20,7 @@ from torch_ldcrf.decoding.heap import drop_top, push
 from torch_ldcrf.decoding.problem import Found, Problem
 from torch_ldcrf.decoding.viterbi import best_hidden_path
 from torch_ldcrf.lattice.graph import StateGraph, Topology
-from torch_ldcrf.lattice.host.arrays import ScoreArrays, Table
+from torch_ldcrf.lattice.host.arrays import ScoreArrays, Sweep
 from torch_ldcrf.lattice.host.logspace import (
     SMALLEST_SUM,
     edge_factor,
@@ -193,7 +193,7 @@ def search(
 def rank(problem: Problem, n: int) -> Ranked:
     """The ``n`` most probable labellings. The first is never less probable than Viterbi's."""
     lattice, graph = problem.lattice, problem.lattice.graph
-    (bound,) = lattice.tables(Table.BEST_LABELS)
+    (bound,) = lattice.sweeps(Sweep.BEST_LABELS)
     x, longest = lattice.arrays, int(lattice.lengths.max(initial=0))
     affordable = MEMORY_PER_THREAD // (16 * graph.num_labels + 8 * graph.widest_label + 16)
     wanted = problem.options.max_steps or BASE_STEPS + (STEPS_PER_TOKEN + 2 * n) * lattice.lengths

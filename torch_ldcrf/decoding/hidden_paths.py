@@ -5,7 +5,7 @@ BLP (Sun et al. 2008) adds each path's probability to its labelling, and stops o
 LDI (Sun and Tsujii 2009) computes the whole probability of each new labelling, and stops once
     P(first) ≥ alpha · (1 - Σ P(listed labellings)).
 
-The listing is A* with the backward Viterbi table as its heuristic. As that heuristic is exact, a
+The listing is A* with the backward Viterbi sweep as its heuristic. As that heuristic is exact, a
 path is its parent with one more detour. Popping it queues only its own best detour and its parent's
 next one, so a step takes constant memory. Both lose when the best labelling is improbable.
 """
@@ -18,7 +18,7 @@ import numpy as np
 from torch_ldcrf.decoding.heap import drop_top, push
 from torch_ldcrf.decoding.problem import Found, Problem
 from torch_ldcrf.lattice.graph import Topology
-from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays, ScoreArrays, Table
+from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays, ScoreArrays, Sweep
 from torch_ldcrf.lattice.host.logspace import best_next, edge_score, forward, log_add
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at
@@ -37,7 +37,7 @@ class _Search(NamedTuple):
     items: Array
     detours: Array  # [2 * steps, 3]: the path left, and the token and state at which it is left
     scores: Array  # [2 * steps]
-    names: Array  # hash table of labellings: [slots, 2], a 64-bit hash and the sequence it is from
+    names: Array  # hash map of labellings: [slots, 2], a 64-bit hash and the sequence it is from
     masses: Array  # [slots]
     path: Array  # [tokens]
     alpha: Array  # [length, states]
@@ -102,14 +102,14 @@ def _next_detour(
 def _search(
     g: Topology,
     x: ScoreArrays,
-    tables: tuple[Array, Array],
+    sweeps: tuple[Array, Array],
     sequences: Array,
     settings: tuple[bool, int, float],
     current: GoldArrays,
     out: Found,
     w: _Search,
 ) -> None:
-    (best, backward), (whole_labellings, max_steps, alpha) = tables, settings
+    (best, backward), (whole_labellings, max_steps, alpha) = sweeps, settings
     for sequence in sequences:
         begin, end = x.offsets[sequence], x.offsets[sequence + 1]
         if begin == end:
@@ -164,7 +164,7 @@ def _search(
 
 def _list_paths(problem: Problem, whole_labellings: bool, steps: int, alpha: float) -> Found:
     lattice, graph = problem.lattice, problem.lattice.graph
-    best, backward = lattice.tables(Table.BEST_PATH, Table.BACKWARD)
+    best, backward = lattice.sweeps(Sweep.BEST_PATH, Sweep.BACKWARD)
     x, tokens = lattice.arrays, len(best)
     steps = min(problem.options.max_steps or steps, MOST_STEPS)
     out = Found(

@@ -1,16 +1,19 @@
 """What every decoder is given, and what it gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.ragged import Array
+
+_RANGES = [("max_steps", 1, inf), ("alpha", 0, 1), ("threshold", 0.001, 1), ("candidates", 1, inf)]
 
 
 class Chunking(Protocol):
@@ -36,15 +39,28 @@ class Options:
     candidates: int = 30  # mbr
     gain: Callable[[list[Any], list[Any]], float] | None = None  # mbr
 
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        for name in given:
+            if name not in cls.__dataclass_fields__:
+                hint = suggest(name, cls.__dataclass_fields__)
+                raise LDCRFError(f"unknown decoder option {name!r}. {hint}")
+        return cls(**given)
+
     def __post_init__(self) -> None:
-        for name, valid, expected in [
-            ("max_steps", self.max_steps is None or self.max_steps >= 1, "at least 1"),
-            ("alpha", 0 <= self.alpha <= 1, "between 0 and 1"),
-            ("threshold", 0.001 <= self.threshold <= 1, "between 0.001 and 1"),
-            ("candidates", self.candidates >= 1, "at least 1"),
-        ]:
+        for name, low, high in _RANGES:
+            value = getattr(self, name)
+            try:
+                valid = (value is None and name == "max_steps") or low <= value <= high
+            except TypeError:
+                valid = False
             if not valid:
-                raise LDCRFError(f"{name} must be {expected}, got {getattr(self, name)}")
+                expected = f"at least {low}" if high == inf else f"between {low} and {high}"
+                raise LDCRFError(f"{name} must be {expected}, got {value!r}")
+        if not (self.gain is None or callable(self.gain)):
+            raise LDCRFError(
+                f"gain must be a function of two lists of label ids, got {self.gain!r}"
+            )
 
 
 class Found(NamedTuple):

@@ -11,11 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.schemes import Chunks
 from torch_ldcrf.decoding.exact import most_probable
 from torch_ldcrf.decoding.problem import Chunking, Found, Problem
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.graph import Topology
-from torch_ldcrf.lattice.host.arrays import ScoreArrays, Table
+from torch_ldcrf.lattice.host.arrays import ScoreArrays, Sweep
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.lattice.host.logspace import edge_score, log_add
 from torch_ldcrf.native.jit import inline, kernel
@@ -28,12 +29,6 @@ class Chunk(NamedTuple):
     end: int  # one past the last token
     type: str
     confidence: float  # the probability that exactly this chunk is right
-
-
-class Spans(NamedTuple):
-    start: Array
-    end: Array
-    type: Array
 
 
 class _Posterior(NamedTuple):
@@ -81,12 +76,12 @@ def _fill_log_z(x: ScoreArrays, p: _Posterior) -> None:
 
 @kernel
 def _score(
-    g: Topology, x: ScoreArrays, p: _Posterior, owners: Array, spans: Spans, out: Array
+    g: Topology, x: ScoreArrays, p: _Posterior, owners: Array, chunks: Chunks, out: Array
 ) -> None:
     for i in range(len(out)):
-        start, end, mass = spans.start[i], spans.end[i], 0.0
+        start, end, mass = chunks.start[i], chunks.end[i], 0.0
         for token in range(start, min(end + 1, x.offsets[owners[i] + 1])):
-            here = _enter(g, x, p, owners[i], token, spans.type[i], token == start)
+            here = _enter(g, x, p, owners[i], token, chunks.type[i], token == start)
             mass = here if token < end else mass - here
         out[i] = max(mass, 0.0)
 
@@ -98,7 +93,7 @@ def _choose(
     p: _Posterior,
     threshold: float,
     gain: Array,
-    last: Spans,
+    last: Chunks,
     seen: Array,
 ) -> None:
     """Weighted interval scheduling. ``last.end[i]`` is set where a chosen chunk ends at token i."""
@@ -138,7 +133,7 @@ def _posterior(
     graph, x = lattice.graph, lattice.arrays
     label = graph.state_label
     posterior = _Posterior(
-        *lattice.tables(Table.FORWARD, Table.BACKWARD),
+        *lattice.sweeps(Sweep.FORWARD, Sweep.BACKWARD),
         np.empty(lattice.size),
         chunking.label_type[label],
         chunking.continues[label[graph.source], label[graph.target]],
@@ -150,25 +145,25 @@ def _posterior(
 
 def chunk_posteriors(
     lattice: HostLattice, chunking: Chunking, labels: Array
-) -> tuple[Spans, Array]:
+) -> tuple[Chunks, Array]:
     """The chunks of packed labels, and the probability that each is right."""
-    spans = Spans(*chunking.chunks(labels, lattice.offsets))
-    owners = np.searchsorted(lattice.offsets, spans.start, side="right") - 1
+    chunks = Chunks(*chunking.chunks(labels, lattice.offsets))
+    owners = np.searchsorted(lattice.offsets, chunks.start, side="right") - 1
     out = np.empty(len(owners))
-    _score(*_posterior(lattice, chunking), owners, spans, out)
-    return spans, out
+    _score(*_posterior(lattice, chunking), owners, chunks, out)
+    return chunks, out
 
 
-def best_spans(problem: Problem) -> Found:
+def best_chunks(problem: Problem) -> Found:
     """The non-overlapping chunks with the largest sum of posterior minus threshold."""
     lattice, chunking, tokens = problem.lattice, problem.chunking, problem.lattice.offsets[-1]
     if chunking is None or "O" not in chunking.labels:
         raise LDCRFError("the span decoder needs chunk labels such as B-X, I-X and O; use exact")
-    last = Spans(np.full(tokens, -1), np.zeros(tokens, bool), np.zeros(tokens, np.int64))
+    last = Chunks(np.full(tokens, -1), np.zeros(tokens, bool), np.zeros(tokens, np.int64))
     threshold, seen = float(problem.options.threshold), np.empty(len(chunking.types))
     _choose(*_posterior(lattice, chunking), threshold, np.zeros(tokens), last, seen)
     ends = np.flatnonzero(last.end)
-    labels = chunking.encode(Spans(last.start[ends], ends + 1, last.type[ends]), lattice.offsets)
+    labels = chunking.encode(Chunks(last.start[ends], ends + 1, last.type[ends]), lattice.offsets)
     unspelled = np.searchsorted(lattice.offsets, np.flatnonzero(labels < 0), side="right") - 1
     labels = np.maximum(labels, 0)
     log_mass = problem.log_mass(labels)
@@ -176,3 +171,17 @@ def best_spans(problem: Problem) -> Found:
     # Fixed labels or a constraint matrix can forbid the result.
     found = Found(labels, np.zeros(lattice.size, bool), log_mass)
     return problem.redo(found, np.flatnonzero(log_mass == -inf), most_probable)
+
+
+def chunks_by_sequence(
+    lattice: HostLattice, chunking: Chunking, labels: Array
+) -> list[list[Chunk]]:
+    """The chunks that packed labels spell, each counted from the start of its sequence."""
+    rows: list[list[Chunk]] = [[] for _ in range(lattice.size)]
+    (start, end, kind), confidence = chunk_posteriors(lattice, chunking, labels)
+    owner = np.searchsorted(lattice.offsets, start, side="right") - 1
+    base = lattice.offsets[owner]
+    fields = (a.tolist() for a in (owner, start - base, end - base, kind, confidence.clip(0, 1)))
+    for row, first, last, number, chance in zip(*fields, strict=True):
+        rows[row].append(Chunk(first, last, chunking.types[number], chance))
+    return rows

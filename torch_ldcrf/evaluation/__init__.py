@@ -1,1 +1,1 @@
-"""Scores, significance tests and the analysis of hidden states."""
+"""Scores and significance tests."""

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.formats import FORMATS, detect_format
-from torch_ldcrf.data.formats.table import PREDICTED, Layout, Table
+from torch_ldcrf.choices import FORMATS
+from torch_ldcrf.data.formats import detect_format
+from torch_ldcrf.data.formats.excerpt import PREDICTED, Excerpt, Layout
 from torch_ldcrf.data.labels import LabelRules
 from torch_ldcrf.data.reading import field_index
 from torch_ldcrf.data.sentences import Column
@@ -33,22 +34,22 @@ def _joined(columns: list[Column]) -> Column:
     return Column([value for column in columns for value in column.values], ids).map(str)
 
 
-def _fields(source: Source, table: Table, layout: Layout, needs_gold: bool) -> tuple[int, int]:
-    if table.names is None:
-        if len(table.fields) < 2 and needs_gold:
+def _fields(source: Source, excerpt: Excerpt, layout: Layout, needs_gold: bool) -> tuple[int, int]:
+    if excerpt.names is None:
+        if len(excerpt.fields) < 2 and needs_gold:
             raise source.error(
-                table.lines[0], "expected gold and predicted labels as the last two columns"
+                excerpt.lines[0], "expected gold and predicted labels as the last two columns"
             )
-        found, gold = len(table.fields) - 1, len(table.fields) - 2
+        found, gold = len(excerpt.fields) - 1, len(excerpt.fields) - 2
     else:
-        found = table.names.index(PREDICTED) if PREDICTED in table.names else table.label or 0
-        gold = found if table.label is None else table.label
+        found = excerpt.names.index(PREDICTED) if PREDICTED in excerpt.names else excerpt.label or 0
+        gold = found if excerpt.label is None else excerpt.label
     if layout.label_column is not None:
-        gold = field_index(source, table, layout.label_column, "label")
-        found = gold if table.names is not None and PREDICTED not in table.names else found
+        gold = field_index(source, excerpt, layout.label_column, "label")
+        found = gold if excerpt.names is not None and PREDICTED not in excerpt.names else found
     if needs_gold and gold == found:
         raise source.error(
-            table.lines[0], "this file has one column of labels. Pass the other file with --gold."
+            excerpt.lines[0], "this file has one column of labels. Pass the other file with --gold."
         )
     return gold, found
 
@@ -56,16 +57,16 @@ def _fields(source: Source, table: Table, layout: Layout, needs_gold: bool) -> t
 def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
     source = Source(path, layout.encoding)
     name = layout.format or detect_format(source, None)
-    tables = FORMATS["columns" if name == "crfsuite" else name](
+    excerpts = FORMATS["columns" if name == "crfsuite" else name].read(
         source, replace(layout, is_output=True)
     )
     gold, found, lengths, lines = [], [], [], []
-    for table in (table for table in tables if len(table.lines)):
-        gold_field, found_field = _fields(source, table, layout, needs_gold)
-        gold.append(table.fields[gold_field])
-        found.append(table.fields[found_field])
-        lengths.append(np.diff(table.offsets))
-        lines.append(table.lines)
+    for excerpt in (excerpt for excerpt in excerpts if len(excerpt.lines)):
+        gold_field, found_field = _fields(source, excerpt, layout, needs_gold)
+        gold.append(excerpt.fields[gold_field])
+        found.append(excerpt.fields[found_field])
+        lengths.append(np.diff(excerpt.offsets))
+        lines.append(excerpt.lines)
     if not lines:
         raise LDCRFError(f"{source.name}: the file is empty: it has no tokens")
     return Output(

@@ -1,25 +1,59 @@
-"""Scores a tagger on labelled sentences."""
+"""Scores a model on labelled sentences."""
 
-from collections.abc import Iterable
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 from torch_ldcrf.data.labels import LabelRules
 from torch_ldcrf.data.sentences import Column, Sentences
+from torch_ldcrf.engine import Emissions, Engine
 from torch_ldcrf.evaluation.metrics import Tally, forms_chunks
-from torch_ldcrf.tagger import Tagger
 
 
-def score_tagger(tagger: Tagger, blocks: Iterable[Sentences], rules: LabelRules) -> Tally:
+class Evaluation(dict[str, Any]):
+    """What ``ldcrf eval --json`` prints, by key or by attribute. ``report`` is its usual text."""
+
+    report: str
+
+    @classmethod
+    def of(cls, tally: Tally) -> Evaluation:
+        scores = cls(tally.as_json())
+        scores.report = tally.report()
+        return scores
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"there is no score {name!r}")
+        return self[name]
+
+    def __str__(self) -> str:
+        return self.report
+
+
+def score(
+    engine: Engine,
+    blocks: Iterable[Sentences],
+    rules: LabelRules,
+    decoder: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    emissions: Emissions = None,
+) -> Tally:
     """Tokens whose gold label is not fully known are left out."""
-    tally = Tally(chunked=forms_chunks(tagger.labels))
+    tally, done = Tally(chunked=forms_chunks(engine.labels.outer)), 0
+    if emissions is not None:
+        emissions = engine.emission_array(emissions, sum(block.tokens for block in blocks))
     for block in blocks:
         assert block.labels is not None
-        gold, found = rules.filtered(block.labels), tagger._predict(block)[0]
+        extra = None if emissions is None else emissions[done : done + block.tokens]
+        found = engine.predict(block, decoder, options, extra)[0]
+        gold, found = rules.filtered(block.labels), LabelRules(rules.chunk_types).filtered(found)
         known = np.flatnonzero(
             ~np.array([rules.is_partial(text) for text in gold.values], bool)[gold.ids]
         )
-        offsets = np.searchsorted(known, block.offsets)
+        offsets, done = np.searchsorted(known, block.offsets), done + block.tokens
         tally.add(
             Column(gold.values, gold.ids[known]), Column(found.values, found.ids[known]), offsets
         )

@@ -11,7 +11,7 @@ from torch_ldcrf.features.templates import (
     ABSOLUTE,
     AFTER,
     BEFORE,
-    MAX_OFFSET,
+    MAX_SHIFT,
     NEAR,
     REACH,
     RELATIVE,
@@ -24,13 +24,13 @@ from torch_ldcrf.ragged import Array, starts_of
 
 _LITERAL, _NUMBER = -1, -2
 NO_ORIGINS = np.zeros(0, np.int32)
-CUES = 128  # an origin is template * CUES + REACH + the offset of the distant token
+CUES = 128  # an origin is template * CUES + REACH + the shift of the distant token
 
 
 class Cells(NamedTuple):
     """A block and a program, as the kernels read them."""
 
-    terms: Array  # [distinct parts, 3]: mode, view or literal, offset
+    terms: Array  # [distinct parts, 3]: mode, view or literal, shift
     parts: Array  # the terms of all the templates, one after another
     part_starts: Array  # [templates + 1]
     distant: Array  # [templates]: the mode of the part that looks furthest
@@ -53,7 +53,7 @@ class Program:
     def __init__(self, templates: Sequence[Template]) -> None:
         references = [p for template in templates for p in template if isinstance(p, Reference)]
         self.views = list(dict.fromkeys(reference.view for reference in references))
-        self.margin = min(MAX_OFFSET, max((abs(r.offset) for r in references), default=0)) + 1
+        self.margin = min(MAX_SHIFT, max((abs(r.shift) for r in references), default=0)) + 1
         self.constants = [f"_B{sign}{n}" for sign in "-+" for n in range(1, self.margin + 1)]
         pieces = [part for template in templates for part in template]
         distinct, places = intern([*references, *pieces])  # so that the literals come last
@@ -65,7 +65,7 @@ class Program:
                 self.constants.append(part)
             else:
                 mode = _NUMBER if part.view.is_numeric else part.mode
-                rows.append((mode, self.views.index(part.view), part.offset))
+                rows.append((mode, self.views.index(part.view), part.shift))
         self.terms = np.array(rows, np.int64).reshape(-1, 3)
         self.first_literal = len(set(references))
         self.starts = starts_of([len(template) for template in templates])
@@ -84,12 +84,12 @@ class Program:
 
 @inline
 def _string_of(c: Cells, term: int, token: int, cue: int, begin: int, end: int) -> int:
-    mode, view, offset = at(c.terms, 3 * term), at(c.terms, 3 * term + 1), at(c.terms, 3 * term + 2)
+    mode, view, shift = at(c.terms, 3 * term), at(c.terms, 3 * term + 1), at(c.terms, 3 * term + 2)
     if mode == _LITERAL:
         return view
-    place = token + (cue if mode >= BEFORE else offset)
+    place = token + (cue if mode >= BEFORE else shift)
     if mode == ABSOLUTE:
-        place = end + offset if offset < 0 else begin + offset - 1
+        place = end + shift if shift < 0 else begin + shift - 1
     if mode == _NUMBER:  # A window of numbers repeats the frame at the edge.
         place = min(max(place, begin), end - 1)
     if place < begin:

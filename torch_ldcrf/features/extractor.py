@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from torch_ldcrf.data.sentences import Attributes, Column, Sentences
+from torch_ldcrf.data.text import composed
 from torch_ldcrf.features.bags import ONES, Bags, stacked
 from torch_ldcrf.features.expansion import CUES, NO_ORIGINS, Cells, Program, expand, spell
-from torch_ldcrf.features.keys import KeyTable, Strings, hashed, joined, separated
+from torch_ldcrf.features.keys import KeyNumbers, Strings, hashed, joined, separated
 from torch_ldcrf.features.one_sentence import SentenceExtractor
 from torch_ldcrf.features.templates import Template, View, template_from_json
 from torch_ldcrf.features.transforms import WordList, transformed
@@ -51,19 +53,23 @@ class Extractor:
         self._numeric = [index for index, view in enumerate(views) if view.is_numeric]
         self._matchers: dict[View, WordList] = {}
         self._names, keys = [names], hashed(names).keys
-        self._table = KeyTable(max(len(keys), 1 << 14))
-        self._table.add(keys)
+        self._vocabulary = KeyNumbers(max(len(keys), 1 << 14))
+        self._vocabulary.add(keys)
         self.template_of = NO_ORIGINS  # of each feature that ``learn`` has added
 
     def __len__(self) -> int:
-        return self._table.size
+        return self._vocabulary.size
 
     def names(self) -> list[str]:
         return separated(np.concatenate(self._names))
 
     def ids_of(self, other: Extractor) -> Array:
         """Our id for each of the other's features, or -1."""
-        return self._table.find(other._table.keys())
+        return (
+            self._vocabulary.find(other._vocabulary.keys())
+            if self.templates
+            else self._find(other.names())
+        )
 
     def subset(self, features: Array) -> Extractor:
         """The same templates with only these features, which must be in rising order."""
@@ -91,35 +97,32 @@ class Extractor:
     def extract(self, block: Sentences) -> Bags:
         """Features that are not in the vocabulary have the id -1."""
         if block.attributes is not None:
-            names = block.attributes.names
-            return _attribute_bags(
-                block.attributes, self._table.find(hashed(joined(names.values)).keys)
-            )
+            return _attribute_bags(block.attributes, self._find(block.attributes.names.values))
         cells, pool = self._cells(block)
         parts = count_parts(4 * block.tokens * len(self.templates))
 
         def look_up(part: int) -> Bags:
             own = cells.of_sentences(*share(len(block), part, parts))
             starts, keys, values, _ = self._expand(own, pool, traced=False)
-            return Bags(starts, self._table.find(keys), values)
+            return Bags(starts, self._vocabulary.find(keys), values)
 
         return look_up(0) if parts == 1 else stacked(run_parts(look_up, parts))
 
     def for_one_sentence(self) -> SentenceExtractor:
-        return SentenceExtractor(self._program, self._table)
+        return SentenceExtractor(self._program, self._vocabulary)
 
     def learn(self, block: Sentences) -> Bags:
         """Like ``extract``, but new features join the vocabulary."""
         known = len(self)
         if block.attributes is not None:
-            names = block.attributes.names.values
-            ids = self._table.add(hashed(joined(names)).keys)
+            names = list(map(composed, block.attributes.names.values))
+            ids = self._vocabulary.add(hashed(joined(names)).keys)
             self._names.append(joined([names[i] for i in _first_uses(ids, known).tolist()]))
             self.template_of = np.zeros(len(self), np.int32)
             return _attribute_bags(block.attributes, ids)
         cells, pool = self._cells(block)
         starts, keys, values, origins = self._expand(cells, pool, traced=True)
-        ids = self._table.add(keys)
+        ids = self._vocabulary.add(keys)
         first = _first_uses(ids, known)
         tokens = np.searchsorted(starts, first, side="right") - 1
         sentences = np.searchsorted(block.offsets, tokens, side="right") - 1
@@ -129,6 +132,24 @@ class Extractor:
         self._names.append(text)
         self.template_of = np.concatenate([self.template_of, origins[first] // CUES])
         return Bags(starts, ids, values)
+
+    def _find(self, names: list[str]) -> Array:
+        """The id of each name or else of an equal one, whose accents are spelled another way."""
+        ids = self._vocabulary.find(hashed(joined(names)).keys)
+        missed = [i for i in np.flatnonzero(ids < 0).tolist() if not names[i].isascii()]
+        if missed:
+            equal = [composed(names[i]) for i in missed]
+            found = self._vocabulary.find(hashed(joined(equal)).keys).tolist()
+            ids[missed] = [
+                self._decomposed.get(name, -1) if known < 0 else known
+                for name, known in zip(equal, found, strict=True)
+            ]
+        return ids
+
+    @cached_property
+    def _decomposed(self) -> dict[str, int]:
+        """``learn`` composes names, but stored models may hold others."""
+        return {c: i for i, name in enumerate(self.names()) if (c := composed(name)) != name}
 
     def _expand(self, cells: Cells, pool: Strings, traced: bool) -> tuple[Array, ...]:
         tokens = int(cells.offsets[-1])

@@ -1,4 +1,4 @@
-"""Strings as 64-bit keys, and a hash table that numbers keys.
+"""Strings as 64-bit keys, and a hash map that numbers keys.
 
 The hash is a polynomial, so that of a joined string follows from those of its pieces, and features
 are looked up without being spelled. Among 10^7 features, two share a key with a chance near 10^-5.
@@ -86,7 +86,7 @@ def number_keys(
     return len(keys), size
 
 
-class KeyTable:
+class KeyNumbers:
     """Numbers distinct keys from 0, in order of first use."""
 
     def __init__(self, expected: int = 1 << 14) -> None:
@@ -110,7 +110,7 @@ class KeyTable:
             done, self.size = number_keys(keys, done, *self.arrays(), self.size, room, ids)
             if done == len(keys):
                 return ids
-            larger = KeyTable(len(self._slots) // 2)
+            larger = KeyNumbers(len(self._slots) // 2)
             larger.add(self.keys())
             self._bits, self._slots = larger._bits, larger._slots
 

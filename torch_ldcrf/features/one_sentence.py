@@ -11,7 +11,7 @@ import numpy as np
 from torch_ldcrf.data.text import composed
 from torch_ldcrf.features.bags import ONES, Bags
 from torch_ldcrf.features.expansion import NO_ORIGINS, Program, expand
-from torch_ldcrf.features.keys import KeyTable, Strings, hash_strings, joined, number_keys
+from torch_ldcrf.features.keys import KeyNumbers, Strings, hash_strings, joined, number_keys
 from torch_ldcrf.features.transforms import transformed
 from torch_ldcrf.native.jit import pinned
 
@@ -22,8 +22,8 @@ _hash_strings, _expand, _number_keys = map(pinned, (hash_strings, expand, number
 class SentenceExtractor:
     """It keeps a workspace, so it serves one thread, and its answer lasts until the next call."""
 
-    def __init__(self, program: Program, table: KeyTable) -> None:
-        self._program, self._table, views = program, table, len(program.views)
+    def __init__(self, program: Program, vocabulary: KeyNumbers) -> None:
+        self._program, self._vocabulary, views = program, vocabulary, len(program.views)
         self._usable = len(program.distant) > 0 and not any(
             view.is_numeric or any(name == "list" for name, _ in view.steps)
             for view in program.views
@@ -67,5 +67,5 @@ class SentenceExtractor:
         cells.offsets[1], cells.bases[:] = length, self._bases[length]
         _hash_strings(*pool)
         size = _expand(cells, pool, self._seen, keys, ONES, NO_ORIGINS, self._starts)
-        _number_keys(keys[:size], 0, *self._table.arrays(), 0, -1, self._ids)
+        _number_keys(keys[:size], 0, *self._vocabulary.arrays(), 0, -1, self._ids)
         return Bags(self._starts[: length + 1], self._ids[:size])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch_ldcrf.data.text import read_text
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.features.templates import ABSOLUTE, MAX_OFFSET, RELATIVE, Reference, Template, View
+from torch_ldcrf.features.templates import ABSOLUTE, MAX_SHIFT, RELATIVE, Reference, Template, View
 
 _MACRO = re.compile(
     r'%([xtm])\[\s*(@?)\s*([-+]?\s*\d{1,9})\s*,\s*(\d{1,9})\s*(?:,\s*"((?:\\.|[^"\\])*)"\s*)?\]',
@@ -48,22 +48,22 @@ def _python_regex(wapiti: str) -> str:
 
 def _reference(macro: re.Match[str], columns: int) -> Reference:
     letter, absolute, row, column, pattern = macro.groups()
-    offset = int(row.replace(" ", ""))
+    shift = int(row.replace(" ", ""))
     if int(column) >= columns:
         have = f"only columns 0 to {columns - 1}" if columns > 1 else "only column 0"
         raise LDCRFError(
             f"{macro[0]} names column {column}, but the data has {have} besides the label"
         )
-    if abs(offset) > MAX_OFFSET or (pattern is None) != (letter in "xX"):
+    if abs(shift) > MAX_SHIFT or (pattern is None) != (letter in "xX"):
         raise LDCRFError(
-            f'expected %x[row,col] or %t or %m[row,col,"regex"] within ±{MAX_OFFSET} rows'
+            f'expected %x[row,col] or %t or %m[row,col,"regex"] within ±{MAX_SHIFT} rows'
         )
     steps = []
     if pattern is not None:
         steps.append(("test" if letter in "tT" else "wapiti_match", _python_regex(pattern)))
     if letter.isupper():
         steps.append(("lower", ""))
-    return Reference(View(int(column), tuple(steps)), ABSOLUTE if absolute else RELATIVE, offset)
+    return Reference(View(int(column), tuple(steps)), ABSOLUTE if absolute else RELATIVE, shift)
 
 
 def _parse_line(line: str, columns: int) -> Template:

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 from torch_ldcrf.errors import LDCRFError, suggest
 
-# Where a reference looks: at an offset, at a fixed position, or at every distant token.
+# Where a reference looks: at a shift, at a fixed position, or at every distant token.
 RELATIVE, ABSOLUTE, BEFORE, AFTER, AROUND = range(5)
-MAX_OFFSET = 100
+MAX_SHIFT = 100
 NEAR = 2  # tokens this close are not distant
 REACH = 50  # nor is anything looked for further away than this
 NUMERIC = ("number", "z")
 
 _DISTANT = {"<": BEFORE, ">": AFTER, "<>": AROUND}
-_OFFSETS = re.compile(r"\s*([-+]?\d{1,9})\s*(?:\.\.\s*([-+]?\d{1,9})\s*)?")
+_SHIFTS = re.compile(r"\s*([-+]?\d{1,9})\s*(?:\.\.\s*([-+]?\d{1,9})\s*)?")
 _PLAIN_STEPS = ("lower", "digits", "shape", "outline", *NUMERIC)
 _STEPS = (*_PLAIN_STEPS, "prefix", "suffix", "match", "test", "list")
 
@@ -35,7 +35,7 @@ class View(NamedTuple):
 class Reference(NamedTuple):
     view: View
     mode: int
-    offset: int
+    shift: int
 
 
 # A feature's name is its template's parts joined. A numeric reference gives its value instead.
@@ -43,8 +43,8 @@ Template = tuple[str | Reference, ...]
 
 
 def template_from_json(parts: list[Any]) -> Template:
-    def reference(view: Any, mode: int, offset: int) -> Reference:
-        return Reference(View(view[0], tuple(map(tuple, view[1]))), mode, offset)
+    def reference(view: Any, mode: int, shift: int) -> Reference:
+        return Reference(View(view[0], tuple(map(tuple, view[1]))), mode, shift)
 
     return tuple(part if isinstance(part, str) else reference(*part) for part in parts)
 
@@ -77,13 +77,13 @@ def _step(text: str, names: Names) -> tuple[str, str]:
 def _places(text: str) -> list[tuple[int, int, str]]:
     if text in _DISTANT:
         return [(_DISTANT[text], 0, text)]
-    found = _OFFSETS.fullmatch(text)
+    found = _SHIFTS.fullmatch(text)
     first, last = (int(found[1]), int(found[2] or found[1])) if found else (1, 0)
-    if not -MAX_OFFSET <= first <= last <= MAX_OFFSET:
+    if not -MAX_SHIFT <= first <= last <= MAX_SHIFT:
         raise LDCRFError(
-            f"expected [-1], [-2..2], [<], [>] or [<>], within ±{MAX_OFFSET}; got [{text}]"
+            f"expected [-1], [-2..2], [<], [>] or [<>], within ±{MAX_SHIFT}; got [{text}]"
         )
-    return [(RELATIVE, offset, str(offset)) for offset in range(first, last + 1)]
+    return [(RELATIVE, shift, str(shift)) for shift in range(first, last + 1)]
 
 
 def _term(name: str, place: str, chain: str, names: Names) -> list[tuple[str, Reference]]:
@@ -93,10 +93,10 @@ def _term(name: str, place: str, chain: str, names: Names) -> list[tuple[str, Re
     if any(step in (*NUMERIC, "list") for step, _ in steps[:-1]):
         raise LDCRFError("number, z and list must come last")
     return [
-        (f"{column}[{shown}]{chain}", Reference(View(index, steps), mode, offset))
+        (f"{column}[{shown}]{chain}", Reference(View(index, steps), mode, shift))
         for index, column in enumerate(names.columns)
         if name in ("*", column)
-        for mode, offset, shown in _places(place)
+        for mode, shift, shown in _places(place)
     ]
 
 

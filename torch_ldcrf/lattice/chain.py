@@ -15,6 +15,7 @@ from torch_ldcrf.lattice import ops
 from torch_ldcrf.lattice.backends import reference
 from torch_ldcrf.lattice.padding import IGNORE, Padding
 from torch_ldcrf.lattice.scores import Lattice
+from torch_ldcrf.lattice.tracing import uncompiled
 
 
 class LatentChain:
@@ -29,20 +30,24 @@ class LatentChain:
         self._dtype = lattice.scores.emissions.dtype
 
     @cached_property
+    @uncompiled
     def log_partition(self) -> Tensor:
         """``[batch]``: log Z; zero for a row with no positions."""
         return ops.log_mass(self._lattice).to(self._dtype)
 
     @cached_property
+    @uncompiled
     def marginals(self) -> Tensor:
         """``[batch, time, labels]``; zero where masked."""
         return self._padding.unpack(ops.label_marginals(self._lattice), 0)
 
     @cached_property
+    @uncompiled
     def state_marginals(self) -> Tensor:
         """``[batch, time, states]``; zero where masked."""
         return self._padding.unpack(ops.state_marginals(self._lattice), 0)
 
+    @uncompiled
     def log_prob(self, labels: Tensor) -> Tensor:
         """Log-probability of each labelling, summed over its hidden paths.
 
@@ -57,12 +62,14 @@ class LatentChain:
         gold = chain._padding.gold(labels, self._lattice.graph.num_labels)
         return -ops.log_mass(chain._lattice, True, gold).to(self._dtype)
 
+    @uncompiled
     def restrict(self, labels: Tensor) -> LatentChain:
         """The chain given that the labelling fits ``labels``, which is read as in ``log_prob``."""
         chain, num_labels = self._without_ignored(labels), self._lattice.graph.num_labels
         allowed = chain._padding.gold(labels, num_labels).allowed(num_labels)
         return LatentChain(chain._lattice.restrict(allowed), chain._padding)
 
+    @uncompiled
     def sample(
         self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None
     ) -> Tensor:
@@ -72,6 +79,7 @@ class LatentChain:
         padded = self._padding.unpack(labels.T, IGNORE).movedim(-1, 0)
         return padded.reshape(*sample_shape, *self._padding.shape)
 
+    @uncompiled
     def entropy(self) -> Tensor:
         """``[batch]``: the entropy of the hidden path in nats, which bounds that of the labels."""
         return reference.entropy(self._lattice).to(self._dtype)

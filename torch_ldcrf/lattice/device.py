@@ -5,9 +5,11 @@ from functools import cached_property
 
 import torch
 
-from torch_ldcrf.lattice.backends import Backend, backend_for, load_backend
+from torch_ldcrf.choices import BACKENDS
+from torch_ldcrf.lattice.backends import Backend
+from torch_ldcrf.lattice.backends.choice import backend_for
 from torch_ldcrf.lattice.backends.cpu import score_arrays, to_array
-from torch_ldcrf.lattice.host.arrays import GoldArrays, ScoreArrays, Table
+from torch_ldcrf.lattice.host.arrays import GoldArrays, ScoreArrays, Sweep
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 from torch_ldcrf.ragged import Array
@@ -44,9 +46,9 @@ class DeviceLattice(HostLattice):
         assert counts is not None
         return to_array(counts.emissions)
 
-    def tables(self, *kinds: Table) -> list[Array]:
-        tables = torch.stack([self._backend.table(self._lattice, kind) for kind in kinds])
-        return list(tables.cpu().double().numpy())  # one transfer
+    def sweeps(self, *kinds: Sweep) -> list[Array]:
+        sweeps = torch.stack([self._backend.sweep(self._lattice, kind) for kind in kinds])
+        return list(sweeps.cpu().double().numpy())  # one transfer
 
     def viterbi(self) -> Array:
         return to_array(self._backend.viterbi(self._lattice))
@@ -54,6 +56,6 @@ class DeviceLattice(HostLattice):
 
 def for_decoding(lattice: Lattice) -> HostLattice:
     backend = backend_for(lattice)
-    if backend is load_backend("cpu"):
+    if backend is BACKENDS["cpu"]:
         return HostLattice(lattice.graph, score_arrays(lattice))
     return DeviceLattice(lattice, backend)

@@ -61,8 +61,8 @@ class StateGraph:
         self.num_labels = labels = len(counts)
         self.num_hidden: int = sum(counts)
         flags = np.unpackbits(np.frombuffer(bytes.fromhex(bits), np.uint8)).astype(bool)
-        table = flags[: (labels + 2) * labels].reshape(-1, labels)
-        self.constraints = Constraints(table[:-2], table[-2], table[-1])
+        rows = flags[: (labels + 2) * labels].reshape(-1, labels)
+        self.constraints = Constraints(rows[:-2], rows[-2], rows[-1])
         _check_size(self.num_hidden, 0)
         self.hidden_label = np.repeat(np.arange(labels), counts)
 
@@ -81,7 +81,8 @@ class StateGraph:
             into = np.bincount(current, minlength=self.num_hidden)
             _check_size(len(current), int(into[previous[previous >= 0]].sum()))
             self.target, self.source = np.nonzero(previous[:, None] == current[None, :])
-        self.state_label = self.hidden_label[self.state_hidden[:, -1]]
+        self.last_hidden = self.state_hidden[:, -1]
+        self.state_label = self.hidden_label[self.last_hidden]
         self.can_end = self.constraints.last[self.state_label]
         self.num_states, self.num_edges = len(self.state_label), len(self.source)
         self.has_closed_ends = not (self.can_start.all() and self.can_end.all())
@@ -141,17 +142,17 @@ class StateGraph:
     @cached_property
     def edges_out_by_label(self) -> Array:
         """``[states, labels, widest]``: the edges from each state to each label, padded with -1."""
-        table = _padded(self.topology.out_edge, self.topology.out_start)
-        return table.reshape(self.num_states, self.num_labels, -1)
+        rows = _padded(self.topology.out_edge, self.topology.out_start)
+        return rows.reshape(self.num_states, self.num_labels, -1)
 
     def tensor(self, name: str, device: torch.device) -> Tensor:
         """The array attribute ``name`` on a device, copied there once."""
         if (name, device) not in self._tensors:
-            import torch
+            from torch_ldcrf.lattice.tracing import constant
 
-            with torch.inference_mode(False):
-                array = np.ascontiguousarray(getattr(self, name))
-                self._tensors[name, device] = torch.tensor(array, device=device)
+            self._tensors[name, device] = constant(
+                np.ascontiguousarray(getattr(self, name)), device
+            )
         return self._tensors[name, device]
 
 
@@ -180,6 +181,6 @@ def _starts(groups: Array, count: int) -> Array:
 
 def _padded(items: Array, starts: Array) -> Array:
     sizes = np.diff(starts)
-    table = np.full((len(sizes), max(1, sizes.max())), -1)
-    table[np.arange(table.shape[1]) < sizes[:, None]] = items
-    return table
+    rows = np.full((len(sizes), max(1, sizes.max())), -1)
+    rows[np.arange(rows.shape[1]) < sizes[:, None]] = items
+    return rows

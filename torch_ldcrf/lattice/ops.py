@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torch_ldcrf.lattice.backends import backend_for, reference
+from torch_ldcrf.lattice.backends import reference
+from torch_ldcrf.lattice.backends.choice import backend_for
 from torch_ldcrf.lattice.scores import Gold, Lattice
+from torch_ldcrf.lattice.tracing import is_transformed
 
 
 def _wants_gradient(lattice: Lattice) -> bool:
@@ -33,10 +35,7 @@ class _LogMass(torch.autograd.Function):
             return None, None, None, *(gradients or ())
         # The gradient is itself being differentiated, which only the reference can record.
         lattice = replace(lattice, scores=type(lattice.scores)(*scores))
-        value = reference.log_partition(lattice) if free else torch.zeros_like(weights)
-        if gold is not None:
-            restricted = lattice.restrict(gold.allowed(lattice.graph.num_labels))
-            value = value - reference.log_partition(restricted)
+        value = reference.differentiable_log_mass(lattice, free, gold)
         needed = [s for s, need in zip(scores, ctx.needs_input_grad[3:], strict=True) if need]
         found = iter(
             torch.autograd.grad(value, needed, weights, create_graph=True, allow_unused=True)
@@ -71,6 +70,11 @@ def log_mass(lattice: Lattice, free: bool = True, gold: Gold | None = None) -> T
 
 def total_log_mass(lattice: Lattice, free: bool, gold: Gold | None, weights: Tensor) -> Tensor:
     """The weighted sum of ``log_mass``. Knowing the weights, one pass gives its gradient too."""
+    if is_transformed() or not _wants_gradient(lattice):
+        values = (reference.differentiable_log_mass if is_transformed() else log_mass)(
+            lattice, free, gold
+        )
+        return values @ weights.to(values.dtype)
     value: Tensor = _TotalLogMass.apply(lattice, free, gold, weights, *lattice.scores)
     return value
 

@@ -77,7 +77,7 @@ class Padding:
         dtype = working_dtype(padded.emissions)
         start, end, device = padded.start, padded.end, padded.emissions.device
         edges = graph.tensor("matrix_index", device)
-        transitions, local = padded.transitions.take(edges), padded.local
+        transitions, local = padded.transitions.flatten().index_select(0, edges), padded.local
         if local is not None:
             local = self.pack(local).flatten(1).index_select(1, edges)
         if graph.has_closed_ends:

@@ -19,7 +19,9 @@ Kernel = Callable[..., Any]
 
 _njit: Any = numba.njit  # its stub lacks some of these options
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_SHARED_FILES = {str(Path(__file__).with_name(name)) for name in ("jit.py", "simd.py", "spans.py")}
+_SHARED_FILES = {
+    str(Path(__file__).with_name(name)) for name in ("jit.py", "simd.py", "registers.py")
+}
 
 
 @cache

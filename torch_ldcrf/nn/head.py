@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_ldcrf import decoding
-from torch_ldcrf.data.schemes import TagScheme, guess_scheme
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.decoding.span import Chunk, chunk_posteriors
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.chain import LatentChain
-from torch_ldcrf.lattice.device import for_decoding
-from torch_ldcrf.lattice.graph import Constraints, StateGraph, graph_of
-from torch_ldcrf.lattice.padding import IGNORE, Padding, working_dtype
+from torch_ldcrf.lattice.graph import StateGraph, graph_of
+from torch_ldcrf.lattice.padded_chain import PaddedChain, constrained
+from torch_ldcrf.lattice.padding import Padding
 from torch_ldcrf.lattice.scores import Scores
+from torch_ldcrf.lattice.tracing import is_exported, is_transformed, refuse_recording, uncompiled
+from torch_ldcrf.nn.decode_op import Request, chain_decode, padded_problem
+from torch_ldcrf.nn.head_arguments import count_labels, label_names, read_constraints, state_counts
 from torch_ldcrf.nn.loss_op import chain_loss
 from torch_ldcrf.nn.onnx_viterbi import scripted_decode
-from torch_ldcrf.ragged import Array
+
+_ONLY_BHP = (
+    "TorchScript's tracing and ONNX take only decode(emissions, mask, decoder='bhp'). "
+    "torch.export takes every decoder."
+)
 
 
 class Decoded(NamedTuple):
@@ -43,11 +47,12 @@ class LDCRFHead(nn.Module):
     Args:
         num_labels: May be left out if ``labels`` is given.
         states_per_label: One count for all labels, or one for each. 1 is the ordinary CRF.
-        labels: The names of the labels. Names in a chunk scheme switch its constraints on.
+        labels: The names of the labels in order of id, or a dict such as ``id2label`` or
+            ``label2id``. Names in a chunk scheme switch its constraints on.
         constraints: ``"auto"``, ``None``, a scheme (``"BIO"``, ``"IOB1"``, ``"BIOES"``,
             ``"BILOU"``, ``"BMES"``) or a boolean ``[from, to]`` matrix of the allowed pairs.
-        allowed_start: Booleans, the labels that may come first.
-        allowed_end: Booleans, the labels that may come last.
+        allowed_start: Booleans, the labels that may come first, in place of the scheme's rule.
+        allowed_end: Booleans, the labels that may come last, likewise.
     """
 
     def __init__(
@@ -55,26 +60,19 @@ class LDCRFHead(nn.Module):
         num_labels: int | None = None,
         states_per_label: int | Sequence[int] = 1,
         *,
-        labels: Sequence[str] | None = None,
+        labels: Sequence[str] | Mapping[int, str] | Mapping[str, int] | None = None,
         constraints: str | Tensor | Sequence[Sequence[bool]] | None = "auto",
         allowed_start: Tensor | Sequence[bool] | None = None,
         allowed_end: Tensor | Sequence[bool] | None = None,
     ) -> None:
         super().__init__()
-        self.labels = None if labels is None else list(labels)
-        self.num_labels = len(self.labels or ()) if num_labels is None else num_labels
-        if self.num_labels < 1 or (labels is not None and len(labels) != self.num_labels):
-            given = f"num_labels={num_labels}, labels={self.labels}"
-            raise LDCRFError(f"expected a positive num_labels, or that many labels; got {given}")
-        uniform = not isinstance(states_per_label, Sequence) and np.ndim(states_per_label) == 0
-        counts = [states_per_label] * self.num_labels if uniform else list(states_per_label)  # type: ignore[arg-type]
-        if len(counts) != self.num_labels or any(k < 1 or k != int(k) for k in counts):  # type: ignore[operator, arg-type]
-            raise LDCRFError(
-                f"expected a positive number of states, or {self.num_labels} of them; "
-                f"got {states_per_label}"
-            )
-        self._chunking, rules = self._read_constraints(constraints, allowed_start, allowed_end)
-        graph = StateGraph.build(counts, rules)  # type: ignore[arg-type]
+        self.labels = label_names(labels)
+        self.num_labels = count_labels(num_labels, self.labels)
+        counts = state_counts(states_per_label, self.num_labels)
+        self._chunking, rules = read_constraints(
+            self.labels, self.num_labels, constraints, allowed_start, allowed_end
+        )
+        graph = StateGraph.build(counts, rules)
         # The structure is a string, not buffers, so no loader or dtype cast can damage it.
         self._graph_key = graph.key
         self.states_per_label, self.num_states = graph.states_per_label, graph.num_states
@@ -91,11 +89,14 @@ class LDCRFHead(nn.Module):
     def extra_repr(self) -> str:
         return f"num_labels={self.num_labels}, num_states={self.num_states}"
 
+    @uncompiled
     def forward(
         self, emissions: Tensor, mask: Tensor | None = None, *, transitions: Tensor | None = None
     ) -> LatentChain:
         """The distribution over labellings."""
         scores = self._scores(emissions, mask, transitions)
+        if is_exported() or is_transformed():
+            return PaddedChain(graph_of(self._graph_key), scores, mask)
         padding = Padding(emissions.shape[:2], mask)
         return LatentChain(padding.lattice(graph_of(self._graph_key), scores), padding)
 
@@ -121,7 +122,6 @@ class LDCRFHead(nn.Module):
             raise LDCRFError(f"expected labels of shape {expected}, got {actual}")
         return chain_loss(scores, labels, mask, self._graph_key, reduction)
 
-    @torch.no_grad()
     def decode(
         self,
         emissions: Tensor,
@@ -138,17 +138,14 @@ class LDCRFHead(nn.Module):
             mask: To leave out the positions that the loss ignored, pass ``labels != -100``.
             allowed: Fixes or limits labels, in either form that ``loss`` takes. -1 is free.
         """
+        scores = self._scores(emissions, mask, transitions)
+        request = Request(self._graph_key, self._chunking, Options.of(options), decoder)
         if torch.jit.is_tracing():
             if decoder != "bhp" or allowed is not None or transitions is not None:
-                raise LDCRFError("only decode(emissions, mask, decoder='bhp') can be exported")
-            return self._traceable_decode(emissions, mask)
-        problem, padding, limits = self._problem(emissions, mask, allowed, transitions, options)
-        answers = decoding.decode(problem, decoder, limits)
-        labels, log_prob, proven = (torch.from_numpy(a).to(emissions.device) for a in answers)
-        dtype = working_dtype(emissions)
-        return Decoded(padding.unpack(labels.long(), IGNORE), log_prob.to(dtype), proven)
+                raise LDCRFError(_ONLY_BHP)
+            return self._traceable_decode(scores, mask)
+        return Decoded(*chain_decode(scores, mask, allowed, request))
 
-    @torch.no_grad()
     def nbest(
         self,
         emissions: Tensor,
@@ -160,14 +157,15 @@ class LDCRFHead(nn.Module):
         max_steps: int | None = None,
     ) -> Decoded:
         """The ``n`` most probable distinct labellings. Missing ranks have -100 and ``-inf``."""
-        options = {"max_steps": max_steps}
-        problem, padding, limits = self._problem(emissions, mask, allowed, transitions, options)
-        answers = decoding.nbest(problem, n, limits)
-        labels, log_prob, proven = (torch.from_numpy(a).to(emissions.device) for a in answers)
-        labels = padding.unpack(labels.T.long(), IGNORE).transpose(1, 2)
-        labels = labels.masked_fill((log_prob == -torch.inf)[..., None], IGNORE)
-        return Decoded(labels, log_prob.to(working_dtype(emissions)), proven)
+        if n < 1:
+            raise LDCRFError(f"n must be at least 1, got {n}")
+        if torch.jit.is_tracing():
+            raise LDCRFError(_ONLY_BHP)
+        scores = self._scores(emissions, mask, transitions)
+        request = Request(self._graph_key, self._chunking, Options(max_steps), ranks=n)
+        return Decoded(*chain_decode(scores, mask, allowed, request))
 
+    @uncompiled
     @torch.no_grad()
     def chunks(
         self,
@@ -180,38 +178,20 @@ class LDCRFHead(nn.Module):
         """The chunks that ``labels`` spell in each row, with their confidences."""
         if self._chunking is None:
             raise LDCRFError("chunks need a head built with label names such as B-X, I-X and O")
-        problem, padding, _ = self._problem(emissions, mask, labels, transitions, {})
+        problem, padding = self._problem("chunks", emissions, mask, labels, transitions)
         packed = padding.pack(labels).numpy(force=True)
-        spans, confidences = chunk_posteriors(problem.lattice, self._chunking, packed)
+        found, confidences = chunk_posteriors(problem.lattice, self._chunking, packed)
         rows: list[list[Chunk]] = [[] for _ in emissions]
-        for start, end, kind, confidence in zip(*spans, confidences.tolist(), strict=True):
+        for start, end, kind, confidence in zip(*found, confidences.tolist(), strict=True):
             (row, first), (_, last) = padding.locate(int(start)), padding.locate(int(end) - 1)
             rows[row].append(Chunk(first, last + 1, self._chunking.types[kind], confidence))
         return rows
 
-    def _read_constraints(
-        self, constraints: Any, *ends: Any
-    ) -> tuple[TagScheme | None, Constraints]:
-        name = constraints if isinstance(constraints, str) and constraints != "auto" else None
-        if name is not None and self.labels is None:
-            raise LDCRFError(
-                f"constraints={name!r} needs the names of the labels: pass labels=[...]"
-            )
-        name = name or guess_scheme(self.labels or ())
-        chunking = None if name is None else TagScheme(self.labels or (), name)
-        rules, matrix = list(Constraints.none(self.num_labels)), None
-        if not isinstance(constraints, str):
-            matrix = constraints
-        elif chunking is not None:
-            rules = list(chunking.rules())
-        for index, given in enumerate([matrix, *ends]):
-            if given is not None:
-                flags = given.numpy(force=True) if isinstance(given, Tensor) else np.asarray(given)
-                if flags.shape != rules[index].shape or not np.isin(flags, (0, 1)).all():
-                    expected = f"booleans of shape {rules[index].shape}"
-                    raise LDCRFError(f"expected constraints as {expected}, got {flags.shape}")
-                rules[index] = rules[index] & flags.astype(bool)
-        return chunking, Constraints(*rules)
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise LDCRFError(
+            f"TorchScript (torch.jit.script) cannot compile {type(self).__name__}. "
+            "Use torch.export, or trace LDCRFHead.decode(emissions, mask, decoder='bhp')."
+        )
 
     def _scores(self, emissions: Tensor, mask: Tensor | None, local: Tensor | None) -> Scores:
         shape, states = emissions.shape, self.num_states
@@ -230,31 +210,23 @@ class LDCRFHead(nn.Module):
 
     def _problem(
         self,
+        what: str,
         emissions: Tensor,
         mask: Tensor | None,
-        allowed: Tensor | None,
-        transitions: Tensor | None,
-        options: dict[str, Any],
-    ) -> tuple[Problem, Padding, Array | None]:
-        chain, limits = LDCRFHead.forward(self, emissions, mask, transitions=transitions), None
-        if allowed is not None:
-            chain = chain._without_ignored(allowed)
-            gold = chain._padding.gold(allowed, self.num_labels)
-            limits = gold.allowed(self.num_labels).numpy(force=True)
-        problem = Problem(for_decoding(chain._lattice), Options(**options), self._chunking)
-        return problem, chain._padding, limits
+        allowed: Tensor | None = None,
+        local: Tensor | None = None,
+    ) -> tuple[Problem, Padding]:
+        """For the answers that are lists, whose sizes depend on the data."""
+        if is_exported() or is_transformed():
+            refuse_recording(f"the lists of {what}", "LDCRFHead.decode gives tensors, and can.")
+        request = Request(self._graph_key, self._chunking, Options())
+        return padded_problem(self._scores(emissions, mask, local), mask, allowed, request)[:2]
 
-    def _traceable_decode(self, emissions: Tensor, mask: Tensor | None) -> Decoded:
-        graph, device = graph_of(self._graph_key), emissions.device
-        pairs = graph.constraints.pairs[np.ix_(graph.state_label, graph.state_label)]
-        parameters = self.transitions, self.start_transitions, self.end_transitions
-        scores = [
-            parameter.masked_fill(torch.tensor(~flags, device=device), -1e30)
-            for parameter, flags in zip(
-                parameters, (pairs, graph.can_start, graph.can_end), strict=True
-            )
-        ]
+    @torch.no_grad()
+    def _traceable_decode(self, scores: Scores, mask: Tensor | None) -> Decoded:
+        graph, emissions = graph_of(self._graph_key), scores.emissions
         present = torch.ones_like(emissions[:, :, 0]) > 0 if mask is None else mask.bool()
-        state_label = torch.tensor(graph.state_label, device=device)
-        labels, log_prob = scripted_decode()(emissions, present, *scores, state_label)
+        state_label = torch.tensor(graph.state_label, device=emissions.device)
+        shared = constrained(graph, scores, -1e30)
+        labels, log_prob = scripted_decode()(emissions, present, *shared, state_label)
         return Decoded(labels, log_prob, log_prob > (-0.69 if graph.is_latent else -torch.inf))

@@ -1,7 +1,7 @@
-"""The head's loss as a registered operator, so that ``torch.compile`` sees a single node.
+"""The head's loss, as an operator and with its gradient.
 
-Packing, checks and errors all depend on the data, so they happen inside it. For a reduced loss the
-forward pass also returns the gradient; for a loss per row, backward runs the operator again.
+For a reduced loss the forward pass also returns the gradient; for a loss per row, backward runs the
+operator again.
 """
 
 from typing import Any
@@ -11,19 +11,15 @@ import torch
 from torch import Tensor
 
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.lattice.backends import backend_for
+from torch_ldcrf.lattice.backends.choice import backend_for
 from torch_ldcrf.lattice.graph import graph_of
+from torch_ldcrf.lattice.padded_chain import PaddedChain
 from torch_ldcrf.lattice.padding import IGNORE, Padding, working_dtype
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
+from torch_ldcrf.lattice.tracing import is_transformed
+from torch_ldcrf.nn.operators import LIBRARY, SCORES, detached, needs_operator, register
 
 REDUCTIONS = ("mean", "sum", "none", "token_mean")
-
-_library = torch.library.Library("ldcrf", "DEF")
-_library.define(
-    "loss(Tensor emissions, Tensor transitions, Tensor start, Tensor end, Tensor? local, "
-    "Tensor labels, Tensor? mask, Tensor? row_weights, str graph, str reduction, bool gradients) "
-    "-> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)"
-)
 
 
 def _refuse_forbidden(lattice: Lattice, gold: Gold, padding: Padding, losses: Tensor) -> None:
@@ -50,6 +46,12 @@ def _refuse_forbidden(lattice: Lattice, gold: Gold, padding: Padding, losses: Te
             )
 
 
+def _kept(labels: Tensor, mask: Tensor | None) -> Tensor | None:
+    if labels.dim() == 3 or labels.dtype == torch.uint8:
+        return mask
+    return labels != IGNORE if mask is None else (labels != IGNORE).logical_and(mask)
+
+
 def _loss(
     emissions: Tensor,
     transitions: Tensor,
@@ -64,10 +66,7 @@ def _loss(
     gradients: bool,
 ) -> tuple[Tensor, ...]:
     graph, rows = graph_of(graph_key), len(emissions)
-    if labels.dim() == 2 and labels.dtype != torch.uint8:
-        kept = labels != IGNORE
-        mask = kept if mask is None else kept.logical_and_(mask)
-    padding = Padding(emissions.shape[:2], mask)
+    padding = Padding(emissions.shape[:2], _kept(labels, mask))
     lattice = padding.lattice(graph, Scores(emissions, transitions, start, end, local))
     gold = padding.gold(labels, graph.num_labels)
     count = {"mean": rows, "token_mean": int(padding.offsets[-1])}.get(reduction, 1)
@@ -88,7 +87,11 @@ def _loss(
         by_position = loss.new_zeros(len(counts.local), states * states)
         by_position = padding.unpack(by_position.index_copy_(1, edges, counts.local), 0)
         by_position = by_position.unflatten(2, (states, states))
-    shared = loss.new_zeros(states, states).put_(edges, counts.transitions)
+    shared = (
+        loss.new_zeros(states * states)
+        .index_copy_(0, edges, counts.transitions)
+        .view(states, states)
+    )
     by_token = padding.unpack(counts.emissions, 0)
     return loss, by_token, shared, counts.start.clone(), counts.end.clone(), by_position
 
@@ -101,8 +104,12 @@ def _shapes(*arguments: Any) -> tuple[Tensor, ...]:
     return tuple(emissions.new_empty(shape, dtype=dtype) for shape in shapes)
 
 
-_library.impl("loss", _loss, "CompositeExplicitAutograd")
-torch.library.register_fake("ldcrf::loss", _shapes, lib=_library)
+register(
+    f"loss({SCORES}, Tensor labels, Tensor? mask, Tensor? row_weights, str graph, str reduction, "
+    "bool gradients) -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
+    _loss,
+    _shapes,
+)
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -134,11 +141,11 @@ def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Tensor | None
     return *gradients, *(None,) * (11 - len(gradients))
 
 
-torch.library.register_autograd("ldcrf::loss", _backward, setup_context=_save, lib=_library)
+torch.library.register_autograd("ldcrf::loss", _backward, setup_context=_save, lib=LIBRARY)
 
 
 class _EagerLoss(torch.autograd.Function):
-    """The same operator without the dispatcher, which is slow beside a small batch."""
+    """The same operator without the dispatcher."""
 
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
@@ -154,8 +161,28 @@ def chain_loss(
     """Negative log-likelihood of padded scores, as ``LDCRFHead.loss`` describes it."""
     if reduction not in REDUCTIONS:
         raise LDCRFError(f"expected a reduction in {REDUCTIONS}, got {reduction!r}")
-    gradients = torch.is_grad_enabled() and reduction != "none"
-    traced = torch.compiler.is_compiling() or type(scores.emissions) is not Tensor
-    run: Any = torch.ops.ldcrf.loss if traced else _EagerLoss.apply
+    if not torch.compiler.is_compiling() and is_transformed():
+        return _transformed_loss(scores, labels, mask, graph_key, reduction)
+    # A trace must not depend on the mode that it was made in. Its backward runs the operator again.
+    gradients = torch.is_grad_enabled() and reduction != "none" and not torch.jit.is_tracing()
+    run: Any = torch.ops.ldcrf.loss if needs_operator(scores.emissions) else _EagerLoss.apply
     loss: Tensor = run(*scores, labels, mask, None, graph_key, reduction, gradients)[0]
     return loss
+
+
+def _transformed_loss(
+    scores: Scores, labels: Tensor, mask: Tensor | None, graph_key: str, reduction: str
+) -> Tensor:
+    """``torch.func`` may ask for any derivative, so the operator only checks the labels."""
+    torch.ops.ldcrf.loss(*detached(*scores), labels, mask, None, graph_key, "sum", False)
+    losses = -PaddedChain(graph_of(graph_key), scores, mask).log_prob(labels)
+    if reduction == "token_mean":
+        kept = _kept(labels, mask)
+        return losses.sum() / (
+            labels.shape[:2].numel() if kept is None else kept.count_nonzero().clamp(min=1)
+        )
+    return (
+        losses
+        if reduction == "none"
+        else losses.sum() / (max(len(losses), 1) if reduction == "mean" else 1)
+    )

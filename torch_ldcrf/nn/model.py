@@ -2,171 +2,207 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import nullcontext
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, NoReturn
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_ldcrf.features.bags import Bags
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice import ops
-from torch_ldcrf.lattice.backends.reference import log_sum_exp
-from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
-from torch_ldcrf.nn.design import Design, Route, Routes, Weights
-from torch_ldcrf.nn.weight_table import Index, WeightTable
-from torch_ldcrf.ragged import Array
+from torch_ldcrf.lattice.padding import working_dtype
+from torch_ldcrf.lattice.scores import Lattice, Scores
+from torch_ldcrf.lattice.tracing import is_exported, uncompiled
+from torch_ldcrf.nn.batch import Batch, Indexer
+from torch_ldcrf.nn.routing import Routing, normalised_by_step
+from torch_ldcrf.nn.weight_table import WeightTable
+from torch_ldcrf.sparse.design import Routes, Weights
 
-_MATRIX_WIDTH = 48  # up to here, spreading columns by a matrix product beats indexing
-
-
-class Batch(NamedTuple):
-    indexes: Mapping[str, Index]
-    offsets: Array
-    gold: Gold | None = None
-    weights: Tensor | None = None  # [sequences]
-
-
-class _Spread(nn.Module):
-    """Copies ``[tokens, columns]`` scores to the slots that each column scores."""
-
-    matrix: Tensor | None
-    column: Tensor
-
-    def __init__(self, route: Route, width: int) -> None:
-        super().__init__()
-        self.is_identity, column = route.is_identity, route.column
-        small = width <= _MATRIX_WIDTH and not self.is_identity
-        matrix = torch.from_numpy(np.arange(width)[:, None] == column).float() if small else None
-        self.register_buffer("matrix", matrix, persistent=False)
-        self.register_buffer("column", torch.from_numpy(column % (width + 1)), persistent=False)
-
-    def add(self, scores: Tensor, total: Tensor | None) -> Tensor:
-        if self.matrix is not None:
-            return (
-                scores @ self.matrix if total is None else torch.addmm(total, scores, self.matrix)
-            )
-        if not self.is_identity:
-            scores = nn.functional.pad(scores, (0, 1)).gather(
-                1, self.column.expand(len(scores), -1)
-            )
-        return scores if total is None else total + scores
+_Spread = nn.Module  # Stored pickles name this, and ``__setstate__`` drops what they make of it.
+_DERIVED = ("indexer", "_routes", "_routings", "weights", "_steps", "_edge_group")
 
 
 class LDCRF(nn.Module):
     """Feature weights in embedding bags, and transitions. ``Tagger.model`` is one of these.
 
-    Every parameter is a view of the one vector ``weights``, which is what the trainers move.
+    It holds nothing but its parameters that could go stale, so treat it as any other module.
     """
 
-    def __init__(self, design: Design, weights: Tensor | None = None) -> None:
+    def __init__(self, weights: Weights) -> None:
+        """The parameters share the memory of ``weights``."""
         super().__init__()
-        self.design, self.graph, sizes = design, design.graph, design.sizes()
-        self.weights = torch.zeros(sum(sizes.values())) if weights is None else weights
+        self.design, self.graph = weights.design, weights.design.graph
         self.tables, self.transitions = nn.ModuleDict(), nn.ParameterDict()
-        for name, block in self.blocks(self.weights).items():
+        for name, segment in weights.segments.items():
             family, scope = name.split(".")
             if family == "tables":
-                self.tables[scope] = WeightTable(design.tables[scope], design.num_features, block)
+                self.tables[scope] = WeightTable(self.design.tables[scope], segment)
             else:
-                self.transitions[scope] = nn.Parameter(block)
-        routes, edge_group, edge_weight = Routes.of(design)
-        self._edge_group, self._spreads = edge_group, nn.ModuleList()
-        self._steps: list[tuple[str, Any, _Spread, bool]] = []
-        for route in routes:
-            self._spreads.append(spread := _Spread(route, design.tables[route.scope].width))
-            self._steps.append((route.scope, self.tables[route.scope], spread, route.on_edges))
-        self.register_buffer("_edge_weight", torch.from_numpy(edge_weight), persistent=False)
-        for name, flags in [("_start", self.graph.can_start), ("_end", self.graph.can_end)]:
-            self.register_buffer(
-                name, torch.from_numpy(np.where(flags, 0, -np.inf)).float(), persistent=False
-            )
-        for buffer in self.buffers():
-            buffer.data = buffer.to(
-                self.weights.device, self.weights.dtype if buffer.is_floating_point() else None
-            )
+                self.transitions[scope] = nn.Parameter(torch.from_numpy(segment))
 
-    def blocks(self, vector: Tensor) -> dict[str, Tensor]:
+    @property
+    def num_states(self) -> int:
+        """The hidden states of all labels together: the width of ``emissions``."""
+        return self.graph.num_hidden
+
+    def loss(self, batch: Batch, emissions: Tensor | None = None) -> Tensor:
+        """The summed negative log-likelihood, in float64. Calling the module gives the same.
+
+        Args:
+            batch: From ``Tagger.encode``.
+            emissions: ``[batch.tokens, num_states]`` scores to add to those of the features.
+        """
+        return self(batch, emissions)
+
+    @uncompiled
+    def forward(self, batch: Batch, emissions: Tensor | None = None) -> Tensor:
+        if is_exported():
+            self.__prepare_scriptable__()
+        if not isinstance(batch, Batch):
+            raise LDCRFError(f"expected a batch from Tagger.encode, got {type(batch).__name__}")
+        lattice = self.lattice(batch, emissions)
+        if batch.weights is not None and batch.weights.device != lattice.device:
+            batch = batch.to(lattice.device)
+        assert batch.weights is not None
+        return ops.total_log_mass(lattice, self.design.kind != "memm", batch.gold, batch.weights)
+
+    def extra_repr(self) -> str:
+        return f"num_labels={self.graph.num_labels}, num_states={self.num_states}"
+
+    @property
+    def weights(self) -> Tensor:
+        """All parameters as one vector, which is what the trainers move.
+
+        If they are not views of one vector yet, they become so. They keep their identity.
+        """
+        parameters = list(self._segment_parameters())
+        if not parameters:
+            return torch.zeros(0, dtype=torch.float32)
+        with torch.inference_mode(False), torch.no_grad():
+            if not _are_consecutive(parameters):
+                parts = self.segments(torch.cat([p.flatten() for p in parameters])).values()
+                for parameter, part in zip(parameters, parts, strict=True):
+                    parameter.data = part.view_as(parameter)
+            return parameters[0].data.as_strided([sum(p.numel() for p in parameters)], [1])
+
+    def segments(self, vector: Tensor) -> dict[str, Tensor]:
         """Views of a vector that is laid out like ``weights``."""
         sizes = self.design.sizes()
         # Unlike plain views, these do not share a version counter.
-        return dict(
-            zip(sizes, (part.data for part in vector.split(list(sizes.values()))), strict=False)
-        )
-
-    def as_arrays(self) -> Weights:
-        """On the CPU, these share the model's memory."""
-        return Weights(self.design, self.weights.numpy(force=True))
-
-    def lives_in(self, values: Array) -> bool:
-        """Whether every parameter is still a view of that array, and not moved or replaced."""
-        begin = values.__array_interface__["data"][0]
-        tables = (step[1]._modules["bag"].weight for step in self._steps)
-        parameters = (*tables, *self.transitions._parameters.values())
-        return all(p is not None and 0 <= p.data_ptr() - begin < values.nbytes for p in parameters)
+        parts = (part.data for part in vector.split(list(sizes.values())))
+        return dict(zip(sizes, parts, strict=False))
 
     def share_gradient(self) -> Tensor:
-        """Make every backward pass add into one vector, laid out like ``weights``."""
+        """For a trainer that owns the module: every backward pass adds into this one vector."""
         gradient = torch.zeros_like(self.weights)
-        for name, block in self.blocks(gradient).items():
+        for name, segment in self.segments(gradient).items():
             family, scope = name.split(".")
             if family == "tables":
                 table: Any = self.tables[scope]
-                table.gradient = block.view_as(table.bag.weight)
+                table.gradient = segment.view_as(table.bag.weight)
             else:
-                self.transitions[scope].grad = block
+                self.transitions[scope].grad = segment
         return gradient
 
-    def batch(self, bags: Bags, offsets: Array, trainable: bool = False, **selection: Any) -> Batch:
-        """Index the features of some sentences. ``selection`` goes to ``Bags.gather``."""
-        return Batch(
-            {
-                scope: table.index(bags, trainable, **selection)
-                for scope, table, _, _ in self._steps
-            },
-            offsets,
+    def as_arrays(self) -> Weights:
+        """In float32. They share the memory of the parameters that ``addresses`` finds."""
+        arrays = (p.detach().float().flatten().cpu().numpy() for p in self._segment_parameters())
+        return Weights(self.design, dict(zip(self.design.sizes(), arrays, strict=True)))
+
+    def addresses(self) -> list[int] | None:
+        """Where the parameters lie, or None unless all are plain float32 arrays on the CPU."""
+        found = []
+        for p in self._segment_parameters():
+            if not (type(p) is nn.Parameter and p.is_cpu and p.dtype == torch.float32):
+                return None
+            found.append(p.data_ptr() if p.is_contiguous() else 0)
+        return found if all(found) else None
+
+    @cached_property
+    def indexer(self) -> Indexer:
+        return Indexer(self.design)
+
+    @property
+    def device(self) -> torch.device:
+        return self._routing().start.device
+
+    def lattice(self, batch: Batch, emissions: Tensor | None = None) -> Lattice:
+        if batch.fingerprint != self.indexer.fingerprint:
+            raise LDCRFError("this batch was encoded by another tagger, with other features")
+        routing, totals = self._routing(), list[Tensor | None]([None, None])
+        like, kind = routing.start, routing.start.device.type
+        if emissions is not None:
+            totals[0] = self._by_state(batch, emissions, like)
+        # The kernels take no half precision, and sums over many features need more anyway.
+        with (
+            torch.autocast(kind, enabled=False)
+            if torch.is_autocast_enabled(kind)
+            else nullcontext()
+        ):
+            for spread in routing.spreads:
+                scores = self.tables[spread.scope].forward(batch.indexes[spread.scope], like.dtype)
+                totals[spread.on_edges] = spread.add(scores, totals[spread.on_edges])
+        by_state, local = totals
+        if by_state is None:
+            by_state = like.new_zeros(batch.tokens, self.graph.num_states)
+        edges = routing.edge_scores(self.transitions.values())
+        scores = Scores(by_state, edges, routing.start, routing.end, local)
+        lattice = Lattice(self.graph, scores, batch.offsets, self._routes.edge_group)
+        return normalised_by_step(lattice) if self.design.kind == "memm" else lattice
+
+    def _by_state(self, batch: Batch, emissions: Tensor, like: Tensor) -> Tensor:
+        if not (isinstance(emissions, Tensor) and emissions.is_floating_point()):
+            found = getattr(emissions, "dtype", type(emissions).__name__)
+            raise LDCRFError(f"expected emissions as a tensor of floats, got {found}")
+        self.design.check_emissions(emissions.shape, batch.tokens)
+        if emissions.device != like.device:
+            raise LDCRFError(f"the emissions are on {emissions.device}, the model on {like.device}")
+        scores = emissions.to(like.dtype)
+        if self.graph.order == 1:
+            return scores
+        return scores.index_select(1, self.graph.tensor("last_hidden", like.device))
+
+    def _segment_parameters(self) -> Iterator[Tensor]:
+        for table in self._modules["tables"]._modules.values():  # type: ignore[union-attr]
+            yield table._modules["bag"].weight  # type: ignore[union-attr, misc]
+        yield from self.transitions.values()
+
+    @cached_property
+    def _routes(self) -> Routes:
+        return Routes.of(self.design)
+
+    def _routing(self) -> Routing:
+        first, made = next(self._segment_parameters(), None), vars(self).setdefault("_routings", {})
+        place = ("cpu", torch.float32) if first is None else (first.device, working_dtype(first))
+        if place not in made:
+            made[place] = Routing.of(self.design, self._routes, torch.device(place[0]), place[1])
+        return made[place]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key not in _DERIVED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({key: value for key, value in state.items() if key not in _DERIVED})
+        if self._modules.pop("_spreads", None) is not None:
+            for name in ("_edge_weight", "_start", "_end"):
+                delattr(self, name)
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise LDCRFError(
+            "LDCRF cannot pass through torch.export or TorchScript, as its features are made in "
+            "Python. To serve it, save its Tagger, which tags without torch."
         )
 
-    def edge_scores(self) -> Tensor:
-        flat = torch.cat([*self.transitions.values(), self.weights.new_zeros(1)])
-        return flat[self._edge_weight].sum(0)  # type: ignore[index]
 
-    def forward(self, batch: Batch, edge_scores: Tensor | None = None) -> Lattice:
-        totals: list[Tensor | None] = [None, None]
-        for scope, table, spread, on_edges in self._steps:
-            totals[on_edges] = spread.add(table.forward(batch.indexes[scope]), totals[on_edges])
-        emissions, local = totals
-        if emissions is None:
-            emissions = self.weights.new_zeros(int(batch.offsets[-1]), self.graph.num_states)
-        edges = self.edge_scores() if edge_scores is None else edge_scores
-        scores = Scores(emissions, edges, self._buffers["_start"], self._buffers["_end"], local)  # type: ignore[arg-type]
-        lattice = Lattice(self.graph, scores, batch.offsets, self._edge_group)
-        return _normalised_by_step(lattice) if self.design.kind == "memm" else lattice
-
-    def loss(self, batch: Batch) -> Tensor:
-        """The weighted sum of the sentences' negative log-likelihoods, in float64."""
-        weights = (
-            self.weights.new_ones(len(batch.offsets) - 1)
-            if batch.weights is None
-            else batch.weights
-        )
-        return ops.total_log_mass(self(batch), self.design.kind != "memm", batch.gold, weights)
-
-
-def _normalised_by_step(lattice: Lattice) -> Lattice:
-    """The MEMM: each state's outgoing scores become log-probabilities."""
-    graph = lattice.graph
-    device = lattice.device
-    emissions, transitions, start, end, local = lattice.scores
-    edges = transitions + emissions.index_select(1, graph.tensor("target", device))
-    if local is not None:
-        edges = edges + local.index_select(1, torch.from_numpy(lattice.groups).to(device))
-    padded = nn.functional.pad(edges, (0, 1), value=-torch.inf)
-    totals = log_sum_exp(padded[:, graph.tensor("edges_out", device)])
-    edges = edges - totals.index_select(1, graph.tensor("source", device))
-    firsts = torch.from_numpy(lattice.offsets[:-1][lattice.lengths > 0]).to(device)
-    opening = emissions[firsts] - log_sum_exp(emissions[firsts] + start)[:, None]
-    emissions = torch.zeros_like(emissions).index_copy(0, firsts, opening)
-    return Lattice(
-        graph, Scores(emissions, torch.zeros_like(transitions), start, end, edges), lattice.offsets
+def _are_consecutive(parameters: list[Tensor]) -> bool:
+    first = parameters[0]
+    starts = accumulate((p.numel() for p in parameters), initial=first.storage_offset())
+    return all(
+        p.is_contiguous()
+        and (p.dtype, p.storage_offset()) == (first.dtype, start)
+        and p.untyped_storage().data_ptr() == first.untyped_storage().data_ptr()
+        for p, start in zip(parameters, starts, strict=False)
     )

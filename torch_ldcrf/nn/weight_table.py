@@ -5,66 +5,46 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from torch_ldcrf.features.bags import Bags
-from torch_ldcrf.nn.design import Shape
-from torch_ldcrf.nn.table_sums import TableSums
+from torch_ldcrf.lattice.tracing import is_transformed
+from torch_ldcrf.nn.batch import Index
 from torch_ldcrf.ragged import Array
+from torch_ldcrf.sparse.design import Shape
+from torch_ldcrf.sparse.table_sums import TableSums
 
-
-class Index:
-    """The rows that each token uses and, for the gradient, the tokens that use each row."""
-
-    def __init__(self, by_token: Bags, by_row: tuple[Array, Bags] | None = None) -> None:
-        self.by_token, self.by_row = by_token, by_row
-        self._moved: dict[tuple[bool, torch.device], tuple[Tensor, ...]] = {}
-
-    def tensors(self, transposed: bool, device: torch.device) -> tuple[Tensor, ...]:
-        """Ids, starts, values and rows, copied to a device once."""
-        if (transposed, device) not in self._moved:
-            rows, bags = self.by_row if transposed and self.by_row else (np.zeros(0), self.by_token)
-            arrays = (
-                bags.ids.astype(np.int64),
-                bags.starts,
-                bags.filled_values(),
-                rows.astype(np.int64),
-            )
-            self._moved[transposed, device] = tuple(torch.tensor(a, device=device) for a in arrays)
-        return self._moved[transposed, device]
+_DERIVED = ("gradient", "row_of", "_sums", "_scratch", "_support")
 
 
 class WeightTable(nn.Module):
     """Maps bags of features to ``[tokens, width]`` scores."""
 
-    def __init__(self, shape: Shape, num_features: int, weights: Tensor) -> None:
+    # A trainer sets this, to have gradients added in place rather than built and then added.
+    gradient: Tensor | None = None
+
+    def __init__(self, shape: Shape, weights: Array) -> None:
         super().__init__()
-        self.shape, self.row_of = shape, shape.row_of(num_features)
-        store = weights.view(-1, shape.width if shape.support is None else 1)
+        self.shape = shape
+        store = torch.from_numpy(weights.reshape(-1, shape.width if shape.support is None else 1))
         self.bag = nn.EmbeddingBag(len(store), store.shape[1], mode="sum", _weight=store)
-        # A trainer sets this, to have gradients added in place rather than built and then added.
-        self.gradient: Tensor | None = None
 
-    def index(self, bags: Bags, trainable: bool, **selection: Any) -> Index:
-        rows = bags.gather(new_ids=self.row_of, **selection)
-        return Index(rows, rows.transposed(self._scratch) if trainable else None)
-
-    def forward(self, index: Index) -> Tensor:
-        weight = self.bag.weight
-        if torch.is_grad_enabled() and weight.requires_grad:
+    def forward(self, index: Index, dtype: torch.dtype) -> Tensor:
+        weight = self.bag.weight.to(dtype).contiguous()
+        if torch.is_grad_enabled() and weight.requires_grad and not is_transformed():
             return _Lookup.apply(weight, self, index)
         return self.sum_rows(weight, index)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key not in _DERIVED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({key: value for key, value in state.items() if key not in _DERIVED})
 
     @cached_property
     def _sums(self) -> TableSums:
         return TableSums(self.shape)
-
-    @cached_property
-    def _scratch(self) -> Array:
-        return np.zeros(len(self.shape.features), np.int64)
 
     def _entries(self, index: Index, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
         """For a supported table, each product of the sum: its weight, output cell and value."""
@@ -90,13 +70,12 @@ class WeightTable(nn.Module):
             if support is None:
                 return _bag_sum(weight, index.tensors(False, weight.device))
             entry, cell, value = self._entries(index, weight.device)
-            return weight.new_zeros(size).put_(
-                cell, weight.view(-1)[entry] * value, accumulate=True
-            )
+            terms = weight.view(-1)[entry] * value
+            return weight.new_zeros(size).flatten().index_add(0, cell, terms).view(size)
         return torch.from_numpy(self._sums.by_token(weight.numpy(force=True), index.by_token))
 
     def add_gradient(self, gradient: Tensor, index: Index, upstream: Tensor) -> None:
-        index.by_row = index.by_row or index.by_token.transposed(self._scratch)
+        assert index.by_row is not None
         if _has_kernels(gradient):
             self._sums.add_by_row(gradient.numpy(), *index.by_row, upstream.numpy())
         elif self.shape.support is None:
@@ -108,7 +87,7 @@ class WeightTable(nn.Module):
 
 
 def _has_kernels(tensor: Tensor) -> bool:
-    return tensor.is_cpu and tensor.dtype == torch.float32
+    return tensor.is_cpu and tensor.dtype == torch.float32 and not is_transformed()
 
 
 def _bag_sum(table: Tensor, index: tuple[Tensor, ...]) -> Tensor:
@@ -126,13 +105,13 @@ def _bag_sum(table: Tensor, index: tuple[Tensor, ...]) -> Tensor:
 class _Lookup(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, weight: Tensor, table: WeightTable, index: Index) -> Tensor:
-        ctx.table, ctx.index = table, index
+        ctx.table, ctx.index, ctx.shape = table, index, weight.shape
         return table.sum_rows(weight, index)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> Any:
         shared = ctx.table.gradient
-        gradient = upstream.new_zeros(ctx.table.bag.weight.shape) if shared is None else shared
+        gradient = upstream.new_zeros(ctx.shape) if shared is None else shared
         ctx.table.add_gradient(gradient, ctx.index, upstream.contiguous())
         return gradient if shared is None else None, None, None

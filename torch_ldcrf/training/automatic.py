@@ -4,7 +4,7 @@ import logging
 import re
 
 from torch_ldcrf.config import Config, FeatureGroup, TrainConfig
-from torch_ldcrf.data.formats.table import Layout
+from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import Survey
 from torch_ldcrf.data.sentences import Column, Sentences
 

@@ -15,17 +15,17 @@ import numpy as np
 import torch
 
 from torch_ldcrf.features.bags import NO_BAGS, Bags
-from torch_ldcrf.lattice.backends import backend_for
+from torch_ldcrf.lattice.backends.choice import backend_for
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import add_to, at, put
-from torch_ldcrf.nn.design import Design, Routes
-from torch_ldcrf.nn.model import Batch
+from torch_ldcrf.nn.batch import Batch
 from torch_ldcrf.ragged import Array
+from torch_ldcrf.sparse.design import Design, Routes
 from torch_ldcrf.training.objective import Objective
 from torch_ldcrf.training.scaling import Scaling
 
 _SHARE = 0.1  # of the curvature that is used: features fire together, which the diagonal overstates
-_LARGEST_BLOCK = 1500
+_LARGEST_CORE = 1500
 _NOISE = 1 << 16
 
 
@@ -55,7 +55,7 @@ def _draw(objective: Objective, batch: Batch, keys: Array, noise: torch.Tensor) 
     graph, lengths = objective.model.graph, np.diff(batch.offsets)
     sentence = np.repeat(np.arange(len(lengths)), lengths)
     position = np.arange(len(sentence)) - batch.offsets[sentence]
-    lattice, paths = objective.model(batch), []
+    lattice, paths = objective.model.lattice(batch), []
     for draw in (1, 2):
         rows = (keys[sentence] * (2 * draw + 40_499) + position * 7919 + draw * 104_729) % _NOISE
         noisy = noise.index_select(0, torch.from_numpy(rows).to(noise.device))
@@ -106,7 +106,7 @@ def _list_terms(
 
 @kernel
 def _add_products(d: _Differences, index: Array, used: Array, sums: Array, gram: Array) -> None:
-    """Add half of each run's δ·δᵀ. The terms come in order of run, with places in the block."""
+    """Add half of each run's δ·δᵀ. The terms come in order of run, with places in the core."""
     count = 0
     for k in range(len(d.runs)):
         place = at(d.places, k)
@@ -192,8 +192,8 @@ def measured_scaling(objective: Objective, iteration: int) -> Scaling:
     floor = objective.prior_curvature(_SHARE / 2, per_use=True)
     stiff = (measured > floor).nonzero()[:, 0]
     order = (measured[stiff] / floor[stiff]).argsort(descending=True, stable=True)
-    # Solving with the block should cost less than a pass over the tokens.
-    size = min(_LARGEST_BLOCK, int(3.3 * objective.data.tokens**0.5))
+    # Solving with the core should cost less than a pass over the tokens.
+    size = min(_LARGEST_CORE, int(3.3 * objective.data.tokens**0.5))
     places = stiff[order[:size]].sort().values
     matrix = _covariances(objective, drawn, places.numpy(force=True)).mul_(_SHARE)
     matrix.diagonal().mul_(1 + 1e-5).add_(floor[places])  # with room for rounding

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from torch_ldcrf.data.labels import LabelRules, LabelSet
 from torch_ldcrf.data.sentences import Sentences
@@ -16,8 +15,8 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.bags import Bags, stacked
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.lattice.graph import Constraints
-from torch_ldcrf.lattice.scores import Gold
-from torch_ldcrf.nn.model import LDCRF, Batch
+from torch_ldcrf.nn.batch import Batch
+from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.ragged import Array, members, starts_of
 
 _PART_TOKENS = 500_000
@@ -72,38 +71,54 @@ class Part(NamedTuple):
     def size(self) -> int:
         return len(self.offsets) - 1
 
+    @classmethod
+    def of(
+        cls,
+        block: Sentences,
+        bags: Bags,
+        labels: LabelSet,
+        rules: LabelRules,
+        constraints: Constraints,
+    ) -> Part:
+        ids, sets = labels.encode(block, rules)
+        if sets is not None:
+            _refuse_impossible(block, sets, constraints)
+        weights = np.ones(len(block)) if block.weights is None else block.weights
+        return cls(bags, block.offsets, ids, sets, weights.astype(np.float32))
+
+    @classmethod
+    def merged(cls, parts: list[Part], num_labels: int) -> Part:
+        if len(parts) == 1:
+            return parts[0]
+        sets = None
+        if any(part.sets is not None for part in parts):
+            blank = (np.zeros((len(part.labels), num_labels), bool) for part in parts)
+            sets = np.concatenate(
+                [b if p.sets is None else p.sets for p, b in zip(parts, blank, strict=True)]
+            )
+        return cls(
+            stacked([part.bags for part in parts]),
+            starts_of(np.concatenate([np.diff(part.offsets) for part in parts])),
+            np.concatenate([part.labels for part in parts]),
+            sets,
+            np.concatenate([part.weights for part in parts]),
+        )
+
     def batch(self, model: LDCRF, sentences: Array, **dropout: Any) -> Batch:
         """Some sentences, ready for ``model.loss``."""
-        tokens, offsets = members(self.offsets, sentences)
-        weights, device = self.weights[sentences], model.weights.device
+        (tokens, offsets), weights = members(self.offsets, sentences), self.weights[sentences]
         if model.design.kind == "maxent":
             weights, offsets = np.repeat(weights, np.diff(offsets)), np.arange(len(tokens) + 1)
-        sets = None if self.sets is None else torch.from_numpy(self.sets[tokens]).to(device)
-        gold = Gold(torch.from_numpy(self.labels[tokens]).to(device), sets)
-        batch = model.batch(self.bags, offsets, trainable=True, rows=tokens, **dropout)
-        return batch._replace(gold=gold, weights=torch.from_numpy(weights).to(device))
-
-
-def _merged(parts: list[Part], num_labels: int) -> Part:
-    sets = None
-    if any(part.sets is not None for part in parts):
-        blank = (np.zeros((len(part.labels), num_labels), bool) for part in parts)
-        sets = np.concatenate(
-            [b if p.sets is None else p.sets for p, b in zip(parts, blank, strict=True)]
-        )
-    return Part(
-        stacked([part.bags for part in parts]),
-        starts_of(np.concatenate([np.diff(part.offsets) for part in parts])),
-        np.concatenate([part.labels for part in parts]),
-        sets,
-        np.concatenate([part.weights for part in parts]),
-    )
+        sets = None if self.sets is None else self.sets[tokens]
+        batch = model.indexer.batch(self.bags, offsets, trainable=True, rows=tokens, **dropout)
+        return batch.labelled(self.labels[tokens], sets, weights).to(model.device)
 
 
 def _refuse_impossible(block: Sentences, sets: Array, rules: Constraints) -> None:
     reachable = np.roll(sets, 1, axis=0).astype(np.float32) @ rules.pairs > 0
-    reachable[block.offsets[:-1]] = rules.first
-    reachable[block.offsets[1:] - 1] &= rules.last
+    bounds = np.unique(block.offsets)  # A batch may have empty sentences.
+    reachable[bounds[:-1]] = rules.first
+    reachable[bounds[1:] - 1] &= rules.last
     stuck = ~(reachable & sets).any(1)
     if stuck.any():
         cause = (
@@ -134,23 +149,13 @@ class Dataset:
         constraints: Constraints,
         store: Store,
     ) -> Dataset:
-        def small_parts() -> Iterator[Part]:
-            for block in (piece for whole in blocks for piece in whole.pieces(100_000)):
-                ids, sets = labels.encode(block, rules)
-                if sets is not None:
-                    _refuse_impossible(block, sets, constraints)
-                weights = np.ones(len(block)) if block.weights is None else block.weights
-                yield Part(
-                    extractor.learn(block), block.offsets, ids, sets, weights.astype(np.float32)
-                )
-
         parts, waiting = [], []
-        for part in small_parts():
-            waiting.append(part)
+        for block in (piece for whole in blocks for piece in whole.pieces(100_000)):
+            waiting.append(Part.of(block, extractor.learn(block), labels, rules, constraints))
             if sum(len(part.labels) for part in waiting) >= _PART_TOKENS:
-                parts.append(store.keep(_merged(waiting, len(labels.inner))))
+                parts.append(store.keep(Part.merged(waiting, len(labels.inner))))
                 waiting = []
-        parts += [store.keep(_merged(waiting, len(labels.inner)))] if waiting else []
+        parts += [store.keep(Part.merged(waiting, len(labels.inner)))] if waiting else []
         counts, squares = np.zeros(len(extractor), np.int64), np.zeros(len(extractor), np.float32)
         for _, ids, values in (part.bags for part in parts):
             counts += (here := np.bincount(ids, minlength=len(counts)))

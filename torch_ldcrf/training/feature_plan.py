@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.config import Config, FeatureGroup, TriggerConfig
-from torch_ldcrf.data.formats.table import Layout
+from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.text import read_text
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.template_files import read_template_file
 from torch_ldcrf.features.templates import Names, Template, parse_template
-from torch_ldcrf.nn.wiring import SCOPES
 from torch_ldcrf.ragged import Array
+from torch_ldcrf.sparse.wiring import SCOPES
 
 _DIRECTIONS = {"both": ["<", ">"], "before": ["<"], "after": [">"], "none": ["<>"]}
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch_ldcrf.errors import printable
-from torch_ldcrf.evaluation.transitions import heat_map, state_names, transition_matrix
+from torch_ldcrf.inspection.transitions import heat_map, state_names, transition_matrix
 from torch_ldcrf.nn.model import LDCRF
 
 
@@ -68,11 +68,11 @@ class ConsoleMonitor(Monitor):
             self._bar.update(self._task, completed=step.iteration, description=line + self._dev)
 
 
-class RunMonitor(ConsoleMonitor):
-    """Also writes TensorBoard events into the run's folder."""
+class EventMonitor(Monitor):
+    """Writes TensorBoard events into the run's folder, and passes all on to another monitor."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, inner: Monitor) -> None:
+        self._folder, self._inner = folder, inner
         self._events: Any = None
 
     def describe(self, settings: str, labels: list[str]) -> None:
@@ -84,20 +84,20 @@ class RunMonitor(ConsoleMonitor):
 
         self._events = Events(self._folder, first_step=done + 1)
         self._model = model
-        self._last = done
+        self._last, self.began = done, time.monotonic()
         # Indented, the text is a code block, in which Markdown and HTML mean nothing.
         self._events.text(
             "settings", "\n".join("    " + printable(line) for line in self._settings.split("\n"))
         )
         try:
-            with super().watching(model, done, limit):
+            with self._inner.watching(model, done, limit):
                 yield
             self._draw()
         finally:
             self._events.close()
 
     def report(self, step: Step) -> None:
-        super().report(step)
+        self._inner.report(step)
         scalars = {
             "train/loss": step.objective,
             "train/gradient_norm": step.gradient_norm,
@@ -113,5 +113,5 @@ class RunMonitor(ConsoleMonitor):
     def _draw(self) -> None:
         names = state_names(self._model.graph, self._labels)
         self._events.image(
-            "transitions", heat_map(transition_matrix(self._model), names), self._last
+            "transitions", heat_map(transition_matrix(self._model.as_arrays()), names), self._last
         )

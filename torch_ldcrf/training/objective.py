@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +11,10 @@ from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.features.bags import ONES
-from torch_ldcrf.nn.model import LDCRF, Batch
-from torch_ldcrf.nn.wiring import is_hidden
+from torch_ldcrf.nn.batch import Batch
+from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.ragged import Array, runs
+from torch_ldcrf.sparse.wiring import is_hidden
 from torch_ldcrf.training.dataset import Dataset
 from torch_ldcrf.training.scaling import Scaling
 from torch_ldcrf.training.workers import Workers
@@ -70,7 +72,7 @@ class Objective:
             lengths = np.diff(part.offsets)
             mine = np.argsort(-lengths, kind="stable")[self.workers.rank :: self.workers.count]
             for sentences in (
-                runs(mine, lengths[mine], self.model.design.chunk_tokens()) if len(mine) else ()
+                runs(mine, lengths[mine], self.model.design.batch_tokens()) if len(mine) else ()
             ):
                 for copy in range(copies):
                     batch = part.batch(
@@ -83,20 +85,20 @@ class Objective:
                         index.by_token, index.by_row = store.keep((index.by_token, index.by_row))
                     assert batch.weights is not None
                     self.sentence_keys.append(np.sort(sentences) * copies + copy + 977 * number)
-                    yield batch._replace(weights=batch.weights / copies)
+                    yield replace(batch, weights=batch.weights / copies)
 
     def prior_curvature(self, share: float, per_use: bool = False) -> Tensor:
         """For each weight, 2·l2 plus a share of its feature's squared values: their sum or mean."""
         curvature, data = torch.empty_like(self.model.weights), self.data
-        for name, block in self.model.blocks(curvature).items():
+        for name, segment in self.model.segments(curvature).items():
             family, scope = name.split(".")
-            squares, uses, sizes = np.array([[data.tokens], [data.tokens], [len(block)]])
+            squares, uses, sizes = np.array([[data.tokens], [data.tokens], [len(segment)]])
             if family == "tables":
                 shape = self.model.design.tables[scope]
                 squares, uses = data.squares[shape.features], data.counts[shape.features]
                 sizes = np.diff(shape.row_starts())
             by_row = max(2 * self.l2[name], 0.01) + share * squares / (uses if per_use else 1)
-            block.copy_(torch.from_numpy(np.repeat(by_row.astype(np.float32), sizes)))
+            segment.copy_(torch.from_numpy(np.repeat(by_row.astype(np.float32), sizes)))
         return curvature
 
     @cached_property
@@ -106,14 +108,14 @@ class Objective:
         return Scaling.diagonal(self.prior_curvature(_CURVATURE).rsqrt_())
 
     def penalty(self) -> float:
-        blocks = self.model.blocks(self.model.weights)
-        return sum(self.l2[name] * inner(block, block) for name, block in blocks.items())
+        segments = self.model.segments(self.model.weights)
+        return sum(self.l2[name] * inner(segment, segment) for name, segment in segments.items())
 
     def loss_and_gradient(self) -> float:
         """At the model's weights. The gradient is left in ``gradient``."""
-        blocks, first = self.model.blocks(self.model.weights), self.workers.rank == 0
-        for name, block in self.model.blocks(self.gradient).items():
-            torch.mul(blocks[name], 2 * self.l2[name] * first, out=block)
+        segments, first = self.model.segments(self.model.weights), self.workers.rank == 0
+        for name, segment in self.model.segments(self.gradient).items():
+            torch.mul(segments[name], 2 * self.l2[name] * first, out=segment)
         total = self.gradient.new_zeros((), dtype=torch.float64)
         with torch.enable_grad():
             for batch in self.batches:

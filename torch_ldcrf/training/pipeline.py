@@ -1,35 +1,42 @@
-"""From labelled sentences and a config to a trained tagger."""
+"""From labelled sentences and a config to a trained model."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from torch_ldcrf.choices import SCHEMES
 from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import as_toml
-from torch_ldcrf.data.formats.table import Layout
+from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import LabelSet, Survey
-from torch_ldcrf.data.schemes import PREFIXES, is_chunk_label, split_label
+from torch_ldcrf.data.schemes import is_chunk_label, split_label
 from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.devices import usable_device
+from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.evaluation.scoring import score_tagger
+from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.features.extractor import Extractor
+from torch_ldcrf.model_files import read_model
 from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.tagger import Tagger
+from torch_ldcrf.sparse.design import Weights
 from torch_ldcrf.training.automatic import with_automatic_settings
 from torch_ldcrf.training.checkpoints import Checkpoints
 from torch_ldcrf.training.dataset import Dataset, Store
-from torch_ldcrf.training.design import build_design, build_graph, check_memory
 from torch_ldcrf.training.feature_plan import plan_features
+from torch_ldcrf.training.inputs import Inputs
 from torch_ldcrf.training.loop import Outcome, fit
+from torch_ldcrf.training.memory import check_memory
 from torch_ldcrf.training.monitor import Monitor
 from torch_ldcrf.training.objective import Objective, Stalled, count_copies
 from torch_ldcrf.training.optimisers import optimiser_for
 from torch_ldcrf.training.starting_weights import add_weights_from, break_symmetry
+from torch_ldcrf.training.structure import build_design, build_graph
 from torch_ldcrf.training.triggers import Induction, by_information
 from torch_ldcrf.training.workers import Workers
 
@@ -37,7 +44,7 @@ log = logging.getLogger(__name__)
 
 
 class Trained(NamedTuple):
-    tagger: Tagger
+    engine: Engine
     outcome: Outcome
 
 
@@ -59,9 +66,9 @@ class Training:
         survey = Survey.of(self.blocks, self._rules)
         if data.scheme != "auto":
             survey.scheme = None if data.scheme == "none" else data.scheme
-        for label in survey.counts if data.scheme in PREFIXES else ():
+        for label in survey.counts if data.scheme in SCHEMES else ():
             if not is_chunk_label(label) or (
-                label != "O" and split_label(label)[0] not in PREFIXES[data.scheme] + "BI"
+                label != "O" and split_label(label)[0] not in SCHEMES[data.scheme] + "BI"
             ):
                 raise LDCRFError(f"data.scheme is {data.scheme}, which has no label like {label!r}")
         kind = f"{survey.scheme} chunks" if survey.scheme else "no chunk scheme"
@@ -82,16 +89,15 @@ class Training:
         self.plan = plan_features(config, self.layout)
         self._graph = build_graph(config.model, self._labels)
         self._optimiser = optimiser_for(config.train, self._graph.is_latent)
-        self._earlier = Tagger.load(config.train.init_from) if config.train.init_from else None
+        self._earlier = read_model(Path(config.train.init_from)) if config.train.init_from else None
         if config.train.patience and self.dev is None:
             raise LDCRFError("train.patience needs dev data: pass --dev or set data.dev_share")
         if config.decode.decoder == "span" and (survey.scheme is None or "O" not in survey.counts):
             raise LDCRFError("decode.decoder = span needs chunk labels such as B-X, I-X and O")
 
-    def run(
-        self, monitor: Monitor | None = None, checkpoints: Checkpoints | None = None
-    ) -> Trained:
-        config, monitor, device = self.config, monitor or Monitor(), self.workers.device
+    def start(self, optimises: bool = True) -> tuple[Engine, Dataset]:
+        """The model at its starting weights, on the device, and the data as features."""
+        config, device = self.config, self.workers.device
         extractor = Extractor(self.plan.templates, self.plan.word_lists)
         extractor.standardise(self.blocks)
         data = Dataset.encode(
@@ -106,31 +112,34 @@ class Training:
         design = build_design(data, self._graph, chosen, config.model, self.plan.transitions)
         if not design.sizes():
             raise LDCRFError("the model has no weights: no feature passes the cutoffs")
-        copies = 0 if self._optimiser.is_online else count_copies(config.train)
-        check_memory(design, data, config, self._optimiser.vectors(config.train), copies, device)
-        model = LDCRF(design, torch.zeros(sum(design.sizes().values()), device=device))
-        self._set_starting_weights(model, extractor, data)
-        tagger = Tagger(
-            extractor,
-            model,
-            self._labels,
-            self.layout,
-            {"settings": config.portable(), "triggers": triggers},
-        )
+        vectors = self._optimiser.vectors(config.train) if optimises else 2
+        copies = count_copies(config.train) if optimises and not self._optimiser.is_online else 0
+        check_memory(design, data, config, vectors, copies, device)
+        about = {"settings": config.portable(), "triggers": triggers}
+        engine = Engine(extractor, Weights.zeros(design), self._labels, self.layout, about)
+        self._set_starting_weights(engine.module.to(device), extractor, data)
+        return engine, data
+
+    @torch.inference_mode(False)
+    def run(
+        self, monitor: Monitor | None = None, checkpoints: Checkpoints | None = None
+    ) -> Trained:
+        (engine, data), monitor = self.start(), monitor or Monitor()
 
         def score_dev() -> float:
-            return score_tagger(tagger, self.dev or (), self._rules).scores()["f1"]
+            return score(engine, self.dev or (), self._rules).scores()["f1"]
 
         try:
-            optimiser = self._optimiser(Objective(model, data, config.train, self.workers))
+            objective = Objective(engine.module, data, self.config.train, self.workers)
+            optimiser = self._optimiser(objective)
         except Stalled:
             raise LDCRFError(
                 "the loss is not finite at the start. Check for huge feature values, "
                 "and for partial labels that the scheme forbids."
             ) from None
-        monitor.describe(as_toml(config), self._labels.inner)
+        monitor.describe(as_toml(self.config), self._labels.inner)
         outcome = fit(optimiser, monitor, None if self.dev is None else score_dev, checkpoints)
-        return Trained(tagger._compacted(), outcome)
+        return Trained(engine.compacted(), outcome)
 
     def _choose_features(
         self, extractor: Extractor, data: Dataset
@@ -158,8 +167,22 @@ class Training:
     def _set_starting_weights(self, model: LDCRF, extractor: Extractor, data: Dataset) -> None:
         earlier, settings = self._earlier, self.config.train
         if earlier is not None:
-            known = {label: index for index, label in enumerate(earlier._labels.inner)}
+            known = {label: index for index, label in enumerate(earlier.labels.inner)}
             old_label = np.array([known.get(label, -1) for label in self._labels.inner])
-            add_weights_from(model, earlier.model, earlier._extractor.ids_of(extractor), old_label)
-        if earlier is None or earlier.model.graph.states_per_label != model.graph.states_per_label:
+            add_weights_from(
+                model, earlier.weights(), earlier.extractor.ids_of(extractor), old_label
+            )
+        if earlier is None or earlier.design.graph.states_per_label != model.graph.states_per_label:
             break_symmetry(model, data.counts, settings.init_scale, settings.seed)
+
+
+@torch.inference_mode(False)
+def untrained(X: Any, y: Any, config: Any, keys: Mapping[str, Any]) -> Engine:
+    inputs = Inputs.of({"train": (X, y)}, config, keys, "untrained")
+    settings, device = inputs.config, usable_device(inputs.config.train.device)
+    splits = inputs.read().holding_out(settings.data.dev_share)
+    training = Training(settings, splits.train, splits.layout, splits.dev, Workers(device=device))
+    engine, _ = training.start(optimises=False)
+    for parameter in engine.module.parameters():  # Some savers refuse views of a larger storage.
+        parameter.data = parameter.data.clone()
+    return engine

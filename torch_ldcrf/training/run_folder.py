@@ -3,28 +3,26 @@
 import hashlib
 import json
 import logging
-import time
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
-from torch_ldcrf.config import Config
 from torch_ldcrf.data.sentences import Sentences
-from torch_ldcrf.devices import usable_device
+from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.evaluation.scoring import score_tagger
-from torch_ldcrf.files import write_text
+from torch_ldcrf.files import make_folder, write_text
+from torch_ldcrf.model_files import write_model
 from torch_ldcrf.training.checkpoints import Checkpoints
-from torch_ldcrf.training.loop import INTERRUPTED
-from torch_ldcrf.training.monitor import Monitor, RunMonitor
+from torch_ldcrf.training.loop import Outcome
+from torch_ldcrf.training.monitor import EventMonitor, Monitor
 from torch_ldcrf.training.pipeline import Training
-from torch_ldcrf.training.splits import read_splits
-from torch_ldcrf.training.workers import Workers
+from torch_ldcrf.training.splits import Splits
 
 MODEL, CHECKPOINT, IDENTITY = "model.safetensors", "checkpoint.safetensors", "run.json"
+CONFIG, METRICS = "config.toml", "metrics.json"
+_DATA = "the training data"
 _MAY_CHANGE = ("max_iter", "tolerance")
 log = logging.getLogger(__name__)
 
@@ -58,31 +56,16 @@ def _identity(training: Training) -> dict[str, Any]:
     )
     return {
         "version": 1,
-        "the training data": data_digest(training.blocks),
+        _DATA: data_digest(training.blocks),
         "the features": hashlib.sha256(features.encode()).hexdigest(),
     } | flat
 
 
-def _refuse_changes(folder: Path, identity: dict[str, Any]) -> None:
-    try:
-        earlier = dict(json.loads((folder / IDENTITY).read_text("utf-8")))
-    except (OSError, TypeError, ValueError):
-        raise LDCRFError(
-            f"{folder}: cannot resume without a readable {IDENTITY}. Use --overwrite."
-        ) from None
-    changes = [key for key in earlier if earlier[key] != identity.get(key)]
-    if changes:
-        raise LDCRFError(
-            f"{folder}: cannot resume, because {changes[0]} changed. Use another --out, "
-            "or --overwrite."
-        )
-
-
-class _FolderMonitor(RunMonitor):
+class _FolderMonitor(EventMonitor):
     """Writes nothing until training is sure to start, so a failed start leaves the folder alone."""
 
-    def __init__(self, folder: Path, identity: dict[str, Any], fresh: bool) -> None:
-        super().__init__(folder)
+    def __init__(self, folder: Path, inner: Monitor, identity: dict[str, Any], fresh: bool) -> None:
+        super().__init__(folder, inner)
         self._identity, self._fresh = identity, fresh
 
     def describe(self, settings: str, labels: list[str]) -> None:
@@ -91,62 +74,55 @@ class _FolderMonitor(RunMonitor):
         for path in stale if self._fresh else ():
             path.unlink(missing_ok=True)
         write_text(self._folder / IDENTITY, json.dumps(self._identity, indent=1))
-        write_text(self._folder / "config.toml", settings)
+        write_text(self._folder / CONFIG, settings)
 
 
-def train_into(
-    folder: Path, config: Config, resume: bool = False, overwrite: bool = False
-) -> dict[str, Any]:
-    """Train, write the folder and return the metrics."""
-    if config.train.threads:
-        torch.set_num_threads(config.train.threads)
-    used = any(
-        (folder / name).exists()
-        for name in (MODEL, CHECKPOINT, IDENTITY, "config.toml", "metrics.json")
-    )
-    workers = Workers.join(usable_device(config.train.device))
-    try:
+class RunFolder:
+    def __init__(self, path: Path, resume: bool, overwrite: bool) -> None:
+        used = any(
+            (path / name).exists() for name in (MODEL, CHECKPOINT, IDENTITY, CONFIG, METRICS)
+        )
         if used and not (resume or overwrite):
             raise LDCRFError(
-                f"{folder}: this folder holds another run. Pass --resume, "
+                f"{path}: this folder holds another run. Pass --resume, "
                 "--overwrite or another --out."
             )
-        return _train(folder, config, workers, resume and used)
-    finally:
-        workers.leave()
+        self._path, self._resumes, self._earlier = path, resume and used, {}
+        try:
+            if self._resumes:
+                self._earlier = dict(json.loads((path / IDENTITY).read_text("utf-8")))
+        except (OSError, TypeError, ValueError):
+            raise LDCRFError(
+                f"{path}: cannot resume without a readable {IDENTITY}. Use --overwrite."
+            ) from None
 
+    def held_out_a_fold(self, whole: Splits, share: float) -> bool:
+        """Whether the run to resume did so, as some stored runs did for any ``dev_share``."""
+        if not (self._resumes and share):
+            return False
+        return data_digest(whole.holding_out(share, as_fold=True).train) == self._earlier.get(_DATA)
 
-def _train(folder: Path, config: Config, workers: Workers, resuming: bool) -> dict[str, Any]:
-    began, writes = time.monotonic(), workers.rank == 0
-    splits = read_splits(config)
-    training = Training(config, splits.train, splits.layout, splits.dev, workers)
-    identity = _identity(training)
-    if resuming:
-        _refuse_changes(folder, identity)
-    if writes:
-        folder.mkdir(parents=True, exist_ok=True)
-    monitor = _FolderMonitor(folder, identity, fresh=not resuming) if writes else Monitor()
-    checkpoints = Checkpoints(folder / CHECKPOINT, writes and config.train.checkpoints, resuming)
-    tagger, outcome = training.run(monitor, checkpoints)
-    metrics: dict[str, Any] = outcome._asdict() | {
-        "seconds": time.monotonic() - began,
-        "weights": len(tagger.model.weights),
-    }
-    if not writes:
-        return metrics
-    tagger.save(folder / MODEL)
-    log.info(f"{outcome.stop_reason} after {outcome.iterations} iterations; wrote {folder / MODEL}")
-    finished = outcome.stop_reason != INTERRUPTED
-    for name, blocks in [("dev", splits.dev), ("test", splits.test)]:
-        if blocks is not None and finished:
-            metrics[name] = score_tagger(tagger, blocks, config.data.rules()).scores()
-            log.info(
-                f"{name}: "
-                + "  ".join(f"{key} {value:.2f}" for key, value in metrics[name].items())
+    def open(
+        self, training: Training, monitor: Monitor, writes: bool
+    ) -> tuple[Monitor, Checkpoints]:
+        identity, path = _identity(training), self._path
+        changes = [key for key, value in self._earlier.items() if value != identity.get(key)]
+        if changes:
+            raise LDCRFError(
+                f"{path}: cannot resume, because {changes[0]} changed. Use another --out, "
+                "or --overwrite."
             )
-    if not np.isfinite(outcome.objective):
-        metrics["objective"] = None
-    write_text(folder / "metrics.json", json.dumps({"version": 1} | metrics, indent=1) + "\n")
-    if finished:
-        (folder / CHECKPOINT).unlink(missing_ok=True)
-    return metrics
+        if writes:
+            make_folder(path)
+            monitor = _FolderMonitor(path, monitor, identity, fresh=not self._resumes)
+        saves = writes and training.config.train.checkpoints
+        return monitor, Checkpoints(path / CHECKPOINT, saves, self._resumes)
+
+    def save(self, engine: Engine, outcome: Outcome) -> None:
+        write_model(path := self._path / MODEL, engine)
+        log.info(f"{outcome.stop_reason} after {outcome.iterations} iterations; wrote {path}")
+
+    def close(self, metrics: dict[str, Any], finished: bool) -> None:
+        write_text(self._path / METRICS, json.dumps({"version": 1} | metrics, indent=1) + "\n")
+        if finished:
+            (self._path / CHECKPOINT).unlink(missing_ok=True)

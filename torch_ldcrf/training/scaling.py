@@ -1,7 +1,7 @@
 """The change of variables between the weights and the vector x that an optimiser moves.
 
 If x sees about the same curvature in every direction, the optimiser needs far fewer steps to the
-same optimum. Most weights are just scale · x. A block of them can also be mixed: there
+same optimum. Most weights are just scale · x. A core of them can also be mixed: there
 weights = origin + L⁻ᵀ·x, where L·Lᵀ stands for their curvature.
 """
 
@@ -13,9 +13,9 @@ from torch import Tensor
 
 class Scaling(NamedTuple):
     scale: Tensor  # [weights]
-    places: Tensor  # [block]
-    factor: Tensor  # [block, block]: L
-    origin: Tensor  # [block]; keeping x small there keeps float32 precise enough
+    places: Tensor  # [core]
+    factor: Tensor  # [core, core]: L
+    origin: Tensor  # [core]; keeping x small there keeps float32 precise enough
 
     @classmethod
     def diagonal(cls, scale: Tensor) -> "Scaling":
@@ -39,17 +39,17 @@ class Scaling(NamedTuple):
 
     def adopt_step(self, step: Tensor, old: "Scaling") -> None:
         """Rewrite, in place, a step that was taken under another scaling."""
-        block = old._solve(step, transposed=True)
-        step.mul_(old.scale)[old.places] = block
-        block = self.factor.T @ step[self.places]
-        step.div_(self.scale)[self.places] = block
+        core = old._solve(step, transposed=True)
+        step.mul_(old.scale)[old.places] = core
+        core = self.factor.T @ step[self.places]
+        step.div_(self.scale)[self.places] = core
 
     def adopt_gradient(self, gradient: Tensor, old: "Scaling") -> None:
-        block = old.factor @ gradient[old.places]
-        gradient.div_(old.scale)[old.places] = block
-        block = self._solve(gradient, transposed=False)
-        gradient.mul_(self.scale)[self.places] = block
+        core = old.factor @ gradient[old.places]
+        gradient.div_(old.scale)[old.places] = core
+        core = self._solve(gradient, transposed=False)
+        gradient.mul_(self.scale)[self.places] = core
 
     def _solve(self, vector: Tensor, transposed: bool) -> Tensor:
-        matrix, block = self.factor.T if transposed else self.factor, vector[self.places, None]
-        return torch.linalg.solve_triangular(matrix, block, upper=transposed)[:, 0]
+        matrix, core = self.factor.T if transposed else self.factor, vector[self.places, None]
+        return torch.linalg.solve_triangular(matrix, core, upper=transposed)[:, 0]

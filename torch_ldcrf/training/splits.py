@@ -8,44 +8,63 @@ import numpy as np
 
 from torch_ldcrf.config import Config, DataConfig
 from torch_ldcrf.data.corpora import corpus_file
-from torch_ldcrf.data.formats.table import Layout
-from torch_ldcrf.data.reading import Corpus
+from torch_ldcrf.data.formats.excerpt import Layout
+from torch_ldcrf.data.reading import LabelledFiles
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import Array
+
+Sides = tuple[Iterable[Sentences], Iterable[Sentences]]  # what to train on, and what is held out
 
 
 @dataclass(frozen=True)
 class _Side:
     blocks: Iterable[Sentences]
-    folds: int
-    fold: int
-    run: int
-    held_out: bool
+    inside: Array  # [sentences]
 
     def __iter__(self) -> Iterator[Sentences]:
         done = 0
         for block in self.blocks:
-            inside = (done + np.arange(len(block))) // self.run % self.folds == self.fold
-            done += len(block)
-            if (inside == self.held_out).any():
-                yield block.select(np.flatnonzero(inside == self.held_out))
+            chosen, done = np.flatnonzero(self.inside[done : done + len(block)]), done + len(block)
+            if len(chosen):
+                yield block.select(chosen)
 
 
-def fold_of(
-    blocks: Iterable[Sentences], folds: int, fold: int
-) -> tuple[Iterable[Sentences], Iterable[Sentences]]:
-    """What to train on, and what is held out.
+def _sides(blocks: Iterable[Sentences], held_out: Array) -> Sides:
+    in_memory = not isinstance(blocks, LabelledFiles) or blocks.is_in_memory
+    train = _Side(blocks, ~held_out)
+    return list(train) if in_memory else train, _Side(blocks, held_out)
 
-    Folds take turns at runs of up to 100 sentences. Neighbours share words, so single sentences
-    would flatter a model, while one long stretch could miss a whole kind of text.
+
+def _fold_flags(sentences: int, folds: int, fold: int) -> Array:
+    """Folds take turns at runs of up to 100 sentences.
+
+    Neighbours share words, so single sentences would flatter a model, while one long stretch could
+    miss a whole kind of text.
     """
+    run = min(100, max(1, sentences // (10 * folds)))
+    return np.arange(sentences) // run % folds == fold
+
+
+def fold_of(blocks: Iterable[Sentences], folds: int, fold: int) -> Sides:
     sentences = sum(map(len, blocks))
     if not 2 <= folds <= sentences:
         raise LDCRFError(f"cannot make {folds} folds of {sentences} sentences")
-    run = min(100, max(1, sentences // (10 * folds)))
-    train, held_out = (_Side(blocks, folds, fold, run, side) for side in (False, True))
-    in_memory = not isinstance(blocks, Corpus) or blocks.is_in_memory
-    return list(train) if in_memory else train, held_out
+    return _sides(blocks, _fold_flags(sentences, folds, fold))
+
+
+def share_of(blocks: Iterable[Sentences], share: float, as_fold: bool = False) -> Sides:
+    """Hold out the last fold if that has the right size, or else evenly spaced runs that do."""
+    sentences = sum(map(len, blocks))
+    if sentences < 2:
+        raise LDCRFError(f"cannot hold out a share of {sentences} sentence")
+    wanted, folds = max(1, round(share * sentences)), round(1 / max(share, 1 / sentences))
+    held_out = _fold_flags(sentences, folds, folds - 1)
+    if not as_fold and abs(held_out.sum() - wanted) > 0.03 * wanted:
+        runs = max(min(10, wanted), -(-wanted // 100))
+        trained_before = (np.arange(wanted) * runs // wanted + 1) * (sentences - wanted) // runs
+        held_out = np.isin(np.arange(sentences), trained_before + np.arange(wanted))
+    return _sides(blocks, held_out)
 
 
 def files_of(data: DataConfig, split: str) -> list[str]:
@@ -59,19 +78,28 @@ class Splits(NamedTuple):
     test: Iterable[Sentences] | None
     layout: Layout
 
+    def holding_out(self, share: float, as_fold: bool = False) -> "Splits":
+        if share and self.dev is not None:
+            raise LDCRFError("set data.dev or data.dev_share, not both")
+        return (
+            Splits(*share_of(self.train, share, as_fold), self.test, self.layout) if share else self
+        )
 
-def read_splits(config: Config) -> Splits:
+
+def read_files(config: Config, known: Splits | None = None) -> Splits:
+    """``known`` holds the training data, if that need not be read."""
     data, keep = config.data, config.train.cache_dir is None
-    if not data.train:
-        raise LDCRFError("there is no training data: pass --train or set data.train")
-    if data.dev and data.dev_share:
-        raise LDCRFError("set data.dev or data.dev_share, not both")
-    corpus = Corpus(files_of(data, "train"), data.layout(), keep=keep)
+    if known is None:
+        if not data.train:
+            raise LDCRFError("there is no training data: pass --train or set data.train")
+        train = LabelledFiles(files_of(data, "train"), data.layout(), keep=keep)
+        known = Splits(train, None, None, train.layout)
     dev, test = (
-        Corpus(files, data.layout(), corpus.layout, keep) if files else None
+        LabelledFiles(files, data.layout(), known.layout, keep) if files else None
         for files in (files_of(data, "dev"), files_of(data, "test"))
     )
-    if data.dev_share:
-        folds = round(1 / data.dev_share)
-        return Splits(*fold_of(corpus, folds, folds - 1), test, corpus.layout)
-    return Splits(corpus, dev, test, corpus.layout)
+    return known._replace(dev=dev, test=test)
+
+
+def read_splits(config: Config) -> Splits:
+    return read_files(config).holding_out(config.data.dev_share)

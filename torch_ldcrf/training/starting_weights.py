@@ -4,8 +4,9 @@ import numpy as np
 import torch
 
 from torch_ldcrf.nn.model import LDCRF
-from torch_ldcrf.nn.wiring import Wiring, is_hidden, places_in, tuple_codes
 from torch_ldcrf.ragged import Array, starts_of
+from torch_ldcrf.sparse.design import Weights
+from torch_ldcrf.sparse.wiring import Wiring, is_hidden, places_in, tuple_codes
 
 _FREQUENT = 10
 
@@ -13,14 +14,14 @@ _FREQUENT = 10
 def break_symmetry(model: LDCRF, counts: Array, scale: float, seed: int) -> None:
     """Equal states would stay equal. Noise on rare features would only have to be unlearned."""
     rng = np.random.default_rng(seed)
-    for name, block in model.blocks(model.weights).items() if model.graph.is_latent else ():
+    for name, segment in model.segments(model.weights).items() if model.graph.is_latent else ():
         family, scope = name.split(".")
-        size = len(block) if is_hidden(scope) else 0
+        size = len(segment) if is_hidden(scope) else 0
         if size and family == "tables":
             shape = model.design.tables[scope]
             plain = scope == "state" or "state" not in model.design.tables
             size = shape.row_starts()[np.count_nonzero(counts[shape.features] >= _FREQUENT)] * plain
-        block[:size] += torch.from_numpy(rng.uniform(-scale, scale, size)).to(block)
+        segment[:size] += torch.from_numpy(rng.uniform(-scale, scale, size)).to(segment)
 
 
 def _old_columns(new: Wiring, old: Wiring, translation: Array, base: int) -> Array:
@@ -29,19 +30,18 @@ def _old_columns(new: Wiring, old: Wiring, translation: Array, base: int) -> Arr
     return places_in(tuple_codes(old.tuples, base), codes)
 
 
-def add_weights_from(model: LDCRF, old: LDCRF, old_feature: Array, old_label: Array) -> None:
+def add_weights_from(model: LDCRF, old: Weights, old_feature: Array, old_label: Array) -> None:
     """Add the weights that both models have. The arrays give each id in the old model, or -1.
 
     A label with more states than before takes them from its old ones in turn.
     """
-    graph, base = model.graph, old.graph.num_hidden
+    graph, base = model.graph, old.design.graph.num_hidden
     label = old_label[graph.hidden_label]
     rank = np.arange(graph.num_hidden) - starts_of(graph.states_per_label)[graph.hidden_label]
-    old_counts = np.array(old.graph.states_per_label)
+    old_counts = np.array(old.design.graph.states_per_label)
     old_hidden = np.where(label < 0, -1, starts_of(old_counts)[label] + rank % old_counts[label])
-    old_blocks = old.blocks(old.weights)
-    for name, block in model.blocks(model.weights).items():
-        if name not in old_blocks:
+    for name, segment in model.segments(model.weights).items():
+        if name not in old.segments:
             continue
         family, scope = name.split(".")
         translation = old_hidden if is_hidden(scope) else old_label
@@ -70,6 +70,4 @@ def add_weights_from(model: LDCRF, old: LDCRF, old_feature: Array, old_label: Ar
             places = places_in(
                 old.design.transitions[scope], columns[model.design.transitions[scope]]
             )
-        block += torch.from_numpy(np.append(old_blocks[name].numpy(force=True), 0)[places]).to(
-            block
-        )
+        segment += torch.from_numpy(np.append(old.segments[name], 0)[places]).to(segment)

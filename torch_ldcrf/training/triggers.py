@@ -17,13 +17,14 @@ from torch_ldcrf.features.trigger_scores import gains, mutual_information
 from torch_ldcrf.lattice.ops import label_marginals
 from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.ragged import Array, members, runs
+from torch_ldcrf.sparse.design import Weights
 from torch_ldcrf.training.dataset import Dataset
-from torch_ldcrf.training.design import build_design, build_graph
 from torch_ldcrf.training.loop import fit
 from torch_ldcrf.training.monitor import Monitor
 from torch_ldcrf.training.objective import Objective
 from torch_ldcrf.training.optimisers.lean_lbfgs import LeanLBFGS
 from torch_ldcrf.training.starting_weights import add_weights_from
+from torch_ldcrf.training.structure import build_design, build_graph
 from torch_ldcrf.training.workers import Workers
 
 _BATCH_ENTRIES = 100_000
@@ -81,12 +82,10 @@ class Induction:
         training = TrainConfig(l2=l2, max_iter=settings.inducer_iter)
         for number in range(1, settings.rounds + 1):
             design = build_design(self.data, graph, active, shape, "all")
-            model = LDCRF(
-                design, torch.zeros(sum(design.sizes().values()), device=self.workers.device)
-            )
+            model = LDCRF(Weights.zeros(design)).to(self.workers.device)
             if previous is not None:
                 add_weights_from(
-                    model, previous, np.arange(len(active)), np.arange(graph.num_labels)
+                    model, previous.as_arrays(), np.arange(len(active)), np.arange(graph.num_labels)
                 )
             if len(model.weights):
                 fit(LeanLBFGS(Objective(model, self.data, training, self.workers)), Monitor())
@@ -105,11 +104,13 @@ class Induction:
         rows = []
         for part in self.data.parts:
             for sentences in runs(
-                np.arange(part.size), np.diff(part.offsets), model.design.chunk_tokens()
+                np.arange(part.size), np.diff(part.offsets), model.design.batch_tokens()
             ):
                 with torch.no_grad():
                     rows.append(
-                        label_marginals(model(part.batch(model, sentences))).numpy(force=True)
+                        label_marginals(model.lattice(part.batch(model, sentences))).numpy(
+                            force=True
+                        )
                     )
         return np.concatenate(rows)
 

@@ -15,8 +15,8 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.files import write_text
 from torch_ldcrf.training.events import Events
 from torch_ldcrf.training.run_folder import data_digest
-from torch_ldcrf.training.splits import read_splits
-from torch_ldcrf.training.validation import mean_scores, validate
+from torch_ldcrf.training.splits import Splits
+from torch_ldcrf.training.validation import mean_scores, read_without_test, validate
 
 BEST, TRIALS = "best.toml", "trials.json"
 
@@ -69,7 +69,17 @@ def tune_into(
     """Yields each trial. Without dev data or folds, a fifth of the data is held out."""
     points, base = list(search.points()), search.config({})
     configs = [search.config(point) for point in points]
-    splits = read_splits(base.but(data=base.data.but(test=[])))
+    files: dict[str, Splits] = {}
+
+    def data_of(config: Config) -> Splits:
+        """Read again only for a trial that searches over which files to read, or how."""
+        data = config.data
+        key = repr((data.corpus, data.train, data.dev, data.layout(), config.train.cache_dir))
+        if key not in files:
+            files[key] = read_without_test(config)
+        return files[key]
+
+    splits = data_of(base).holding_out(base.data.dev_share)
     data = [data_digest(blocks or ()) for blocks in (splits.train, splits.dev)]
     identity = {"data": data, "settings": base.portable(), "folds": search.folds}
     trials = _earlier_trials(folder / TRIALS, identity, resume, overwrite)
@@ -80,7 +90,9 @@ def tune_into(
             began = time.monotonic()
             if splits.dev is None and not search.folds:
                 config = config.but(data=config.data.but(dev_share=0.2))
-            scores = mean_scores([fold.scores for fold in validate(config, search.folds)])
+            scores = mean_scores(
+                [fold.scores for fold in validate(config, data_of(config), search.folds)]
+            )
             trials.append(
                 trial := {"settings": point, "scores": scores, "seconds": time.monotonic() - began}
             )

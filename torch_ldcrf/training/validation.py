@@ -6,44 +6,44 @@ from pathlib import Path
 from statistics import fmean, pstdev
 from typing import NamedTuple
 
-import torch
-
 from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import as_toml
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.devices import usable_device
+from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.evaluation.scoring import score_tagger
+from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.files import write_text
-from torch_ldcrf.tagger import Tagger
 from torch_ldcrf.training.pipeline import Training
-from torch_ldcrf.training.splits import fold_of, read_splits
-from torch_ldcrf.training.workers import Workers
+from torch_ldcrf.training.splits import Splits, fold_of, read_files
+from torch_ldcrf.training.workers import Workers, using_threads
 
 
 class Fold(NamedTuple):
-    tagger: Tagger
+    engine: Engine
     held_out: list[Sentences]
     scores: dict[str, float]
 
 
-def validate(config: Config, folds: int | None) -> Iterator[Fold]:
-    """Features, triggers and all else come from the training side alone. Test data is not read."""
-    if config.train.threads:
-        torch.set_num_threads(config.train.threads)
+def read_without_test(config: Config) -> Splits:
+    return read_files(config.but(data=config.data.but(test=[])))
+
+
+def validate(config: Config, whole: Splits, folds: int | None) -> Iterator[Fold]:
+    """Features, triggers and all else come from the training side alone."""
     workers = Workers(device=usable_device(config.train.device))
-    splits = read_splits(config.but(data=config.data.but(test=[])))
+    splits = whole.holding_out(config.data.dev_share)
     if folds is None and splits.dev is None:
         raise LDCRFError("there is nothing to score on: pass --dev or --folds")
     for fold in range(folds or 1):
         train, held_out = (
             fold_of(splits.train, folds, fold) if folds else (splits.train, splits.dev or ())
         )
-        dev = splits.dev if config.train.patience else None
-        tagger = Training(config, train, splits.layout, dev, workers).run().tagger
-        yield Fold(
-            tagger, list(held_out), score_tagger(tagger, held_out, config.data.rules()).scores()
-        )
+        dev, blocks = splits.dev if config.train.patience else None, list(held_out)
+        with using_threads(config.train.threads):
+            engine = Training(config, train, splits.layout, dev, workers).run().engine
+            scores = score(engine, blocks, config.data.rules()).scores()
+        yield Fold(engine, blocks, scores)
 
 
 def mean_scores(rows: list[dict[str, float]]) -> dict[str, float]:
@@ -57,7 +57,7 @@ def cross_validate_into(folder: Path, config: Config, folds: int, overwrite: boo
             f"{folder}: this folder holds another run. Pass --overwrite or another --out."
         )
     rows = []
-    for number, fold in enumerate(validate(config, folds), 1):
+    for number, fold in enumerate(validate(config, read_without_test(config), folds), 1):
         rows.append(fold.scores)
         print(
             f"fold {number}: F1 {fold.scores['f1']:.2f}  accuracy {fold.scores['accuracy']:.2f}",

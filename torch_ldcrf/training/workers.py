@@ -1,6 +1,8 @@
 """The processes of one run. Under ``torchrun`` there are several; otherwise this one is alone."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
@@ -10,6 +12,18 @@ from torch import Tensor
 from torch_ldcrf.errors import LDCRFError
 
 
+@contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    before = torch.get_num_threads()
+    try:
+        if count:
+            torch.set_num_threads(count)
+        yield
+    finally:
+        if count:
+            torch.set_num_threads(before)
+
+
 @dataclass(frozen=True)
 class Workers:
     rank: int = 0
@@ -17,18 +31,22 @@ class Workers:
     device: torch.device = torch.device("cpu")  # noqa: RUF009
 
     @classmethod
-    def join(cls, device: torch.device) -> "Workers":
-        if int(os.environ.get("WORLD_SIZE", "1")) == 1 or "RANK" not in os.environ:
-            return cls(device=device)
-        if device.type == "cuda":
-            device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
-            torch.cuda.set_device(device)
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-        return cls(dist.get_rank(), dist.get_world_size(), device)
-
-    def leave(self) -> None:
-        if self.count > 1:
-            dist.destroy_process_group()
+    @contextmanager
+    def joined(cls, device: torch.device, distributed: bool) -> Iterator["Workers"]:
+        """A process group that the caller has made is used, and left as it is."""
+        if distributed and dist.is_available() and dist.is_initialized():
+            yield cls(dist.get_rank(), dist.get_world_size(), device)
+        elif distributed and int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ:
+            if device.type == "cuda":
+                device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
+                torch.cuda.set_device(device)
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            try:
+                yield cls(dist.get_rank(), dist.get_world_size(), device)
+            finally:
+                dist.destroy_process_group()
+        else:
+            yield cls(device=device)
 
     def add_up(self, tensor: Tensor) -> Tensor:
         """Replace a tensor by its sum over all workers."""

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import validated
 from torch_ldcrf.errors import LDCRFError, suggest
 
@@ -54,7 +53,7 @@ _HANDLED = {
 }
 
 
-def config_from(arguments: dict[str, Any]) -> Config:
+def config_from(arguments: dict[str, Any]) -> dict[str, Any]:
     given = {
         k: v.item() if isinstance(v, np.generic) else v
         for k, v in arguments.items()
@@ -85,4 +84,4 @@ def config_from(arguments: dict[str, Any]) -> Config:
         "train": train | {"device": str(given["device"])},
         "decode": {"decoder": given["decoder"]},
     }
-    return validated(tree, "CRF")
+    return validated(tree, "CRF").model_dump(exclude_unset=True)

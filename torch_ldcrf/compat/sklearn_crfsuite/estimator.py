@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -14,29 +13,12 @@ from sklearn.exceptions import NotFittedError
 
 from torch_ldcrf.compat.sklearn_crfsuite.arguments import config_from
 from torch_ldcrf.compat.sklearn_crfsuite.metrics import flat_accuracy_score
-from torch_ldcrf.data.formats.table import Layout
-from torch_ldcrf.data.sentences import Column, Sentences
-from torch_ldcrf.data.tokens import sentences_from
-from torch_ldcrf.devices import usable_device
+from torch_ldcrf.data.tokens import as_lists
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.evaluation.weights import named_weights
-from torch_ldcrf.tagger import Tagger
-from torch_ldcrf.training.monitor import ConsoleMonitor
-from torch_ldcrf.training.pipeline import Training
-from torch_ldcrf.training.workers import Workers
-
-
-def _labelled(X: Iterable[Any], y: Iterable[Any]) -> Sentences:
-    rows, labels = [list(row) for row in X], [list(row) for row in y]
-    if len(rows) != len(labels):
-        raise LDCRFError(f"X has {len(rows)} sequences, but y has {len(labels)}")
-    for index, (row, tags) in enumerate(zip(rows, labels, strict=True)):
-        if len(row) != len(tags):
-            raise LDCRFError(f"sequence {index} has {len(row)} tokens but {len(tags)} labels")
-    column = Column.of(chain.from_iterable(labels))
-    if not column.values or not all(isinstance(label, str) for label in column.values):
-        raise LDCRFError("expected at least one label, and every label to be a string")
-    return replace(sentences_from(filter(None, rows), None), labels=column.map(str))
+from torch_ldcrf.inspection.weights import named_weights
+from torch_ldcrf.model_files import stored
+from torch_ldcrf.tagger import Tagger, engine_of
+from torch_ldcrf.training.runs import train
 
 
 def _objects(rows: list[Any]) -> Any:
@@ -103,15 +85,15 @@ class CRF(BaseEstimator):
         """Train on sequences of feature dicts. With ``verbose``, the dev data's F1 is printed."""
         if (X_dev is None) != (y_dev is None):
             raise LDCRFError("pass both X_dev and y_dev, or neither")
-        config, train = config_from(self.get_params()), _labelled(X, y)
-        dev = None if X_dev is None or y_dev is None else [_labelled(X_dev, y_dev)]
-        workers = Workers(device=usable_device(self.device))
-        training = Training(
-            config, [train], Layout("crfsuite", columns=[]), dev if self.verbose else None, workers
+        config, (sentences, labels) = config_from(self.get_params()), as_lists(X, y)
+        dev = (X_dev, y_dev) if self.verbose and X_dev is not None else None
+        self._tagger = train(
+            sentences, labels, dev=dev, config=config, verbose=bool(self.verbose), format="crfsuite"
         )
-        self._tagger, outcome = training.run(ConsoleMonitor() if self.verbose else None)
-        self.n_iter_, self.objective_ = outcome.iterations, outcome.objective
-        self._tagger._about["classes"] = train.labels and train.labels.values
+        metrics = self._tagger.metrics
+        self.n_iter_, self.objective_ = metrics["iterations"], metrics["objective"]
+        classes = map(str, dict.fromkeys(chain.from_iterable(labels)))
+        engine_of(self._tagger).about["classes"] = list(classes)
         if self.model_filename:
             self._tagger.save(self.model_filename)
         return self
@@ -161,15 +143,19 @@ class CRF(BaseEstimator):
     @property
     def classes_(self) -> list[str] | None:
         tagger = self.tagger_
-        return None if tagger is None else list(tagger._about.get("classes") or tagger.labels)
+        return (
+            None
+            if tagger is None
+            else list(engine_of(tagger).about.get("classes") or tagger.labels)
+        )
 
     @property
     def attributes_(self) -> list[str] | None:
-        return None if self.tagger_ is None else self.tagger_._extractor.names()
+        return None if self.tagger_ is None else engine_of(self.tagger_).extractor.names()
 
     @property
     def num_attributes_(self) -> int | None:
-        return None if self.tagger_ is None else len(self.tagger_._extractor)
+        return None if self.tagger_ is None else len(engine_of(self.tagger_).extractor)
 
     @property
     def size_(self) -> int | None:
@@ -177,17 +163,17 @@ class CRF(BaseEstimator):
         return (
             None
             if self.tagger_ is None
-            else sum(a.nbytes for a in self.tagger_._stored()[1].values())
+            else sum(a.nbytes for a in stored(engine_of(self.tagger_))[1].values())
         )
 
     @property
     def state_features_(self) -> dict[tuple[str, str], float] | None:
-        """``{(attribute, label): weight}``. The offsets of hidden states are under ``label.k``."""
+        """``{(attribute, label): weight}``. Hidden states' residuals are under ``label.k``."""
         if self.tagger_ is None:
             return None
         return {
             (w.feature, w.target[0]): w.value
-            for w in named_weights(self.tagger_)
+            for w in named_weights(engine_of(self.tagger_))
             if w.feature is not None
         }
 
@@ -196,4 +182,8 @@ class CRF(BaseEstimator):
         """``{(from, to): weight}``."""
         if self.tagger_ is None:
             return None
-        return {w.target: w.value for w in named_weights(self.tagger_, top=0) if w.feature is None}
+        return {
+            w.target: w.value
+            for w in named_weights(engine_of(self.tagger_), top=0)
+            if w.feature is None
+        }

@@ -1,21 +1,10 @@
-"""The file formats. A new one is a module with ``read``, and one line in ``FORMATS``."""
+"""The file formats. Each is a module with ``SUFFIXES``, ``recognises`` and ``read``."""
 
-from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from torch_ldcrf.data.formats import columns, conllu, crfsuite, delimited, jsonl, plain
-from torch_ldcrf.data.formats.table import Layout, Table
+from torch_ldcrf.choices import FORMATS
+from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.text import Source
-
-FORMATS: dict[str, Callable[[Source, Layout], Iterator[Table]]] = {
-    "columns": columns.read,
-    "conllu": conllu.read,
-    "crfsuite": crfsuite.read,
-    "csv": delimited.read,
-    "jsonl": jsonl.read,
-    "text": plain.read,
-}
-_SUFFIXES = {".csv": "csv", ".jsonl": "jsonl", ".crfsuite": "crfsuite", ".conllu": "conllu"}
 
 
 def detect_format(source: Source, model: Layout | None) -> str:
@@ -23,16 +12,16 @@ def detect_format(source: Source, model: Layout | None) -> str:
     suffix, head = Path(source.path.lower().removesuffix(".gz")).suffix, source.head
     if not head:
         return "columns"
-    if suffix in _SUFFIXES:
-        return _SUFFIXES[suffix]
+    for name, module in FORMATS.items():
+        if suffix in module.SUFFIXES:
+            return name
     if model is not None and model.format == "crfsuite":
         return "crfsuite"
     names = (model.columns or ()) if model is not None and model.format == "csv" else ()
     if len(names) > 1 and any(all(name in line for name in names) for line in head[:5]):
         return "csv"
-    for name, module in [("jsonl", jsonl), ("conllu", conllu), ("csv", delimited)]:
-        if module.recognises(head):
-            return name
-    if model is None:
-        return "crfsuite" if crfsuite.recognises(head) else "columns"
-    return "text" if len(model.columns or ()) == 1 and plain.recognises(head) else "columns"
+    # Only training data brings its own features, and only a model of words can take plain text.
+    excluded = {"text"} if model is None else {"crfsuite"}
+    excluded |= {"text"} if model is not None and len(model.columns or ()) != 1 else set()
+    found = (name for name in FORMATS if name not in excluded and FORMATS[name].recognises(head))
+    return next(found, "columns")

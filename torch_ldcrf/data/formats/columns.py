@@ -13,11 +13,18 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.formats.table import MAX_SEQUENCE_LENGTH, Layout, Table, is_blank, refuse_long
+from torch_ldcrf.data.formats.excerpt import (
+    MAX_SEQUENCE_LENGTH,
+    Excerpt,
+    Layout,
+    is_blank,
+    refuse_long,
+)
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.data.text import Source, composed
 from torch_ldcrf.ragged import Array
 
+SUFFIXES = ()
 _MARKER = re.compile(r"\ufeff?\s*(-DOCSTART-|###MEDLINE)")
 _METADATA = re.compile(r"# ?[\w.]+( id)? = ")
 _TOKEN, _SEPARATOR, _COMMENT, _MISFIT = range(4)
@@ -121,7 +128,9 @@ def _answer(openings: Array, ids: Array, rows: Array, labels: list[str], _: int 
     return "".join(pieces.ravel().tolist())
 
 
-def _table(source: Source, known: _KnownLines, lines: list[str], done: int, first: int) -> Table:
+def _excerpt(
+    source: Source, known: _KnownLines, lines: list[str], done: int, first: int
+) -> Excerpt:
     ids, parser = known.number(lines), known.parser
     kinds = known.kinds[ids]
     if _MISFIT in kinds:
@@ -138,10 +147,15 @@ def _table(source: Source, known: _KnownLines, lines: list[str], done: int, firs
     sentence = np.cumsum(kinds == _SEPARATOR)[rows]
     offsets = np.append(np.flatnonzero(np.diff(sentence, prepend=-1)), len(rows))
     answer = partial(_answer, known.openings, ids, rows)
-    return Table(known.columns(ids[rows]), offsets, done + rows + 1, answer, tabs=parser.tabs)
+    return Excerpt(known.columns(ids[rows]), offsets, done + rows + 1, answer, tabs=parser.tabs)
 
 
-def read(source: Source, layout: Layout) -> Iterator[Table]:
+def recognises(head: list[str]) -> bool:
+    """Columns have no mark of their own. They are what remains."""
+    return False
+
+
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     parser = _Parser(source, layout)
     known = _KnownLines(parser)
     pending: list[str] = []
@@ -154,7 +168,7 @@ def read(source: Source, layout: Layout) -> Iterator[Table]:
         while cut and not parser.ends_sentence(batch[cut - 1]):
             cut -= 1
         if cut:
-            yield _table(source, known, pending + batch[:cut], done, first_line)
+            yield _excerpt(source, known, pending + batch[:cut], done, first_line)
             # Each block copies what is known, so the small blocks of a pipe must keep little.
             if len(known.lines) >= min(_REMEMBERED_LINES, 10 * (len(pending) + cut)):
                 known = _KnownLines(parser)
@@ -163,4 +177,4 @@ def read(source: Source, layout: Layout) -> Iterator[Table]:
         if len(pending) > MAX_SEQUENCE_LENGTH:
             raise refuse_long(source, done + 1)
     if pending:
-        yield _table(source, known, pending, done, first_line)
+        yield _excerpt(source, known, pending, done, first_line)

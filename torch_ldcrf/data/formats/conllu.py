@@ -4,9 +4,10 @@ import re
 from collections.abc import Iterator
 from functools import partial
 
-from torch_ldcrf.data.formats.table import Layout, Row, Rows, Table, in_blocks, is_blank
+from torch_ldcrf.data.formats.excerpt import Excerpt, Layout, Row, Rows, in_blocks, is_blank
 from torch_ldcrf.data.text import Source
 
+SUFFIXES = (".conllu",)
 NAMES = ["id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc"]
 _ID = re.compile(r"\d+([-.]\d+)?")
 
@@ -35,7 +36,7 @@ def _answer(rows: Rows, labels: list[str], field: int | None) -> str:
     return rows.rewrite(labels, lambda r, y: "\t".join([*r.fields[:at], y, *r.fields[at + 1 :]]))
 
 
-def read(source: Source, layout: Layout) -> Iterator[Table]:
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     for rows in in_blocks(source, _rows(source)):
         answer = partial(_answer, rows)
-        yield Table(rows.columns(len(NAMES)), rows.offsets, rows.lines, answer, NAMES, [1], 3)
+        yield Excerpt(rows.columns(len(NAMES)), rows.offsets, rows.lines, answer, NAMES, [1], 3)

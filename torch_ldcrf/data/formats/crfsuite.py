@@ -7,11 +7,12 @@ from itertools import chain
 
 import numpy as np
 
-from torch_ldcrf.data.formats.table import Layout, Row, Rows, Table, in_blocks, is_blank
+from torch_ldcrf.data.formats.excerpt import Excerpt, Layout, Row, Rows, in_blocks, is_blank
 from torch_ldcrf.data.sentences import Attributes, Column, intern
 from torch_ldcrf.data.text import Source, composed
 from torch_ldcrf.ragged import starts_of
 
+SUFFIXES = (".crfsuite",)
 _ATTRIBUTE = re.compile(r"((?:\\[:\\]|[^:])*)(?::(.*))?", re.DOTALL)
 _TYPICAL = re.compile(r".+=|.+:-?[\d.]+$|__[BE]OS__")
 _WEIGHT = "@weight:"
@@ -77,9 +78,9 @@ def _answer(rows: Rows, labels: list[str], _: int | None) -> str:
     return rows.rewrite(labels, lambda row, label: f"{row.fields[0] or '_'}\t{label}")
 
 
-def read(source: Source, layout: Layout) -> Iterator[Table]:
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     for rows in in_blocks(source, _rows(source)):
-        yield Table(
+        yield Excerpt(
             rows.columns(1),
             rows.offsets,
             rows.lines,

@@ -7,14 +7,14 @@ from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 
-from torch_ldcrf.data.formats.table import (
+from torch_ldcrf.data.formats.excerpt import (
     LABEL_NAMES,
     PREDICTED,
     WORD_NAMES,
+    Excerpt,
     Layout,
     Row,
     Rows,
-    Table,
     find_name,
     in_blocks,
     is_blank,
@@ -22,6 +22,7 @@ from torch_ldcrf.data.formats.table import (
 from torch_ldcrf.data.text import Source, composed
 from torch_ldcrf.errors import suggest
 
+SUFFIXES = (".csv",)
 _SENTENCE = re.compile(
     r"(sent(ence)?|seq(uence)?|utterance)[ _.-]?(#|id|idx|index|no|nr|num(ber)?)?", re.I
 )
@@ -110,7 +111,7 @@ def _answer(rows: Rows, delimiter: str, labels: list[str], _: int | None) -> str
     return rows.rewrite(labels, lambda row, label: row.text.rstrip(" ") + delimiter + cells[label])
 
 
-def read(source: Source, layout: Layout) -> Iterator[Table]:
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     if not source.head:
         return
     delimiter, header, names = _header(source.head)
@@ -134,4 +135,4 @@ def read(source: Source, layout: Layout) -> Iterator[Table]:
             if i != word and all(map(_NUMBER.fullmatch, column.values)):
                 fields[i] = column.map(lambda value: value.replace(",", "."))
         answer = partial(_answer, rows, delimiter)
-        yield Table(fields, rows.offsets, rows.lines, answer, names, inputs, label)
+        yield Excerpt(fields, rows.offsets, rows.lines, answer, names, inputs, label)

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.formats.table import (
+from torch_ldcrf.data.formats.excerpt import (
     LABEL_NAMES,
     PREDICTED,
     WORD_NAMES,
+    Excerpt,
     Layout,
-    Table,
     find_name,
     is_blank,
 )
@@ -21,6 +21,7 @@ from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.data.text import Source, composed
 from torch_ldcrf.ragged import starts_of
 
+SUFFIXES = (".jsonl",)
 Records = list[tuple[int, dict[str, Any]]]
 
 
@@ -72,7 +73,7 @@ def _answer(records: Records, key: str, numbered: bool, labels: list[str], _: in
     return "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in rows)
 
 
-def _table(source: Source, records: Records, names: list[str], layout: Layout) -> Table:
+def _excerpt(source: Source, records: Records, names: list[str], layout: Layout) -> Excerpt:
     fields: list[list[str]] = [[] for _ in names]
     for number, record in records:
         for name, field in zip(names, fields, strict=True):
@@ -93,7 +94,7 @@ def _table(source: Source, records: Records, names: list[str], layout: Layout) -
     if label is None and others:
         label = others[-1]
     sample = next((r[names[label]][0] for _, r in records if label and r[names[label]]), 0)
-    return Table(
+    return Excerpt(
         [Column.of(field).map(composed) for field in fields],
         starts_of(lengths[lengths > 0]),
         np.repeat([number for number, _ in records], lengths),
@@ -104,7 +105,7 @@ def _table(source: Source, records: Records, names: list[str], layout: Layout) -
     )
 
 
-def read(source: Source, layout: Layout) -> Iterator[Table]:
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     names: list[str] = []
     records: Records = []
     number = 0
@@ -115,5 +116,5 @@ def read(source: Source, layout: Layout) -> Iterator[Table]:
                 records.append((number, _parse(source, number, line)))
                 names = names or _names(source, *records[0], layout)
         if records:
-            yield _table(source, records, names, layout)
+            yield _excerpt(source, records, names, layout)
             records = []

@@ -6,10 +6,12 @@ from itertools import chain
 
 import numpy as np
 
-from torch_ldcrf.data.formats.table import Layout, Table
+from torch_ldcrf.data.formats.excerpt import Excerpt, Layout
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.data.text import Source, composed
 from torch_ldcrf.ragged import starts_of
+
+SUFFIXES = ()
 
 
 def recognises(head: list[str]) -> bool:
@@ -25,7 +27,7 @@ def _answer(sentences: list[list[str]], labels: list[str], _: int | None) -> str
     return "".join(" ".join(f"{w}/{next(answers)}" for w in words) + "\n" for words in sentences)
 
 
-def read(source: Source, layout: Layout) -> Iterator[Table]:
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     done = 0
     for batch in source.batches:
         sentences = [list(filter(None, line.replace("\t", " ").split(" "))) for line in batch]
@@ -33,5 +35,5 @@ def read(source: Source, layout: Layout) -> Iterator[Table]:
         words = Column.of(chain.from_iterable(sentences)).map(composed)
         lines = done + 1 + np.repeat(np.arange(len(batch)), lengths)
         answer = partial(_answer, sentences)
-        yield Table([words], starts_of(lengths[lengths > 0]), lines, answer, ["word"], [0], None)
+        yield Excerpt([words], starts_of(lengths[lengths > 0]), lines, answer, ["word"], [0], None)
         done += len(batch)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_ldcrf.lattice.host import passes
-from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays, ScoreArrays, Table, factors_of
+from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays, ScoreArrays, Sweep, factors_of
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 from torch_ldcrf.ragged import Array
 
@@ -40,8 +40,8 @@ def log_mass(
     return torch.from_numpy(values), Scores(*map(torch.from_numpy, parts))
 
 
-def table(lattice: Lattice, kind: Table) -> Tensor:
-    return torch.from_numpy(passes.table(lattice.graph, score_arrays(lattice), kind))
+def sweep(lattice: Lattice, kind: Sweep) -> Tensor:
+    return torch.from_numpy(passes.sweep(lattice.graph, score_arrays(lattice), kind))
 
 
 def viterbi(lattice: Lattice) -> Tensor:

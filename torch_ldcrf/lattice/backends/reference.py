@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ldcrf.lattice.backends import Table
+from torch_ldcrf.lattice.backends import Sweep
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 
 
@@ -61,13 +61,13 @@ class Steps:
             rows.append(row.where(self.inside[:, t, None], rows[-1]))
         return rows
 
-    def backward(self, kind: Table) -> list[Tensor]:
+    def backward(self, kind: Sweep) -> list[Tensor]:
         rows = [self.end.expand(self.lattice.size, -1)]
-        layout = "edges_out_by_label" if kind == Table.BEST_LABELS else "edges_out"
+        layout = "edges_out_by_label" if kind == Sweep.BEST_LABELS else "edges_out"
         for t in range(self.length - 1, 0, -1):
             terms = self.along(t, rows[-1] + self.emissions[t], "target", layout)
-            row = terms.amax(-1) if kind == Table.BEST_PATH else log_sum_exp(terms)
-            row = row.amax(-1) if kind == Table.BEST_LABELS else row
+            row = terms.amax(-1) if kind == Sweep.BEST_PATH else log_sum_exp(terms)
+            row = row.amax(-1) if kind == Sweep.BEST_LABELS else row
             rows.append(row.where(self.inside[:, t, None], self.end))
         return rows[::-1]
 
@@ -93,25 +93,26 @@ def log_partition(lattice: Lattice) -> Tensor:
 
 def state_marginals(lattice: Lattice) -> Tensor:
     steps = Steps(lattice)
-    return (steps.pack(steps.forward()) + steps.pack(steps.backward(Table.BACKWARD))).softmax(-1)
+    return (steps.pack(steps.forward()) + steps.pack(steps.backward(Sweep.BACKWARD))).softmax(-1)
+
+
+def mixed_entropy(scores: Tensor, earlier: Tensor) -> Tensor:
+    """The chain rule, over the last axis: H(s) = Σ over r of p(r|s)·(H(r) - log p(r|s))."""
+    closed = scores == -torch.inf
+    log_p = (scores - log_sum_exp(scores)[..., None]).masked_fill(closed, 0)
+    return (log_p.exp() * (earlier - log_p)).masked_fill(closed, 0).sum(-1)
 
 
 def entropy(lattice: Lattice) -> Tensor:
-    """Of the hidden path, by the chain rule: H(s) = Σ over r of p(r|s)·(H(r) - log p(r|s))."""
-
-    def mix(scores: Tensor, earlier: Tensor) -> Tensor:
-        closed = scores == -torch.inf
-        log_p = (scores - log_sum_exp(scores)[..., None]).masked_fill(closed, 0)
-        return (log_p.exp() * (earlier - log_p)).masked_fill(closed, 0).sum(-1)
-
+    """Of the hidden path."""
     steps = Steps(lattice)
     rows = steps.forward()
     sources = torch.nn.functional.pad(steps.graph("source"), (0, 1))[steps.graph("edges_in")]
     so_far = torch.zeros_like(rows[0])
     for t in range(1, steps.length):
-        mixed = mix(steps.along(t, rows[t - 1], "source", "edges_in"), so_far[:, sources])
+        mixed = mixed_entropy(steps.along(t, rows[t - 1], "source", "edges_in"), so_far[:, sources])
         so_far = mixed.where(steps.inside[:, t, None], so_far)
-    return mix(rows[-1] + steps.end, so_far).where(steps.lengths > 0, 0)
+    return mixed_entropy(rows[-1] + steps.end, so_far).where(steps.lengths > 0, 0)
 
 
 @torch.no_grad()
@@ -128,15 +129,27 @@ def sample_states(lattice: Lattice, count: int, generator: torch.Generator | Non
     return torch.stack([steps.trace(rows, draw) for _ in range(count)])
 
 
-def log_mass(
-    lattice: Lattice, free: bool, gold: Gold | None, weights: Tensor | None
-) -> tuple[Tensor, Scores | None]:
-    # Gradients come from the tables, since autograd is switched off inside registered operators.
+def _signed_passes(lattice: Lattice, free: bool, gold: Gold | None) -> list[tuple[int, Lattice]]:
     passes = [(1, lattice)] if free else []
     if gold is not None:
         passes.append((-1, lattice.restrict(gold.allowed(lattice.graph.num_labels))))
+    return passes
+
+
+def differentiable_log_mass(lattice: Lattice, free: bool, gold: Gold | None) -> Tensor:
+    passes = _signed_passes(lattice, free, gold)
+    return torch.stack([sign * log_partition(part) for sign, part in passes]).sum(0)
+
+
+def log_mass(
+    lattice: Lattice, free: bool, gold: Gold | None, weights: Tensor | None
+) -> tuple[Tensor, Scores | None]:
+    # Gradients come from the sweeps, since autograd is switched off inside registered operators.
     with torch.no_grad():
-        value = torch.stack([sign * log_partition(part) for sign, part in passes]).sum(0)
+        value, passes = (
+            differentiable_log_mass(lattice, free, gold),
+            _signed_passes(lattice, free, gold),
+        )
         if weights is None:
             return value, None
         counts = [_expected_counts(part, sign * weights) for sign, part in passes]
@@ -148,7 +161,7 @@ def log_mass(
 
 def _expected_counts(lattice: Lattice, weights: Tensor) -> list[Tensor]:
     steps = Steps(lattice)
-    forward, backward = steps.forward(), steps.backward(Table.BACKWARD)
+    forward, backward = steps.forward(), steps.backward(Sweep.BACKWARD)
     log_z = log_sum_exp(forward[-1] + steps.end)[:, None]
     log_z = log_z.masked_fill(log_z == -torch.inf, 0)
 
@@ -171,9 +184,9 @@ def _expected_counts(lattice: Lattice, weights: Tensor) -> list[Tensor]:
 
 
 @torch.no_grad()
-def table(lattice: Lattice, kind: Table) -> Tensor:
+def sweep(lattice: Lattice, kind: Sweep) -> Tensor:
     steps = Steps(lattice)
-    return steps.pack(steps.forward() if kind == Table.FORWARD else steps.backward(kind))
+    return steps.pack(steps.forward() if kind == Sweep.FORWARD else steps.backward(kind))
 
 
 @torch.no_grad()

@@ -7,7 +7,8 @@ from importlib.util import find_spec
 import numpy as np
 import torch
 
-from torch_ldcrf.lattice.backends import Table, load_backend
+from torch_ldcrf.choices import BACKENDS
+from torch_ldcrf.lattice.backends import Sweep
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 
@@ -29,11 +30,11 @@ def kernels_work(device: torch.device) -> bool:
 
 
 def _results(name: str, device: torch.device) -> list[object]:
-    backend, graph = load_backend(name), StateGraph.build([2, 1, 2])
+    backend, graph = BACKENDS[name], StateGraph.build([2, 1, 2])
     generator = torch.Generator().manual_seed(0)
     shapes = [(7, 5), (25,), (5,), (5,)]
     scores = Scores(*(torch.randn(shape, generator=generator).to(device) for shape in shapes))
     lattice = Lattice(graph, scores, np.array([0, 4, 5, 7]))
     gold = Gold(torch.tensor([0, 2, 1, 0, 2, 2, 0], dtype=torch.int32, device=device))
     loss = backend.log_mass(lattice, True, gold, torch.ones(3, device=device))
-    return [loss, backend.viterbi(lattice), *(backend.table(lattice, kind) for kind in Table)]
+    return [loss, backend.viterbi(lattice), *(backend.sweep(lattice, kind) for kind in Sweep)]

@@ -12,8 +12,8 @@ from torch_ldcrf.ragged import Array
 LARGEST_SCORE = 100.0
 
 
-class Table(IntEnum):
-    """What ``table[token, state]`` holds. Only FORWARD includes the token's own emission."""
+class Sweep(IntEnum):
+    """What ``sweep[token, state]`` holds. Only FORWARD includes the token's own emission."""
 
     FORWARD = 0  # log mass of the paths that lead here
     BACKWARD = 1  # log mass of the paths from here to the end

@@ -1,10 +1,10 @@
-"""Expected counts of states and edges, from a block's alpha and beta."""
+"""Expected counts of states and edges, from a bundle's alpha and beta."""
 
 from typing import Any
 
 from torch_ldcrf.lattice.graph import Topology
 from torch_ldcrf.lattice.host.arrays import Counts, ScoreArrays
-from torch_ldcrf.lattice.host.lane_blocks import Block, add_from_lanes
+from torch_ldcrf.lattice.host.lane_workspace import Workspace, add_from_lanes
 from torch_ldcrf.lattice.host.tiles import Tiles
 from torch_ldcrf.native.jit import inline
 from torch_ldcrf.native.simd import LANES, add_to, at, fma, if_greater, load, splat, store, total
@@ -13,7 +13,7 @@ _RUN = 32  # positions whose edge counts are summed in registers
 
 
 @inline
-def count_states(g: Topology, length: int, w: Block, counts: Counts) -> None:
+def count_states(g: Topology, length: int, w: Workspace, counts: Counts) -> None:
     """Afterwards beta holds what an edge into each state is multiplied by."""
     states, lengths, weight = len(g.state_label), load(w.lanes, 0), load(w.lanes, LANES)
     for s in range(states if length else 0):
@@ -30,12 +30,12 @@ def count_states(g: Topology, length: int, w: Block, counts: Counts) -> None:
 
 
 @inline
-def _add_count(w: Block, edge: int, count: Any) -> None:
+def _add_count(w: Workspace, edge: int, count: Any) -> None:
     store(w.edge_counts, edge * LANES, load(w.edge_counts, edge * LANES) + count)
 
 
 @inline
-def count_shared_edges(tiles: Tiles, states: int, length: int, w: Block) -> None:
+def count_shared_edges(tiles: Tiles, states: int, length: int, w: Workspace) -> None:
     step = states * LANES
     for first in range(1, length, _RUN):
         for tile in range(len(tiles.states) // 2):
@@ -57,7 +57,9 @@ def count_shared_edges(tiles: Tiles, states: int, length: int, w: Block) -> None
 
 
 @inline
-def count_local_edges(g: Topology, x: ScoreArrays, length: int, w: Block, counts: Counts) -> None:
+def count_local_edges(
+    g: Topology, x: ScoreArrays, length: int, w: Workspace, counts: Counts
+) -> None:
     states, groups = len(g.state_label), x.local.shape[1]
     for t in range(1, length):
         for k in range(groups):

@@ -4,7 +4,13 @@ from math import inf
 
 from torch_ldcrf.lattice.graph import Topology
 from torch_ldcrf.lattice.host.arrays import GoldArrays, ScoreArrays
-from torch_ldcrf.lattice.host.lane_blocks import Block, gather, lay_out_edges, local_of, open_block
+from torch_ldcrf.lattice.host.lane_workspace import (
+    Workspace,
+    gather,
+    lay_out_edges,
+    local_of,
+    open_bundle,
+)
 from torch_ldcrf.lattice.host.logspace import edge_score
 from torch_ldcrf.lattice.host.tiles import Tiles
 from torch_ldcrf.native.jit import inline, kernel
@@ -13,7 +19,7 @@ from torch_ldcrf.ragged import Array
 
 
 @inline
-def _best_entries(tiles: Tiles, before: int, local: int, w: Block) -> None:
+def _best_entries(tiles: Tiles, before: int, local: int, w: Workspace) -> None:
     """Put the score of the best way into each state into ``alpha``."""
     for tile in range(len(tiles.states) // 2):
         a = b = c = d = splat(-inf)
@@ -34,7 +40,13 @@ def _best_entries(tiles: Tiles, before: int, local: int, w: Block) -> None:
 
 @kernel
 def viterbi(
-    g: Topology, tiles: Tiles, x: ScoreArrays, gold: GoldArrays, order: Array, path: Array, w: Block
+    g: Topology,
+    tiles: Tiles,
+    x: ScoreArrays,
+    gold: GoldArrays,
+    order: Array,
+    path: Array,
+    w: Workspace,
 ) -> None:
     """Keep the scores and no back-pointers: finding one state's pointer again is cheaper."""
     states, groups = len(g.state_label), x.local.shape[1]
@@ -42,8 +54,8 @@ def viterbi(
         put(w.psi, edge, at(x.transitions, edge))
     put(w.psi, len(g.source), -inf)
     lay_out_edges(tiles, x, w)
-    for block in range(0, len(order), LANES):
-        length = open_block(x, order, block, w)
+    for bundle in range(0, len(order), LANES):
+        length = open_bundle(x, order, bundle, w)
         gather(g, x, gold, length, w)
         for t in range(length):
             here, top = t * states, splat(-1e30)

@@ -20,11 +20,17 @@ import numpy as np
 
 from torch_ldcrf.lattice.graph import Topology
 from torch_ldcrf.lattice.host.arrays import Counts, GoldArrays, ScoreArrays
-from torch_ldcrf.lattice.host.lane_blocks import Block, gather, lay_out_edges, local_of, open_block
 from torch_ldcrf.lattice.host.lane_counts import (
     count_local_edges,
     count_shared_edges,
     count_states,
+)
+from torch_ldcrf.lattice.host.lane_workspace import (
+    Workspace,
+    gather,
+    lay_out_edges,
+    local_of,
+    open_bundle,
 )
 from torch_ldcrf.lattice.host.tiles import Tiles
 from torch_ldcrf.native.jit import inline, kernel
@@ -64,7 +70,7 @@ def _exponentiate(scores: Array, first: int, last: int, shifts: Array, slot: int
 
 @inline
 def _pool(
-    tiles: Tiles, first: int, rows: Array, row: int, local: int, out: Array, here: int, w: Block
+    tiles: Tiles, first: int, rows: Array, row: int, local: int, out: Array, here: int, w: Workspace
 ) -> None:
     """``out[here + s]`` = Σ over the edges of s of ψ · ``rows[row + neighbour]``, in one direction.
 
@@ -98,7 +104,7 @@ def _pool(
 
 
 @inline
-def _forward(tiles: Tiles, states: int, groups: int, length: int, w: Block) -> None:
+def _forward(tiles: Tiles, states: int, groups: int, length: int, w: Workspace) -> None:
     zero, one = splat(0.0), splat(1.0)
     for t in range(length):
         here, scale = t * states, zero
@@ -117,7 +123,7 @@ def _forward(tiles: Tiles, states: int, groups: int, length: int, w: Block) -> N
 
 
 @inline
-def _backward(tiles: Tiles, states: int, groups: int, length: int, w: Block) -> None:
+def _backward(tiles: Tiles, states: int, groups: int, length: int, w: Workspace) -> None:
     """Fill beta, turn each factor into factor · beta / c, and judge each lane's soundness."""
     zero, one, sound, outward = splat(0.0), splat(1.0), splat(1.0), len(tiles.states) // 2
     for t in range(length - 1, -1, -1):
@@ -137,7 +143,7 @@ def _backward(tiles: Tiles, states: int, groups: int, length: int, w: Block) -> 
 
 
 @inline
-def _log_mass_of_lane(lane: int, has_local: bool, edge_shift: float, w: Block) -> float:
+def _log_mass_of_lane(lane: int, has_local: bool, edge_shift: float, w: Workspace) -> float:
     length, product = int(at(w.lanes, lane)), 1.0
     value = max(length - 1, 0) * edge_shift
     for t in range(length):
@@ -159,7 +165,7 @@ def add_log_mass(
     weights: Array,
     values: Array,
     counts: Counts,
-    w: Block,
+    w: Workspace,
 ) -> int:
     """Write log Z of the sequences in ``order``, or NaN where they need redoing.
 
@@ -180,7 +186,7 @@ def add_log_mass(
 
     pending = failures = 0
     for first in range(0, len(order), LANES):
-        length = open_block(x, order, first, w)
+        length = open_bundle(x, order, first, w)
         for attempt in range(2):  # The second leaves out the lanes that failed the first.
             gather(g, x, gold, length, w)
             for t in range(length):

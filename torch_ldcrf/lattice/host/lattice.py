@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.host import passes
-from torch_ldcrf.lattice.host.arrays import GoldArrays, ScoreArrays, Table
+from torch_ldcrf.lattice.host.arrays import GoldArrays, ScoreArrays, Sweep
 from torch_ldcrf.ragged import Array, members
 
 
@@ -40,8 +40,8 @@ class HostLattice:
         assert counts is not None
         return counts.emissions
 
-    def tables(self, *kinds: Table) -> list[Array]:
-        return [passes.table(self.graph, self.arrays, kind) for kind in kinds]
+    def sweeps(self, *kinds: Sweep) -> list[Array]:
+        return [passes.sweep(self.graph, self.arrays, kind) for kind in kinds]
 
     def viterbi(self) -> Array:
         return passes.viterbi(self.graph, self.arrays)

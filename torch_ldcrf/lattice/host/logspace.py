@@ -1,6 +1,6 @@
 """Exact kernels for one sequence at a time, in float64 and log space.
 
-They serve float64 input, very long sequences, the searches' tables, and every sequence on which
+They serve float64 input, very long sequences, the searches' sweeps, and every sequence on which
 the vector kernels underflow. A sum over edges is first tried on rescaled probabilities, which
 needs one exponential per state instead of one per edge.
 """
@@ -121,11 +121,11 @@ def forward(
 
 
 @kernel
-def forward_table(
-    g: Topology, x: ScoreArrays, gold: GoldArrays, sequences: Array, table: Array, work: Array
+def forward_sweep(
+    g: Topology, x: ScoreArrays, gold: GoldArrays, sequences: Array, sweep: Array, work: Array
 ) -> None:
     for sequence in sequences:
-        forward(g, x, gold, sequence, table[x.offsets[sequence] :], work[0])
+        forward(g, x, gold, sequence, sweep[x.offsets[sequence] :], work[0])
 
 
 @kernel
@@ -186,48 +186,48 @@ def add_log_mass(
 
 
 @kernel
-def backward_table(
-    g: Topology, x: ScoreArrays, span: int, sequences: Array, table: Array, work: Array
+def backward_sweep(
+    g: Topology, x: ScoreArrays, stride: int, sequences: Array, sweep: Array, work: Array
 ) -> None:
-    """Sum over the edges into each run of ``span`` labels, and keep the best run.
+    """Sum over the edges into each run of ``stride`` labels, and keep the best run.
 
-    All labels give the backward table, and one gives the bound of the search over labels.
-    With ``span`` 0 the best single edge is kept.
+    All labels give the backward sweep, and one gives the bound of the search over labels.
+    With ``stride`` 0 the best single edge is kept.
     """
     states, labels = len(g.state_label), len(g.label_start) - 1
     logs, linear = work[0], work[1]
     for sequence in sequences:
         begin, end = x.offsets[sequence], x.offsets[sequence + 1]
         for s in range(states if end > begin else 0):
-            table[end - 1, s] = x.end[s]
+            sweep[end - 1, s] = x.end[s]
         for token in range(end - 1, begin, -1):
             for s in range(states):
-                put(logs, s, at(table, token * states + s) + at(x.emissions, token * states + s))
-            shift = rescale(logs, linear, 0, states) if span else 0.0
+                put(logs, s, at(sweep, token * states + s) + at(x.emissions, token * states + s))
+            shift = rescale(logs, linear, 0, states) if stride else 0.0
             for s in range(states):
                 row, best = s * labels, -inf
-                if span == 0:
+                if stride == 0:
                     for k in range(at(g.out_start, row), at(g.out_start, row + labels)):
                         score = edge_score(x, token, at(g.out_edge, k))
                         best = max(best, score + at(logs, at(g.out_target, k)))
                 else:
                     largest, reliable = 0.0, True
-                    for run in range(row, row + labels, span):
-                        first, last = at(g.out_start, run), at(g.out_start, run + span)
+                    for run in range(row, row + labels, stride):
+                        first, last = at(g.out_start, run), at(g.out_start, run + stride)
                         total = pool_out(g, x, token, first, last, logs, linear)
                         largest, reliable = max(largest, total), reliable and total >= 0.0
                     if reliable and largest > SMALLEST_SUM:
                         best = shift + log(largest)
                     else:
-                        for run in range(row, row + labels, span):
-                            first, last = at(g.out_start, run), at(g.out_start, run + span)
+                        for run in range(row, row + labels, stride):
+                            first, last = at(g.out_start, run), at(g.out_start, run + stride)
                             best = max(best, log_pool_out(g, x, token, first, last, logs))
-                put(table, (token - 1) * states + s, best)
+                put(sweep, (token - 1) * states + s, best)
 
 
 @inline
-def best_next(g: Topology, x: ScoreArrays, table: Array, token: int, previous: int) -> int:
-    """The best state for ``token`` after ``previous`` (-1 at the start), by a best-path table."""
+def best_next(g: Topology, x: ScoreArrays, sweep: Array, token: int, previous: int) -> int:
+    """The best state for ``token`` after ``previous`` (-1 at the start), by a best-path sweep."""
     states, labels = len(g.state_label), len(g.label_start) - 1
     best, choice = -inf, 0
     first, last = 0, states
@@ -236,18 +236,18 @@ def best_next(g: Topology, x: ScoreArrays, table: Array, token: int, previous: i
     for k in range(first, last):
         state = k if previous < 0 else at(g.out_target, k)
         score = at(x.start, k) if previous < 0 else edge_score(x, token, at(g.out_edge, k))
-        score += at(x.emissions, token * states + state) + at(table, token * states + state)
+        score += at(x.emissions, token * states + state) + at(sweep, token * states + state)
         if score > best:
             best, choice = score, state
     return choice
 
 
 @kernel
-def follow_best(g: Topology, x: ScoreArrays, sequences: Array, table: Array, path: Array) -> None:
+def follow_best(g: Topology, x: ScoreArrays, sequences: Array, sweep: Array, path: Array) -> None:
     for sequence in sequences:
         for token in range(x.offsets[sequence], x.offsets[sequence + 1]):
             previous = path[token - 1] if token > x.offsets[sequence] else -1
-            path[token] = best_next(g, x, table, token, previous)
+            path[token] = best_next(g, x, sweep, token, previous)
 
 
 @kernel

@@ -6,15 +6,15 @@ import numpy as np
 
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.host import lane_viterbi, lanes, logspace
-from torch_ldcrf.lattice.host.arrays import NO_GOLD, Counts, GoldArrays, ScoreArrays, Table
-from torch_ldcrf.lattice.host.lane_blocks import Block, make_block
+from torch_ldcrf.lattice.host.arrays import NO_GOLD, Counts, GoldArrays, ScoreArrays, Sweep
+from torch_ldcrf.lattice.host.lane_workspace import Workspace, make_workspace
 from torch_ldcrf.lattice.host.tiles import tiles_of
 from torch_ldcrf.native.jit import pinned
 from torch_ldcrf.native.simd import LANES
 from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array
 
-_BLOCK_BYTES = 256 << 20
+_WORKSPACE_BYTES = 256 << 20
 _NO_WEIGHTS = np.zeros(0)
 _add_by_lanes, _viterbi_by_lanes = pinned(lanes.add_log_mass), pinned(lane_viterbi.viterbi)
 
@@ -24,7 +24,7 @@ class _Share(NamedTuple):
 
     order: Array  # the sequences that go into lanes, longest first
     alone: Array  # the others
-    workspace: Block | None
+    workspace: Workspace | None
 
 
 def _work(graph: StateGraph, x: ScoreArrays) -> int:
@@ -34,7 +34,7 @@ def _work(graph: StateGraph, x: ScoreArrays) -> int:
 def _shares(graph: StateGraph, x: ScoreArrays) -> list[_Share]:
     lengths, groups = x.offsets[1:] - x.offsets[:-1], x.local.shape[1]
     order = (-lengths).argsort(kind="stable")
-    longest = _BLOCK_BYTES // (4 * LANES * (3 * graph.num_states + groups + 3))
+    longest = _WORKSPACE_BYTES // (4 * LANES * (3 * graph.num_states + groups + 3))
     too_long = len(order)
     if x.emissions.dtype == np.float32 and len(order):
         too_long = int(np.count_nonzero(lengths > longest)) if lengths[order[0]] > longest else 0
@@ -43,11 +43,11 @@ def _shares(graph: StateGraph, x: ScoreArrays) -> list[_Share]:
     shares = []
     for part in range(parts):
         mine, workspace = order, None
-        if parts > 1:  # Dealing blocks to and fro evens out the lengths.
+        if parts > 1:  # Dealing bundles to and fro evens out the lengths.
             turn = np.arange(len(order)) // LANES % (2 * parts)
             mine = order[(turn == part) | (turn == 2 * parts - 1 - part)]
         if len(mine):
-            workspace = make_block(graph, int(lengths[mine[0]]), groups)
+            workspace = make_workspace(graph, int(lengths[mine[0]]), groups)
         shares.append(_Share(mine, alone[part::parts].copy(), workspace))
     return shares
 
@@ -104,20 +104,20 @@ def log_mass(
     return values, None if weights is None else counts_in(shared.sum(0).astype(emissions.dtype))
 
 
-def _fill_table(
-    graph: StateGraph, x: ScoreArrays, kind: Table, sequences: Array, out: Array
+def _fill_sweep(
+    graph: StateGraph, x: ScoreArrays, kind: Sweep, sequences: Array, out: Array
 ) -> None:
     g, work = graph.topology, np.empty((2, graph.num_states))
-    if kind == Table.FORWARD:
-        logspace.forward_table(g, x, NO_GOLD, sequences, out, work)
+    if kind == Sweep.FORWARD:
+        logspace.forward_sweep(g, x, NO_GOLD, sequences, out, work)
     else:
-        span = {Table.BACKWARD: graph.num_labels, Table.BEST_LABELS: 1}.get(kind, 0)
-        logspace.backward_table(g, x, span, sequences, out, work)
+        stride = {Sweep.BACKWARD: graph.num_labels, Sweep.BEST_LABELS: 1}.get(kind, 0)
+        logspace.backward_sweep(g, x, stride, sequences, out, work)
 
 
-def table(graph: StateGraph, x: ScoreArrays, kind: Table) -> Array:
+def sweep(graph: StateGraph, x: ScoreArrays, kind: Sweep) -> Array:
     out, size, parts = np.empty(x.emissions.shape), len(x.offsets) - 1, count_parts(_work(graph, x))
-    run_parts(lambda part: _fill_table(graph, x, kind, np.arange(part, size, parts), out), parts)
+    run_parts(lambda part: _fill_sweep(graph, x, kind, np.arange(part, size, parts), out), parts)
     return out
 
 
@@ -130,7 +130,7 @@ def viterbi(graph: StateGraph, x: ScoreArrays) -> Array:
             _viterbi_by_lanes(g, tiles_of(graph), x, NO_GOLD, order, path, workspace)
         if len(alone):
             best = np.empty(x.emissions.shape)
-            _fill_table(graph, x, Table.BEST_PATH, alone, best)
+            _fill_sweep(graph, x, Sweep.BEST_PATH, alone, best)
             logspace.follow_best(g, x, alone, best, path)
 
     run_parts(task, len(shares))

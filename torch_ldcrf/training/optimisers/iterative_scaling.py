@@ -49,7 +49,7 @@ class IterativeScaling(Optimiser):
         objective.gradient.zero_()
         for batch in objective.batches:
             assert batch.weights is not None
-            total_log_mass(model(batch), False, batch.gold, batch.weights).backward()
+            total_log_mass(model.lattice(batch), False, batch.gold, batch.weights).backward()
         self._observed = -objective.workers.add_up(objective.gradient).double()
         self.value = objective.loss_and_gradient()
         self.weights, self.gradient = model.weights.clone(), objective.gradient.clone()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.nn.model import Batch
+from torch_ldcrf.nn.batch import Batch
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.objective import Objective
 from torch_ldcrf.training.optimisers.base import Optimiser
@@ -15,7 +15,7 @@ _ONLY_ROW = np.zeros(1, np.int32)
 
 
 class Touched(NamedTuple):
-    """The rows of one block of weights that a batch uses."""
+    """The rows of one segment of weights that a batch uses."""
 
     rows: Array
     uses: Array  # [rows + 1]: a running count of their occurrences in the batch
@@ -33,7 +33,7 @@ class OnlineMethod(Optimiser):
         if not model.weights.is_cpu or objective.workers.count > 1:
             raise LDCRFError(f"{self.settings.algorithm} runs in one process on the CPU; use lbfgs")
         self.weights, self.epoch = model.weights.clone(), 0
-        self._blocks, done = [], 0
+        self._segments, done = [], 0
         for name, size in model.design.sizes().items():
             family, scope = name.split(".")
             starts, counts = np.array([0, size]), np.array([data.tokens])
@@ -42,7 +42,7 @@ class OnlineMethod(Optimiser):
                 kept = 1 - objective.dropout[shape.features] if len(objective.dropout) else 1
                 starts, counts = shape.row_starts(), data.counts[shape.features] * kept
             priors = (2 * objective.l2[name] / np.maximum(counts, 1e-3)).astype(np.float32)
-            self._blocks.append((scope if family == "tables" else None, starts + done, priors))
+            self._segments.append((scope if family == "tables" else None, starts + done, priors))
             done += size
 
     def batches(self) -> Iterator[tuple[Batch, list[Touched]]]:
@@ -54,7 +54,7 @@ class OnlineMethod(Optimiser):
             for sentences in np.array_split(rng.permutation(part.size), -(-part.size // size)):
                 batch = part.batch(objective.model, sentences, dropout=objective.dropout, seed=seed)
                 touched = []
-                for scope, starts, priors in self._blocks:
+                for scope, starts, priors in self._segments:
                     by_row = None if scope is None else batch.indexes[scope].by_row
                     rows, uses = (
                         (by_row[0], by_row[1].starts)

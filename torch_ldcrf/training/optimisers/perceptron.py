@@ -9,7 +9,7 @@ import torch
 
 from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.lattice.backends import backend_for
+from torch_ldcrf.lattice.backends.choice import backend_for
 from torch_ldcrf.lattice.ops import total_log_mass
 from torch_ldcrf.lattice.scores import Gold
 from torch_ldcrf.native.jit import kernel
@@ -68,7 +68,7 @@ class Perceptron(OnlineMethod):
             assert batch.gold is not None
             assert batch.weights is not None
             with torch.enable_grad():
-                lattice = model(batch)
+                lattice = model.lattice(batch)
                 best = Gold(
                     torch.from_numpy(
                         model.graph.topology.state_label[

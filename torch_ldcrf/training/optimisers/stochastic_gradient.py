@@ -66,7 +66,10 @@ class SGD(OnlineMethod):
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
-        self.average, self.moments = self.weights.clone(), torch.zeros(self.rule, len(self.weights))
+        self.average, self.moments = (
+            self.weights.clone(),
+            self.weights.new_zeros(self.rule, len(self.weights)),
+        )
 
     def step(self) -> None:
         model, loss, squares = self.objective.model, 0.0, 0.0

@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_ldcrf.lattice.backends import Table
+from torch_ldcrf.lattice.backends import Sweep
 from torch_ldcrf.lattice.backends.cuda import kernels
 from torch_ldcrf.lattice.backends.reference import log_sum_exp
 from torch_ldcrf.lattice.graph import padded_groups
@@ -48,9 +48,9 @@ class _Launcher:
             with torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext():
                 kernel[grid](*arguments, LOCAL=self.has_local, **constants)
 
-    def sweep(self, kind: Table, emissions: Tensor, real: Any) -> Tensor:
-        forward, states = kind == Table.FORWARD, self.graph.num_states
-        layout = {Table.FORWARD: "edges_in", Table.BEST_LABELS: "edges_out_by_label"}.get(
+    def sweep(self, kind: Sweep, emissions: Tensor, real: Any) -> Tensor:
+        forward, states = kind == Sweep.FORWARD, self.graph.num_states
+        layout = {Sweep.FORWARD: "edges_in", Sweep.BEST_LABELS: "edges_out_by_label"}.get(
             kind, "edges_out"
         )
         edges = self.graph_tensor(layout)
@@ -73,7 +73,7 @@ class _Launcher:
             *scores,
             *shape,
             FORWARD=forward,
-            SUM=kind != Table.BEST_PATH,
+            SUM=kind != Sweep.BEST_PATH,
             REAL=real,
             STATES=_tile(states),
             EDGES=_tile(width),
@@ -82,7 +82,7 @@ class _Launcher:
 
     def one_pass(self, emissions: Tensor, weights: Tensor | None) -> tuple[Tensor, list[Tensor]]:
         lattice, real = self.lattice, tl.float64 if emissions.dtype == torch.float64 else tl.float32
-        forward = self.sweep(Table.FORWARD, emissions, real)
+        forward = self.sweep(Sweep.FORWARD, emissions, real)
         lasts = self.moved(lattice.offsets[self.filled + 1] - 1)
         log_z = forward.new_zeros(lattice.size).index_copy_(
             0, self.moved(self.filled), log_sum_exp(forward[lasts] + self.end)
@@ -91,7 +91,7 @@ class _Launcher:
             return log_z, []
         owner = self.moved(np.repeat(np.arange(lattice.size), lattice.lengths))
         backward = (
-            self.sweep(Table.BACKWARD, emissions, real)
+            self.sweep(Sweep.BACKWARD, emissions, real)
             - log_z.masked_fill(log_z == -torch.inf, 0)[owner, None]
         )
         by_token = weights.double()[owner]
@@ -159,14 +159,14 @@ def log_mass(
     return value, Scores(*(sum(part[1:], part[0]).to(launcher.emissions.dtype) for part in parts))
 
 
-def table(lattice: Lattice, kind: Table) -> Tensor:
+def sweep(lattice: Lattice, kind: Sweep) -> Tensor:
     launcher = _Launcher(lattice)
     return launcher.sweep(kind, launcher.emissions, tl.float64)
 
 
 def viterbi(lattice: Lattice) -> Tensor:
     launcher = _Launcher(lattice)
-    ahead = launcher.sweep(Table.BEST_PATH, launcher.emissions, tl.float64) + launcher.emissions
+    ahead = launcher.sweep(Sweep.BEST_PATH, launcher.emissions, tl.float64) + launcher.emissions
     path = torch.zeros(len(ahead), dtype=torch.int32, device=ahead.device)
     path.index_copy_(0, launcher.firsts, (ahead[launcher.firsts] + launcher.start).argmax(1).int())
     edges, target = launcher.graph_tensor("edges_out"), launcher.graph_tensor("target")

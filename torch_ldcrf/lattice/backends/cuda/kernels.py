@@ -1,6 +1,6 @@
 """Triton kernels in log space. One program walks a whole sequence, a tile of states at a time.
 
-Tables are float64, so long sequences lose nothing. Exponentials and logarithms are taken after
+Sweeps are float64, so long sequences lose nothing. Exponentials and logarithms are taken after
 subtracting a maximum, in the type REAL. There are no atomics and no matrix units, so results
 repeat exactly and TF32 never enters.
 """
@@ -29,7 +29,7 @@ def _edge_scores(
 
 @triton.jit
 def sweep(
-    table: tl.tensor,
+    out: tl.tensor,
     emissions: tl.tensor,
     transitions: tl.tensor,
     local: tl.tensor,
@@ -74,7 +74,7 @@ def sweep(
                         )
                         present = edge >= 0
                         cell = other * states + tl.load(far_end + edge, present, 0)
-                        score = tl.load(table + cell, present, -float("inf"))
+                        score = tl.load(out + cell, present, -float("inf"))
                         score += _edge_scores(
                             transitions, local, groups, num_groups, later, edge, present, LOCAL
                         )
@@ -91,7 +91,7 @@ def sweep(
                     best = tl.where(top <= best, best, top)  # unlike maximum, keeps a NaN
             if FORWARD:
                 best += tl.load(emissions + token * states + state, real, 0.0).to(tl.float64)
-            tl.store(table + token * states + state, best, real)
+            tl.store(out + token * states + state, best, real)
         tl.debug_barrier()  # The next step reads what other threads have just stored.
 
 

@@ -1,18 +1,16 @@
-"""Reading and scoring for the neural examples."""
+"""What the examples of the head share: a corpus as words alone, and the F1 of label ids."""
 
-from itertools import groupby
 from pathlib import Path
 
 from seqeval.metrics import f1_score
 
+from torch_ldcrf import read
+
 Sentence = tuple[list[str], list[str]]
 
 
-def read_columns(path: Path) -> list[Sentence]:
-    """The first and last column of each sentence."""
-    lines = map(str.split, path.read_text("utf-8").split("\n"))
-    sentences = (list(rows) for filled, rows in groupby(lines, bool) if filled)
-    return [([row[0] for row in rows], [row[-1] for row in rows]) for rows in sentences]
+def read_words(path: Path) -> list[Sentence]:
+    return [([t if isinstance(t, str) else t[0] for t in row], tags) for row, tags in read(path)]  # type: ignore[index, misc]
 
 
 def chunk_f1(sentences: list[Sentence], predicted: list[list[int]], labels: list[str]) -> float:

@@ -1,7 +1,7 @@
 """Which states and edges each column of weights scores.
 
 A weight belongs to a tuple of one, two or three labels, or of hidden states. Where there are both,
-the state weights act as offsets from the label weights, so a tuple of one-state labels needs none.
+the state weights are residuals beside the label weights, so a tuple of one-state labels needs none.
 """
 
 from __future__ import annotations
@@ -31,12 +31,12 @@ class Wiring(NamedTuple):
     column: Array  # [slots]: the column that scores each, or -1
 
     @classmethod
-    def of(cls, graph: StateGraph, scope: str, offsets: bool, on_edges: bool = False) -> Wiring:
+    def of(cls, graph: StateGraph, scope: str, residual: bool, on_edges: bool = False) -> Wiring:
         size = arity(scope)
         on_edges = on_edges or size > graph.order
         hidden = (graph.edge_hidden if on_edges else graph.state_hidden)[:, -size:]
         labels, scored = graph.hidden_label[hidden], (hidden >= 0).all(1)
-        if offsets:
+        if residual:
             scored &= (np.array(graph.states_per_label)[labels] > 1).any(1)
         tuples = hidden if is_hidden(scope) else labels
         codes = tuple_codes(tuples[scored], graph.num_hidden)

@@ -7,8 +7,8 @@ import numpy as np
 
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.native.jit import inline, kernel
+from torch_ldcrf.native.registers import add_registers, plus_scaled, zeros
 from torch_ldcrf.native.simd import add_to, at, prefetch
-from torch_ldcrf.native.spans import add_span, plus_scaled, zeros
 from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array
 
@@ -37,7 +37,7 @@ def _add_columns(zero: Any, column: int, size: int, job: Any) -> None:
             place = min(at(bags.ids, k), top) * width + column
             sums = plus_scaled(sums, _value(bags, k), table, place, size)
         target = np.int64(at(targets, row) if len(targets) else row)
-        add_span(sums, out, target * width + column, size)
+        add_registers(sums, out, target * width + column, size)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""A block: 16 sequences of similar length, one in each vector lane."""
+"""A bundle: 16 sequences of similar length, one in each vector lane."""
 
 from math import inf
 from typing import Any, NamedTuple
@@ -24,7 +24,7 @@ from torch_ldcrf.native.simd import (
 from torch_ldcrf.ragged import Array
 
 
-class Block(NamedTuple):
+class Workspace(NamedTuple):
     """One thread's workspace. Float arrays hold a vector for each entry."""
 
     factor: Array  # [position, state]
@@ -43,7 +43,7 @@ class Block(NamedTuple):
     begin: Array  # each lane's first token
 
 
-def make_block(graph: StateGraph, length: int, groups: int) -> Block:
+def make_workspace(graph: StateGraph, length: int, groups: int) -> Workspace:
     states, edges, slots = graph.num_states, graph.num_edges + 1, tiles_of(graph).edges.size
     # The arrays that get transposed have room to finish their last square.
     sizes = [length * states + LANES, length * states, length * states, length * groups + LANES]
@@ -55,11 +55,11 @@ def make_block(graph: StateGraph, length: int, groups: int) -> Block:
         arrays.append(memory[begin : begin + size * LANES])
         begin += size * LANES
     arrays += [np.empty(slots if groups else 0, np.int32), np.empty(length * states, np.uint8)]
-    return Block._make([*arrays, np.empty(LANES, np.int64)])
+    return Workspace._make([*arrays, np.empty(LANES, np.int64)])
 
 
 @inline
-def lay_out_edges(tiles: Tiles, x: ScoreArrays, w: Block) -> None:
+def lay_out_edges(tiles: Tiles, x: ScoreArrays, w: Workspace) -> None:
     """Fill ``tile_psi`` from ``psi``, and ``tile_group``."""
     for slot in range(4 * len(tiles.neighbour)):
         put(w.tile_psi, slot, at(w.psi, at(tiles.edges, slot)))
@@ -68,13 +68,13 @@ def lay_out_edges(tiles: Tiles, x: ScoreArrays, w: Block) -> None:
 
 
 @inline
-def local_of(w: Block, position: int, slot: int) -> Any:
+def local_of(w: Workspace, position: int, slot: int) -> Any:
     """The entry of ``local``, counted from ``position``, of the edge in a slot of the tiles."""
     return load(w.local, position + at(w.tile_group, slot))
 
 
 @inline
-def open_block(x: ScoreArrays, order: Array, first: int, w: Block) -> int:
+def open_bundle(x: ScoreArrays, order: Array, first: int, w: Workspace) -> int:
     longest = 0
     for lane in range(LANES):
         begin = length = 0
@@ -88,7 +88,7 @@ def open_block(x: ScoreArrays, order: Array, first: int, w: Block) -> int:
 
 
 @inline
-def _into_lanes(rows: Array, length: int, lanes: Array, w: Block) -> None:
+def _into_lanes(rows: Array, length: int, lanes: Array, w: Workspace) -> None:
     """Transpose each sequence's run of ``[tokens, width]`` into its lane, padded with zeros."""
     width = rows.shape[1]
     for lane in range(LANES):
@@ -100,7 +100,7 @@ def _into_lanes(rows: Array, length: int, lanes: Array, w: Block) -> None:
 
 
 @inline
-def add_from_lanes(lanes: Array, length: int, rows: Array, w: Block) -> None:
+def add_from_lanes(lanes: Array, length: int, rows: Array, w: Workspace) -> None:
     """The reverse of ``_into_lanes``, added to ``rows``. It leaves ``lanes`` scrambled."""
     width = rows.shape[1]
     for i in range(0, length * width, LANES):
@@ -113,7 +113,7 @@ def add_from_lanes(lanes: Array, length: int, rows: Array, w: Block) -> None:
 
 
 @inline
-def _restrict(g: Topology, gold: GoldArrays, t: int, w: Block) -> None:
+def _restrict(g: Topology, gold: GoldArrays, t: int, w: Workspace) -> None:
     """Put each lane's label into ``row``, mark the live states, and apply the sets of labels."""
     states = len(g.state_label)
     for lane in range(LANES):
@@ -132,8 +132,8 @@ def _restrict(g: Topology, gold: GoldArrays, t: int, w: Block) -> None:
 
 
 @inline
-def gather(g: Topology, x: ScoreArrays, gold: GoldArrays, length: int, w: Block) -> None:
-    """Bring the block's scores into lanes, with start and end scores folded in."""
+def gather(g: Topology, x: ScoreArrays, gold: GoldArrays, length: int, w: Workspace) -> None:
+    """Bring the bundle's scores into lanes, with start and end scores folded in."""
     states, lengths, zero, closed = len(g.state_label), load(w.lanes, 0), splat(0.0), splat(-inf)
     _into_lanes(x.emissions, length, w.factor, w)
     _into_lanes(x.local, length, w.local, w)

@@ -8,8 +8,8 @@ import numpy as np
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.files import Arrays
 from torch_ldcrf.lattice.graph import graph_of
-from torch_ldcrf.nn.design import Design, Shape, Weights
 from torch_ldcrf.ragged import Array, starts_of
+from torch_ldcrf.sparse.design import Design, Shape, Weights
 
 
 def _without_zeros(shape: Shape, weights: Array) -> tuple[Shape, Array]:
@@ -24,23 +24,24 @@ def _without_zeros(shape: Shape, weights: Array) -> tuple[Shape, Array]:
 
 def compacted(model: Weights) -> tuple[Weights, Array]:
     """A copy that keeps only the features with weights, and those features' old ids."""
-    design, blocks = model.design, model.blocks()
+    design, segments = model.design, dict(model.segments)
     tables, used = {}, np.zeros(design.num_features, bool)
     for scope, shape in design.tables.items():
-        shape, blocks[f"tables.{scope}"] = _without_zeros(shape, blocks[f"tables.{scope}"])
+        shape, segments[f"tables.{scope}"] = _without_zeros(shape, segments[f"tables.{scope}"])
         if shape.size:
             tables[scope], used[shape.features] = shape, True
     new_id = np.cumsum(used, dtype=np.int32) - 1
     tables = {
         scope: shape._replace(features=new_id[shape.features]) for scope, shape in tables.items()
     }
-    values = np.concatenate([np.zeros(0, np.float32), *blocks.values()])
     design = design._replace(num_features=int(used.sum()), tables=tables)
-    return Weights(design, values), np.flatnonzero(used)
+    return Weights(
+        design, {name: segments[name].copy() for name in design.sizes()}
+    ), np.flatnonzero(used)
 
 
 def stored(model: Weights) -> tuple[dict[str, Any], Arrays]:
-    design, arrays = model.design, {"weights": model.values}
+    design, arrays = model.design, {"weights": model.flat()}
     for scope, shape in design.tables.items():
         arrays[f"tables.{scope}.features"] = shape.features
         if shape.support is not None:
@@ -51,7 +52,7 @@ def stored(model: Weights) -> tuple[dict[str, Any], Arrays]:
         "kind": design.kind,
         "widths": {scope: shape.width for scope, shape in design.tables.items()},
         "transitions": sorted(design.transitions),
-        "offsets": sorted(design.offsets),
+        "offsets": sorted(design.residual),
     }
     return header, arrays
 
@@ -66,14 +67,14 @@ def restored(header: dict[str, Any], arrays: Arrays, num_features: int) -> Weigh
         if support is not None and not _is_sound(support, len(tables[scope].features), width):
             raise ValueError(f"the table {scope} is inconsistent")
     transitions = {scope: arrays[f"transitions.{scope}"] for scope in header["transitions"]}
-    graph, offsets = graph_of(json.dumps(header["graph"])), frozenset(header["offsets"])
-    design = Design(graph, num_features, tables, transitions, offsets, header["kind"])
+    graph, residual = graph_of(json.dumps(header["graph"])), frozenset(header["offsets"])
+    design = Design(graph, num_features, tables, transitions, residual, header["kind"])
     values = arrays["weights"]
     if values.shape != (sum(design.sizes().values()),) or values.dtype != np.float32:
         raise ValueError("the weights do not fit the tables")
     if not np.isfinite(values).all():
         raise ValueError("some weights are not finite")
-    return Weights(design, values)
+    return Weights.of(design, values)
 
 
 def _is_sound(support: Bags, rows: int, width: int) -> bool:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.evaluation.transitions import state_names
-from torch_ldcrf.nn.wiring import is_hidden
+from torch_ldcrf.engine import Engine
+from torch_ldcrf.inspection.transitions import state_names
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.tagger import Tagger
+from torch_ldcrf.sparse.wiring import is_hidden
 
 
 class Weight(NamedTuple):
@@ -23,12 +23,12 @@ def _strongest_per_column(values: Array, columns: Array, top: int) -> Array:
     return order[np.arange(len(order)) - np.searchsorted(columns[order], columns[order]) < top]
 
 
-def named_weights(tagger: Tagger, top: int | None = None) -> Iterator[Weight]:
+def named_weights(engine: Engine, top: int | None = None) -> Iterator[Weight]:
     """All that are not zero. With ``top``, only that many features for each target."""
-    model, features, labels = tagger.model, tagger._extractor.names(), tagger._labels.inner
-    for name, block in model.blocks(model.weights).items():
-        (family, scope), values = name.split("."), block.numpy(force=True)
-        names = state_names(model.graph, labels) if is_hidden(scope) else labels
+    model, features, labels = engine.weights(), engine.extractor.names(), engine.labels.inner
+    for name, values in model.segments.items():
+        family, scope = name.split(".")
+        names = state_names(model.design.graph, labels) if is_hidden(scope) else labels
         places, owners = np.flatnonzero(values), np.full(len(values), -1)
         if family == "tables":
             shape, wiring = model.design.tables[scope], model.design.table_wiring(scope)

@@ -33,9 +33,14 @@ class Layout:
     tabs: bool = False  # the training file had tabs, so a token may hold spaces
     is_output: bool = False  # a tagger has appended its labels
 
+    @property
+    def inputs(self) -> list[str] | None:
+        """The names of a token's values, or None if tokens bring their own features."""
+        return None if self.format == "crfsuite" else list(self.columns or ())
+
 
 @dataclass(frozen=True)
-class Table:
+class Excerpt:
     """Some whole sentences of a file, with all their fields."""
 
     fields: list[Column]
@@ -108,6 +113,11 @@ def in_blocks(source: Source, rows: Iterable[Row], size: int = BLOCK_TOKENS) -> 
                 raise refuse_long(source, row.number)
     if block:
         yield Rows(block, tokens, starts_of([*lengths, length] if length else lengths))
+
+
+def usual_names(count: int) -> list[str]:
+    """For inputs that have none."""
+    return ["word", *(f"c{i}" for i in range(1, count))]
 
 
 def is_blank(line: str) -> bool:

@@ -6,8 +6,8 @@ import numpy as np
 
 from torch_ldcrf.errors import printable
 from torch_ldcrf.lattice.graph import StateGraph
-from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.ragged import Array
+from torch_ldcrf.sparse.design import Routes, Weights
 
 _POSITIVE, _NEGATIVE, _FORBIDDEN = (178, 24, 43), (33, 102, 172), (205, 205, 205)
 
@@ -19,12 +19,14 @@ def state_names(graph: StateGraph, labels: list[str]) -> list[str]:
     ]
 
 
-def transition_matrix(model: LDCRF) -> Array:
+def transition_matrix(weights: Weights) -> Array:
     """``[from, to]`` scores, NaN where forbidden. Second order gives the mean over triples."""
-    graph, size = model.graph, model.graph.num_hidden
+    graph, size = weights.design.graph, weights.design.graph.num_hidden
     cells = graph.edge_hidden[:, -2] * size + graph.edge_hidden[:, -1]
     counts = np.bincount(cells, minlength=size * size)
-    sums = np.bincount(cells, model.edge_scores().numpy(force=True), size * size)
+    sums = np.bincount(
+        cells, Routes.of(weights.design).edge_scores(weights.transitions()), size * size
+    )
     return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan).reshape(size, size)
 
 

@@ -1,24 +1,17 @@
-"""Decides which weights a model has, and whether training them fits in memory."""
-
-import logging
-from pathlib import Path
+"""Decides which weights a model has."""
 
 import numpy as np
-import psutil
-import torch
 
-from torch_ldcrf.config import Config, ModelConfig
+from torch_ldcrf.config import ModelConfig
 from torch_ldcrf.data.labels import LabelSet
 from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.features.bags import Bags
-from torch_ldcrf.features.keys import KeyTable
+from torch_ldcrf.features.keys import KeyNumbers
 from torch_ldcrf.lattice.graph import Constraints, StateGraph
-from torch_ldcrf.nn.design import Design, Shape, transition_wiring
-from torch_ldcrf.nn.wiring import SCOPES, Wiring, arity, is_hidden, places_in, tuple_codes
 from torch_ldcrf.ragged import Array, members, starts_of
+from torch_ldcrf.sparse.design import Design, Shape, transition_wiring
+from torch_ldcrf.sparse.wiring import SCOPES, Wiring, arity, is_hidden, places_in, tuple_codes
 from torch_ldcrf.training.dataset import Dataset, Part
-
-log = logging.getLogger(__name__)
 
 
 def build_graph(model: ModelConfig, labels: LabelSet) -> StateGraph:
@@ -50,7 +43,7 @@ def _gold_codes(part: Part, size: int, base: int) -> Array:
 def _support(data: Dataset, features: Array, wiring: Wiring, base: int, least: int) -> Bags:
     """For each feature, the columns whose labels it was seen with at least so often."""
     codes, kind_of_column = np.unique(tuple_codes(wiring.labels, base), return_inverse=True)
-    row_of, seen = np.full(len(data.counts), -1, np.int32), KeyTable(2 * len(features))
+    row_of, seen = np.full(len(data.counts), -1, np.int32), KeyNumbers(2 * len(features))
     row_of[features] = np.arange(len(features))
     counts = np.zeros(0, np.int64)
     for part in data.parts:
@@ -77,13 +70,13 @@ def build_design(
     data: Dataset, graph: StateGraph, chosen: Array, model: ModelConfig, transitions: str
 ) -> Design:
     """``chosen`` is ``[features, scopes]``: which feature gets which kind of weight."""
-    tables, shared, offsets = {}, {}, set()
+    tables, shared, residual = {}, {}, set()
     by_frequency = np.argsort(-data.counts, kind="stable").astype(np.int32)
     for index, scope in enumerate(SCOPES[: 2 if model.kind == "maxent" else 2 * graph.order + 2]):
         if is_hidden(scope) and not (chosen[:, index] & ~chosen[:, index - 1]).any():
-            offsets.add(scope)
+            residual.add(scope)
         features = by_frequency[chosen[by_frequency, index]]
-        wiring = Wiring.of(graph, scope, scope in offsets)
+        wiring = Wiring.of(graph, scope, scope in residual)
         if len(features) and len(wiring.tuples):
             support = (
                 _support(data, features, wiring, graph.num_labels, model.min_support)
@@ -101,35 +94,4 @@ def build_design(
                 used = np.isin(codes, seen[counts >= model.min_support])
             if used.any():
                 shared[scope] = np.flatnonzero(used)
-    return Design(graph, len(data.counts), tables, shared, frozenset(offsets), model.kind)
-
-
-def _free_memory(device: torch.device) -> int:
-    if device.type == "cuda":
-        return torch.cuda.mem_get_info(device)[0]
-    limit, free = Path("/sys/fs/cgroup/memory.max"), psutil.virtual_memory().available
-    in_container = limit.exists() and limit.read_text().strip().isdigit()
-    return min(free, int(limit.read_text())) if in_container else free
-
-
-def check_memory(
-    design: Design, data: Dataset, config: Config, vectors: int, copies: int, device: torch.device
-) -> None:
-    """Say what training needs, given the optimiser's number of weight-sized vectors."""
-    weights, tables = sum(design.sizes().values()), design.tables.values()
-    uses = sum(int(data.counts[shape.features].sum()) for shape in tables)
-    index_bytes = 8 * copies * (uses + data.tokens * len(tables)) * (config.train.cache_dir is None)
-    longest = max(int(np.diff(part.offsets).max()) for part in data.parts)
-    scores = max(longest, min(design.chunk_tokens(), data.tokens)) * (
-        design.graph.num_states + sum(s.width for s in tables)
-    )
-    needed, free = 4 * vectors * weights + index_bytes + 24 * scores, _free_memory(device)
-    size = f"{weights:,} weights; training needs about {needed / 1e9:.2f} GB more memory"
-    if needed > free:
-        raise LDCRFError(
-            f"the model has {size}, and {free / 1e9:.1f} GB are free. To shrink it, set "
-            "model.supported = true, raise model.min_count, model.state_min_count or the cutoffs "
-            "of [[features]], lower model.states, model.order or train.history, "
-            "or set train.cache_dir."
-        )
-    log.info(f"{len(data.counts):,} features, {design.graph.num_hidden} states, {size}")
+    return Design(graph, len(data.counts), tables, shared, frozenset(residual), model.kind)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from torch_ldcrf.features.bags import ONES, Bags
-from torch_ldcrf.nn.bag_kernels import add_rows
 from torch_ldcrf.ragged import starts_of
+from torch_ldcrf.sparse.bag_kernels import add_rows
 
 
 @pytest.mark.parametrize("valued", [False, True])

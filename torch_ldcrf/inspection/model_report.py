@@ -1,15 +1,15 @@
-"""A description of a model as titled tables, and those as one HTML page with no outside parts."""
+"""A description of a model as titled sections, and those as one HTML page with no outside parts."""
 
 from html import escape
 from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import printable
-from torch_ldcrf.evaluation.hidden_states import StateAnalysis
-from torch_ldcrf.evaluation.transitions import colours, state_names, transition_matrix
-from torch_ldcrf.evaluation.weights import named_weights
-from torch_ldcrf.tagger import Tagger
+from torch_ldcrf.inspection.hidden_states import StateAnalysis
+from torch_ldcrf.inspection.transitions import colours, state_names, transition_matrix
+from torch_ldcrf.inspection.weights import named_weights
 
 _LARGEST_MAP = 160
 _STYLE = """
@@ -34,21 +34,21 @@ class Section(NamedTuple):
     rows: list[list[str]]
 
 
-def _settings(tagger: Tagger, size: int) -> Section:
-    graph, settings = tagger.model.graph, tagger._about["settings"]
+def _settings(engine: Engine, size: int) -> Section:
+    graph, settings = engine.design.graph, engine.about["settings"]
     rows = [
         [
             "size",
-            f"{size:,} bytes, {len(tagger._extractor):,} features, "
-            f"{len(tagger.model.weights):,} weights",
+            f"{size:,} bytes, {len(engine.extractor):,} features, "
+            f"{sum(engine.design.sizes().values()):,} weights",
         ],
-        ["labels", ", ".join(tagger.labels)],
+        ["labels", ", ".join(engine.labels.outer)],
         [
             "states",
             f"{graph.num_hidden} hidden states, order {graph.order}, "
-            f"scheme {tagger._labels.scheme or 'none'}",
+            f"scheme {engine.labels.scheme or 'none'}",
         ],
-        ["columns", ", ".join(tagger.columns)],
+        ["columns", ", ".join(engine.layout.columns or ())],
     ]
     for name in ("model", "train", "triggers", "decode"):
         if name in settings:
@@ -65,38 +65,38 @@ def _hidden_states(analysis: StateAnalysis) -> Section:
     return Section("Hidden states", header, rows)
 
 
-def _features(tagger: Tagger, top: int) -> Section:
+def _features(engine: Engine, top: int) -> Section:
     strongest: dict[str, list[str]] = {}
-    for scope, feature, target, value in named_weights(tagger, top):
+    for scope, feature, target, value in named_weights(engine, top):
         if feature is not None and value > 0 and scope in ("label", "state"):
             strongest.setdefault(target[0], []).append(f"{feature} ({value:+.2f})")
     rows = [[target, ", ".join(features)] for target, features in sorted(strongest.items())]
     return Section("Strongest features", ["for", "feature (weight)"], rows)
 
 
-def _transitions(tagger: Tagger, top: int) -> Section:
-    matrix = transition_matrix(tagger.model)
-    names = state_names(tagger.model.graph, tagger._labels.inner)
+def _transitions(engine: Engine, top: int) -> Section:
+    matrix = transition_matrix(engine.weights())
+    names = state_names(engine.design.graph, engine.labels.inner)
     order = np.argsort(-matrix, axis=None)[: np.count_nonzero(~np.isnan(matrix))].tolist()
     cells = (divmod(cell, len(names)) for cell in dict.fromkeys(order[:top] + order[-top:]))
     rows = [[names[a], names[b], f"{matrix[a, b]:+.2f}"] for a, b in cells]
     return Section("Strongest and weakest transitions", ["from", "to", "score"], rows)
 
 
-def sections(tagger: Tagger, size: int, analysis: StateAnalysis | None, top: int) -> list[Section]:
+def sections(engine: Engine, size: int, analysis: StateAnalysis | None, top: int) -> list[Section]:
     found = [] if analysis is None else [_hidden_states(analysis)]
-    found += [_features(tagger, top), _transitions(tagger, top)]
-    if tagger.triggers:
-        rows = [[name, f"{gain:.4g}"] for name, gain in tagger.triggers[:top]]
+    found += [_features(engine, top), _transitions(engine, top)]
+    if engine.about["triggers"]:
+        rows = [[name, f"{gain:.4g}"] for name, gain in engine.about["triggers"][:top]]
         found.append(Section("Best triggers", ["trigger", "gain"], rows))
-    return [*found, _settings(tagger, size)]
+    return [*found, _settings(engine, size)]
 
 
 def _text(text: str) -> str:
     return escape(printable(text))
 
 
-def _table(section: Section) -> str:
+def _as_html(section: Section) -> str:
     head = "".join(f"<th>{_text(cell)}</th>" for cell in section.header)
     body = "".join(
         "<tr>" + "".join(f"<td>{_text(cell)}</td>" for cell in row) + "</tr>"
@@ -105,8 +105,8 @@ def _table(section: Section) -> str:
     return f"<h2>{section.title}</h2><section><table><tr>{head}</tr>{body}</table></section>"
 
 
-def _heat_map(tagger: Tagger, names: list[str]) -> str:
-    matrix = transition_matrix(tagger.model)[:_LARGEST_MAP, :_LARGEST_MAP]
+def _heat_map(engine: Engine, names: list[str]) -> str:
+    matrix = transition_matrix(engine.weights())[:_LARGEST_MAP, :_LARGEST_MAP]
     shown, rows = [_text(name) for name in names[:_LARGEST_MAP]], []
     for name, scores, shades in zip(shown, matrix.tolist(), colours(matrix), strict=True):
         cells = (
@@ -126,8 +126,8 @@ def _heat_map(tagger: Tagger, names: list[str]) -> str:
     )
 
 
-def _sentences(tagger: Tagger, analysis: StateAnalysis, names: list[str]) -> str:
-    label = tagger.model.graph.hidden_label
+def _sentences(engine: Engine, analysis: StateAnalysis, names: list[str]) -> str:
+    label = engine.design.graph.hidden_label
 
     def token(word: str, state: int) -> str:
         rank = state - int(np.searchsorted(label, label[state]))
@@ -142,12 +142,12 @@ def _sentences(tagger: Tagger, analysis: StateAnalysis, names: list[str]) -> str
 
 
 def html_page(
-    title: str, tagger: Tagger, parts: list[Section], analysis: StateAnalysis | None
+    title: str, engine: Engine, parts: list[Section], analysis: StateAnalysis | None
 ) -> str:
-    names, tables = state_names(tagger.model.graph, tagger._labels.inner), list(map(_table, parts))
-    body = [_heat_map(tagger, names), *tables]
+    names, shown = state_names(engine.design.graph, engine.labels.inner), list(map(_as_html, parts))
+    body = [_heat_map(engine, names), *shown]
     if analysis is not None:
-        body = [tables[0], body[0], _sentences(tagger, analysis, names), *tables[1:]]
+        body = [shown[0], body[0], _sentences(engine, analysis, names), *shown[1:]]
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta '
         'name="viewport" content="width=device-width">'

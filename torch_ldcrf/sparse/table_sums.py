@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from torch_ldcrf.features.bags import Bags
-from torch_ldcrf.nn import bag_kernels
-from torch_ldcrf.nn.design import Shape
 from torch_ldcrf.ragged import Array
+from torch_ldcrf.sparse import bag_kernels
+from torch_ldcrf.sparse.design import Shape
 
 _HEAD_CELLS = 200_000  # of a supported table's frequent rows, which are spread out for speed
 

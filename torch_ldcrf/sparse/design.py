@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.lattice.graph import StateGraph
-from torch_ldcrf.nn.wiring import SCOPES, Wiring
 from torch_ldcrf.ragged import Array
+from torch_ldcrf.sparse.wiring import SCOPES, Wiring
 
-_CHUNK_SCORES = 1 << 21
+_BATCH_SCORES = 1 << 21
 
 
 class Shape(NamedTuple):
@@ -51,27 +52,34 @@ class Design(NamedTuple):
     num_features: int
     tables: Mapping[str, Shape]
     transitions: Mapping[str, Array]  # the columns that have a weight
-    offsets: frozenset[str]  # the tables that leave one-state labels to their label table
+    residual: frozenset[str]  # the scopes that leave one-state labels to their label table
     kind: str = "crf"  # or memm, which normalises each step
 
     def table_wiring(self, scope: str) -> Wiring:
-        return Wiring.of(self.graph, scope, scope in self.offsets)
+        return Wiring.of(self.graph, scope, scope in self.residual)
 
     def transition_wiring(self, scope: str) -> Wiring:
         return transition_wiring(self.graph, scope)
 
     def sizes(self) -> dict[str, int]:
-        """The blocks of the flat weight vector, in order."""
+        """The segments of the flat weight vector, in order."""
         tables = {f"tables.{s}": self.tables[s].size for s in SCOPES if s in self.tables}
         return tables | {
             f"transitions.{s}": len(self.transitions[s]) for s in SCOPES if s in self.transitions
         }
 
-    def chunk_tokens(self) -> int:
+    def check_emissions(self, shape: Sequence[int], tokens: int) -> None:
+        if list(shape) != [tokens, self.graph.num_hidden]:
+            raise LDCRFError(
+                f"expected emissions of shape {[tokens, self.graph.num_hidden]}, a row for each "
+                f"token and a column for each of model.num_states, got {list(shape)}"
+            )
+
+    def batch_tokens(self) -> int:
         """How many tokens to score at once, so that their scores stay small."""
         width = self.graph.num_states + sum(shape.width for shape in self.tables.values())
         width += 4 * self.graph.num_edges * (self.kind == "memm")
-        return max(_CHUNK_SCORES // width, min(8192, 8 * _CHUNK_SCORES // width), 64)
+        return max(_BATCH_SCORES // width, min(8192, 8 * _BATCH_SCORES // width), 64)
 
 
 def transition_wiring(graph: StateGraph, scope: str) -> Wiring:
@@ -82,12 +90,23 @@ class Weights(NamedTuple):
     """A whole model as arrays."""
 
     design: Design
-    values: Array  # float32
+    segments: Mapping[str, Array]  # flat float32, named and ordered as by ``Design.sizes``
 
-    def blocks(self) -> dict[str, Array]:
-        sizes = self.design.sizes()
-        parts = np.split(self.values, list(accumulate(sizes.values())))
-        return dict(zip(sizes, parts, strict=False))
+    @classmethod
+    def of(cls, design: Design, flat: Array) -> Weights:
+        sizes = design.sizes()
+        parts = np.split(flat, list(accumulate(sizes.values())))
+        return cls(design, dict(zip(sizes, parts, strict=False)))
+
+    @classmethod
+    def zeros(cls, design: Design) -> Weights:
+        return cls.of(design, np.zeros(sum(design.sizes().values()), np.float32))
+
+    def transitions(self) -> list[Array]:
+        return [part for name, part in self.segments.items() if name.startswith("transitions")]
+
+    def flat(self) -> Array:
+        return np.concatenate([np.zeros(0, np.float32), *self.segments.values()])
 
 
 class Route(NamedTuple):
@@ -130,3 +149,6 @@ class Routes(NamedTuple):
             done += len(columns)
         edge_weight = np.array(places, np.int64).reshape(-1, design.graph.num_edges) % (done + 1)
         return cls(tables, edge_group, edge_weight)
+
+    def edge_scores(self, transitions: list[Array]) -> Array:
+        return np.concatenate([*transitions, np.zeros(1, np.float32)])[self.edge_weight].sum(0)

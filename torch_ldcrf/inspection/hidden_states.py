@@ -9,8 +9,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from torch_ldcrf.data.sentences import Sentences
-from torch_ldcrf.evaluation.transitions import state_names
-from torch_ldcrf.tagger import Tagger
+from torch_ldcrf.engine import Engine
+from torch_ldcrf.inspection.transitions import state_names
 
 _EXAMPLES = 12
 _FREQUENT = 10
@@ -34,12 +34,12 @@ class StateAnalysis(NamedTuple):
     examples: list[list[tuple[str, int]]]  # sentences of words and their states
 
 
-def analyse_states(tagger: Tagger, blocks: Iterable[Sentences], top: int) -> StateAnalysis:
-    graph = tagger.model.graph
+def analyse_states(engine: Engine, blocks: Iterable[Sentences], top: int) -> StateAnalysis:
+    graph = engine.design.graph
     seen: Counter[tuple[int, str, str]] = Counter()
     examples: list[list[tuple[str, int]]] = []
-    for part, lattice in (pair for block in blocks for pair in tagger._lattices(block)):
-        states = graph.state_hidden[lattice.viterbi(), -1].tolist()
+    for part, lattice in (pair for block in blocks for pair in engine.lattices(block)):
+        states = graph.last_hidden[lattice.viterbi()].tolist()
         blank = [""] * part.tokens
         words, tags, *_ = [column.strings() for column in part.columns[:2]] + [blank, blank]
         seen.update(zip(states, words, tags, strict=True))
@@ -53,7 +53,7 @@ def analyse_states(tagger: Tagger, blocks: Iterable[Sentences], top: int) -> Sta
         by_state[state][word] += count
         tag_of.setdefault((state, word), tag)
     totals, uses = [counts.total() for counts in by_state], []
-    for state, name in enumerate(state_names(graph, tagger._labels.inner)):
+    for state, name in enumerate(state_names(graph, engine.labels.inner)):
         counts, label = by_state[state], graph.hidden_label[state]
         # Frequent words come first, since a word seen once always has a relative frequency of 1.
         ranked = sorted(

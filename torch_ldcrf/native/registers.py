@@ -1,6 +1,6 @@
-"""Sums over a span of up to 32 floats, whose width is known only at run time, held in registers.
+"""Sums over up to 32 floats, whose width is known only at run time, held in registers.
 
-A span is a few vectors of one size, and the last ones are moved back to end where the span does.
+The registers are a few vectors of one size, and the last is moved back to end where the floats do.
 Overlapping like this needs no masks, which are slow or missing on processors without AVX-512.
 """
 
@@ -13,36 +13,36 @@ from numba.extending import models, register_model
 from torch_ldcrf.native.simd import broadcast, call, emit, intrinsic
 
 
-class _SpanType(types.Type):
+class _RegistersType(types.Type):
     def __init__(self, count: int, lanes: int) -> None:
-        super().__init__(name=f"span{count}x{lanes}")
+        super().__init__(name=f"registers{count}x{lanes}")
         self.layout = ir.ArrayType(ir.VectorType(ir.FloatType(), lanes), count)
 
 
-@register_model(_SpanType)
-class _SpanModel(models.PrimitiveModel):
+@register_model(_RegistersType)
+class _RegistersModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, numba_type.layout)
 
 
-def _addresses(b: Any, span: Any, data: Any, index: Any, width: Any) -> list[Any]:
-    """Only the last vector can pass the end, as a span has no more of them than it needs."""
-    count, vector = span.type.count, span.type.element
-    offsets = [index.type(k * vector.count) for k in range(count - 1)]
-    offsets.append(b.sub(width, index.type(vector.count)))
-    return [b.bitcast(b.gep(data, [b.add(index, k)]), vector.as_pointer()) for k in offsets]
+def _addresses(b: Any, held: Any, data: Any, index: Any, width: Any) -> list[Any]:
+    """Only the last vector can pass the end, as there are no more of them than are needed."""
+    count, vector = held.type.count, held.type.element
+    places = [index.type(k * vector.count) for k in range(count - 1)]
+    places.append(b.sub(width, index.type(vector.count)))
+    return [b.bitcast(b.gep(data, [b.add(index, k)]), vector.as_pointer()) for k in places]
 
 
 @intrinsic(prefer_literal=True)
 def zeros(_: Any, count: Any, lanes: Any) -> Any:
-    """A span for widths from ``(count - 1) * lanes`` to ``count * lanes``. Pass constants."""
-    kind = _SpanType(count.literal_value, lanes.literal_value)
+    """Registers for widths from ``(count - 1) * lanes`` to ``count * lanes``. Pass constants."""
+    kind = _RegistersType(count.literal_value, lanes.literal_value)
     return emit(kind(count, lanes), lambda *_: kind.layout(None))
 
 
 @intrinsic
-def plus_scaled(_: Any, span: Any, scale: Any, array: Any, index: Any, width: Any) -> Any:
-    """``span + scale * array.flat[index : index + width]``."""
+def plus_scaled(_: Any, held: Any, scale: Any, array: Any, index: Any, width: Any) -> Any:
+    """``held + scale * array.flat[index : index + width]``."""
 
     def body(b: Any, sums: Any, value: Any, *place: Any) -> Any:
         vector = sums.type.element
@@ -52,12 +52,12 @@ def plus_scaled(_: Any, span: Any, scale: Any, array: Any, index: Any, width: An
             sums = b.insert_value(sums, call(b, name, vector, *terms), k)
         return sums
 
-    return emit(span(span, types.float32, array, types.intp, types.intp), body)
+    return emit(held(held, types.float32, array, types.intp, types.intp), body)
 
 
 @intrinsic
-def add_span(_: Any, span: Any, array: Any, index: Any, width: Any) -> Any:
-    """``array.flat[index : index + width] += span``."""
+def add_registers(_: Any, held: Any, array: Any, index: Any, width: Any) -> Any:
+    """``array.flat[index : index + width] += held``."""
 
     def body(b: Any, sums: Any, *place: Any) -> None:
         addresses = _addresses(b, sums, *place)
@@ -65,4 +65,4 @@ def add_span(_: Any, span: Any, array: Any, index: Any, width: Any) -> Any:
         for k, address in enumerate(addresses):
             b.store(b.fadd(b.extract_value(sums, k), old[k]), address, align=4)
 
-    return emit(types.void(span, array, types.intp, types.intp), body)
+    return emit(types.void(held, array, types.intp, types.intp), body)

@@ -1,0 +1,86 @@
+"""What a user can choose by name. A new choice is one file, and one line here.
+
+The config, the command's flags and the tests all read these. Nothing is imported until it is
+chosen, so ``ldcrf --help`` stays quick.
+"""
+
+from collections.abc import Iterator, Mapping
+from functools import cache
+from pkgutil import resolve_name
+from typing import Any
+
+from torch_ldcrf.errors import LDCRFError, suggest
+
+_resolved = cache(resolve_name)
+
+
+class Choices(Mapping[str, Any]):
+    """Each name stands for ``module`` or ``module:attribute`` in one package."""
+
+    def __init__(self, kind: str, package: str, **places: str) -> None:
+        self._kind, self._package, self._places = kind, package, places
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._places
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str) or name not in self._places:
+            raise LDCRFError(f"unknown {self._kind} {name!r}. {suggest(str(name), self)}")
+        module, _, attribute = self._places[name].partition(":")
+        return _resolved(f"torch_ldcrf.{self._package}.{module}:{attribute}")
+
+
+# These warn when they stop at their bound without a proof.
+SEARCHES = {
+    "exact": "exact:most_probable",
+    "blp": "hidden_paths:best_label_path",
+    "ldi": "hidden_paths:latent_dynamic_inference",
+}
+DECODERS = Choices(
+    "decoder",
+    "decoding",
+    **SEARCHES,
+    bhp="viterbi:best_hidden_path",
+    bmp="viterbi:best_marginal_path",
+    mbr="mbr:minimum_bayes_risk",
+    span="span:best_chunks",
+)
+
+# A file without a telling suffix is offered to the formats in this order.
+LABELLED_FORMATS = {
+    "jsonl": "jsonl",
+    "conllu": "conllu",
+    "csv": "delimited",
+    "crfsuite": "crfsuite",
+    "columns": "columns",
+}
+FORMATS = Choices("format", "data.formats", **LABELLED_FORMATS, text="plain")
+
+OPTIMISERS = Choices(
+    "algorithm",
+    "training.optimisers",
+    lbfgs="lbfgs:TorchLBFGS",
+    lean_lbfgs="lean_lbfgs:LeanLBFGS",
+    cg="conjugate_gradient:PlainCG",
+    preconditioned_cg="conjugate_gradient:PreconditionedCG",
+    mixed_cg="conjugate_gradient:MixedCG",
+    gis="iterative_scaling:IterativeScaling",
+    sgd="stochastic_gradient:SGD",
+    adagrad="stochastic_gradient:AdaGrad",
+    adam="stochastic_gradient:Adam",
+    perceptron="perceptron:Perceptron",
+    passive_aggressive="perceptron:PassiveAggressive",
+)
+
+BACKENDS = Choices(
+    "LDCRF_BACKEND", "lattice.backends", reference="reference", cpu="cpu", cuda="cuda"
+)
+
+# The prefixes of a chunk's first, inner and last token, and of a chunk of one token.
+SCHEMES = {"BIO": "BIIB", "IOB1": "IIII", "BIOES": "BIES", "BILOU": "BILU", "BMES": "BMES"}

@@ -1,0 +1,92 @@
+"""Labelled data in a caller's hands: a corpus that ``read`` gave, or plain lists."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from torch_ldcrf.data.formats.excerpt import Layout
+from torch_ldcrf.data.labels import LabelRules
+from torch_ldcrf.data.reading import LabelledFiles, named_labels
+from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.data.tokens import Token, labelled_from, tokens_of
+from torch_ldcrf.errors import LDCRFError
+
+
+class Corpus(Sequence[tuple[list[Token], list[str]]]):
+    """Labelled sentences from files. Its items are pairs of a sentence and its labels.
+
+    It is read-only: to train on changed data, pass the changed lists.
+    """
+
+    def __init__(self, files: LabelledFiles, keys: Mapping[str, Any]) -> None:
+        self._files, self._keys = files, keys
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of a token's values."""
+        return list(self._files.layout.columns or ())
+
+    @cached_property
+    def sentences(self) -> list[list[Token]]:
+        """Lists of tokens, as ``Tagger.tag`` takes them."""
+        return [row for block in self._files for row in block.split(tokens_of(block))]
+
+    @cached_property
+    def labels(self) -> list[list[str]]:
+        """The label of each token of each sentence."""
+        rules = LabelRules.of(self._keys)
+        return [
+            row
+            for block in self._files
+            if block.labels is not None
+            for row in block.split(rules.filtered(block.labels).strings())
+        ]
+
+    def __len__(self) -> int:
+        return sum(map(len, self._files))
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return list(zip(self.sentences[index], self.labels[index], strict=True))
+        return self.sentences[index], self.labels[index]
+
+    def __repr__(self) -> str:
+        return f"Corpus(sentences={len(self)}, columns={self.columns})"
+
+
+def origin_of(corpus: Corpus) -> tuple[LabelledFiles, Mapping[str, Any]]:
+    """For the package's own modules: the files, and the ``[data]`` keys they were read with."""
+    return corpus._files, corpus._keys
+
+
+def labelled_blocks(
+    X: Any, y: Any, model: Layout, rules: LabelRules, name: str = ""
+) -> tuple[list[Sentences], LabelRules]:
+    """The data with the inputs of a model, and how to read its labels. ``name`` is for errors."""
+    if not isinstance(X, Corpus):
+        blocks = [labelled_from(X, y, model.inputs, name)]
+    elif y is not None:
+        raise LDCRFError("a corpus has its own labels. Pass it alone, or pass its .sentences.")
+    else:
+        files, keys = origin_of(X)
+        blocks, rules = _with_inputs(files, model), LabelRules.of(keys, rules)
+    return [
+        replace(block, labels=named_labels(block.labels, model.label_names))
+        for block in blocks
+        if block.labels is not None
+    ], rules
+
+
+def _with_inputs(files: LabelledFiles, model: Layout) -> list[Sentences]:
+    """Columns are matched by name or, failing that, by place."""
+    ours, wanted = files.layout.inputs, model.inputs
+    if ours is not None and wanted is not None and set(wanted) <= set(ours):
+        places = [ours.index(name) for name in wanted]
+        return [replace(block, columns=[block.columns[i] for i in places]) for block in files]
+    if (ours is None) != (wanted is None) or len(ours or ()) != len(wanted or ()):
+        has, takes = ("features" if n is None else f"({', '.join(n)})" for n in (ours, wanted))
+        raise LDCRFError(f"{files.paths[0]}: its tokens are {has}, but the model takes {takes}")
+    return list(files)

@@ -1,0 +1,47 @@
+"""Tells when PyTorch is recording or transforming a program, so tensors' values cannot be read."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, NoReturn, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import Array
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def is_transformed() -> bool:
+    """Inside ``torch.func.grad``, ``vmap`` and their kin."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_exported() -> bool:
+    """The program is being recorded whole, with no way back to Python."""
+    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+
+
+def constant(array: Array, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """A tensor that is safe to keep, whatever mode its first user was in."""
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
+        return torch.tensor(array, device=device, dtype=dtype)
+
+
+def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """``torch.compiler.disable``, without the seconds that importing the compiler takes."""
+
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        skips = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+        return (torch.compiler.disable(function) if skips else function)(*arguments, **keywords)
+
+    return call
+
+
+def refuse_recording(what: str, way_out: str) -> NoReturn:
+    raise LDCRFError(
+        f"{what} cannot pass through torch.export, torch.func or TorchScript. {way_out}"
+    )

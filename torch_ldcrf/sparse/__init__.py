@@ -1,0 +1,1 @@
+"""The weights of sparse features, without torch: their layout, storage and sums."""
