@@ -54,7 +54,7 @@ def test_a_pickled_drop_in_layer_keeps_its_weights():
     assert layer.decode(emissions) == MODULES["layer"]["decoded"]
 
 
-@pytest.mark.parametrize("name", ["module-v1.pickle", "state-dict-v1.pt"])
+@pytest.mark.parametrize("name", ["module-v1.pickle", "module-v2.pickle", "state-dict-v1.pt"])
 def test_a_used_module_keeps_its_parameters(name):
     """It was cast and then halved, so its parameters differ from those of the model file."""
     tagger, stored = Tagger.load(STORED / "module-v1.safetensors"), MODULES["module"]
