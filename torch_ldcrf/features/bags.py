@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.native.jit import kernel
+from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.ragged import Array, starts_of
 
@@ -82,6 +82,15 @@ def stacked(parts: Sequence[Bags]) -> Bags:
     )
 
 
+@inline
+def is_kept(seed: int, place: int, chance: float) -> bool:
+    """Whether an entry escapes dropout, by SplitMix64."""
+    draw = np.uint64(seed + place) * np.uint64(0x9E3779B97F4A7C15)
+    draw = (draw ^ (draw >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    draw = (draw ^ (draw >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bool(np.float32(np.int32(draw >> np.uint64(40))) >= chance * np.float32(1 << 24))
+
+
 @kernel
 def _gather(bags: Bags, rows: Array, new_ids: Array, dropout: Array, seed: int, out: Bags) -> int:
     size = 0
@@ -94,13 +103,8 @@ def _gather(bags: Bags, rows: Array, new_ids: Array, dropout: Array, seed: int, 
                 continue
             new = at(new_ids, old) if len(new_ids) else old
             kept = new >= 0
-            if len(dropout):  # SplitMix64
-                draw = np.uint64(seed + k) * np.uint64(0x9E3779B97F4A7C15)
-                draw = (draw ^ (draw >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-                draw = (draw ^ (draw >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-                kept &= np.float32(np.int32(draw >> np.uint64(40))) >= at(
-                    dropout, old
-                ) * np.float32(1 << 24)
+            if len(dropout):
+                kept &= is_kept(seed, k, at(dropout, old))
             put(out.ids, size, new)
             if len(bags.values):
                 put(out.values, size, at(bags.values, k))

@@ -17,6 +17,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 intrinsic: Any = extending.intrinsic  # its stub does not know that callers omit the first argument
 
 LANES = 16
+SHORT = 8  # the lanes of a short vector, for rows of weights; arithmetic takes either kind
 
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -24,17 +25,18 @@ _INTS = ir.VectorType(_INT, LANES)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="float32x16")
+    def __init__(self, lanes: int) -> None:
+        super().__init__(name=f"float32x{lanes}")
+        self.layout = ir.VectorType(ir.FloatType(), lanes)
 
 
-_vector = _VectorType()
+_vector, _short = _VectorType(LANES), _VectorType(SHORT)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _FLOATS)
+        super().__init__(manager, numba_type, numba_type.layout)
 
 
 def emit(signature: Any, body: Callable[..., Any]) -> Any:
@@ -58,8 +60,8 @@ def call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _address(builder: Any, data: Any, index: Any) -> Any:
-    return builder.bitcast(builder.gep(data, [index]), _FLOATS.as_pointer())
+def _address(builder: Any, data: Any, index: Any, layout: Any = _FLOATS) -> Any:
+    return builder.bitcast(builder.gep(data, [index]), layout.as_pointer())
 
 
 def broadcast(builder: Any, value: Any, lanes: int = LANES) -> Any:
@@ -73,7 +75,7 @@ def _first_lanes(builder: Any, count: Any) -> Any:
 
 
 def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return call(builder, "llvm.fmuladd.v16f32", _FLOATS, a, b, c)
+    return call(builder, f"llvm.fmuladd.v{a.type.count}f32", a.type, a, b, c)
 
 
 def _constant(value: float) -> Any:
@@ -111,8 +113,19 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    signature = types.void(array, types.intp, _vector)
-    return emit(signature, lambda b, data, i, x: b.store(x, _address(b, data, i), align=4))
+    signature = types.void(array, types.intp, value)
+    return emit(signature, lambda b, data, i, x: b.store(x, _address(b, data, i, x.type), align=4))
+
+
+@intrinsic
+def load_short(_: Any, array: Any, index: Any) -> Any:
+    signature = _short(array, types.intp)
+    return emit(signature, lambda b, data, i: b.load(_address(b, data, i, _short.layout), align=4))
+
+
+@intrinsic
+def splat_short(_: Any, value: Any) -> Any:
+    return emit(_short(types.float32), lambda b, x: broadcast(b, x, SHORT))
 
 
 @intrinsic
@@ -152,7 +165,7 @@ def splat(_: Any, value: Any) -> Any:
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``."""
-    return emit(_vector(_vector, _vector, _vector), _fma)
+    return emit(a(a, a, a), _fma)
 
 
 @intrinsic
@@ -171,7 +184,7 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def sqrt(_: Any, value: Any) -> Any:
-    return emit(_vector(_vector), lambda b, x: call(b, "llvm.sqrt.v16f32", _FLOATS, x))
+    return emit(value(value), lambda b, x: call(b, f"llvm.sqrt.v{x.type.count}f32", x.type, x))
 
 
 @intrinsic
@@ -179,11 +192,13 @@ def total(_: Any, value: Any) -> Any:
     """The sum of the lanes, always added in the same order."""
 
     def body(b: Any, x: Any) -> Any:
-        for half in (8, 4, 2, 1):
-            x = b.fadd(x, b.shuffle_vector(x, x, _INTS([i ^ half for i in range(LANES)])))
+        lanes = range(x.type.count)
+        for half in (half for half in (8, 4, 2, 1) if half in lanes):
+            swapped = ir.VectorType(_INT, len(lanes))([i ^ half for i in lanes])
+            x = b.fadd(x, b.shuffle_vector(x, x, swapped))
         return b.extract_element(x, _INT(0))
 
-    return emit(types.float32(_vector), body)
+    return emit(types.float32(value), body)
 
 
 @intrinsic
@@ -224,9 +239,9 @@ def exp(_: Any, value: Any) -> Any:
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     @type_callable(operation)
     def _result_type(_: Any) -> Any:
-        return lambda a, b: _vector if a == _vector and b == _vector else None
+        return lambda a, b: a if isinstance(a, _VectorType) and a == b else None
 
-    @lower_builtin(operation, _vector, _vector)
+    @lower_builtin(operation, _VectorType, _VectorType)
     def _generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*arguments)
 

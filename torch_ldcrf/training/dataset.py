@@ -134,10 +134,15 @@ class Dataset:
     counts: Array  # [features]: how often each occurs
     squares: Array  # [features]: the sum of its squared values
     store: Store
+    outside: int  # the label of tokens outside all chunks, or -1
 
     @property
     def tokens(self) -> int:
         return sum(len(part.labels) for part in self.parts)
+
+    @property
+    def longest(self) -> int:
+        return max(int(np.diff(part.offsets).max(initial=0)) for part in self.parts)
 
     @classmethod
     def encode(
@@ -162,4 +167,5 @@ class Dataset:
             squares += (
                 np.bincount(ids, values.astype(float) ** 2, len(counts)) if len(values) else here
             )
-        return cls(parts, counts, squares, store)
+        outside = labels.inner.index("O") if "O" in labels.inner else -1
+        return cls(parts, counts, squares, store, outside)

@@ -3,7 +3,6 @@
 import logging
 from pathlib import Path
 
-import numpy as np
 import psutil
 import torch
 
@@ -30,8 +29,7 @@ def check_memory(
     weights, tables = sum(design.sizes().values()), design.tables.values()
     uses = sum(int(data.counts[shape.features].sum()) for shape in tables)
     index_bytes = 8 * copies * (uses + data.tokens * len(tables)) * (config.train.cache_dir is None)
-    longest = max(int(np.diff(part.offsets).max()) for part in data.parts)
-    scores = max(longest, min(design.batch_tokens(), data.tokens)) * (
+    scores = max(data.longest, min(design.batch_tokens(), data.tokens)) * (
         design.graph.num_states + sum(s.width for s in tables)
     )
     needed, free = 4 * vectors * weights + index_bytes + 24 * scores, _free_memory(device)

@@ -42,13 +42,43 @@ class Objective:
         self, model: LDCRF, data: Dataset, settings: TrainConfig, workers: Workers
     ) -> None:
         self.model, self.data, self.settings, self.workers = model, data, settings, workers
-        self.gradient = model.share_gradient()
         self.sentence_keys: list[Array] = []  # by batch: numbers that tell sentences apart
         state_l2 = settings.l2 if settings.state_l2 is None else settings.state_l2
         self.l2 = {
             name: state_l2 if is_hidden(name.split(".")[1]) else settings.l2
             for name in model.design.sizes()
         }
+
+    @cached_property
+    def gradient(self) -> Tensor:
+        """From its first use on, every backward pass adds into this."""
+        return self.model.share_gradient()
+
+    @cached_property
+    def costs(self) -> Array:
+        """``[labels, states]``: added to a token's scores, by its gold label. Empty if all are 0."""
+        graph, settings = self.model.graph, self.settings
+        wrong = np.arange(graph.num_labels)[:, None] != graph.state_label
+        costs = wrong * (settings.margin + settings.miss_cost * (graph.state_label == self.data.outside))
+        return costs[: len(costs) * costs.any()].astype(np.float32)
+
+    def loss(self, batch: Batch) -> Tensor:
+        if not len(self.costs):
+            return self.model.loss(batch)
+        assert batch.gold is not None
+        return self.model.loss(batch, self._hidden_costs[batch.gold.labels])
+
+    @cached_property
+    def _hidden_costs(self) -> Tensor:
+        """By hidden state, and with a last row of zeros for the labels that are not known."""
+        costs = np.zeros((len(self.costs) + 1, self.model.num_states), np.float32)
+        costs[:-1, self.model.graph.last_hidden] = self.costs
+        return torch.from_numpy(costs).to(self.model.device)
+
+    @cached_property
+    def uses(self) -> Array:
+        """How often an epoch is expected to use each feature."""
+        return self.data.counts * (1 - self.dropout if len(self.dropout) else 1)
 
     @cached_property
     def dropout(self) -> Array:
@@ -119,7 +149,7 @@ class Objective:
         total = self.gradient.new_zeros((), dtype=torch.float64)
         with torch.enable_grad():
             for batch in self.batches:
-                loss = self.model.loss(batch)
+                loss = self.loss(batch)
                 if loss.requires_grad:
                     loss.backward()
                 total += loss.detach()

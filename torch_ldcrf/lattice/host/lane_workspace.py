@@ -23,6 +23,8 @@ from torch_ldcrf.native.simd import (
 )
 from torch_ldcrf.ragged import Array
 
+_WORKSPACE_BYTES = 256 << 20
+
 
 class Workspace(NamedTuple):
     """One thread's workspace. Float arrays hold a vector for each entry."""
@@ -41,6 +43,11 @@ class Workspace(NamedTuple):
     tile_group: Array  # where in a position's ``local`` each of those edges has its group
     live: Array  # position * states flags: whether any lane may be in that state
     begin: Array  # each lane's first token
+
+
+def longest_in_lanes(graph: StateGraph, groups: int) -> int:
+    """The longest sequence whose workspace is of a bearable size."""
+    return _WORKSPACE_BYTES // (4 * LANES * (3 * graph.num_states + groups + 3))
 
 
 def make_workspace(graph: StateGraph, length: int, groups: int) -> Workspace:

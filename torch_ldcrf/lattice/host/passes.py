@@ -7,14 +7,13 @@ import numpy as np
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.host import lane_viterbi, lanes, logspace
 from torch_ldcrf.lattice.host.arrays import NO_GOLD, Counts, GoldArrays, ScoreArrays, Sweep
-from torch_ldcrf.lattice.host.lane_workspace import Workspace, make_workspace
+from torch_ldcrf.lattice.host.lane_workspace import Workspace, longest_in_lanes, make_workspace
 from torch_ldcrf.lattice.host.tiles import tiles_of
 from torch_ldcrf.native.jit import pinned
 from torch_ldcrf.native.simd import LANES
 from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array
 
-_WORKSPACE_BYTES = 256 << 20
 _NO_WEIGHTS = np.zeros(0)
 _add_by_lanes, _viterbi_by_lanes = pinned(lanes.add_log_mass), pinned(lane_viterbi.viterbi)
 
@@ -34,7 +33,7 @@ def _work(graph: StateGraph, x: ScoreArrays) -> int:
 def _shares(graph: StateGraph, x: ScoreArrays) -> list[_Share]:
     lengths, groups = x.offsets[1:] - x.offsets[:-1], x.local.shape[1]
     order = (-lengths).argsort(kind="stable")
-    longest = _WORKSPACE_BYTES // (4 * LANES * (3 * graph.num_states + groups + 3))
+    longest = longest_in_lanes(graph, groups)
     too_long = len(order)
     if x.emissions.dtype == np.float32 and len(order):
         too_long = int(np.count_nonzero(lengths > longest)) if lengths[order[0]] > longest else 0

@@ -5,6 +5,8 @@ the weights after each of T updates is w - Σ (t - 1)·Δ[t] / T, so it too need
 The value that they report is the number of wrong tokens in the epoch.
 """
 
+from collections.abc import Iterator
+
 import torch
 
 from torch_ldcrf.config import TrainConfig
@@ -14,9 +16,10 @@ from torch_ldcrf.lattice.ops import total_log_mass
 from torch_ldcrf.lattice.scores import Gold
 from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import at, put
+from torch_ldcrf.nn.batch import Batch
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.objective import Objective, Stalled
-from torch_ldcrf.training.optimisers.online import OnlineMethod, Touched
+from torch_ldcrf.training.optimisers.online import OnlineMethod, Segments, Touched
 
 
 @kernel
@@ -51,10 +54,20 @@ class Perceptron(OnlineMethod):
             raise LDCRFError(
                 f"{self.settings.algorithm} needs a CRF and full labels; use lbfgs or adagrad"
             )
+        if objective.model.device.type != "cpu" or objective.workers.count > 1:
+            raise LDCRFError(f"{self.settings.algorithm} runs in one process on the CPU; use adagrad")
+        self.weights, self._segments = objective.model.weights.clone(), Segments(objective)
         self.lag, self.time = torch.zeros_like(self.weights, dtype=torch.float64), 0
 
     def step_size(self, margin: float, errors: int, squares: float) -> float:
         return 1.0
+
+    def batches(self) -> Iterator[tuple[Batch, list[Touched]]]:
+        model, dropout = self.objective.model, self.objective.dropout
+        for part, batches, seed in self.shuffled():
+            for sentences in batches:
+                batch = part.batch(model, sentences, dropout=dropout, seed=seed)
+                yield batch, self._segments.touched(batch)
 
     def step(self) -> None:
         model, lag, time = self.objective.model, self.lag.clone(), self.time

@@ -5,102 +5,80 @@ answer is an average of the weights after each epoch, in which later epochs coun
 """
 
 import math
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
-import numpy as np
-import torch
+from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
-from torch_ldcrf.native.jit import kernel
-from torch_ldcrf.native.simd import LANES, at, fma, load_first, splat, sqrt, store_first, total
 from torch_ldcrf.ragged import Array
+from torch_ldcrf.training.dataset import Part
+from torch_ldcrf.training.fused import updates
+from torch_ldcrf.training.fused.steps import FusedSteps
 from torch_ldcrf.training.objective import Objective, Stalled
-from torch_ldcrf.training.optimisers.online import OnlineMethod, Touched
+from torch_ldcrf.training.optimisers.base import State
+from torch_ldcrf.training.optimisers.online import OnlineMethod
+from torch_ldcrf.training.optimisers.tensor_steps import TensorSteps
 
-_SGD, _ADAGRAD, _ADAM = range(3)
 
+class Steps(Protocol):
+    """Keeps the moving weights and their ``[moments, weights]``, in whatever layout suits it."""
 
-@kernel
-def _update(
-    rule: int, rate: float, t: Touched, weights: Array, gradient: Array, moments: Array
-) -> float:
-    """Move the touched weights and clear their gradient. Returns its squared norm."""
-    squares = splat(0.0)
-    for i in range(len(t.rows)):
-        row, uses = at(t.rows, i), at(t.uses, i + 1) - at(t.uses, i)
-        prior, end = at(t.priors, row) * uses, at(t.starts, row + 1)
-        for k in range(at(t.starts, row), end, LANES):
-            count = min(end - k, LANES)
-            weight = load_first(weights, k, count)
-            slope = fma(splat(prior), weight, load_first(gradient, k, count))
-            squares = fma(slope, slope, squares)
-            if rule == _SGD:  # A row that a batch uses often takes a shorter step.
-                size = splat(math.sqrt(uses) + rate * prior)
-            elif rule == _ADAGRAD:
-                size = fma(slope, slope, load_first(moments, k, count))
-                store_first(moments, k, count, size)
-                size = sqrt(size + splat(0.1))
-            else:
-                size = fma(
-                    splat(0.001) * slope, slope, splat(0.999) * load_first(moments, k, count)
-                )
-                slope = fma(
-                    splat(0.1), slope, splat(0.9) * load_first(moments, len(weights) + k, count)
-                )
-                store_first(moments, k, count, size)
-                store_first(moments, len(weights) + k, count, slope)
-                size = sqrt(size + splat(1e-4))
-            store_first(weights, k, count, weight - splat(rate) * slope / size)
-            store_first(gradient, k, count, splat(0.0))
-    return total(squares)
+    def load(self, weights: Tensor, moments: Tensor) -> None: ...
+
+    def unload(self, weights: Tensor, moments: Tensor | None = None) -> None: ...
+
+    def run(self, part: Part, batches: list[Array], rate: float, seed: int) -> tuple[float, float]:
+        """Returns the sums of the batches' losses, and of their gradients' squares."""
 
 
 class SGD(OnlineMethod):
-    saved = ("weights", "average", "moments", "epoch")
-    rule: ClassVar[int] = _SGD
+    saved = ("average", "epoch")
+    pool = 8
+    kind: ClassVar[int] = updates.SGD
     default_rate: ClassVar[float] = 0.2
 
     @classmethod
     def vectors(cls, settings: TrainConfig) -> int:
-        return 5 + cls.rule
+        return 4 + 2 * cls.kind
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
-        self.average, self.moments = (
-            self.weights.clone(),
-            self.weights.new_zeros(self.rule, len(self.weights)),
-        )
+        self.average = objective.model.weights.clone()
+        steps = FusedSteps if FusedSteps.serves(objective) else TensorSteps
+        self._steps: Steps = steps(objective, self.kind)
+        self._steps.load(self.average, self.average.new_zeros(0, len(self.average)))
 
     def step(self) -> None:
-        model, loss, squares = self.objective.model, 0.0, 0.0
+        weights, loss, squares = self.objective.model.weights, 0.0, 0.0
         rate = self.settings.learning_rate or self.default_rate
-        rate /= 1 if self.rule == _ADAGRAD else 1 + self.epoch / 5
-        arrays = (
-            model.weights.copy_(self.weights).numpy(),
-            self.objective.gradient.zero_().numpy(),
-            self.moments.numpy(),
-        )
-        for batch, touched in self.batches():
-            with torch.enable_grad():
-                (part := model.loss(batch)).backward()
-            loss += part.item()
-            squares += sum(_update(self.rule, rate, rows, *arrays) for rows in touched)
-            if not np.isfinite(loss + squares):
-                raise Stalled("the loss was not finite")
-        if not np.isfinite(value := loss + self.objective.penalty()):
+        rate /= 1 if self.kind == updates.ADAGRAD else 1 + self.epoch / 5
+        for part, batches, seed in self.shuffled():
+            sums = self._steps.run(part, batches, rate, seed)
+            loss, squares = loss + sums[0], squares + sums[1]
+        self._steps.unload(weights)
+        if not math.isfinite((value := loss + self.objective.penalty()) + squares):
             raise Stalled("the loss was not finite")
         self.value, self.gradient_norm, self.epoch = value, squares**0.5, self.epoch + 1
-        self.average.lerp_(self.weights.copy_(model.weights), 3 / (self.epoch + 2))
+        self.average.lerp_(weights, 3 / (self.epoch + 2))
 
     def publish(self) -> None:
         self.objective.model.weights.copy_(self.average)
 
+    def state(self) -> State:
+        weights, moments = self.average.clone(), self.average.new_zeros(self.kind, len(self.average))
+        self._steps.unload(weights, moments)
+        return super().state() | {"weights": weights, "moments": moments}
+
+    def restore(self, state: State) -> None:
+        super().restore(state)
+        self._steps.load(state["weights"], state["moments"])
+
 
 class AdaGrad(SGD):
-    rule = _ADAGRAD
+    kind = updates.ADAGRAD
     default_rate = 0.2
 
 
 class Adam(SGD):
-    rule = _ADAM
+    kind = updates.ADAM
     default_rate = 0.02

@@ -1,0 +1,59 @@
+"""What the kernels of the fused step read and write, beside the weights."""
+
+from typing import NamedTuple
+
+from torch_ldcrf.features.bags import Bags
+from torch_ldcrf.lattice.host.arrays import Counts, GoldArrays, ScoreArrays
+from torch_ldcrf.lattice.host.lane_workspace import Workspace
+from torch_ldcrf.ragged import Array
+
+
+class Schedule(NamedTuple):
+    """The sentences of one part, in the order in which they are trained on."""
+
+    bags: Bags
+    gold: GoldArrays
+    first_tokens: Array  # [sentences]: where each begins in the part
+    batches: Array  # [batches + 1]: the sentences of each
+    offsets: Array  # [sentences + 1]: a running count of tokens
+    entries: Array  # [sentences + 1]: a running count of features
+    weights: Array  # [2, sentences]: for the free pass, and negated for the gold pass
+    values: Array  # [2, sentences]: where the two passes leave log Z
+    seed: int  # of the dropout
+
+
+class Rule(NamedTuple):
+    kind: int
+    rate: float
+    tokens: int  # in an epoch
+    one_path: bool  # the gold labels fix the hidden path
+    slices: int  # how many tasks a lookup or an update is cut into
+    bundles: int  # in a batch, at most
+    costs: Array  # [labels, states]: added to a token's scores by its gold label; or empty
+
+
+class Shared(NamedTuple):
+    """One batch, as all threads see it."""
+
+    scores: ScoreArrays
+    gold: GoldArrays
+    counts: Counts  # its rows of shared counts are [bundles, edges]
+    gradient: Array  # [tokens, columns]
+    features: Array  # [entries]; -1 where dropped
+    tokens: Array  # [entries]
+    values: Array  # [entries], or empty
+    squares: Array  # [slices + 1]: of the gradients so far
+
+
+class Own(NamedTuple):
+    """One thread's workspace."""
+
+    lanes: Workspace
+    alpha: Array
+    work: Array
+    order: Array  # 0, 1, 2, ...
+    offsets: Array  # of the batch at hand
+    sums: Array  # the columns of one token, or the gradient of one row
+    known: Array  # a hash map from a feature to its number among the distinct ones, plus 1
+    distinct: Array  # [features of a batch, 4]: its id, last entry, uses, and slot in the map
+    earlier: Array  # [entries]: the entry before with the same feature, or -1

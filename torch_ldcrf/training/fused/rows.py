@@ -1,0 +1,116 @@
+"""The weights as the fused step keeps them: each row beside its moments, in whole short vectors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.native.jit import kernel
+from torch_ldcrf.native.simd import SHORT, at, put
+from torch_ldcrf.ragged import Array, members, starts_of
+from torch_ldcrf.sparse.design import Design, Routes
+
+DROPOUT, RARITY, PLACES = range(3)  # the fields of a feature's record
+
+
+class Rows(NamedTuple):
+    """A row of n short vectors at place p has its weights from ``store[p * SHORT * slots]`` on,
+    and then each of its moments, n vectors further. All tables' columns are numbered in one run.
+    """
+
+    store: Array
+    slots: int  # 1, and 1 more for each moment
+    records: Array  # [features, 2 + tables] int32: two floats, then each row's place or -1
+    numbers: Array  # the same memory as float32; RARITY is 1 over the uses in an epoch
+    first_column: Array  # [tables + 1]
+    is_supported: Array  # [tables]
+    priors: Array  # [tables + transition scopes]: 2·l2
+    sizes: Array  # by place: the cells of a supported row
+    columns: Array  # by place * SHORT: their columns
+    to_states: Array  # [pairs, 2]: a column, and a state that it scores
+    to_groups: Array  # the same for groups of edges
+    transition_places: Array  # [transition scopes + 1]
+    edge_cells: Array  # [transition scopes, edges]: which cell of that row scores the edge, or -1
+
+
+class Layout(NamedTuple):
+    rows: Rows
+    starts: Array  # [all rows + 1]: where each lies in the flat vector of weights
+    places: Array  # [all rows + 1]
+
+    @classmethod
+    def of(
+        cls, design: Design, slots: int, l2: dict[str, float], dropout: Array, uses: Array
+    ) -> "Layout":
+        """``dropout`` and ``uses`` have each feature's chance to be left out, and expected uses."""
+        routes, names = Routes.of(design), [name.split(".") for name in design.sizes()]
+        scopes = [scope for family, scope in names if family == "tables"]
+        shapes = [design.tables[scope] for scope in scopes]
+        shared = [len(design.transitions[scope]) for _, scope in names[len(scopes) :]]
+        sizes = np.concatenate([*(np.diff(s.row_starts()) for s in shapes), shared]).astype(np.int64)
+        starts, places = starts_of(sizes), starts_of(-(-sizes // SHORT))
+        first_row = starts_of([len(shape.features) for shape in shapes])
+        first_column = SHORT * starts_of([-(-shape.width // SHORT) for shape in shapes])
+
+        records = np.full((design.num_features, PLACES + len(shapes)), -1, np.int32)
+        numbers = records.view(np.float32)
+        numbers[:, DROPOUT], numbers[:, RARITY] = dropout, 1 / np.maximum(uses, 1e-3)
+        is_supported = np.array([shape.support is not None for shape in shapes], np.uint8)
+        room = (int(places[-1]) + 1) * is_supported.any()
+        own_sizes, columns = np.zeros(room, np.int32), np.zeros(room * SHORT, np.int32)
+        for table, shape in enumerate(shapes):
+            own = np.arange(first_row[table], first_row[table + 1])
+            records[shape.features, PLACES + table] = np.where(sizes[own] > 0, places[own], -1)
+            if shape.support is not None:
+                own = own[sizes[own] > 0]
+                own_sizes[places[own]] = sizes[own]
+                cells = members(starts, own)[0] + np.repeat(SHORT * places[own] - starts[own], sizes[own])
+                columns[cells] = shape.support.ids + first_column[table]
+
+        pairs: list[list[tuple[int, int]]] = [[], []]
+        for scope, on_edges, column, _ in routes.tables:
+            first = first_column[scopes.index(scope)]
+            pairs[on_edges] += [(first + c, slot) for slot, c in enumerate(column.tolist()) if c >= 0]
+        to_states, to_groups = (np.array(part, np.int32).reshape(-1, 2) for part in pairs)
+        cells = routes.edge_weight - starts_of(shared)[:-1, None]
+        rows = Rows(
+            _aligned_zeros(int(places[-1]) * SHORT * slots),
+            slots,
+            records,
+            numbers,
+            first_column,
+            is_supported,
+            np.array([2 * l2[name] for name in design.sizes()], np.float32),
+            own_sizes,
+            columns,
+            to_states,
+            to_groups,
+            places[first_row[-1] :].copy(),
+            np.where(routes.edge_weight < sum(shared), cells, -1).astype(np.int32),
+        )
+        return cls(rows, starts, places)
+
+    def write(self, slot: int, flat: Array) -> None:
+        _copy(self.starts, self.places, self.rows.slots, slot, flat, self.rows.store, True)
+
+    def read(self, slot: int, flat: Array) -> None:
+        _copy(self.starts, self.places, self.rows.slots, slot, flat, self.rows.store, False)
+
+
+def _aligned_zeros(size: int) -> Array:
+    memory = np.zeros(size + 16, np.float32)
+    return memory[-memory.ctypes.data // 4 % 16 :][:size]
+
+
+@kernel
+def _copy(
+    starts: Array, places: Array, slots: int, slot: int, flat: Array, store: Array, inward: bool
+) -> None:
+    for row in range(len(starts) - 1):
+        place, first = at(places, row), at(starts, row)
+        kept = SHORT * (place * slots + slot * (at(places, row + 1) - place))
+        if inward:
+            for i in range(at(starts, row + 1) - first):
+                put(store, kept + i, at(flat, first + i))
+        else:
+            for i in range(at(starts, row + 1) - first):
+                put(flat, first + i, at(store, kept + i))

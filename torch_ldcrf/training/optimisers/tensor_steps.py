@@ -1,0 +1,83 @@
+"""Mini-batch steps by autograd, on any device. Nothing waits for it until the part is done.
+
+This is the plain statement of what ``training.fused`` does on the CPU.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ldcrf.ragged import Array
+from torch_ldcrf.training.dataset import Part
+from torch_ldcrf.training.fused.updates import (
+    ADAGRAD,
+    ADAGRAD_FLOOR,
+    ADAM_FLOOR,
+    ADAM_SLOPES,
+    ADAM_SQUARES,
+    SGD,
+)
+from torch_ldcrf.training.objective import Objective
+from torch_ldcrf.training.optimisers.online import Segments, Touched
+
+
+class TensorSteps:
+    """See ``stochastic_gradient.Steps``."""
+
+    def __init__(self, objective: Objective, kind: int) -> None:
+        self._objective, self._kind, self._segments = objective, kind, Segments(objective)
+        self._weights, self._gradient = objective.model.weights, objective.gradient.zero_()
+        self._own, self._moments = self._weights.clone(), self._weights.new_zeros(kind, len(self._weights))
+
+    def load(self, weights: Tensor, moments: Tensor) -> None:
+        self._own.copy_(weights)
+        self._moments[: len(moments)] = moments
+
+    def unload(self, weights: Tensor, moments: Tensor | None = None) -> None:
+        weights.copy_(self._own)
+        if moments is not None:
+            moments.copy_(self._moments)
+
+    def run(self, part: Part, batches: list[Array], rate: float, seed: int) -> tuple[float, float]:
+        objective, sums = self._objective, self._weights.new_zeros(2, dtype=torch.float64)
+        self._weights.copy_(self._own)
+        for sentences in batches:
+            batch = part.batch(objective.model, sentences, dropout=objective.dropout, seed=seed)
+            with torch.enable_grad():
+                if (loss := objective.loss(batch)).requires_grad:
+                    loss.backward()
+            sums[0] += loss.detach()
+            sums[1] += self._move(self._segments.touched(batch), rate)
+        self._own.copy_(self._weights)
+        loss_sum, squares = sums.tolist()
+        return loss_sum, squares
+
+    def _move(self, touched: list[Touched], rate: float) -> Tensor:
+        """Move the touched weights and clear their gradient. Returns its squared norm."""
+        by_row = [
+            (t.starts[t.rows], t.starts[t.rows + 1] - t.starts[t.rows], np.diff(t.uses), t.priors[t.rows])
+            for t in touched
+        ]
+        starts, sizes, uses, priors = map(np.concatenate, zip(*by_row, strict=True))
+        count, device = int(sizes.sum()), self._weights.device
+        shifts, lengths, row_uses, row_priors = (
+            torch.from_numpy(array).to(device, non_blocking=True)
+            for array in (starts - (sizes.cumsum() - sizes), sizes, uses.astype(np.float32), priors)
+        )
+        row = torch.repeat_interleave(lengths, output_size=count)
+        cells, prior = shifts[row] + torch.arange(count, device=device), (row_priors * row_uses)[row]
+        weights = self._weights[cells]
+        slope = self._gradient[cells] + prior * weights
+        squares = slope.square()
+        if self._kind == SGD:
+            size = row_uses[row].sqrt() + rate * prior
+        elif self._kind == ADAGRAD:
+            self._moments[0, cells] = size = self._moments[0, cells] + squares
+            size = (size + ADAGRAD_FLOOR).sqrt()
+        else:
+            self._moments[0, cells] = size = self._moments[0, cells].lerp(squares, ADAM_SQUARES)
+            self._moments[1, cells] = slope = self._moments[1, cells].lerp(slope, ADAM_SLOPES)
+            size = (size + ADAM_FLOOR).sqrt()
+        self._weights[cells] = weights - rate * slope / size
+        self._gradient.index_fill_(0, cells, 0)
+        return squares.sum()
