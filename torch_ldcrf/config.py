@@ -128,6 +128,7 @@ class TrainConfig(Section):
     rare_dropout: Amount = 0.0
     margin: Annotated[float, Field(ge=0, le=100)] = 0.0
     miss_cost: Annotated[float, Field(ge=0, le=100)] = 0.0
+    final_scale: Annotated[float, Field(gt=0, le=100)] = 1.0
     copies: Annotated[int, Field(ge=1, le=100)] = 3
     batch_size: Positive = 32
     learning_rate: Annotated[float, Field(gt=0)] | None = None

@@ -18,9 +18,13 @@ _HEADER_KEY = "torch_ldcrf"  # one key only, since safetensors writes several in
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a temporary path, and move it over ``path`` once it is safely on disk."""
-    partial = path.with_name(f".{path.name}.partial")
+def replacing(path: Path, shared: bool = False) -> Iterator[Path]:
+    """Yield a temporary path, and move it over ``path`` once it is safely on disk.
+
+    If other processes may write the file at the same time, it is ``shared``, and each takes a name
+    of its own. Otherwise the name is fixed, so that the next run removes what a killed one left.
+    """
+    partial = path.with_name(f".{path.name}{f'.{os.urandom(8).hex()}' * shared}.partial")
     try:
         partial.touch()
         mode = partial.stat().st_mode
@@ -44,8 +48,8 @@ def make_folder(path: Path) -> None:
         raise LDCRFError(f"{path}: cannot make this folder: {error.strerror}") from None
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as partial:
+def write_text(path: Path, text: str, shared: bool = False) -> None:
+    with replacing(path, shared) as partial:
         partial.write_text(text, encoding="utf-8", errors="replace")
 
 

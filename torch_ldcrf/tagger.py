@@ -108,7 +108,7 @@ class Tagger:
 
         ``X`` may also be pairs of a sentence and its labels, as a ``DataLoader`` collates them.
         """
-        from torch_ldcrf.training.dataset import Part
+        from torch_ldcrf.training.parts import Part
 
         engine = self._engine
         blocks, rules = labelled_blocks(X, y, engine.layout, engine.rules())

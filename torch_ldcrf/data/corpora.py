@@ -122,5 +122,5 @@ def corpus_file(corpus: str, file: str) -> Path:
     if not path.exists():
         text = download(file, cache)
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_text(path, text)
+        write_text(path, text, shared=True)
     return path

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count, pairwise
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.ragged import Array, members, runs
+from torch_ldcrf.ragged import Array, members, runs, starts_of
 
 
 def intern(items: Iterable[Hashable]) -> tuple[list[Any], Array]:
@@ -124,6 +124,24 @@ class Sentences:
                 token, f"expected a number, found {column.values[column.ids[token]]!r}"
             )
         return parsed
+
+
+def joined_columns(columns: Sequence[Column]) -> Column:
+    bases = starts_of([len(column.values) for column in columns])
+    ids = np.concatenate([column.ids + base for column, base in zip(columns, bases, strict=False)])
+    return Column([value for column in columns for value in column.values], ids).map(str)
+
+
+def concatenated(blocks: Iterable[Sentences]) -> Sentences:
+    """Labelled blocks of columns as one, without their places in the files."""
+    parts = list(blocks)
+    if len(parts) == 1:
+        return parts[0]
+    fields = zip(*([*part.columns, part.labels] for part in parts), strict=True)
+    *columns, labels = map(joined_columns, fields)
+    offsets = starts_of(np.concatenate([np.diff(part.offsets) for part in parts]))
+    weights = [np.ones(len(part)) if part.weights is None else part.weights for part in parts]
+    return Sentences(columns, offsets, labels, weights=np.concatenate(weights))
 
 
 def _number(text: str) -> float:

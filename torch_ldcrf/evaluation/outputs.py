@@ -10,7 +10,7 @@ from torch_ldcrf.data.formats import detect_format
 from torch_ldcrf.data.formats.excerpt import PREDICTED, Excerpt, Layout
 from torch_ldcrf.data.labels import LabelRules
 from torch_ldcrf.data.reading import field_index
-from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.data.sentences import Column, joined_columns
 from torch_ldcrf.data.text import Source
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array, starts_of
@@ -26,12 +26,6 @@ class Output(NamedTuple):
     def only(self, chunk_types: list[str] | None) -> "Output":
         rules = LabelRules(chunk_types)
         return self._replace(gold=rules.filtered(self.gold), found=rules.filtered(self.found))
-
-
-def _joined(columns: list[Column]) -> Column:
-    bases = starts_of([len(column.values) for column in columns])
-    ids = np.concatenate([column.ids + base for column, base in zip(columns, bases, strict=False)])
-    return Column([value for column in columns for value in column.values], ids).map(str)
 
 
 def _fields(source: Source, excerpt: Excerpt, layout: Layout, needs_gold: bool) -> tuple[int, int]:
@@ -71,8 +65,8 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
         raise LDCRFError(f"{source.name}: the file is empty: it has no tokens")
     return Output(
         source.name,
-        _joined(gold),
-        _joined(found),
+        joined_columns(gold),
+        joined_columns(found),
         starts_of(np.concatenate(lengths)),
         np.concatenate(lines),
     )

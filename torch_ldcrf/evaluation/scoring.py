@@ -41,20 +41,20 @@ def score(
     options: Mapping[str, Any] | None = None,
     emissions: Emissions = None,
 ) -> Tally:
-    """Tokens whose gold label is not fully known are left out."""
     tally, done = Tally(chunked=forms_chunks(engine.labels.outer)), 0
     if emissions is not None:
         emissions = engine.emission_array(emissions, sum(block.tokens for block in blocks))
     for block in blocks:
-        assert block.labels is not None
         extra = None if emissions is None else emissions[done : done + block.tokens]
-        found = engine.predict(block, decoder, options, extra)[0]
-        gold, found = rules.filtered(block.labels), LabelRules(rules.chunk_types).filtered(found)
-        known = np.flatnonzero(
-            ~np.array([rules.is_partial(text) for text in gold.values], bool)[gold.ids]
-        )
-        offsets, done = np.searchsorted(known, block.offsets), done + block.tokens
-        tally.add(
-            Column(gold.values, gold.ids[known]), Column(found.values, found.ids[known]), offsets
-        )
+        add_block(tally, block, engine.predict(block, decoder, options, extra)[0], rules)
+        done += block.tokens
     return tally
+
+
+def add_block(tally: Tally, block: Sentences, found: Column, rules: LabelRules) -> None:
+    """Tokens whose gold label is not fully known are left out."""
+    assert block.labels is not None
+    gold, found = rules.filtered(block.labels), LabelRules(rules.chunk_types).filtered(found)
+    known = np.flatnonzero(~np.array([rules.is_partial(y) for y in gold.values], bool)[gold.ids])
+    offsets = np.searchsorted(known, block.offsets)
+    tally.add(Column(gold.values, gold.ids[known]), Column(found.values, found.ids[known]), offsets)

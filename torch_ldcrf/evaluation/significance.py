@@ -33,3 +33,14 @@ def f1_difference_interval(
     f1 = 200 * sums[..., 2] / np.maximum(sums[..., 0] + sums[..., 1], 1)
     low, high = np.percentile(f1[:, 1] - f1[:, 0], [2.5, 97.5])
     return float(low), float(high)
+
+
+def f1_difference_error(first: Array, second: Array) -> float:
+    """The standard error of that difference, from how far each sentence moves it."""
+
+    def influence(counts: Array) -> Array:
+        sizes = counts[:, 0] + counts[:, 1]
+        total = max(sizes.sum(), 1)
+        return 200 * (counts[:, 2] - counts[:, 2].sum() / total * sizes) / total
+
+    return float(np.linalg.norm(influence(second) - influence(first)))

@@ -27,6 +27,10 @@ class Bags(NamedTuple):
     def rows(self) -> int:
         return len(self.starts) - 1
 
+    @classmethod
+    def empty(cls, rows: int) -> Bags:
+        return cls(np.zeros(rows + 1, np.int64), _SAME_IDS)
+
     def owners(self) -> Array:
         return np.repeat(np.arange(self.rows), np.diff(self.starts))
 
@@ -39,11 +43,12 @@ class Bags(NamedTuple):
         new_ids: Array = _SAME_IDS,
         dropout: Array = ONES,
         seed: int = 0,
+        shifts: Array = _ALL_ROWS,
     ) -> Bags:
         """Some rows (default: all), renumbered by ``new_ids``, without the ids that become -1.
 
         Each entry is also left out with the chance ``dropout[id]``, by a draw that depends only on
-        the seed and on its place in these bags.
+        the seed and on its place in these bags, plus the chosen row's shift if there are any.
         """
         count = len(rows) or self.rows
         room = (
@@ -51,7 +56,7 @@ class Bags(NamedTuple):
         )
         values = np.empty(room + 1, np.float32) if len(self.values) else ONES
         out = Bags(np.empty(count + 1, np.int64), np.empty(room + 1, np.int32), values)
-        size = _gather(self, rows, new_ids, dropout, seed, out)
+        size = _gather(self, rows, new_ids, dropout, seed, shifts, out)
         return Bags(out.starts, out.ids[:size], out.values[:size])
 
     def transposed(self, places: Array) -> tuple[Array, Bags]:
@@ -70,6 +75,13 @@ class Bags(NamedTuple):
 
 
 NO_BAGS = Bags(_ALL_ROWS, _SAME_IDS)  # for kernels, in place of None
+
+
+def first_uses(ids: Array, known: int) -> Array:
+    """Where each id from ``known`` on first occurs, given that they first occur in order."""
+    fresh = np.flatnonzero(ids >= known)
+    highest = np.maximum.accumulate(ids[fresh])
+    return fresh[np.diff(highest, prepend=known - 1) > 0]
 
 
 def stacked(parts: Sequence[Bags]) -> Bags:
@@ -92,7 +104,9 @@ def is_kept(seed: int, place: int, chance: float) -> bool:
 
 
 @kernel
-def _gather(bags: Bags, rows: Array, new_ids: Array, dropout: Array, seed: int, out: Bags) -> int:
+def _gather(
+    bags: Bags, rows: Array, new_ids: Array, dropout: Array, seed: int, shifts: Array, out: Bags
+) -> int:
     size = 0
     put(out.starts, 0, 0)
     for i in range(len(out.starts) - 1):
@@ -104,7 +118,7 @@ def _gather(bags: Bags, rows: Array, new_ids: Array, dropout: Array, seed: int, 
             new = at(new_ids, old) if len(new_ids) else old
             kept = new >= 0
             if len(dropout):
-                kept &= is_kept(seed, k, at(dropout, old))
+                kept &= is_kept(seed, k + (at(shifts, i) if len(shifts) else 0), at(dropout, old))
             put(out.ids, size, new)
             if len(bags.values):
                 put(out.values, size, at(bags.values, k))

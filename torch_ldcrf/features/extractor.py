@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.data.sentences import Attributes, Column, Sentences
 from torch_ldcrf.data.text import composed
-from torch_ldcrf.features.bags import ONES, Bags, stacked
+from torch_ldcrf.features.bags import ONES, Bags, first_uses, stacked
 from torch_ldcrf.features.expansion import CUES, NO_ORIGINS, Cells, Program, expand, spell
 from torch_ldcrf.features.keys import KeyNumbers, Strings, hashed, joined, separated
 from torch_ldcrf.features.one_sentence import SentenceExtractor
@@ -18,16 +18,17 @@ from torch_ldcrf.features.templates import Template, View, template_from_json
 from torch_ldcrf.features.transforms import WordList, transformed
 from torch_ldcrf.files import Arrays
 from torch_ldcrf.native.threads import count_parts, run_parts, share
-from torch_ldcrf.ragged import Array, starts_of
+from torch_ldcrf.ragged import Array, members, starts_of
 
 _NO_TEXT = np.zeros(0, np.uint8)
 
 
-def _first_uses(ids: Array, known: int) -> Array:
-    """Where each id from ``known`` on first occurs, given that they first occur in order."""
-    fresh = np.flatnonzero(ids >= known)
-    highest = np.maximum.accumulate(ids[fresh])
-    return fresh[np.diff(highest, prepend=known - 1) > 0]
+class Vocabulary(NamedTuple):
+    """What one worker's extractor has learnt."""
+
+    names: Array  # as ``keys.joined`` packs them
+    template_of: Array
+    first_sentence: Array  # that each feature occurs in
 
 
 class Extractor:
@@ -117,13 +118,13 @@ class Extractor:
         if block.attributes is not None:
             names = list(map(composed, block.attributes.names.values))
             ids = self._vocabulary.add(hashed(joined(names)).keys)
-            self._names.append(joined([names[i] for i in _first_uses(ids, known).tolist()]))
+            self._names.append(joined([names[i] for i in first_uses(ids, known).tolist()]))
             self.template_of = np.zeros(len(self), np.int32)
             return _attribute_bags(block.attributes, ids)
         cells, pool = self._cells(block)
         starts, keys, values, origins = self._expand(cells, pool, traced=True)
         ids = self._vocabulary.add(keys)
-        first = _first_uses(ids, known)
+        first = first_uses(ids, known)
         tokens = np.searchsorted(starts, first, side="right") - 1
         sentences = np.searchsorted(block.offsets, tokens, side="right") - 1
         places = np.column_stack([origins[first], tokens, sentences])
@@ -132,6 +133,22 @@ class Extractor:
         self._names.append(text)
         self.template_of = np.concatenate([self.template_of, origins[first] // CUES])
         return Bags(starts, ids, values)
+
+    def vocabulary(self, first_sentence: Array) -> Vocabulary:
+        return Vocabulary(np.concatenate(self._names), self.template_of, first_sentence)
+
+    def merge(self, vocabularies: Sequence[Vocabulary]) -> list[Array]:
+        """Take the vocabulary that one pass over all their sentences would give.
+
+        Returns the new ids of each one's features.
+        """
+        text, template_of, first_sentence = map(np.concatenate, zip(*vocabularies, strict=True))
+        strings, order = hashed(text), first_sentence.argsort(kind="stable")
+        self._vocabulary, ids = KeyNumbers(len(order) // 2), np.empty(len(order), np.int32)
+        ids[order] = self._vocabulary.add(strings.keys[order])
+        kept = order[first_uses(ids[order], 0)]
+        self._names, self.template_of = [text[members(strings.starts, kept)[0]]], template_of[kept]
+        return np.split(ids, np.cumsum([len(v.template_of) for v in vocabularies])[:-1])
 
     def _find(self, names: list[str]) -> Array:
         """The id of each name or else of an equal one, whose accents are spelled another way."""

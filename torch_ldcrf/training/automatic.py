@@ -1,16 +1,19 @@
-"""Features and settings for data that comes with none. Keys that the user has set always win."""
+"""Features and settings for data that comes with none. Keys that the user has set always win.
 
-import logging
+They follow from the data and those keys alone. ``trials`` then lets held-out data revise some.
+"""
+
 import re
 
 from torch_ldcrf.config import Config, FeatureGroup, TrainConfig
 from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import Survey
 from torch_ldcrf.data.sentences import Column, Sentences
+from torch_ldcrf.native.simd import LANES
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_BATCH_KEYS = {"max_iter", "tolerance", "period", "history", "l1", "precondition", "copies"}
-log = logging.getLogger(__name__)
+_BATCH_KEYS = {"tolerance", "period", "history", "l1", "precondition", "copies"}
+_TRIAL_TOKENS = 15_000  # With fewer, what could be held out is too small to tell settings apart.
 
 
 def _word_templates(word: str) -> list[str]:
@@ -19,11 +22,10 @@ def _word_templates(word: str) -> list[str]:
         f"{word}[0]",
         f"{word}[-2..2]{folded}",
         f"{word}[-2..1]{folded} {word}[-1..2]{folded}",
-        f"{word}[-2..2]|shape",
+        f"{word}[-1..1]|shape",
         f"{word}[-1..0]|shape {word}[0..1]|shape",
-        f"{word}[-1]|shape {word}[0]|shape {word}[1]|shape",
         f"{word}[0]|outline",
-        *(f"{word}[0]{folded}|{end}:{n}" for end in ("prefix", "suffix") for n in (1, 2, 3, 4)),
+        *(f"{word}[0]{folded}|{end}:{n}" for end in ("prefix", "suffix") for n in range(1, 6)),
         f"{word}[-1]{folded}|suffix:3",
         f"{word}[1]{folded}|suffix:3",
     ]
@@ -64,7 +66,13 @@ def _templates(names: list[str], sample: Sentences, short: bool) -> list[str]:
     return templates
 
 
-def _trainer(train: TrainConfig, survey: Survey, can_be_online: bool) -> TrainConfig:
+def _batch_size(survey: Survey) -> int:
+    """A hundred updates an epoch, of 200 to 750 tokens. Whole bundles waste no vector lanes."""
+    wanted = min(max(survey.tokens / 100, 200), 750) * survey.sentences / survey.tokens
+    return 2 * LANES if wanted >= LANES else LANES if wanted >= LANES / 2 else max(1, round(wanted))
+
+
+def _trainer(train: TrainConfig, survey: Survey, can_be_online: bool, chain: bool) -> TrainConfig:
     """AdaGrad draws new dropout in each epoch, which L-BFGS can only imitate with copies."""
     if "algorithm" in train.model_fields_set:
         can_be_online = train.algorithm == "adagrad"
@@ -72,40 +80,67 @@ def _trainer(train: TrainConfig, survey: Survey, can_be_online: bool) -> TrainCo
         can_be_online = False
     if not can_be_online:
         return train.by_default(l2=0.1, max_iter=100)
-    batch_tokens = min(max(survey.tokens / 100, 200), 750)
+    has_chunks = survey.scheme is not None and "O" in survey.counts
     return train.by_default(
         algorithm="adagrad",
         l2=0.05,
         learning_rate=0.25,
-        dropout=0.3,
-        rare_dropout=1.0,
-        max_iter=20 if survey.tokens < 100_000 else 15 if survey.tokens < 300_000 else 10,
-        batch_size=max(1, round(batch_tokens * survey.sentences / survey.tokens)),
+        dropout=0.25,
+        rare_dropout=1.5,
+        margin=2.5 * chain,
+        miss_cost=2.5 * chain * has_chunks,
+        final_scale=0.65 if chain else 1.0,
+        max_iter=20,
+        batch_size=_batch_size(survey),
     )
 
 
+def is_automatic(config: Config, layout: Layout) -> bool:
+    return not (config.features or config.model.template or layout.format == "crfsuite")
+
+
 def with_automatic_settings(
-    config: Config, layout: Layout, survey: Survey, sample: Sentences, on_one_cpu: bool
+    config: Config, layout: Layout, survey: Survey, sample: Sentences
 ) -> Config:
-    if config.features or config.model.template or layout.format == "crfsuite":
+    if not is_automatic(config, layout):
         return config
     labels, cells = len(survey.counts), survey.tokens * len(survey.counts)
     short = survey.tokens < 16 * survey.sentences and config.triggers is None
     templates = _templates(list(layout.columns or ()), sample, short)
     # Updates need many sequences, and dropping one of a few measurements would lose too much.
-    is_text = not all(map(_is_measurement, sample.columns))
-    train = _trainer(config.train, survey, on_one_cpu and is_text and survey.sentences >= 100)
-    online, chain = train.algorithm == "adagrad", config.model.kind == "crf"
+    is_text, chain = not all(map(_is_measurement, sample.columns)), config.model.kind == "crf"
+    train = _trainer(config.train, survey, is_text and survey.sentences >= 100, chain)
+    online = train.algorithm == "adagrad"
     model = config.model.by_default(
-        states=2 if online and chain and labels <= 15 and survey.tokens >= 100_000 else 1,
         bioes=chain and config.model.constraints and survey.scheme == "BIO" and labels <= 25,
         supported=not online or cells > 20_000_000,
         min_count=2 if online and cells > 3_000_000 else 1,
     )
-    log.info(f"chose the features: {', '.join(templates)}")
-    log.info(
-        f"chose states = {model.states}, bioes = {model.bioes}, supported = {model.supported}, "
-        f"min_count = {model.min_count}, algorithm = {train.algorithm}, l2 = {train.l2}, "
-        f"dropout = {train.dropout}, max_iter = {train.max_iter}"
-    )
     return config.but(features=[FeatureGroup(templates=templates)], model=model, train=train)
+
+
+def leaves_choices(given: Config, filled: Config, survey: Survey) -> bool:
+    """Whether trials should follow. They would judge triggers and a given start wrongly."""
+    is_plain = filled.model.kind == "crf" and not (filled.triggers or filled.train.init_from)
+    is_large = survey.tokens >= _TRIAL_TOKENS and survey.sentences >= 100
+    return (
+        given.features != filled.features
+        and filled.train.algorithm == "adagrad"
+        and is_plain
+        and is_large
+    )
+
+
+def describe_choices(config: Config) -> list[str]:
+    shown = {
+        "model": ("states", "bioes", "supported", "min_count"),
+        "train": ("algorithm", "l2", "dropout", "margin", "miss_cost", "final_scale", "max_iter"),
+        "decode": ("decoder", "threshold")[: 1 + (config.decode.decoder == "span")],
+    }
+    keys = (
+        f"{key} = {getattr(getattr(config, name), key)}" for name in shown for key in shown[name]
+    )
+    return [
+        f"chose the features: {', '.join(config.features[0].templates)}",
+        f"chose {', '.join(keys)}",
+    ]

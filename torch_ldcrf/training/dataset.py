@@ -1,171 +1,160 @@
-"""The training data as feature ids and label ids, in memory or mapped from disk."""
+"""The training data as feature ids and label ids. Each worker holds its own share of it."""
 
 from __future__ import annotations
 
-import tempfile
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.data.labels import LabelRules, LabelSet
 from torch_ldcrf.data.sentences import Sentences
-from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.features.bags import Bags, stacked
+from torch_ldcrf.features.bags import Bags, first_uses
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.lattice.graph import Constraints
-from torch_ldcrf.nn.batch import Batch
-from torch_ldcrf.nn.model import LDCRF
-from torch_ldcrf.ragged import Array, members, starts_of
+from torch_ldcrf.ragged import Array, starts_of
+from torch_ldcrf.training.parts import Part
+from torch_ldcrf.training.store import Store
+from torch_ldcrf.training.workers import Workers
 
-_PART_TOKENS = 500_000
-_MAPPING_BYTES = 1 << 30
-
-
-class Store:
-    """Keeps arrays where they are or, given a folder, in files that vanish with the process."""
-
-    def __init__(self, folder: str | None) -> None:
-        self.folder = folder
-        self._file: Any = None
-        self._mapping = np.zeros(0, np.uint8)
-
-    def keep(self, item: Any) -> Any:
-        """An array, or a tuple of any depth, with the arrays moved to the store."""
-        if self.folder is None:
-            return item
-        if isinstance(item, tuple):
-            kept = map(self.keep, item)
-            return type(item)(*kept) if hasattr(item, "_fields") else tuple(kept)
-        if not isinstance(item, np.ndarray) or item.size == 0:
-            return item
-        try:
-            if self._file is None or self._file.tell() + item.nbytes > len(self._mapping):
-                # One mapping serves many arrays, as a process may have only so many.
-                self._file = tempfile.TemporaryFile(dir=self.folder)  # noqa: SIM115
-                size = max(_MAPPING_BYTES, item.nbytes + 64)
-                self._mapping = np.asarray(np.memmap(self._file, np.uint8, "w+", shape=size))
-                self._file.seek(0)
-            begin = self._file.tell()
-            self._file.write(
-                np.ascontiguousarray(item).data
-            )  # unlike the mapping, reports a full disk
-            self._file.flush()
-            self._file.seek(-item.nbytes % 64, 1)
-        except OSError as error:
-            raise LDCRFError(f"{self.folder}: cannot write the cache: {error.strerror}") from None
-        return self._mapping[begin : begin + item.nbytes].view(item.dtype).reshape(item.shape)
+_PIECE_TOKENS, _PART_TOKENS = 100_000, 500_000
+log = logging.getLogger(__name__)
 
 
-class Part(NamedTuple):
-    """Some hundred thousand tokens."""
+class LabelCoding(NamedTuple):
+    """What turns a block's labels into ids."""
 
-    bags: Bags
-    offsets: Array
-    labels: Array  # [tokens], -1 where not fully known
-    sets: Array | None  # [tokens, labels], if any is not
-    weights: Array  # [sentences]
+    labels: LabelSet
+    rules: LabelRules
+    constraints: Constraints
 
     @property
-    def size(self) -> int:
-        return len(self.offsets) - 1
-
-    @classmethod
-    def of(
-        cls,
-        block: Sentences,
-        bags: Bags,
-        labels: LabelSet,
-        rules: LabelRules,
-        constraints: Constraints,
-    ) -> Part:
-        ids, sets = labels.encode(block, rules)
-        if sets is not None:
-            _refuse_impossible(block, sets, constraints)
-        weights = np.ones(len(block)) if block.weights is None else block.weights
-        return cls(bags, block.offsets, ids, sets, weights.astype(np.float32))
-
-    @classmethod
-    def merged(cls, parts: list[Part], num_labels: int) -> Part:
-        if len(parts) == 1:
-            return parts[0]
-        sets = None
-        if any(part.sets is not None for part in parts):
-            blank = (np.zeros((len(part.labels), num_labels), bool) for part in parts)
-            sets = np.concatenate(
-                [b if p.sets is None else p.sets for p, b in zip(parts, blank, strict=True)]
-            )
-        return cls(
-            stacked([part.bags for part in parts]),
-            starts_of(np.concatenate([np.diff(part.offsets) for part in parts])),
-            np.concatenate([part.labels for part in parts]),
-            sets,
-            np.concatenate([part.weights for part in parts]),
-        )
-
-    def batch(self, model: LDCRF, sentences: Array, **dropout: Any) -> Batch:
-        """Some sentences, ready for ``model.loss``."""
-        (tokens, offsets), weights = members(self.offsets, sentences), self.weights[sentences]
-        if model.design.kind == "maxent":
-            weights, offsets = np.repeat(weights, np.diff(offsets)), np.arange(len(tokens) + 1)
-        sets = None if self.sets is None else self.sets[tokens]
-        batch = model.indexer.batch(self.bags, offsets, trainable=True, rows=tokens, **dropout)
-        return batch.labelled(self.labels[tokens], sets, weights).to(model.device)
-
-
-def _refuse_impossible(block: Sentences, sets: Array, rules: Constraints) -> None:
-    reachable = np.roll(sets, 1, axis=0).astype(np.float32) @ rules.pairs > 0
-    bounds = np.unique(block.offsets)  # A batch may have empty sentences.
-    reachable[bounds[:-1]] = rules.first
-    reachable[bounds[1:] - 1] &= rules.last
-    stuck = ~(reachable & sets).any(1)
-    if stuck.any():
-        cause = (
-            "the tag scheme forbids this label here, "
-            "and a partly labelled sentence cannot be repaired"
-        )
-        raise block.error(int(stuck.argmax()), cause)
+    def outside(self) -> int:
+        chunked = self.labels.scheme is not None and "O" in self.labels.inner
+        return self.labels.inner.index("O") if chunked else -1
 
 
 @dataclass(frozen=True)
 class Dataset:
-    parts: list[Part]
+    parts: list[Part]  # this worker's sentences; each worker has as many parts
+    numbers: list[Array]  # by part: where those sentences stand in all the data
+    firsts: list[int]  # by part: where it begins there
+    tokens: int  # of all workers, like the next two
     counts: Array  # [features]: how often each occurs
     squares: Array  # [features]: the sum of its squared values
-    store: Store
+    own_counts: Array
     outside: int  # the label of tokens outside all chunks, or -1
-
-    @property
-    def tokens(self) -> int:
-        return sum(len(part.labels) for part in self.parts)
+    store: Store
+    workers: Workers
 
     @property
     def longest(self) -> int:
         return max(int(np.diff(part.offsets).max(initial=0)) for part in self.parts)
 
     @classmethod
+    def of(cls, part: Part, features: int, outside: int) -> Dataset:
+        """For one process alone."""
+        return cls._counted(
+            [part], [np.arange(part.size)], [0], features, outside, Store(None), Workers()
+        )
+
+    @classmethod
     def encode(
         cls,
         blocks: Iterable[Sentences],
         extractor: Extractor,
-        labels: LabelSet,
-        rules: LabelRules,
-        constraints: Constraints,
+        coding: LabelCoding,
         store: Store,
+        workers: Workers,
     ) -> Dataset:
-        parts, waiting = [], []
-        for block in (piece for whole in blocks for piece in whole.pieces(100_000)):
-            waiting.append(Part.of(block, extractor.learn(block), labels, rules, constraints))
-            if sum(len(part.labels) for part in waiting) >= _PART_TOKENS:
-                parts.append(store.keep(Part.merged(waiting, len(labels.inner))))
-                waiting = []
-        parts += [store.keep(Part.merged(waiting, len(labels.inner)))] if waiting else []
-        counts, squares = np.zeros(len(extractor), np.int64), np.zeros(len(extractor), np.float32)
+        """Fills the extractor's vocabulary. It comes out the same for any number of workers."""
+        parts, numbers, firsts, first_sentences, sizes = [], [], [], [], []
+        for first, size, pieces in _shares(blocks, workers):
+            small = []
+            for block, own in pieces:
+                known = len(extractor)
+                small.append(Part.of(block, bags := extractor.learn(block), *coding))
+                if workers.count > 1:
+                    entries = bags.starts[block.offsets]
+                    first_sentences.append(
+                        own[entries.searchsorted(first_uses(bags.ids, known), "right") - 1]
+                    )
+            parts.append(store.keep(Part.merged(small, len(coding.labels.inner))))
+            numbers.append(np.concatenate([own for _, own in pieces]))
+            firsts.append(first)
+            sizes.append(size)
+        if workers.count > 1:
+            vocabularies = workers.gather(extractor.vocabulary(np.concatenate(first_sentences)))
+            new_ids = extractor.merge(vocabularies)[workers.rank]
+            for index, (part, own, first, size) in enumerate(
+                zip(parts, numbers, firsts, sizes, strict=True)
+            ):
+                part.bags.ids[:] = new_ids[part.bags.ids]
+                entries, everyone = part.bags.starts[part.offsets], np.zeros(size, np.int64)
+                everyone[own - first] = np.diff(entries)
+                shifts = starts_of(workers.summed(everyone))[own - first] - entries[:-1]
+                parts[index] = part._replace(shifts=shifts)
+            shares = workers.gather(sum(len(part.labels) for part in parts))
+            log.info(f"the workers featurised {', '.join(f'{n:,}' for n in shares)} tokens")
+        return cls._counted(parts, numbers, firsts, len(extractor), coding.outside, store, workers)
+
+    @classmethod
+    def _counted(
+        cls,
+        parts: list[Part],
+        numbers: list[Array],
+        firsts: list[int],
+        features: int,
+        outside: int,
+        store: Store,
+        workers: Workers,
+    ) -> Dataset:
+        own, squares = np.zeros(features, np.int64), np.zeros(features, np.float32)
         for _, ids, values in (part.bags for part in parts):
-            counts += (here := np.bincount(ids, minlength=len(counts)))
+            own += (here := np.bincount(ids, minlength=features))
             squares += (
-                np.bincount(ids, values.astype(float) ** 2, len(counts)) if len(values) else here
+                np.bincount(ids, values.astype(float) ** 2, features) if len(values) else here
             )
-        outside = labels.inner.index("O") if "O" in labels.inner else -1
-        return cls(parts, counts, squares, store, outside)
+        tokens = round(workers.total(sum(len(part.labels) for part in parts)))
+        totals = workers.summed(own), workers.summed(squares)
+        return cls(parts, numbers, firsts, tokens, *totals, own, outside, store, workers)
+
+    def relabelled(self, blocks: Iterable[Sentences], coding: LabelCoding) -> Dataset:
+        """The same features with another set of labels."""
+        parts = []
+        for part, (_, _, pieces) in zip(self.parts, _shares(blocks, self.workers), strict=True):
+            small = [Part.of(block, Bags.empty(block.tokens), *coding) for block, _ in pieces]
+            whole = Part.merged(small, len(coding.labels.inner))
+            labels, sets = self.store.keep((whole.labels, whole.sets))
+            parts.append(part._replace(labels=labels, sets=sets))
+        return replace(self, parts=parts, outside=coding.outside)
+
+    def gathered(self, chosen: Array, num_labels: int) -> Part:
+        """Some sentences of all the workers, in order. ``chosen`` has a flag for each sentence."""
+        own = [
+            (numbers[chosen[numbers]], part.select(np.flatnonzero(chosen[numbers])))
+            for part, numbers in zip(self.parts, self.numbers, strict=True)
+        ]
+        numbers, parts = zip(
+            *(pair for pairs in self.workers.gather(own) for pair in pairs), strict=True
+        )
+        whole = Part.merged(list(parts), num_labels)
+        return whole if self.workers.count == 1 else whole.select(np.concatenate(numbers).argsort())
+
+
+def _shares(
+    blocks: Iterable[Sentences], workers: Workers
+) -> Iterator[tuple[int, int, list[tuple[Sentences, Array]]]]:
+    """For each part: its first sentence, its size, and this worker's pieces with their numbers."""
+    pieces, first, done, tokens = list[tuple[Sentences, Array]](), 0, 0, 0
+    for block in (piece for whole in blocks for piece in whole.pieces(_PIECE_TOKENS)):
+        own = np.arange((workers.rank - done) % workers.count, len(block), workers.count)
+        pieces.append((block if workers.count == 1 else block.select(own), done + own))
+        done, tokens = done + len(block), tokens + block.tokens
+        if tokens >= _PART_TOKENS:
+            yield first, done - first, pieces
+            pieces, first, tokens = [], done, 0
+    if pieces:
+        yield first, done - first, pieces

@@ -23,6 +23,11 @@ class FeaturePlan(NamedTuple):
     transitions: str
     word_lists: dict[str, str]
 
+    def chosen(self, counts: Array, template_of: Array) -> Array:
+        """``[features, scopes]``: which features occur often enough for which kind of weight."""
+        least = np.where(self.cutoffs > 0, self.cutoffs, np.iinfo(np.int64).max)
+        return counts[:, None] >= least[template_of]
+
 
 def _cutoffs(group: FeatureGroup, config: Config) -> list[int]:
     least, for_states = config.model.min_count, config.model.state_min_count

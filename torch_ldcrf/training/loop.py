@@ -135,4 +135,6 @@ def fit(
         if progress.best_weights is not None:
             model.weights.copy_(progress.best_weights)
             value = progress.values[progress.best_iteration - 1]
+        if settings.final_scale != 1:
+            model.weights.mul_(settings.final_scale)
     return Outcome(value, len(progress.values), reason)

@@ -17,7 +17,6 @@ from torch_ldcrf.ragged import Array, runs
 from torch_ldcrf.sparse.wiring import is_hidden
 from torch_ldcrf.training.dataset import Dataset
 from torch_ldcrf.training.scaling import Scaling
-from torch_ldcrf.training.workers import Workers
 
 _CURVATURE = 0.0005  # assumed for each use of a feature, until it is measured
 
@@ -38,10 +37,8 @@ def inner(a: Tensor, b: Tensor) -> float:
 
 
 class Objective:
-    def __init__(
-        self, model: LDCRF, data: Dataset, settings: TrainConfig, workers: Workers
-    ) -> None:
-        self.model, self.data, self.settings, self.workers = model, data, settings, workers
+    def __init__(self, model: LDCRF, data: Dataset, settings: TrainConfig) -> None:
+        self.model, self.data, self.settings, self.workers = model, data, settings, data.workers
         self.sentence_keys: list[Array] = []  # by batch: numbers that tell sentences apart
         state_l2 = settings.l2 if settings.state_l2 is None else settings.state_l2
         self.l2 = {
@@ -56,10 +53,12 @@ class Objective:
 
     @cached_property
     def costs(self) -> Array:
-        """``[labels, states]``: added to a token's scores, by its gold label. Empty if all are 0."""
+        """``[labels, states]``: added to a token's scores, by its gold label; or empty."""
         graph, settings = self.model.graph, self.settings
         wrong = np.arange(graph.num_labels)[:, None] != graph.state_label
-        costs = wrong * (settings.margin + settings.miss_cost * (graph.state_label == self.data.outside))
+        costs = wrong * (
+            settings.margin + settings.miss_cost * (graph.state_label == self.data.outside)
+        )
         return costs[: len(costs) * costs.any()].astype(np.float32)
 
     def loss(self, batch: Batch) -> Tensor:
@@ -100,7 +99,7 @@ class Objective:
         copies, store = count_copies(self.settings), self.data.store
         for number, part in enumerate(self.data.parts):
             lengths = np.diff(part.offsets)
-            mine = np.argsort(-lengths, kind="stable")[self.workers.rank :: self.workers.count]
+            mine = np.argsort(-lengths, kind="stable")
             for sentences in (
                 runs(mine, lengths[mine], self.model.design.batch_tokens()) if len(mine) else ()
             ):
@@ -114,8 +113,25 @@ class Objective:
                     for index in batch.indexes.values():
                         index.by_token, index.by_row = store.keep((index.by_token, index.by_row))
                     assert batch.weights is not None
-                    self.sentence_keys.append(np.sort(sentences) * copies + copy + 977 * number)
+                    places = (
+                        self.data.numbers[number][np.sort(sentences)] - self.data.firsts[number]
+                    )
+                    self.sentence_keys.append(places * copies + copy + 977 * number)
                     yield replace(batch, weights=batch.weights / copies)
+
+    def own_shares(self) -> Tensor:
+        """For each weight, this worker's share of its uses."""
+        data, design, parts = self.data, self.model.design, []
+        for name, size in design.sizes().items():
+            family, scope = name.split(".")
+            if family == "tables":
+                shape = design.tables[scope]
+                shares = data.own_counts[shape.features] / data.counts[shape.features]
+                parts.append(np.repeat(shares.astype(np.float32), np.diff(shape.row_starts())))
+            else:
+                tokens = sum(len(part.labels) for part in data.parts)
+                parts.append(np.full(size, tokens / data.tokens, np.float32))
+        return torch.from_numpy(np.concatenate(parts)).to(self.model.device)
 
     def prior_curvature(self, share: float, per_use: bool = False) -> Tensor:
         """For each weight, 2·l2 plus a share of its feature's squared values: their sum or mean."""

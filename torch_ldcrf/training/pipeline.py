@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,9 +26,9 @@ from torch_ldcrf.model_files import read_model
 from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Weights
-from torch_ldcrf.training.automatic import with_automatic_settings
+from torch_ldcrf.training.automatic import describe_choices, leaves_choices, with_automatic_settings
 from torch_ldcrf.training.checkpoints import Checkpoints
-from torch_ldcrf.training.dataset import Dataset, Store
+from torch_ldcrf.training.dataset import Dataset, LabelCoding
 from torch_ldcrf.training.feature_plan import plan_features
 from torch_ldcrf.training.inputs import Inputs
 from torch_ldcrf.training.loop import Outcome, fit
@@ -36,7 +37,10 @@ from torch_ldcrf.training.monitor import Monitor
 from torch_ldcrf.training.objective import Objective, Stalled, count_copies
 from torch_ldcrf.training.optimisers import optimiser_for
 from torch_ldcrf.training.starting_weights import add_weights_from, break_symmetry
+from torch_ldcrf.training.store import Store
 from torch_ldcrf.training.structure import build_design, build_graph
+from torch_ldcrf.training.trial_runs import Sample
+from torch_ldcrf.training.trials import choose_by_trials
 from torch_ldcrf.training.triggers import Induction, by_information
 from torch_ldcrf.training.workers import Workers
 
@@ -76,38 +80,62 @@ class Training:
             f"{survey.sentences:,} sentences, {survey.tokens:,} tokens, "
             f"{len(survey.counts)} labels, {kind}"
         )
-        config = self.config = with_automatic_settings(
-            self.config, self.layout, survey, next(iter(self.blocks)), self.workers == Workers()
+        self._survey, self._given = survey, self.config
+        self._label_sets: dict[bool, LabelSet] = {}
+        self._adopt(
+            with_automatic_settings(self.config, self.layout, survey, next(iter(self.blocks)))
         )
-        self._labels = LabelSet.collect(
-            self.blocks,
-            self._rules,
-            survey.scheme,
-            config.model.bioes,
-            config.model.constraints or config.model.bioes,
-        )
-        self.plan = plan_features(config, self.layout)
-        self._graph = build_graph(config.model, self._labels)
-        self._optimiser = optimiser_for(config.train, self._graph.is_latent)
+        config, self._is_automatic = self.config, self.config is not self._given
         self._earlier = read_model(Path(config.train.init_from)) if config.train.init_from else None
         if config.train.patience and self.dev is None:
             raise LDCRFError("train.patience needs dev data: pass --dev or set data.dev_share")
         if config.decode.decoder == "span" and (survey.scheme is None or "O" not in survey.counts):
             raise LDCRFError("decode.decoder = span needs chunk labels such as B-X, I-X and O")
 
+    def _adopt(self, config: Config) -> None:
+        self.config, self.plan = config, plan_features(config, self.layout)
+        self._labels = self._label_set(config.model.bioes)
+        self._graph = build_graph(config.model, self._labels)
+        self._optimiser = optimiser_for(config.train, self._graph.is_latent)
+        self._coding = LabelCoding(self._labels, self._rules, self._graph.constraints)
+
+    def _label_set(self, bioes: bool) -> LabelSet:
+        if bioes not in self._label_sets:
+            repair = self.config.model.constraints or bioes
+            scheme = self._survey.scheme
+            self._label_sets[bioes] = LabelSet.collect(
+                self.blocks, self._rules, scheme, bioes, repair
+            )
+        return self._label_sets[bioes]
+
+    @cached_property
+    def _featurised(self) -> tuple[Extractor, Dataset]:
+        extractor, store = (
+            Extractor(self.plan.templates, self.plan.word_lists),
+            Store(self.config.train.cache_dir),
+        )
+        extractor.standardise(self.blocks)
+        return extractor, Dataset.encode(self.blocks, extractor, self._coding, store, self.workers)
+
+    @torch.inference_mode(False)
+    def settle(self) -> None:
+        """Run the trials, if any settings are left to them. Afterwards ``config`` is final."""
+        given, self._given = self._given, self.config
+        if not leaves_choices(given, self.config, self._survey):
+            return
+        (extractor, data), before = self._featurised, self._labels
+        label_sets = {bioes: self._label_set(bioes) for bioes in {False, self.config.model.bioes}}
+        sample = Sample.of(
+            self._survey, self.plan, label_sets, self.blocks, self.dev, extractor, data
+        )
+        chosen = choose_by_trials(self.config, given, sample) if self.workers.rank == 0 else None
+        self._adopt(self.workers.gather(chosen)[0] or self.config)
+        if self._labels is not before:
+            self._featurised = extractor, data.relabelled(self.blocks, self._coding)
+
     def start(self, optimises: bool = True) -> tuple[Engine, Dataset]:
         """The model at its starting weights, on the device, and the data as features."""
-        config, device = self.config, self.workers.device
-        extractor = Extractor(self.plan.templates, self.plan.word_lists)
-        extractor.standardise(self.blocks)
-        data = Dataset.encode(
-            self.blocks,
-            extractor,
-            self._labels,
-            self._rules,
-            self._graph.constraints,
-            Store(config.train.cache_dir),
-        )
+        config, device, (extractor, data) = self.config, self.workers.device, self._featurised
         chosen, triggers = self._choose_features(extractor, data)
         design = build_design(data, self._graph, chosen, config.model, self.plan.transitions)
         if not design.sizes():
@@ -124,13 +152,16 @@ class Training:
     def run(
         self, monitor: Monitor | None = None, checkpoints: Checkpoints | None = None
     ) -> Trained:
+        self.settle()
+        for line in describe_choices(self.config) if self._is_automatic else ():
+            log.info(line)
         (engine, data), monitor = self.start(), monitor or Monitor()
 
         def score_dev() -> float:
             return score(engine, self.dev or (), self._rules).scores()["f1"]
 
         try:
-            objective = Objective(engine.module, data, self.config.train, self.workers)
+            objective = Objective(engine.module, data, self.config.train)
             optimiser = self._optimiser(objective)
         except Stalled:
             raise LDCRFError(
@@ -145,16 +176,20 @@ class Training:
         self, extractor: Extractor, data: Dataset
     ) -> tuple[Array, list[tuple[str, float]]]:
         """``[features, scopes]`` booleans, and the selected triggers with their scores."""
-        cutoffs, settings = self.plan.cutoffs, self.config.triggers
-        chosen = (
-            data.counts[:, None]
-            >= np.where(cutoffs > 0, cutoffs, np.iinfo(np.int64).max)[extractor.template_of]
+        chosen, settings = (
+            self.plan.chosen(data.counts, extractor.template_of),
+            self.config.triggers,
         )
         if settings is None:
             return chosen, []
         candidates = self.plan.proposes_triggers[extractor.template_of]
         if settings.method == "induction":
-            induction = Induction(self.config, data, self._labels, self.workers)
+            if self.workers.count > 1:  # A candidate's gain needs every token that it fires on.
+                whole = data.gathered(
+                    np.ones(self._survey.sentences, bool), len(self._labels.inner)
+                )
+                data = Dataset.of(whole, len(extractor), data.outside)
+            induction = Induction(self.config, data, self._labels, self.workers.device)
             scores = induction.run(settings, chosen & ~candidates[:, None], candidates)
         else:
             scores = by_information(settings, extractor, data, candidates, self.blocks)

@@ -9,11 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from torch_ldcrf.config import Config
+from torch_ldcrf.config_files import read_tree, validated
+from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.files import make_folder, write_text
 from torch_ldcrf.model_files import write_model
+from torch_ldcrf.training.automatic import is_automatic
 from torch_ldcrf.training.checkpoints import Checkpoints
 from torch_ldcrf.training.loop import Outcome
 from torch_ldcrf.training.monitor import EventMonitor, Monitor
@@ -101,6 +105,20 @@ class RunFolder:
         if not (self._resumes and share):
             return False
         return data_digest(whole.holding_out(share, as_fold=True).train) == self._earlier.get(_DATA)
+
+    def as_chosen_before(self, config: Config, layout: Layout) -> Config:
+        """A resumed run keeps the settings that were chosen for it, and holds no new trials."""
+        if not (self._resumes and is_automatic(config, layout) and (self._path / CONFIG).exists()):
+            return config
+        earlier = validated(read_tree(str(self._path / CONFIG)), CONFIG)
+        if earlier.model.template or len(earlier.features) != 1:
+            return config
+        kept = earlier.portable()
+        sections = {
+            name: getattr(config, name).by_default(**kept[name])
+            for name in ("model", "train", "decode")
+        }
+        return config.but(features=earlier.features, **sections)
 
     def open(
         self, training: Training, monitor: Monitor, writes: bool

@@ -80,7 +80,9 @@ def _run(inputs: Inputs, folder: RunFolder | None, monitor: Monitor, workers: Wo
     splits = whole.holding_out(
         share, as_fold=folder is not None and folder.held_out_a_fold(whole, share)
     )
+    config = config if folder is None else folder.as_chosen_before(config, whole.layout)
     training = Training(config, splits.train, splits.layout, splits.dev, workers)
+    training.settle()
     if folder is not None:
         monitor, checkpoints = folder.open(training, monitor, writes)
     engine, outcome = training.run(monitor, checkpoints)

@@ -18,7 +18,7 @@ Sides = tuple[Iterable[Sentences], Iterable[Sentences]]  # what to train on, and
 
 
 @dataclass(frozen=True)
-class _Side:
+class Side:
     blocks: Iterable[Sentences]
     inside: Array  # [sentences]
 
@@ -32,8 +32,8 @@ class _Side:
 
 def _sides(blocks: Iterable[Sentences], held_out: Array) -> Sides:
     in_memory = not isinstance(blocks, LabelledFiles) or blocks.is_in_memory
-    train = _Side(blocks, ~held_out)
-    return list(train) if in_memory else train, _Side(blocks, held_out)
+    train = Side(blocks, ~held_out)
+    return list(train) if in_memory else train, Side(blocks, held_out)
 
 
 def _fold_flags(sentences: int, folds: int, fold: int) -> Array:
@@ -44,6 +44,14 @@ def _fold_flags(sentences: int, folds: int, fold: int) -> Array:
     """
     run = min(100, max(1, sentences // (10 * folds)))
     return np.arange(sentences) // run % folds == fold
+
+
+def spread_runs(sentences: int, wanted: int) -> Array:
+    """Flags for that many of the sentences, in evenly spaced runs of up to 100."""
+    runs, flags = max(min(10, wanted), -(-wanted // 100), 1), np.zeros(sentences, bool)
+    others_before = (np.arange(wanted) * runs // max(wanted, 1) + 1) * (sentences - wanted) // runs
+    flags[others_before + np.arange(wanted)] = True
+    return flags
 
 
 def fold_of(blocks: Iterable[Sentences], folds: int, fold: int) -> Sides:
@@ -61,9 +69,7 @@ def share_of(blocks: Iterable[Sentences], share: float, as_fold: bool = False) -
     wanted, folds = max(1, round(share * sentences)), round(1 / max(share, 1 / sentences))
     held_out = _fold_flags(sentences, folds, folds - 1)
     if not as_fold and abs(held_out.sum() - wanted) > 0.03 * wanted:
-        runs = max(min(10, wanted), -(-wanted // 100))
-        trained_before = (np.arange(wanted) * runs // wanted + 1) * (sentences - wanted) // runs
-        held_out = np.isin(np.arange(sentences), trained_before + np.arange(wanted))
+        held_out = spread_runs(sentences, wanted)
     return _sides(blocks, held_out)
 
 

@@ -11,7 +11,8 @@ from torch_ldcrf.lattice.graph import Constraints, StateGraph
 from torch_ldcrf.ragged import Array, members, starts_of
 from torch_ldcrf.sparse.design import Design, Shape, transition_wiring
 from torch_ldcrf.sparse.wiring import SCOPES, Wiring, arity, is_hidden, places_in, tuple_codes
-from torch_ldcrf.training.dataset import Dataset, Part
+from torch_ldcrf.training.dataset import Dataset
+from torch_ldcrf.training.parts import Part
 
 
 def build_graph(model: ModelConfig, labels: LabelSet) -> StateGraph:
@@ -40,6 +41,15 @@ def _gold_codes(part: Part, size: int, base: int) -> Array:
     return codes
 
 
+def _frequent(data: Dataset, codes: Array, counts: Array, least: int) -> Array:
+    """The codes that all the workers together have counted at least so often."""
+    if data.workers.count > 1:
+        codes, counts = map(np.concatenate, zip(*data.workers.gather((codes, counts)), strict=True))
+        codes, places = np.unique(codes, return_inverse=True)
+        counts = np.bincount(places, counts, len(codes))
+    return codes[counts >= least]
+
+
 def _support(data: Dataset, features: Array, wiring: Wiring, base: int, least: int) -> Bags:
     """For each feature, the columns whose labels it was seen with at least so often."""
     codes, kind_of_column = np.unique(tuple_codes(wiring.labels, base), return_inverse=True)
@@ -54,7 +64,8 @@ def _support(data: Dataset, features: Array, wiring: Wiring, base: int, least: i
         counts = np.bincount(seen.add(kind.view(np.uint64)), minlength=seen.size) + np.pad(
             counts, (0, seen.size - len(counts))
         )
-    rows, kinds = np.divmod(seen.keys().view(np.int64)[counts >= least], len(codes) + 1)
+    pairs = _frequent(data, seen.keys().view(np.int64), counts, least)
+    rows, kinds = np.divmod(pairs, len(codes) + 1)
     by_kind = np.argsort(kind_of_column, kind="stable")
     places, starts = members(
         starts_of(np.bincount(kind_of_column, minlength=len(codes) + 1)), kinds
@@ -91,7 +102,7 @@ def build_design(
             if transitions == "seen":
                 gold = [_gold_codes(part, arity(scope), graph.num_labels) for part in data.parts]
                 seen, counts = np.unique(np.concatenate(gold), return_counts=True)
-                used = np.isin(codes, seen[counts >= model.min_support])
+                used = np.isin(codes, _frequent(data, seen, counts, model.min_support))
             if used.any():
                 shared[scope] = np.flatnonzero(used)
     return Design(graph, len(data.counts), tables, shared, frozenset(residual), model.kind)

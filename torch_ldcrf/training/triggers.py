@@ -25,7 +25,6 @@ from torch_ldcrf.training.objective import Objective
 from torch_ldcrf.training.optimisers.lean_lbfgs import LeanLBFGS
 from torch_ldcrf.training.starting_weights import add_weights_from
 from torch_ldcrf.training.structure import build_design, build_graph
-from torch_ldcrf.training.workers import Workers
 
 _BATCH_ENTRIES = 100_000
 _MAX_CANDIDATES = 200_000
@@ -67,7 +66,7 @@ class Induction:
     config: Config
     data: Dataset
     labels: LabelSet
-    workers: Workers
+    device: torch.device
 
     def run(self, settings: TriggerConfig, local: Array, candidates: Array) -> dict[int, float]:
         """``local`` is ``[features, scopes]`` and ``candidates`` is ``[features]``, as booleans."""
@@ -82,13 +81,13 @@ class Induction:
         training = TrainConfig(l2=l2, max_iter=settings.inducer_iter)
         for number in range(1, settings.rounds + 1):
             design = build_design(self.data, graph, active, shape, "all")
-            model = LDCRF(Weights.zeros(design)).to(self.workers.device)
+            model = LDCRF(Weights.zeros(design)).to(self.device)
             if previous is not None:
                 add_weights_from(
                     model, previous.as_arrays(), np.arange(len(active)), np.arange(graph.num_labels)
                 )
             if len(model.weights):
-                fit(LeanLBFGS(Objective(model, self.data, training, self.workers)), Monitor())
+                fit(LeanLBFGS(Objective(model, self.data, training)), Monitor())
             # From an empty start, local features have to earn their place too.
             gain = self._gains(model, (candidates | local[:, 0]) & ~active[:, 0], l2)
             best = np.argsort(-gain, kind="stable")[: settings.per_round]

@@ -4,12 +4,27 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import Array
+
+Item = TypeVar("Item")
+_LOST = "another worker has stopped or cannot be reached ({}). Run again with --resume."
+
+
+@contextmanager
+def _keeping_the_cause(message: str) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        cause = " ".join(str(error).split("\nException raised from")[0].split())
+        raise LDCRFError(message.format(cause or type(error).__name__)) from error
 
 
 @contextmanager
@@ -40,7 +55,8 @@ class Workers:
             if device.type == "cuda":
                 device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
                 torch.cuda.set_device(device)
-            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            with _keeping_the_cause("the workers cannot meet ({})"):
+                dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
             try:
                 yield cls(dist.get_rank(), dist.get_world_size(), device)
             finally:
@@ -51,13 +67,22 @@ class Workers:
     def add_up(self, tensor: Tensor) -> Tensor:
         """Replace a tensor by its sum over all workers."""
         if self.count > 1:
-            try:
+            with _keeping_the_cause(_LOST):
                 dist.all_reduce(tensor)
-            except RuntimeError:
-                raise LDCRFError("another worker has stopped. Run again with --resume.") from None
         return tensor
 
-    def total(self, value: float) -> float:
+    def summed(self, array: Array) -> Array:
         if self.count == 1:
-            return value
-        return self.add_up(torch.tensor(value, dtype=torch.float64, device=self.device)).item()
+            return array
+        return self.add_up(torch.tensor(array, device=self.device)).numpy(force=True)
+
+    def total(self, value: float) -> float:
+        return value if self.count == 1 else float(self.summed(np.array(value, np.float64)))
+
+    def gather(self, item: Item) -> list[Item]:
+        """Each worker's item, in order of rank."""
+        items = [item] * self.count
+        if self.count > 1:
+            with _keeping_the_cause(_LOST):
+                dist.all_gather_object(items, item)
+        return items

@@ -64,10 +64,15 @@ def _spread(sums: Array, pairs: Array, out: Array, token: int) -> None:
 
 
 @inline
-def _look_up(r: Rows, rule: Rule, s: Schedule, b: Shared, sentence: int, first: int, own: Own) -> None:
+def _look_up(
+    r: Rows, rule: Rule, s: Schedule, b: Shared, sentence: int, first: int, own: Own
+) -> None:
     """Draw one sentence's dropout, and write its entries, labels and scores into the batch."""
     bags, fields, begin = s.bags, r.records.shape[1], at(s.first_tokens, sentence)
-    length, base = at(s.offsets, sentence + 1) - at(s.offsets, sentence), at(s.offsets, sentence) - at(s.offsets, first)
+    length, base = (
+        at(s.offsets, sentence + 1) - at(s.offsets, sentence),
+        at(s.offsets, sentence) - at(s.offsets, first),
+    )
     end = at(bags.starts, begin + length)
     shift = at(s.entries, sentence) - at(s.entries, first) - at(bags.starts, begin)
     for k in range(at(bags.starts, begin), end):
@@ -81,7 +86,10 @@ def _look_up(r: Rows, rule: Rule, s: Schedule, b: Shared, sentence: int, first: 
         for i in range(0, b.gradient.shape[1], SHORT):
             store(own.sums, i, splat_short(0.0))
         for k in range(at(bags.starts, begin + t), at(bags.starts, begin + t + 1)):
-            coming, feature = at(b.features, min(k + _AHEAD, end - 1) + shift), at(b.features, k + shift)
+            coming, feature = (
+                at(b.features, min(k + _AHEAD, end - 1) + shift),
+                at(b.features, k + shift),
+            )
             if coming >= 0:
                 prefetch_rows(r, coming, 1)
             value = at(bags.values, k) if len(bags.values) else np.float32(1)
@@ -95,7 +103,9 @@ def _look_up(r: Rows, rule: Rule, s: Schedule, b: Shared, sentence: int, first: 
         _spread(own.sums, r.to_states, b.scores.emissions, token)
         _spread(own.sums, r.to_groups, b.scores.local, token)
         for state in range(states if len(rule.costs) and label >= 0 else 0):
-            add_to(b.scores.emissions, token * states + state, at(rule.costs, label * states + state))
+            add_to(
+                b.scores.emissions, token * states + state, at(rule.costs, label * states + state)
+            )
         put(b.gold.labels, token, label)
         for i in range(s.gold.sets.shape[1]):
             b.gold.sets[token, i] = s.gold.sets[begin + t, i]
@@ -115,14 +125,24 @@ def _collect(counts: Array, pairs: Array, gradient: Array, token: int) -> None:
 
 @inline
 def _run_lattice(
-    g: Topology, tiles: Tiles, r: Rows, rule: Rule, s: Schedule, b: Shared, batch: int, bundle: int, own: Own
+    g: Topology,
+    tiles: Tiles,
+    r: Rows,
+    rule: Rule,
+    s: Schedule,
+    b: Shared,
+    batch: int,
+    bundle: int,
+    own: Own,
 ) -> None:
     first, size = at(s.batches, batch), at(s.batches, batch + 1) - at(s.batches, batch)
     begin, end, edges = min(bundle * LANES, size), min((bundle + 1) * LANES, size), len(g.source)
     for i in range(size + 1):
         put(own.offsets, i, at(s.offsets, first + i) - at(s.offsets, first))
     y, c, order = b.scores, b.counts, own.order[begin:end]
-    x = ScoreArrays(y.emissions, y.local, y.group, y.transitions, y.factors, y.start, y.end, own.offsets)
+    x = ScoreArrays(
+        y.emissions, y.local, y.group, y.transitions, y.factors, y.start, y.end, own.offsets
+    )
     counts = Counts(c.emissions, c.local, c.transitions[bundle * edges :], own.work[3], own.work[3])
     for edge in range(edges):
         put(counts.transitions, edge, 0.0)
@@ -168,7 +188,9 @@ def run_batches(
         elif task < updates:
             _run_lattice(g, tiles, r, rule, s, b, batch, task - slices, own)
         elif task < updates + slices:
-            update_features(r, rule, b, at(s.entries, last) - at(s.entries, first), task - updates, own)
+            update_features(
+                r, rule, b, at(s.entries, last) - at(s.entries, first), task - updates, own
+            )
         else:
             update_transitions(r, rule, b, at(s.offsets, last) - at(s.offsets, first), own)
         finish(queue)

@@ -46,7 +46,9 @@ class Layout(NamedTuple):
         scopes = [scope for family, scope in names if family == "tables"]
         shapes = [design.tables[scope] for scope in scopes]
         shared = [len(design.transitions[scope]) for _, scope in names[len(scopes) :]]
-        sizes = np.concatenate([*(np.diff(s.row_starts()) for s in shapes), shared]).astype(np.int64)
+        sizes = np.concatenate([*(np.diff(s.row_starts()) for s in shapes), shared]).astype(
+            np.int64
+        )
         starts, places = starts_of(sizes), starts_of(-(-sizes // SHORT))
         first_row = starts_of([len(shape.features) for shape in shapes])
         first_column = SHORT * starts_of([-(-shape.width // SHORT) for shape in shapes])
@@ -63,13 +65,17 @@ class Layout(NamedTuple):
             if shape.support is not None:
                 own = own[sizes[own] > 0]
                 own_sizes[places[own]] = sizes[own]
-                cells = members(starts, own)[0] + np.repeat(SHORT * places[own] - starts[own], sizes[own])
+                cells = members(starts, own)[0] + np.repeat(
+                    SHORT * places[own] - starts[own], sizes[own]
+                )
                 columns[cells] = shape.support.ids + first_column[table]
 
         pairs: list[list[tuple[int, int]]] = [[], []]
         for scope, on_edges, column, _ in routes.tables:
             first = first_column[scopes.index(scope)]
-            pairs[on_edges] += [(first + c, slot) for slot, c in enumerate(column.tolist()) if c >= 0]
+            pairs[on_edges] += [
+                (first + c, slot) for slot, c in enumerate(column.tolist()) if c >= 0
+            ]
         to_states, to_groups = (np.array(part, np.int32).reshape(-1, 2) for part in pairs)
         cells = routes.edge_weight - starts_of(shared)[:-1, None]
         rows = Rows(

@@ -13,11 +13,11 @@ from torch_ldcrf.native.tasks import new_queue
 from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array, starts_of
 from torch_ldcrf.sparse.design import Routes
-from torch_ldcrf.training.dataset import Part
 from torch_ldcrf.training.fused.buffers import Own, Rule, Schedule, Shared
 from torch_ldcrf.training.fused.epoch import run_batches
 from torch_ldcrf.training.fused.rows import Layout
 from torch_ldcrf.training.objective import Objective
+from torch_ldcrf.training.parts import Part
 
 _run_batches = pinned(run_batches)
 
@@ -63,13 +63,25 @@ class FusedSteps:
             seed,
         )
         size, longest = max(map(len, batches)), int((ends - begins).max())
-        tokens, entries = (int(np.diff(a[schedule.batches]).max()) for a in (schedule.offsets, schedule.entries))
+        tokens, entries = (
+            int(np.diff(a[schedule.batches]).max()) for a in (schedule.offsets, schedule.entries)
+        )
         columns = int(self._layout.rows.first_column[-1])
         threads = count_parts(len(part.bags.ids) / len(batches) * (40 + columns))
         one_path = graph.order == 1 and not graph.is_latent and part.sets is None
-        rule = Rule(self._kind, rate, self._tokens, one_path, threads, -(-size // LANES), self._costs)
+        rule = Rule(
+            self._kind, rate, self._tokens, one_path, threads, -(-size // LANES), self._costs
+        )
         shared, queue = self._shared(part, rule, tokens, entries), new_queue()
-        arguments = graph.topology, tiles_of(graph), self._layout.rows, rule, schedule, shared, queue
+        arguments = (
+            graph.topology,
+            tiles_of(graph),
+            self._layout.rows,
+            rule,
+            schedule,
+            shared,
+            queue,
+        )
         owns = [self._own(shared, size, longest, entries) for _ in range(threads)]
         run_parts(lambda thread: _run_batches(*arguments, owns[thread]), threads)
         with np.errstate(invalid="ignore"):
@@ -79,7 +91,9 @@ class FusedSteps:
     def _shared(self, part: Part, rule: Rule, tokens: int, entries: int) -> Shared:
         graph, group = self._graph, self._routes.edge_group
         groups = 0 if group is None else int(group.max()) + 1
-        emissions, local, *counts = (np.zeros((tokens, n), np.float32) for n in (graph.num_states, groups) * 2)
+        emissions, local, *counts = (
+            np.zeros((tokens, n), np.float32) for n in (graph.num_states, groups) * 2
+        )
         start, end = (np.where(flags, 0, -np.inf) for flags in (graph.can_start, graph.can_end))
         group = np.arange(graph.num_edges, dtype=np.int32) if group is None else group
         transitions, factors = np.zeros((2, graph.num_edges))

@@ -1,4 +1,4 @@
-"""Moves the rows that a batch used. Each row has one owner, which sums its tokens in a fixed order."""
+"""Moves the rows that a batch used. A row's one owner sums its tokens in a fixed order."""
 
 import math
 
@@ -28,7 +28,9 @@ _AHEAD = 6
 
 
 @inline
-def _move(r: Rows, rule: Rule, place: int, vectors: int, prior: float, uses: int, own: Own) -> float:
+def _move(
+    r: Rows, rule: Rule, place: int, vectors: int, prior: float, uses: int, own: Own
+) -> float:
     """Step against the gradient in ``own.sums`` and the prior's. Returns its square."""
     squares, begin, gap = splat_short(0.0), place * SHORT * r.slots, vectors * SHORT
     for i in range(begin, begin + gap, SHORT):
@@ -54,7 +56,7 @@ def _move(r: Rows, rule: Rule, place: int, vectors: int, prior: float, uses: int
 
 @inline
 def _list_features(b: Shared, entries: int, part: int, parts: int, own: Own) -> int:
-    """Chain the entries of each feature that this part owns. Returns how many features there are."""
+    """Chain the entries of each feature that this part owns. Returns how many there are."""
     mine = 0
     for k in range(entries):  # This filter has no branch to mispredict.
         feature = np.int64(at(b.features, k))
@@ -95,7 +97,9 @@ def prefetch_rows(r: Rows, feature: int, slots: int) -> None:
 def _sum_gradient(r: Rows, b: Shared, table: int, place: int, last: int, own: Own) -> int:
     """Of one row, into ``own.sums``. Returns the row's number of vectors."""
     first, stride, k = at(r.first_column, table), b.gradient.shape[1], last
-    size = at(r.sizes, place) if at(r.is_supported, table) else at(r.first_column, table + 1) - first
+    size = (
+        at(r.sizes, place) if at(r.is_supported, table) else at(r.first_column, table + 1) - first
+    )
     for i in range(0, size, SHORT):
         store(own.sums, i, splat_short(0.0))
     while k >= 0:
@@ -115,7 +119,9 @@ def _sum_gradient(r: Rows, b: Shared, table: int, place: int, last: int, own: Ow
 def update_features(r: Rows, rule: Rule, b: Shared, entries: int, part: int, own: Own) -> None:
     count, squares = _list_features(b, entries, part, rule.slices, own), 0.0
     for i in range(count):
-        prefetch(r.records, at(own.distinct, 4 * min(i + 2 * _AHEAD, count - 1)) * r.records.shape[1])
+        prefetch(
+            r.records, at(own.distinct, 4 * min(i + 2 * _AHEAD, count - 1)) * r.records.shape[1]
+        )
         prefetch_rows(r, at(own.distinct, 4 * min(i + _AHEAD, count - 1)), r.slots)
         record, uses = at(own.distinct, 4 * i) * r.records.shape[1], at(own.distinct, 4 * i + 2)
         for table in range(len(r.is_supported)):

@@ -26,9 +26,8 @@ class IterativeScaling(Optimiser):
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         model, parts = objective.model, objective.data.parts
-        if model.design.kind == "memm" or any(
-            p.sets is not None or (p.bags.values < 0).any() for p in parts
-        ):
+        unfit = any(p.sets is not None or (p.bags.values < 0).any() for p in parts)
+        if model.design.kind == "memm" or objective.workers.total(unfit):
             raise LDCRFError(
                 "gis needs a CRF, full labels and no negative feature values; use lbfgs"
             )
@@ -45,7 +44,8 @@ class IterativeScaling(Optimiser):
                 if model.design.kind == "maxent"
                 else np.add.reduceat(by_token, offsets[:-1])
             )
-            self._bound = max(self._bound, float(totals.max()))
+            self._bound = max(self._bound, float(totals.max(initial=0)))
+        self._bound = max(objective.workers.gather(self._bound))
         objective.gradient.zero_()
         for batch in objective.batches:
             assert batch.weights is not None

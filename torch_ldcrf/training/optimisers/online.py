@@ -7,9 +7,9 @@ import numpy as np
 
 from torch_ldcrf.nn.batch import Batch
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.training.dataset import Part
 from torch_ldcrf.training.objective import Objective
 from torch_ldcrf.training.optimisers.base import Optimiser
+from torch_ldcrf.training.parts import Part
 
 _ONLY_ROW = np.zeros(1, np.int32)
 
@@ -42,7 +42,9 @@ class Segments:
         found = []
         for scope, starts, priors in self._segments:
             by_row = None if scope is None else batch.indexes[scope].by_row
-            rows, uses = (by_row[0], by_row[1].starts) if by_row else (_ONLY_ROW, batch.offsets[[0, -1]])
+            rows, uses = (
+                (by_row[0], by_row[1].starts) if by_row else (_ONLY_ROW, batch.offsets[[0, -1]])
+            )
             found.append(Touched(rows, uses, starts, priors))
         return found
 
@@ -63,7 +65,14 @@ class OnlineMethod(Optimiser):
             if part.size:
                 order, count = rng.permutation(part.size), -(-part.size // size)
                 if self.pool:
-                    order = order[np.lexsort((-np.diff(part.offsets)[order], np.arange(part.size) // (self.pool * size)))]
+                    order = order[
+                        np.lexsort(
+                            (
+                                -np.diff(part.offsets)[order],
+                                np.arange(part.size) // (self.pool * size),
+                            )
+                        )
+                    ]
                 batches = np.array_split(order, count)
                 if self.pool:
                     batches = [batches[i] for i in rng.permutation(count).tolist()]

@@ -55,7 +55,9 @@ class Perceptron(OnlineMethod):
                 f"{self.settings.algorithm} needs a CRF and full labels; use lbfgs or adagrad"
             )
         if objective.model.device.type != "cpu" or objective.workers.count > 1:
-            raise LDCRFError(f"{self.settings.algorithm} runs in one process on the CPU; use adagrad")
+            raise LDCRFError(
+                f"{self.settings.algorithm} runs in one process on the CPU; use adagrad"
+            )
         self.weights, self._segments = objective.model.weights.clone(), Segments(objective)
         self.lag, self.time = torch.zeros_like(self.weights, dtype=torch.float64), 0
 

@@ -2,22 +2,26 @@
 
 A row pays its prior in instalments, one for each occurrence, so untouched rows need no work. The
 answer is an average of the weights after each epoch, in which later epochs count more.
+
+Several workers each train on their own sentences, and after each epoch take the mean of their
+weights and moments. A worker's say in a row is its share of that row's occurrences.
 """
 
 import math
 from typing import ClassVar, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.training.dataset import Part
 from torch_ldcrf.training.fused import updates
 from torch_ldcrf.training.fused.steps import FusedSteps
 from torch_ldcrf.training.objective import Objective, Stalled
 from torch_ldcrf.training.optimisers.base import State
 from torch_ldcrf.training.optimisers.online import OnlineMethod
 from torch_ldcrf.training.optimisers.tensor_steps import TensorSteps
+from torch_ldcrf.training.parts import Part
 
 
 class Steps(Protocol):
@@ -44,6 +48,7 @@ class SGD(OnlineMethod):
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         self.average = objective.model.weights.clone()
+        self._shares = objective.own_shares() if objective.workers.count > 1 else None
         steps = FusedSteps if FusedSteps.serves(objective) else TensorSteps
         self._steps: Steps = steps(objective, self.kind)
         self._steps.load(self.average, self.average.new_zeros(0, len(self.average)))
@@ -55,17 +60,31 @@ class SGD(OnlineMethod):
         for part, batches, seed in self.shuffled():
             sums = self._steps.run(part, batches, rate, seed)
             loss, squares = loss + sums[0], squares + sums[1]
-        self._steps.unload(weights)
+        loss, squares = self.objective.workers.summed(np.array([loss, squares])).tolist()
+        self._settle(weights)
         if not math.isfinite((value := loss + self.objective.penalty()) + squares):
             raise Stalled("the loss was not finite")
         self.value, self.gradient_norm, self.epoch = value, squares**0.5, self.epoch + 1
         self.average.lerp_(weights, 3 / (self.epoch + 2))
 
+    def _settle(self, weights: Tensor) -> None:
+        """Bring the epoch's weights into the model. Several workers first agree on them."""
+        if self._shares is None:
+            return self._steps.unload(weights)
+        both = weights.new_empty(1 + self.kind, len(weights))
+        self._steps.unload(both[0], both[1:])
+        self.objective.workers.add_up(both.mul_(self._shares))
+        self._steps.load(both[0], both[1:])
+        weights.copy_(both[0])
+
     def publish(self) -> None:
         self.objective.model.weights.copy_(self.average)
 
     def state(self) -> State:
-        weights, moments = self.average.clone(), self.average.new_zeros(self.kind, len(self.average))
+        weights, moments = (
+            self.average.clone(),
+            self.average.new_zeros(self.kind, len(self.average)),
+        )
         self._steps.unload(weights, moments)
         return super().state() | {"weights": weights, "moments": moments}
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.training.dataset import Part
 from torch_ldcrf.training.fused.updates import (
     ADAGRAD,
     ADAGRAD_FLOOR,
@@ -19,6 +18,7 @@ from torch_ldcrf.training.fused.updates import (
 )
 from torch_ldcrf.training.objective import Objective
 from torch_ldcrf.training.optimisers.online import Segments, Touched
+from torch_ldcrf.training.parts import Part
 
 
 class TensorSteps:
@@ -27,7 +27,10 @@ class TensorSteps:
     def __init__(self, objective: Objective, kind: int) -> None:
         self._objective, self._kind, self._segments = objective, kind, Segments(objective)
         self._weights, self._gradient = objective.model.weights, objective.gradient.zero_()
-        self._own, self._moments = self._weights.clone(), self._weights.new_zeros(kind, len(self._weights))
+        self._own, self._moments = (
+            self._weights.clone(),
+            self._weights.new_zeros(kind, len(self._weights)),
+        )
 
     def load(self, weights: Tensor, moments: Tensor) -> None:
         self._own.copy_(weights)
@@ -55,7 +58,12 @@ class TensorSteps:
     def _move(self, touched: list[Touched], rate: float) -> Tensor:
         """Move the touched weights and clear their gradient. Returns its squared norm."""
         by_row = [
-            (t.starts[t.rows], t.starts[t.rows + 1] - t.starts[t.rows], np.diff(t.uses), t.priors[t.rows])
+            (
+                t.starts[t.rows],
+                t.starts[t.rows + 1] - t.starts[t.rows],
+                np.diff(t.uses),
+                t.priors[t.rows],
+            )
             for t in touched
         ]
         starts, sizes, uses, priors = map(np.concatenate, zip(*by_row, strict=True))
@@ -65,7 +73,10 @@ class TensorSteps:
             for array in (starts - (sizes.cumsum() - sizes), sizes, uses.astype(np.float32), priors)
         )
         row = torch.repeat_interleave(lengths, output_size=count)
-        cells, prior = shifts[row] + torch.arange(count, device=device), (row_priors * row_uses)[row]
+        cells, prior = (
+            shifts[row] + torch.arange(count, device=device),
+            (row_priors * row_uses)[row],
+        )
         weights = self._weights[cells]
         slope = self._gradient[cells] + prior * weights
         squares = slope.square()
