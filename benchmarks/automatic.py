@@ -1,98 +1,110 @@
-"""Training with no settings, beside python-crfsuite as people usually set it up.
+"""``ldcrf train --train FILE`` beside python-crfsuite as usually set up, as whole processes.
 
-Times run from file to model, without imports. The score is chunk F1, or else accuracy.
+Both read the same file of tab-separated columns. The score is chunk F1, or else accuracy.
 """
 
 import re
-import sys
-import time
-from collections.abc import Sequence
+from argparse import ArgumentParser
+from pathlib import Path
 from statistics import fmean
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import pycrfsuite
 
-from benchmarks.common import f1_of, header, row, rows_of, train
-from torch_ldcrf.config_files import validated
+from benchmarks import usual_crfsuite
+from benchmarks.common import header, row
+from benchmarks.processes import run
+from torch_ldcrf import Tagger, read
+from torch_ldcrf.data.corpora import corpus_file
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.evaluation.metrics import Tally, forms_chunks
 from torch_ldcrf.ragged import starts_of
-from torch_ldcrf.training.splits import Splits
 
 CORPORA = {
-    "usaddress": ("train.txt", "test.txt"),
-    "ud_french_sequoia": ("fr_sequoia-ud-train.conllu", "fr_sequoia-ud-test.conllu"),
-    "wnut17": ("wnut17train.conll", "emerging.test.annotated"),
-    "atis": ("train_full.txt", "test.txt"),
-    "conll2000": ("train.txt", "test.txt"),
-    "jnlpba": ("Genia4ERtask1.iob2", "Genia4EReval1.iob2"),
+    "usaddress": (["train.txt"], "test.txt"),
+    "sec_filings": (["FIN5.txt"], "FIN3.txt"),
+    "ud_french_sequoia": (["fr_sequoia-ud-train.conllu"], "fr_sequoia-ud-test.conllu"),
+    "atis": (["train_full.txt"], "test.txt"),
+    "wnut17": (["wnut17train.conll"], "emerging.test.annotated"),
+    "anem": (["AnEM.train"], "AnEM.test"),
+    "btc": ([f"{section}.conll" for section in "abegh"], "f.conll"),
+    "conll2000": (["train.txt"], "test.txt"),
+    "jnlpba": (["Genia4ERtask1.iob2"], "Genia4EReval1.iob2"),
 }
+WORDS_ALONE = {"anem"}  # Its other columns are places in the text.
 
 
-def _shape(word: str) -> str:
-    classes = (
-        "A" if c.isupper() else "a" if c.islower() else "0" if c.isdigit() else c for c in word
-    )
-    return re.sub(r"(.)\1+", r"\1", "".join(classes))
+def write_columns(corpus: str, files: list[str], path: Path, words_alone: bool = False) -> str:
+    """Without the few lines whose token is blank."""
+    texts = (corpus_file(corpus, file).read_text("utf-8") for file in files)
+    source = path.with_suffix(Path(files[0]).suffix)
+    source.write_text(re.sub(r"^ *\tO\n", "", "\n\n".join(texts), flags=re.M), "utf-8")
+    lines = []
+    for tokens, labels in read(source):
+        rows: list[Any] = [(token,) if isinstance(token, str) else token for token in tokens]
+        kept = slice(1 if words_alone or corpus in WORDS_ALONE else None)
+        lines += ["\t".join([*values[kept], y]) for values, y in zip(rows, labels, strict=True)]
+        lines.append("")
+    path.write_text("\n".join(lines) + "\n", "utf-8")
+    return str(path)
 
 
-def usual_features(tokens: Sequence[Sequence[str]]) -> list[list[str]]:
-    """Words, shapes and other columns within two tokens, their pairs, and affixes."""
-    words = [token[0].lower() for token in tokens]
-    views = [
-        words,
-        [_shape(token[0]) for token in tokens],
-        *zip(*(token[1:-1] for token in tokens), strict=True),
-    ]
-    rows = [
-        ["bias", *(f"p{n}={w[:n]}" for n in (2, 3, 4)), *(f"s{n}={w[-n:]}" for n in (2, 3, 4))]
-        for w in words
-    ]
-    for k, view in enumerate(views):
-        padded = ["<", "<", *view, ">", ">"]
-        for i, features in enumerate(rows):
-            features += [f"{k}[{d}]={padded[i + d]}" for d in range(5)]
-            features += [f"{k}[{d}+]={padded[i + d]} {padded[i + d + 1]}" for d in (1, 2) if k != 1]
-    return rows
-
-
-def baseline(splits: Splits) -> tuple[float, float]:
-    rows, test = rows_of(splits.train), rows_of(splits.test)
-    began, engine = time.perf_counter(), pycrfsuite.Tagger()
-    trainer = pycrfsuite.Trainer(
-        verbose=False,
-        params={"c1": 0.1, "c2": 0.1, "max_iterations": 100, "feature.possible_transitions": True},
-    )
-    for tokens in rows:
-        trainer.append(usual_features(tokens), [token[-1] for token in tokens])
-    with TemporaryDirectory() as folder:
-        trainer.train(f"{folder}/model")
-        taken = time.perf_counter() - began
-        engine.open(f"{folder}/model")
-    gold = Column.of(token[-1] for tokens in test for token in tokens)
+def peer_score(model: str, test: str) -> float:
+    tagger, rows = pycrfsuite.Tagger(), list(usual_crfsuite.sentences(test))
+    tagger.open(model)
+    gold = Column.of(token[-1] for tokens in rows for token in tokens)
+    found = Column.of(y for tokens in rows for y in tagger.tag(usual_crfsuite.features(tokens)))
     tally = Tally(forms_chunks(gold.values))
-    tally.add(
-        gold,
-        Column.of(y for tokens in test for y in engine.tag(usual_features(tokens))),
-        starts_of(list(map(len, test))),
+    tally.add(gold, found, starts_of(list(map(len, rows))))
+    return tally.scores()["f1"]
+
+
+def compare(corpus: str, folder: Path, words_alone: bool) -> float:
+    """Prints a row, and returns the share of the peer's errors that we avoid."""
+    train = write_columns(corpus, CORPORA[corpus][0], folder / "train.tsv", words_alone)
+    test = write_columns(corpus, [CORPORA[corpus][1]], folder / "test.tsv", words_alone)
+    peer = run("benchmarks.usual_crfsuite", train, folder / "peer")
+    ours = run("torch_ldcrf", "train", "--train", train, "--out", folder / "ours", "--overwrite")
+    theirs = peer_score(str(folder / "peer"), test)
+    f1 = Tagger.load(folder / "ours/model.safetensors").evaluate(read(test)).f1
+    cut, tokens = 1 - (100 - f1) / (100 - theirs), sum(map(len, read(train).labels))
+    times = f"{peer.seconds:.1f} s", f"{ours.seconds:.1f} s, {peer.seconds / ours.seconds:.1f}×"
+    row(
+        corpus,
+        f"{tokens:,}",
+        theirs,
+        f1,
+        f"{cut:.1%}",
+        *times,
+        f"{peer.megabytes} / {ours.megabytes}",
     )
-    return tally.scores()["f1"], taken
+    return cut
 
 
 def main() -> None:
-    header("corpus", "CRFsuite", "ours", "fewer errors", "CRFsuite's seconds", "ours")
-    train(validated({"data": {"corpus": "demo", "train": "train.txt"}}, "loads the kernels"))
-    cuts = []
-    for name in sys.argv[1:] or CORPORA:
-        config = validated(
-            {"data": {"corpus": name, "train": CORPORA[name][0], "test": CORPORA[name][1]}}, name
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("corpora", nargs="*", default=list(CORPORA))
+    parser.add_argument("--words", action="store_true", help="leave out all other columns")
+    arguments = parser.parse_args()
+    with TemporaryDirectory() as name:
+        warm_up = corpus_file("conll2000", "test.txt")  # compiles the kernels
+        run("torch_ldcrf", "train", "--train", warm_up, "--out", f"{name}/ours")
+        header(
+            "corpus",
+            "tokens",
+            "CRFsuite",
+            "ours",
+            "fewer errors",
+            "CRFsuite's time",
+            "ours",
+            "peak MB",
         )
-        (engine, _), splits, taken = train(config)
-        theirs, their_time = baseline(splits)
-        ours = f1_of(engine, splits.test, config)
-        cuts.append(1 - (100 - ours) / (100 - theirs))
-        row(name, theirs, ours, f"{cuts[-1]:.1%}", round(their_time, 1), round(taken, 1))
-    row("mean", "", "", f"{fmean(cuts):.1%}", "", "")
+        cuts = {
+            corpus: compare(corpus, Path(name), arguments.words) for corpus in arguments.corpora
+        }
+    if others := [cut for corpus, cut in cuts.items() if corpus != "usaddress"]:
+        print(f"\n{fmean(others):.1%} fewer errors on average, without usaddress")
 
 
 if __name__ == "__main__":

@@ -45,17 +45,6 @@ def f1_of(
     return score(engine, blocks or (), config.data.rules(), decoder).scores()["f1"]
 
 
-def rows_of(blocks: Iterable[Sentences] | None) -> list[list[tuple[str, ...]]]:
-    """Tokens as tuples, with the label last."""
-    rows = []
-    for block in blocks or ():
-        assert block.labels is not None
-        rows += block.split(
-            list(zip(*(c.strings() for c in [*block.columns, block.labels]), strict=True))
-        )
-    return rows
-
-
 def seconds(*calls: Callable[[], object], budget: float = 1.0) -> list[float]:
     """Median times after a warm-up. The calls take turns, so that they meet the same noise."""
     times: list[list[float]] = [[] for _ in calls]

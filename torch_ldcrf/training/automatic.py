@@ -89,7 +89,7 @@ def _trainer(train: TrainConfig, survey: Survey, can_be_online: bool, chain: boo
         rare_dropout=1.5,
         margin=2.5 * chain,
         miss_cost=2.5 * chain * has_chunks,
-        final_scale=0.65 if chain else 1.0,
+        final_scale=0.5 if chain else 1.0,
         max_iter=20,
         batch_size=_batch_size(survey),
     )

@@ -16,10 +16,13 @@ from torch_ldcrf.evaluation.significance import f1_difference_error
 from torch_ldcrf.training.objective import Stalled
 from torch_ldcrf.training.trial_runs import Result, Sample, Trial
 
-_FIRST_EPOCHS, _MOST_EPOCHS = 5, 40
+_CLEAR = 1.65  # standard errors: one-sided, 95%
+_FEWEST_CHUNKS = 1000  # With fewer held out, the noise is larger than what these settings change.
+_MOST_LABELS_WITH_STATES = 25
+_FIRST_EPOCHS, _USUAL_EPOCHS, _MOST_EPOCHS = 5, 20, 40
 _CHEAP_TOKENS = 150_000  # Below this, a longer run costs less than starting the process does.
 _STATES_MUST_CUT = 0.02  # of the errors, as they take over twice the time
-_SCALES = (1.0, 0.8, 0.65, 0.5, 0.4, 0.3)
+_SCALES = (1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2)
 _THRESHOLDS = (0.5, 0.4, 0.3, 0.2, 0.1)
 log = logging.getLogger(__name__)
 
@@ -32,62 +35,65 @@ class _Gain(NamedTuple):
     def of(cls, new: Result, old: Result) -> "_Gain":
         return cls(new.f1 - old.f1, f1_difference_error(old.by_sentence, new.by_sentence))
 
-    def __str__(self) -> str:
-        return f"{self.points:+.2f} ± {self.error:.2f}"
+    @property
+    def is_clear(self) -> bool:
+        return self.points > _CLEAR * self.error
+
+    def judge(self, change: str, kept: bool, reason: str = "") -> bool:
+        reason = reason or ("it is clearly better" if kept else "it is not clearly better")
+        verdict = f"{'chosen' if kept else 'not chosen'}, as {reason}"
+        log.info(f"tried {change}: F1 {self.points:+.2f} ± {self.error:.2f}; {verdict}")
+        return kept
 
 
 def _alternatives(config: Config, sample: Sample) -> Iterator[tuple[str, str, Any]]:
-    if sample.survey.scheme == "BIO" and config.model.bioes:
+    if config.model.bioes:
         yield "model", "bioes", False
     if config.train.miss_cost:
         yield "train", "miss_cost", 0.0
     yield "train", "l2", 0.3
     yield "train", "dropout", 0.5
-    if len(sample.survey.counts) <= 25:
+    if len(sample.survey.counts) <= _MOST_LABELS_WITH_STATES:
         yield "model", "states", 2
+    else:
+        log.info(
+            "hidden states were not tried: with this many labels they would not pay for their time"
+        )
 
 
 def _with(config: Config, section: str, **changes: Any) -> Config:
     return config.but(**{section: getattr(config, section).but(**changes)})
 
 
-def _verdict(change: str, gain: _Gain, kept: bool, reason: str = "") -> bool:
-    reason = reason or ("it is better" if kept else "it is not clearly better")
-    log.info(f"tried {change}: F1 {gain}; {'chosen' if kept else 'not chosen'}, as {reason}")
-    return kept
-
-
-def _best_keys(config: Config, given: Config, sample: Sample) -> tuple[Trial, Result]:
-    best = Trial(config, sample)
-    result = best.train_to(_FIRST_EPOCHS)
-    log.info(f"trials on {sample}: F1 {result.f1:.2f} after {_FIRST_EPOCHS} epochs")
-    for section, key, value in _alternatives(config, sample):
+def _best_keys(best: Trial, result: Result, given: Config, sample: Sample) -> tuple[Trial, Result]:
+    for section, key, value in _alternatives(best.config, sample):
         if key in getattr(given, section).model_fields_set:
             continue
         trial = Trial(_with(best.config, section, **{key: value}), sample)
         gain = _Gain.of(other := trial.train_to(_FIRST_EPOCHS), result)
-        kept, reason = gain.points > gain.error, ""
+        kept, reason = gain.is_clear, ""
         if kept and key == "states" and gain.points < _STATES_MUST_CUT * (100 - result.f1):
             kept, reason = False, "that does not pay for its time"
-        if _verdict(f"{key} = {str(value).lower()}", gain, kept, reason):
+        if gain.judge(f"{key} = {str(value).lower()}", kept, reason):
             best, result = trial, other
-        del trial
+        del trial  # before the next one takes as much memory
     return best, result
 
 
 def _best_epochs(trial: Trial, result: Result, tokens: int) -> int:
-    """Doubles them while that helps. A short run must show that it is better, a dear one too."""
-    epochs = _FIRST_EPOCHS
+    """Doubles them while that helps. Where epochs are cheap, it is enough that it does no harm."""
+    epochs, free = _FIRST_EPOCHS, _USUAL_EPOCHS if tokens < _CHEAP_TOKENS else 2 * _FIRST_EPOCHS
     while epochs < _MOST_EPOCHS:
         gain = _Gain.of(longer := trial.train_to(2 * epochs), result)
-        is_dear = tokens > _CHEAP_TOKENS or 2 * epochs == _MOST_EPOCHS
-        needed = -gain.error if epochs == _FIRST_EPOCHS else gain.error * is_dear
-        if not _verdict(
-            f"{2 * epochs} epochs", gain, kept := gain.points >= needed, "it is no worse" * kept
-        ):
+        if 2 * epochs <= free:
+            kept = gain.points >= -_CLEAR * gain.error
+            reason = "it is no worse" if kept else "it is clearly worse"
+        else:
+            kept, reason = gain.is_clear, ""
+        if not gain.judge(f"{2 * epochs} epochs", kept, reason):
             break
         epochs, result = 2 * epochs, longer
-        if epochs > 2 * _FIRST_EPOCHS and gain.points <= gain.error:
+        if epochs >= free and not gain.is_clear:  # It has levelled off.
             break
     return epochs
 
@@ -105,10 +111,7 @@ def _best_decoding(trial: Trial, config: Config, given: Config) -> Config:
     results = [trial.result(config.train.final_scale, threshold) for threshold in _THRESHOLDS]
     best = int(np.argmax([result.f1 for result in results]))
     gain = _Gain.of(results[best], exact)
-    # The best of several is lucky, and span is slower, so it must stand out further.
-    if _verdict(
-        f"decoder = span, threshold = {_THRESHOLDS[best]}", gain, gain.points > 1.5 * gain.error
-    ):
+    if gain.judge(f"decoder = span, threshold = {_THRESHOLDS[best]}", gain.is_clear):
         config = _with(config, "decode", decoder="span", threshold=_THRESHOLDS[best])
     return config
 
@@ -116,8 +119,14 @@ def _best_decoding(trial: Trial, config: Config, given: Config) -> Config:
 def choose_by_trials(config: Config, given: Config, sample: Sample) -> Config:
     """``config`` has the defaults filled in, and ``given`` only what the user set."""
     try:
-        trial, result = _best_keys(config, given, sample)
-        epochs = _best_epochs(trial, result, sample.survey.tokens)
+        trial = Trial(config, sample)
+        result, epochs = trial.train_to(_FIRST_EPOCHS), _USUAL_EPOCHS
+        log.info(f"trials on {sample}: F1 {result.f1:.2f} after {_FIRST_EPOCHS} epochs")
+        if (chunks := int(result.by_sentence[:, 0].sum())) < _FEWEST_CHUNKS:
+            log.info(f"{chunks} chunks are too few to compare models, so the defaults stay")
+        else:
+            trial, result = _best_keys(trial, result, given, sample)
+            epochs = _best_epochs(trial, result, sample.survey.tokens)
     except Stalled:  # The run itself will meet the cause, and report it.
         return config
     config = _best_decoding(trial, trial.config, given)

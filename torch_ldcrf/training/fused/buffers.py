@@ -39,7 +39,7 @@ class Shared(NamedTuple):
     gold: GoldArrays
     counts: Counts  # its rows of shared counts are [bundles, edges]
     gradient: Array  # [tokens, columns]
-    features: Array  # [entries]; -1 where dropped
+    features: Array  # [entries]; -1 fills the room of those that were dropped
     tokens: Array  # [entries]
     values: Array  # [entries], or empty
     squares: Array  # [slices + 1]: of the gradients so far
@@ -53,7 +53,10 @@ class Own(NamedTuple):
     work: Array
     order: Array  # 0, 1, 2, ...
     offsets: Array  # of the batch at hand
+    entries: Array  # [tokens of a sentence + 1]: where the entries of each begin
+    places: Array  # the rows that one token uses, or the tokens that use one row
+    values: Array  # and the features' values there
     sums: Array  # the columns of one token, or the gradient of one row
-    known: Array  # a hash map from a feature to its number among the distinct ones, plus 1
-    distinct: Array  # [features of a batch, 4]: its id, last entry, uses, and slot in the map
+    latest: Array  # [features]: the last entry of each in this batch, or -1
+    distinct: Array  # the features of this batch
     earlier: Array  # [entries]: the entry before with the same feature, or -1

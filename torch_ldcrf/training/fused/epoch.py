@@ -18,8 +18,6 @@ from torch_ldcrf.native.simd import (
     SHORT,
     add_to,
     at,
-    fma,
-    load_short,
     prefetch,
     put,
     splat_short,
@@ -32,6 +30,7 @@ from torch_ldcrf.training.fused.rows import DROPOUT, PLACES, Rows
 from torch_ldcrf.training.fused.updates import (
     prefetch_rows,
     score_edges,
+    sum_rows,
     update_features,
     update_transitions,
 )
@@ -43,15 +42,44 @@ _by_lanes, _by_logs, _by_path = lanes.add_log_mass, logspace.add_log_mass, logsp
 
 
 @inline
-def _add_row(r: Rows, table: int, place: int, value: float, sums: Array) -> None:
-    first, begin = at(r.first_column, table), place * SHORT * r.slots
-    if at(r.is_supported, table):
-        for i in range(at(r.sizes, place)):
-            add_to(sums, at(r.columns, place * SHORT + i), value * at(r.store, begin + i))
-    else:
-        for i in range(0, at(r.first_column, table + 1) - first, SHORT):
-            weights = load_short(r.store, begin + i)
-            store(sums, first + i, fma(splat_short(value), weights, load_short(sums, first + i)))
+def _draw(
+    r: Rows, s: Schedule, b: Shared, begin: int, length: int, base: int, entry: int, own: Own
+) -> None:
+    """List the entries of a sentence that escape dropout, from ``entry`` on, and then -1s."""
+    bags, fields = s.bags, r.records.shape[1]
+    end = at(bags.starts, begin + length)
+    room = entry + end - at(bags.starts, begin)
+    for t in range(length):
+        put(own.entries, t, entry)
+        for k in range(at(bags.starts, begin + t), at(bags.starts, begin + t + 1)):
+            prefetch(r.records, at(bags.ids, min(k + _AHEAD, end - 1)) * fields)
+            feature = at(bags.ids, k)
+            put(b.features, entry, feature)
+            put(b.tokens, entry, base + t)
+            if len(bags.values):
+                put(b.values, entry, at(bags.values, k))
+            entry += is_kept(s.seed, k, at(r.numbers, feature * fields + DROPOUT))
+    put(own.entries, length, entry)
+    for k in range(entry, room):
+        put(b.features, k, -1)
+
+
+@inline
+def _sum_table(r: Rows, b: Shared, table: int, begin: int, end: int, own: Own) -> None:
+    """Over some entries, into the table's columns of ``own.sums``."""
+    first, last, count = at(r.first_column, table), at(r.first_column, table + 1), 0
+    for k in range(begin, end):
+        place = at(r.records, at(b.features, k) * r.records.shape[1] + PLACES + table)
+        put(own.places, count, place)
+        put(own.values, count, at(b.values, k) if len(b.values) else np.float32(1))
+        count += place >= 0
+    stride, dense = SHORT * r.slots, 0 if at(r.is_supported, table) else count
+    sum_rows(r.store, 0, stride, last - first, dense, own, first)
+    for i in range(count - dense):
+        place, value = at(own.places, i), at(own.values, i)
+        for cell in range(at(r.sizes, place)):
+            weight = at(r.store, place * stride + cell)
+            add_to(own.sums, at(r.columns, place * SHORT + cell), value * weight)
 
 
 @inline
@@ -67,39 +95,25 @@ def _spread(sums: Array, pairs: Array, out: Array, token: int) -> None:
 def _look_up(
     r: Rows, rule: Rule, s: Schedule, b: Shared, sentence: int, first: int, own: Own
 ) -> None:
-    """Draw one sentence's dropout, and write its entries, labels and scores into the batch."""
-    bags, fields, begin = s.bags, r.records.shape[1], at(s.first_tokens, sentence)
-    length, base = (
+    """Write one sentence's entries, labels and scores into the batch."""
+    begin, length = (
+        at(s.first_tokens, sentence),
         at(s.offsets, sentence + 1) - at(s.offsets, sentence),
-        at(s.offsets, sentence) - at(s.offsets, first),
     )
-    end = at(bags.starts, begin + length)
-    shift = at(s.entries, sentence) - at(s.entries, first) - at(bags.starts, begin)
-    for k in range(at(bags.starts, begin), end):
-        prefetch(r.records, at(bags.ids, min(k + _AHEAD, end - 1)) * fields)
-        feature = at(bags.ids, k)
-        kept = is_kept(s.seed, k, at(r.numbers, feature * fields + DROPOUT))
-        put(b.features, k + shift, feature if kept else -1)
+    base, entry = (
+        at(s.offsets, sentence) - at(s.offsets, first),
+        at(s.entries, sentence) - at(s.entries, first),
+    )
+    _draw(r, s, b, begin, length, base, entry, own)
     states = b.scores.emissions.shape[1]
     for t in range(length):
         token, label = base + t, at(s.gold.labels, begin + t)
-        for i in range(0, b.gradient.shape[1], SHORT):
-            store(own.sums, i, splat_short(0.0))
-        for k in range(at(bags.starts, begin + t), at(bags.starts, begin + t + 1)):
-            coming, feature = (
-                at(b.features, min(k + _AHEAD, end - 1) + shift),
-                at(b.features, k + shift),
-            )
-            if coming >= 0:
-                prefetch_rows(r, coming, 1)
-            value = at(bags.values, k) if len(bags.values) else np.float32(1)
-            put(b.tokens, k + shift, token)
-            if len(bags.values):
-                put(b.values, k + shift, value)
-            for table in range(len(r.is_supported) if feature >= 0 else 0):
-                place = np.int64(at(r.records, feature * fields + PLACES + table))
-                if place >= 0:
-                    _add_row(r, table, place, value, own.sums)
+        coming = at(own.entries, min(t + 2, length))
+        for k in range(entry, coming):
+            prefetch_rows(r, at(b.features, k), 1)
+        entry = coming
+        for table in range(len(r.is_supported)):
+            _sum_table(r, b, table, at(own.entries, t), at(own.entries, t + 1), own)
         _spread(own.sums, r.to_states, b.scores.emissions, token)
         _spread(own.sums, r.to_groups, b.scores.local, token)
         for state in range(states if len(rule.costs) and label >= 0 else 0):

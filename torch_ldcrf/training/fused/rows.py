@@ -70,6 +70,8 @@ class Layout(NamedTuple):
                 )
                 columns[cells] = shape.support.ids + first_column[table]
 
+        numbers[(records[:, PLACES:] < 0).all(1), DROPOUT] = 1  # Those without weights go at once.
+
         pairs: list[list[tuple[int, int]]] = [[], []]
         for scope, on_edges, column, _ in routes.tables:
             first = first_column[scopes.index(scope)]

@@ -118,8 +118,11 @@ class FusedSteps:
             np.zeros((4, graph.num_states)),
             np.arange(size),
             np.zeros(size + 1, np.int64),
+            np.empty(longest + 1, np.int64),
+            np.empty(entries + 1, np.int64),
+            np.empty(entries + 1, np.float32),
             np.zeros(widest, np.float32),
-            np.zeros(1 << entries.bit_length(), np.int32),
-            np.empty((entries, 4), np.int32),
+            np.full(len(rows.records), -1, np.int32),
+            np.empty(entries + 1, np.int32),
             np.empty(2 * entries + 1, np.int32),
         )

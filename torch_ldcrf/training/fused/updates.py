@@ -1,6 +1,7 @@
 """Moves the rows that a batch used. A row's one owner sums its tokens in a fixed order."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from torch_ldcrf.native.simd import (
     store,
     total,
 )
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.fused.buffers import Own, Rule, Shared
 from torch_ldcrf.training.fused.rows import PLACES, RARITY, Rows
 
@@ -28,10 +30,8 @@ _AHEAD = 6
 
 
 @inline
-def _move(
-    r: Rows, rule: Rule, place: int, vectors: int, prior: float, uses: int, own: Own
-) -> float:
-    """Step against the gradient in ``own.sums`` and the prior's. Returns its square."""
+def _move(r: Rows, rule: Rule, place: int, vectors: int, prior: float, uses: int, own: Own) -> Any:
+    """Step against the gradient in ``own.sums`` and the prior's. Returns its squares."""
     squares, begin, gap = splat_short(0.0), place * SHORT * r.slots, vectors * SHORT
     for i in range(begin, begin + gap, SHORT):
         weight = load_short(r.store, i)
@@ -51,7 +51,7 @@ def _move(
             store(r.store, i + 2 * gap, slope)
             size = sqrt(size + splat_short(ADAM_FLOOR))
         store(r.store, i, weight - splat_short(rule.rate) * slope / size)
-    return total(squares)
+    return squares
 
 
 @inline
@@ -62,25 +62,31 @@ def _list_features(b: Shared, entries: int, part: int, parts: int, own: Own) -> 
         feature = np.int64(at(b.features, k))
         put(own.earlier, entries + mine, k)
         mine += (feature >= 0) & ((feature * 40503 & 0xFFFF) * parts >> 16 == part)
-    count, mask = 0, len(own.known) - 1
-    for i in range(mine):
-        k = at(own.earlier, entries + i)
+    count = 0
+    for i in range(entries, entries + mine):
+        prefetch(own.latest, at(b.features, at(own.earlier, min(i + 16, entries + mine - 1))))
+        k = at(own.earlier, i)
         feature = at(b.features, k)
-        slot = (np.int64(feature) * 2654435761 >> 13) & mask
-        while at(own.known, slot) and at(own.distinct, 4 * at(own.known, slot) - 4) != feature:
-            slot = (slot + 1) & mask
-        if at(own.known, slot) == 0:
-            put(own.distinct, 4 * count, feature)
-            put(own.distinct, 4 * count + 1, -1)
-            put(own.distinct, 4 * count + 2, 0)
-            put(own.distinct, 4 * count + 3, slot)
-            count += 1
-            put(own.known, slot, count)
-        item = 4 * at(own.known, slot) - 4
-        put(own.earlier, k, at(own.distinct, item + 1))
-        put(own.distinct, item + 1, k)
-        put(own.distinct, item + 2, at(own.distinct, item + 2) + 1)
+        put(own.earlier, k, at(own.latest, feature))
+        put(own.distinct, count, feature)
+        count += at(own.latest, feature) < 0
+        put(own.latest, feature, k)
     return count
+
+
+@inline
+def sum_rows(
+    source: Array, begin: int, stride: int, width: int, count: int, own: Own, first: int
+) -> None:
+    """``own.sums[first:]`` = Σ ``own.values[i]`` · row ``own.places[i]`` of ``source[begin:]``."""
+    for low in range(0, width, 2 * SHORT):
+        high, lower, upper = min(low + SHORT, width - SHORT), splat_short(0.0), splat_short(0.0)
+        for i in range(count):
+            value, row = splat_short(at(own.values, i)), begin + at(own.places, i) * stride
+            lower = fma(value, load_short(source, row + low), lower)
+            upper = fma(value, load_short(source, row + high), upper)
+        store(own.sums, first + low, lower)
+        store(own.sums, first + high, upper)
 
 
 @inline
@@ -94,44 +100,50 @@ def prefetch_rows(r: Rows, feature: int, slots: int) -> None:
 
 
 @inline
-def _sum_gradient(r: Rows, b: Shared, table: int, place: int, last: int, own: Own) -> int:
-    """Of one row, into ``own.sums``. Returns the row's number of vectors."""
-    first, stride, k = at(r.first_column, table), b.gradient.shape[1], last
-    size = (
-        at(r.sizes, place) if at(r.is_supported, table) else at(r.first_column, table + 1) - first
-    )
-    for i in range(0, size, SHORT):
-        store(own.sums, i, splat_short(0.0))
+def _list_tokens(b: Shared, feature: int, own: Own) -> int:
+    """Undo a feature's chain, into ``own.places`` and ``own.values``."""
+    k, uses = at(own.latest, feature), 0
+    put(own.latest, feature, -1)
     while k >= 0:
-        row, value = at(b.tokens, k) * stride, at(b.values, k) if len(b.values) else np.float32(1)
-        if at(r.is_supported, table):
-            for i in range(size):
-                add_to(own.sums, i, value * at(b.gradient, row + at(r.columns, place * SHORT + i)))
-        else:
-            for i in range(0, size, SHORT):
-                slope = load_short(b.gradient, row + first + i)
-                store(own.sums, i, fma(splat_short(value), slope, load_short(own.sums, i)))
-        k = at(own.earlier, k)
+        put(own.places, uses, at(b.tokens, k))
+        put(own.values, uses, at(b.values, k) if len(b.values) else np.float32(1))
+        k, uses = at(own.earlier, k), uses + 1
+    return uses
+
+
+@inline
+def _sum_gradient(r: Rows, b: Shared, table: int, place: int, uses: int, own: Own) -> int:
+    """Of one row, into ``own.sums``. Returns the row's number of vectors."""
+    first, stride = at(r.first_column, table), b.gradient.shape[1]
+    size = at(r.first_column, table + 1) - first
+    if not at(r.is_supported, table):
+        sum_rows(b.gradient, first, stride, size, uses, own, 0)
+        return size // SHORT
+    size = at(r.sizes, place)
+    store(own.sums, (size - 1) // SHORT * SHORT, splat_short(0.0))
+    for cell in range(size):
+        column, slope = at(r.columns, place * SHORT + cell), np.float32(0)
+        for i in range(uses):
+            slope += at(own.values, i) * at(b.gradient, at(own.places, i) * stride + column)
+        put(own.sums, cell, slope)
     return (size + SHORT - 1) // SHORT
 
 
 @inline
 def update_features(r: Rows, rule: Rule, b: Shared, entries: int, part: int, own: Own) -> None:
-    count, squares = _list_features(b, entries, part, rule.slices, own), 0.0
+    count, squares = _list_features(b, entries, part, rule.slices, own), splat_short(0.0)
+    fields = r.records.shape[1]
     for i in range(count):
-        prefetch(
-            r.records, at(own.distinct, 4 * min(i + 2 * _AHEAD, count - 1)) * r.records.shape[1]
-        )
-        prefetch_rows(r, at(own.distinct, 4 * min(i + _AHEAD, count - 1)), r.slots)
-        record, uses = at(own.distinct, 4 * i) * r.records.shape[1], at(own.distinct, 4 * i + 2)
+        prefetch(r.records, at(own.distinct, min(i + 2 * _AHEAD, count - 1)) * fields)
+        prefetch_rows(r, at(own.distinct, min(i + _AHEAD, count - 1)), r.slots)
+        record, uses = at(own.distinct, i) * fields, _list_tokens(b, at(own.distinct, i), own)
         for table in range(len(r.is_supported)):
             place = np.int64(at(r.records, record + PLACES + table))
             if place >= 0:
-                vectors = _sum_gradient(r, b, table, place, at(own.distinct, 4 * i + 1), own)
+                vectors = _sum_gradient(r, b, table, place, uses, own)
                 prior = at(r.priors, table) * at(r.numbers, record + RARITY) * np.float32(uses)
-                squares += _move(r, rule, place, vectors, prior, uses, own)
-        put(own.known, at(own.distinct, 4 * i + 3), 0)
-    add_to(b.squares, part, squares)
+                squares = squares + _move(r, rule, place, vectors, prior, uses, own)
+    add_to(b.squares, part, total(squares))
 
 
 @inline
@@ -161,5 +173,5 @@ def update_transitions(r: Rows, rule: Rule, b: Shared, tokens: int, own: Own) ->
                     count = at(counts, bundle * edges + edge)
                     add_to(own.sums, at(r.edge_cells, scope * edges + edge), count)
         prior = np.float32(at(r.priors, len(r.is_supported) + scope) * tokens / rule.tokens)
-        add_to(b.squares, rule.slices, _move(r, rule, place, vectors, prior, tokens, own))
+        add_to(b.squares, rule.slices, total(_move(r, rule, place, vectors, prior, tokens, own)))
     score_edges(r, b)
