@@ -26,6 +26,10 @@ def labels(rows):
     return [[token[-1] for token in sentence] for sentence in rows]
 
 
+def demo_pairs(split="train"):
+    return list(zip(inputs(demo_rows(split)), labels(demo_rows(split)), strict=True))
+
+
 def as_columns(rows, joint=" "):
     return "".join("".join(joint.join(token) + "\n" for token in row) + "\n" for row in rows)
 
@@ -64,4 +68,19 @@ def planted_cue(sentences, seed=0):
         cue = rng.choice(["return", "fly", "go", "leave"])
         filler = [[f"w{rng.randrange(30)}", "O"] for _ in range(rng.randrange(4, 9))]
         rows.append([[cue, "O"], *filler, ["june", "B-back" if cue == "return" else "B-out"]])
+    return rows
+
+
+def loose_ends(sentences, seed=0):
+    """Names among other words. One in five is labelled as going on for a word too long."""
+    rng, rows = random.Random(seed), []
+    for _ in range(sentences):
+        row = []
+        for _ in range(3):
+            row += [
+                [f"Name{'abcdefgh'[rng.randrange(8)]}", "B-X"],
+                [rng.choice("pqrs"), "I-X" if rng.random() < 0.2 else "O"],
+            ]
+            row += [[rng.choice("tuvw"), "O"] for _ in range(rng.randrange(1, 4))]
+        rows.append(row)
     return rows

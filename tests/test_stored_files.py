@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 from pathlib import Path
 
 import pytest
@@ -86,3 +87,19 @@ def test_a_checkpoint_resumes(caplog, version, done):
     expected = train(**problem).tagger.model.weights
     torch.testing.assert_close(resumed.tagger.model.weights, expected, atol=1e-2, rtol=1e-2)
     assert f"resuming after iteration {done}" in caplog.text
+
+
+def test_a_model_that_recodes_iob1_loads():
+    tagger = Tagger.load(STORED / "model-v2.safetensors")
+    assert tagger.tag([list("abcde")]) == [["I-X", "I-X", "B-X", "O", "I-Y"]]
+
+
+def test_a_run_with_no_settings_resumes_with_those_that_were_chosen_then(ldcrf):
+    shutil.copytree(STORED / "run-v1", "run")
+    Path("train.txt").write_text("a B-X\nb I-X\nc O\n\nc O\nb B-X\n\n" * 60)
+    log = ldcrf("train", "--train", "train.txt", "--out", "run", "--resume").err
+    assert "resuming after iteration 3" in log
+    assert "reached max_iter after 20 iterations" in log
+    settings = read_tree("run/config.toml")["train"]
+    assert (settings["dropout"], settings["margin"]) == (0.3, 0)
+    assert Tagger.load("run/model.safetensors").tag([list("cb")]) == [["O", "B-X"]]

@@ -14,7 +14,7 @@ from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.files import Arrays, read_archive, write_archive
 from torch_ldcrf.sparse import storage
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 cannot recode IOB1 labels
 
 
 def stored(engine: Engine) -> tuple[dict[str, Any], Arrays]:
@@ -36,7 +36,9 @@ def write_model(path: Path, engine: Engine) -> None:
     header, arrays = stored(engine)
     if not np.isfinite(arrays["weights"]).all():
         raise LDCRFError(f"{path}: not written, because some weights are not finite")
-    write_archive(path, "model", FORMAT_VERSION, header, arrays)
+    # A model that needs nothing new stays open to the releases that read only version 1.
+    version = FORMAT_VERSION if engine.labels.recoded and engine.labels.scheme == "IOB1" else 1
+    write_archive(path, "model", version, header, arrays)
 
 
 def read_model(path: Path) -> Engine:

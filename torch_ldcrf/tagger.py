@@ -11,7 +11,6 @@ import numpy as np
 
 from torch_ldcrf import decoding, model_files
 from torch_ldcrf.data.corpus import Corpus, labelled_blocks
-from torch_ldcrf.data.labels import respell
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.decoding.problem import Options
 from torch_ldcrf.decoding.span import Chunk, chunks_by_sequence
@@ -228,7 +227,7 @@ class Tagger:
             assert limits is not None
             ids = limits.argmax(1)
             if known.recoded:
-                ids = known.ids_of(respell(Column(known.spoken, ids), part.offsets, "BIOES"), part)
+                ids = known.ids_of(known.as_inner(Column(known.spoken, ids), part.offsets), part)
             found += chunks_by_sequence(problem.lattice, known.chunking, ids)
         return found
 

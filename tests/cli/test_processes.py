@@ -11,9 +11,11 @@ import sys
 from pathlib import Path
 
 import pytest
+from corpora_for_tests import as_columns, loose_ends
 
 from torch_ldcrf import Tagger
 from torch_ldcrf.data.corpora import DEMO
+from torch_ldcrf.model_files import read_model
 
 LDCRF = [sys.executable, "-m", "torch_ldcrf"]
 LONG_RUN = [
@@ -110,26 +112,53 @@ def workers(*arguments):
     return [start(*arguments, env=os.environ | shared | {"RANK": str(rank)}) for rank in range(2)]
 
 
-def test_two_workers_follow_one(ldcrf):
-    command = [
-        "train",
-        "--train",
-        DEMO / "train.txt",
-        "--states",
-        2,
-        "--set",
-        "algorithm=lbfgs",
-        "--max-iter",
-        10,
-        "--set",
-        "dropout=0.1",
-    ]
+@pytest.mark.parametrize(
+    "keys",
+    [
+        ["states=2", "dropout=0.1", "min_support=2"],
+        ["triggers={rounds=1, min_gain=0.1}", "transitions='seen'"],
+    ],
+    ids=["latent", "triggers"],
+)
+def test_two_workers_follow_one(ldcrf, keys):
+    command = ["train", "--train", DEMO / "train.txt", "--max-iter", 10, "--set=algorithm=lbfgs"]
+    command += [f"--set={key}" for key in keys]
     first, second = (process.communicate()[1] for process in workers(*command, "--out", "two"))
     assert losses(first) == pytest.approx(
         losses(ldcrf(*command, "--out", "one").err), rel=1e-4, abs=0.011
     )
     assert not losses(second)
     assert json.loads(Path("two/metrics.json").read_text())["iterations"] == 10
+    one, two = (read_model(Path(run, "model.safetensors")) for run in ("one", "two"))
+    assert one.extractor.names() == two.extractor.names()
+
+
+def test_two_workers_share_the_featurising_and_choose_what_one_does(ldcrf):
+    Path("data").write_text(as_columns(loose_ends(2000)))
+    command = "train", "--train", "data", "--set", "dev_share=0.2"
+    log, _ = (process.communicate()[1] for process in workers(*command, "--out", "two"))
+    assert "tried l2" in ldcrf(*command, "--out", "one").err
+    assert Path("two/config.toml").read_text() == Path("one/config.toml").read_text()
+    shares = re.search(r"featurised (\S+), (\S+) tokens", log).groups()
+    first, second = (int(share.replace(",", "")) for share in shares)
+    assert f"{first + second:,} tokens" in log.splitlines()[0]
+    assert first == pytest.approx(second, rel=0.05)
+    one, two = (json.loads(Path(run, "metrics.json").read_text())["dev"] for run in ("one", "two"))
+    assert two["f1"] == pytest.approx(one["f1"], abs=1.5)
+
+
+def test_a_worker_may_have_no_sentence(ldcrf):
+    Path("data").write_text("a B-X\nb O\n")
+    started = workers("train", "--train", "data", "--set=algorithm=adam", "--out", "run")
+    assert [(p.communicate()[1].count("Traceback"), p.returncode) for p in started] == [(0, 0)] * 2
+    assert Tagger.load("run/model.safetensors").tag([["a", "b"]]) == [["B-X", "O"]]
+
+
+def test_workers_that_cannot_meet_say_why(ldcrf, monkeypatch):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setenv("RANK", "0")
+    monkeypatch.delenv("MASTER_ADDR", raising=False)
+    assert re.search("cannot meet .*MASTER_ADDR", ldcrf("train", status=1).err)
 
 
 def test_a_dead_worker_ends_the_run_with_an_error(ldcrf):
@@ -149,5 +178,7 @@ def test_a_dead_worker_ends_the_run_with_an_error(ldcrf):
     assert any(line.startswith("iteration") for line in first.stderr)
     second.kill()
     second.communicate()
-    assert "another worker has stopped" in first.communicate(timeout=100)[1]
+    assert re.search(
+        r"another worker has stopped.*\(.*Connection", first.communicate(timeout=100)[1]
+    )
     assert first.returncode == 1

@@ -180,7 +180,7 @@ def test_untrained_is_where_train_starts():
     keys = {"states": 2, "seed": 3}
     start, stopped = (
         Tagger.untrained(X, Y, **keys),
-        train(X, Y, max_iter=0, algorithm="adagrad", **keys),
+        train(X, Y, max_iter=0, final_scale=1.0, **keys),
     )
     assert start.log_prob(X, Y) == pytest.approx(stopped.log_prob(X, Y), abs=1e-3)
     assert start.model.transitions["state_pair"].std() > 0.05

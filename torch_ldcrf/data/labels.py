@@ -11,6 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from torch_ldcrf.data.recoding import (
+    RECODABLE,
+    AdjoiningScheme,
+    inner_labels,
+    spoken_label,
+    with_adjoining_marked,
+)
 from torch_ldcrf.data.schemes import BEGIN, INSIDE, TagScheme, guess_scheme, split_label
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.errors import LDCRFError, suggest
@@ -128,7 +135,7 @@ def respell(labels: Column, offsets: Array, scheme: str) -> Column:
 
 @dataclass(frozen=True)
 class LabelSet:
-    """``inner`` are the model's labels: the user's own, or BIOES in place of BIO."""
+    """``inner`` are the model's labels: the user's own, or BIOES in place of BIO or IOB1."""
 
     inner: list[str]
     scheme: str | None  # the user's
@@ -148,14 +155,16 @@ class LabelSet:
         for block in blocks:
             for text in _repaired(block, rules, scheme if repair else None).values:
                 seen.update(rules.options(text))
-        if recode and scheme != "BIO":
+        if recode and (scheme is None or scheme not in RECODABLE):
             raise LDCRFError(
-                f"model.bioes recodes BIO labels, but these are {scheme or 'not chunks'}"
+                f"model.bioes recodes BIO or IOB1 labels, but these are {scheme or 'not chunks'}"
             )
-        if recode:
-            kinds = {y[1:]: "BIES" if "I" + y[1:] in seen else "S" for y in seen - {"O"}}
-            seen = seen & {"O"} | {prefix + kind for kind in kinds for prefix in kinds[kind]}
-        return cls(sorted(seen), scheme, recode, repair)
+        return cls(
+            sorted(inner_labels(seen, scheme) if recode and scheme else seen),
+            scheme,
+            recode,
+            repair,
+        )
 
     @cached_property
     def spoken(self) -> list[str]:
@@ -173,6 +182,8 @@ class LabelSet:
 
     @cached_property
     def chunking(self) -> TagScheme | None:
+        if self.recoded and self.scheme == "IOB1":
+            return AdjoiningScheme(self.inner)
         name = "BIOES" if self.recoded else self.scheme
         return None if name is None else TagScheme(self.inner, name)
 
@@ -190,9 +201,7 @@ class LabelSet:
             lookup = self.flags_of(list(map(rules.options, labels.values)), labels, block)
             ids = np.where(lookup.sum(1) == 1, lookup.argmax(1), -1).astype(np.int32)
             return ids[labels.ids], lookup[labels.ids]
-        if self.recoded:
-            labels = respell(labels, block.offsets, "BIOES")
-        return self.ids_of(labels, block), None
+        return self.ids_of(self.as_inner(labels, block.offsets), block), None
 
     def flags_of(self, cells: Sequence[Sequence[str]], labels: Column, block: Sentences) -> Array:
         """``allowed`` for the options that each of a column's values stands for."""
@@ -214,9 +223,15 @@ class LabelSet:
                 raise block.error(labels.first(index), cause)
         return np.array([self.inner.index(y) for y in labels.values], np.int32)[labels.ids]
 
+    def as_inner(self, labels: Column, offsets: Array) -> Column:
+        """The user's labels of whole sentences, as the model spells them."""
+        if not self.recoded:
+            return labels
+        bioes = respell(labels, offsets, "BIOES")
+        return with_adjoining_marked(bioes, offsets) if self.scheme == "IOB1" else bioes
+
     def _as_spoken(self, label: str) -> str:
-        is_recoded = self.recoded and split_label(label)[0] in ("S", "E")
-        return {"S": "B", "E": "I"}[label[0]] + label[1:] if is_recoded else label
+        return spoken_label(label, self.scheme) if self.recoded and self.scheme else label
 
 
 def _repaired(block: Sentences, rules: LabelRules, scheme: str | None) -> Column:

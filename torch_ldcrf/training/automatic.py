@@ -4,10 +4,13 @@ They follow from the data and those keys alone. ``trials`` then lets held-out da
 """
 
 import re
+from collections.abc import Iterable
 
 from torch_ldcrf.config import Config, FeatureGroup, TrainConfig
 from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import Survey
+from torch_ldcrf.data.recoding import RECODABLE
+from torch_ldcrf.data.schemes import split_label
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.native.simd import LANES
 
@@ -50,9 +53,11 @@ def _is_measurement(column: Column) -> bool:
     return len(numbers) == len(column.values) > 200
 
 
-def _templates(names: list[str], sample: Sentences, short: bool) -> list[str]:
-    templates, word = ["bias"], None
-    for name, column in zip(names, sample.columns, strict=True):
+def _templates(names: list[str], blocks: Iterable[Sentences], short: bool) -> list[str]:
+    templates, word, sample = ["bias"], None, next(iter(blocks))
+    for index, (name, column) in enumerate(zip(names, sample.columns, strict=True)):
+        if word and all(block.columns[index].values == column.values[:1] for block in blocks):
+            continue  # a placeholder, the same on every line
         if _is_measurement(column):
             templates.append(f"{name}[-2..2]|z")
         elif word is None:
@@ -100,19 +105,23 @@ def is_automatic(config: Config, layout: Layout) -> bool:
 
 
 def with_automatic_settings(
-    config: Config, layout: Layout, survey: Survey, sample: Sentences
+    config: Config, layout: Layout, survey: Survey, blocks: Iterable[Sentences]
 ) -> Config:
     if not is_automatic(config, layout):
         return config
-    labels, cells = len(survey.counts), survey.tokens * len(survey.counts)
+    cells = survey.tokens * len(survey.counts)
+    types = len({split_label(label)[1] for label in survey.counts if label != "O"})
     short = survey.tokens < 16 * survey.sentences and config.triggers is None
-    templates = _templates(list(layout.columns or ()), sample, short)
+    templates = _templates(list(layout.columns or ()), blocks, short)
     # Updates need many sequences, and dropping one of a few measurements would lose too much.
-    is_text, chain = not all(map(_is_measurement, sample.columns)), config.model.kind == "crf"
+    is_text, chain = (
+        not all(map(_is_measurement, next(iter(blocks)).columns)),
+        config.model.kind == "crf",
+    )
     train = _trainer(config.train, survey, is_text and survey.sentences >= 100, chain)
     online = train.algorithm == "adagrad"
     model = config.model.by_default(
-        bioes=chain and config.model.constraints and survey.scheme == "BIO" and labels <= 25,
+        bioes=chain and config.model.constraints and survey.scheme in RECODABLE and types <= 12,
         supported=not online or cells > 20_000_000,
         min_count=2 if online and cells > 3_000_000 else 1,
     )

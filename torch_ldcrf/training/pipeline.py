@@ -82,9 +82,7 @@ class Training:
         )
         self._survey, self._given = survey, self.config
         self._label_sets: dict[bool, LabelSet] = {}
-        self._adopt(
-            with_automatic_settings(self.config, self.layout, survey, next(iter(self.blocks)))
-        )
+        self._adopt(with_automatic_settings(self.config, self.layout, survey, self.blocks))
         config, self._is_automatic = self.config, self.config is not self._given
         self._earlier = read_model(Path(config.train.init_from)) if config.train.init_from else None
         if config.train.patience and self.dev is None:

@@ -81,20 +81,22 @@ def _best_keys(best: Trial, result: Result, given: Config, sample: Sample) -> tu
 
 
 def _best_epochs(trial: Trial, result: Result, tokens: int) -> int:
-    """Doubles them while that helps. Where epochs are cheap, it is enough that it does no harm."""
-    epochs, free = _FIRST_EPOCHS, _USUAL_EPOCHS if tokens < _CHEAP_TOKENS else 2 * _FIRST_EPOCHS
+    """Doubles them while that helps. The more it would cost, the surer the gain must be."""
+    epochs = _FIRST_EPOCHS
     while epochs < _MOST_EPOCHS:
         gain = _Gain.of(longer := trial.train_to(2 * epochs), result)
-        if 2 * epochs <= free:
+        if epochs == _FIRST_EPOCHS:
             kept = gain.points >= -_CLEAR * gain.error
-            reason = "it is no worse" if kept else "it is clearly worse"
+            reason = "it is not clearly worse" if kept else "it is clearly worse"
+        elif epochs < _USUAL_EPOCHS and tokens < _CHEAP_TOKENS:
+            kept, reason = gain.points > 0, "it is better" if gain.points > 0 else "it is no better"
         else:
             kept, reason = gain.is_clear, ""
         if not gain.judge(f"{2 * epochs} epochs", kept, reason):
             break
         epochs, result = 2 * epochs, longer
-        if epochs >= free and not gain.is_clear:  # It has levelled off.
-            break
+        if epochs >= (_USUAL_EPOCHS if tokens < _CHEAP_TOKENS else 0) and not gain.is_clear:
+            break  # It has levelled off.
     return epochs
 
 

@@ -150,7 +150,7 @@ def update_features(r: Rows, rule: Rule, b: Shared, entries: int, part: int, own
 def score_edges(r: Rows, b: Shared) -> None:
     edges = len(b.scores.transitions)
     for edge in range(edges):
-        score = np.float32(0)
+        score = 0.0
         for scope in range(len(r.edge_cells)):
             cell = at(r.edge_cells, scope * edges + edge)
             if cell >= 0:

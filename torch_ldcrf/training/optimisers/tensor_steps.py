@@ -1,4 +1,4 @@
-"""Mini-batch steps by autograd, on any device. Nothing waits for it until the part is done.
+"""Mini-batch steps by autograd, on any device.
 
 This is the plain statement of what ``training.fused`` does on the CPU.
 """
