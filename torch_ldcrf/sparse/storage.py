@@ -14,8 +14,13 @@ from torch_ldcrf.sparse.design import Design, Shape, Weights
 
 def _without_zeros(shape: Shape, weights: Array) -> tuple[Shape, Array]:
     kept = weights != 0
-    if np.count_nonzero(kept) > 0.99 * len(kept) and shape.support is None:
-        return shape, weights
+    if shape.support is None:
+        rows = kept.reshape(-1, shape.width).any(1)
+        if 2 * np.count_nonzero(kept) > np.count_nonzero(rows) * shape.width:
+            # Listing the cells would take more room than their zeros do.
+            return Shape(shape.features[rows], shape.width), weights.reshape(len(rows), -1)[
+                rows
+            ].ravel()
     rows, columns = np.divmod(shape.cells()[kept], shape.width)
     sizes = np.bincount(rows, minlength=len(shape.features))
     support = Bags(starts_of(sizes[sizes > 0]), columns.astype(np.int32))
@@ -24,7 +29,8 @@ def _without_zeros(shape: Shape, weights: Array) -> tuple[Shape, Array]:
 
 def compacted(model: Weights) -> tuple[Weights, Array]:
     """A copy that keeps only the features with weights, and those features' old ids."""
-    design, segments = model.design, dict(model.segments)
+    design = model.design
+    segments = {n: s if n.startswith("tables") else s.copy() for n, s in model.segments.items()}
     tables, used = {}, np.zeros(design.num_features, bool)
     for scope, shape in design.tables.items():
         shape, segments[f"tables.{scope}"] = _without_zeros(shape, segments[f"tables.{scope}"])
@@ -35,9 +41,7 @@ def compacted(model: Weights) -> tuple[Weights, Array]:
         scope: shape._replace(features=new_id[shape.features]) for scope, shape in tables.items()
     }
     design = design._replace(num_features=int(used.sum()), tables=tables)
-    return Weights(
-        design, {name: segments[name].copy() for name in design.sizes()}
-    ), np.flatnonzero(used)
+    return Weights(design, {name: segments[name] for name in design.sizes()}), np.flatnonzero(used)
 
 
 def stored(model: Weights) -> tuple[dict[str, Any], Arrays]:

@@ -168,6 +168,7 @@ class Training:
             ) from None
         monitor.describe(as_toml(self.config), self._labels.inner)
         outcome = fit(optimiser, monitor, None if self.dev is None else score_dev, checkpoints)
+        del optimiser, objective  # The copy that follows would otherwise set the peak of memory.
         return Trained(engine.compacted(), outcome)
 
     def _choose_features(
