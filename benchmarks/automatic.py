@@ -1,6 +1,7 @@
 """``ldcrf train --train FILE`` beside python-crfsuite as usually set up, as whole processes.
 
-Both read the same file of tab-separated columns. The score is chunk F1, or else accuracy.
+Both read the same file of tab-separated columns. The score is chunk F1, or else accuracy. Where
+the peer takes under 5 s, times are the median of five runs.
 """
 
 import re
@@ -64,8 +65,14 @@ def compare(corpus: str, folder: Path, words_alone: bool) -> float:
     """Prints a row, and returns the share of the peer's errors that we avoid."""
     train = write_columns(corpus, CORPORA[corpus][0], folder / "train.tsv", words_alone)
     test = write_columns(corpus, [CORPORA[corpus][1]], folder / "test.tsv", words_alone)
-    peer = run("benchmarks.usual_crfsuite", train, folder / "peer")
-    ours = run("torch_ldcrf", "train", "--train", train, "--out", folder / "ours", "--overwrite")
+    commands: list[Any] = [
+        ("benchmarks.usual_crfsuite", train, folder / "peer"),
+        ("torch_ldcrf", "train", "--train", train, "--out", folder / "ours", "--overwrite"),
+    ]
+    rounds = [[run(*command) for command in commands]]
+    while len(rounds) < 5 and rounds[0][0].seconds < 5:
+        rounds.append([run(*command) for command in commands])
+    peer, ours = (sorted(runs)[len(runs) // 2] for runs in zip(*rounds, strict=True))
     theirs = peer_score(str(folder / "peer"), test)
     f1 = Tagger.load(folder / "ours/model.safetensors").evaluate(read(test)).f1
     cut, tokens = 1 - (100 - f1) / (100 - theirs), sum(map(len, read(train).labels))

@@ -81,6 +81,18 @@ def test_a_low_threshold_is_chosen_where_chunks_are_often_missed():
     assert settings["threshold"] <= 0.2
 
 
+def test_the_harder_the_task_the_more_a_missed_chunk_costs():
+    easy = [
+        [[word, "O" if label == "I-X" else label] for word, label in row]
+        for row in loose_ends(1600)
+    ]
+    costs = [
+        chosen(train(pairs(rows), bioes=False))["miss_cost"] for rows in (easy, remembered_cue(900))
+    ]
+    assert costs == [0, 4]
+    assert chosen(train(pairs(easy), miss_cost=2.0))["miss_cost"] == 2
+
+
 def test_few_chunks_leave_the_defaults(log):
     rows = [[*row[:2], *[["x", "O"]] * 30] for row in loose_ends(500)]
     assert chosen(train(pairs(rows)))["l2"] == 0.05

@@ -6,6 +6,7 @@ the CPU of one process, so the choice depends on the data alone.
 """
 
 import logging
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from torch_ldcrf.training.trial_runs import Result, Sample, Trial
 
 _CLEAR = 1.65  # standard errors: one-sided, 95%
 _FEWEST_CHUNKS = 1000  # With fewer held out, the noise is larger than what these settings change.
-_MOST_LABELS_WITH_STATES = 25
+_MOST_LABELS_WITH_STATES, _MOST_MISS_COST = 25, 4.0
 _FIRST_EPOCHS, _USUAL_EPOCHS, _MOST_EPOCHS = 5, 20, 40
 _CHEAP_TOKENS = 150_000  # Below this, a longer run costs less than starting the process does.
 _STATES_MUST_CUT = 0.02  # of the errors, as they take over twice the time
@@ -49,7 +50,7 @@ class _Gain(NamedTuple):
 def _alternatives(config: Config, sample: Sample) -> Iterator[tuple[str, str, Any]]:
     if config.model.bioes:
         yield "model", "bioes", False
-    if config.train.miss_cost:
+    if config.train.miss_cost > 1:
         yield "train", "miss_cost", 0.0
     yield "train", "l2", 0.3
     yield "train", "dropout", 0.5
@@ -63,6 +64,26 @@ def _alternatives(config: Config, sample: Sample) -> Iterator[tuple[str, str, An
 
 def _with(config: Config, section: str, **changes: Any) -> Config:
     return config.but(**{section: getattr(config, section).but(**changes)})
+
+
+def _miss_cost(f1: float) -> float:
+    """F1 is highest when chunks count from a probability of F1 / 2, which is a shift in log-odds.
+
+    Under a margin, scores are spread about four times as wide. The answer comes in steps of a half.
+    """
+    shift = math.log((200 - f1) / max(f1, 1))
+    return min(round(2 * 4 * shift) / 2, _MOST_MISS_COST)
+
+
+def _leaning_to_recall(
+    trial: Trial, result: Result, given: Config, sample: Sample
+) -> tuple[Trial, Result]:
+    cost, usual = _miss_cost(result.f1), trial.config.train.miss_cost
+    if not usual or cost == usual or "miss_cost" in given.train.model_fields_set:
+        return trial, result
+    log.info(f"chose miss_cost = {cost}, as that is how far to lean towards recall at this F1")
+    trial = Trial(_with(trial.config, "train", miss_cost=cost), sample)
+    return trial, trial.train_to(_FIRST_EPOCHS)
 
 
 def _best_keys(best: Trial, result: Result, given: Config, sample: Sample) -> tuple[Trial, Result]:
@@ -124,8 +145,9 @@ def choose_by_trials(config: Config, given: Config, sample: Sample) -> Config:
         trial = Trial(config, sample)
         result, epochs = trial.train_to(_FIRST_EPOCHS), _USUAL_EPOCHS
         log.info(f"trials on {sample}: F1 {result.f1:.2f} after {_FIRST_EPOCHS} epochs")
+        trial, result = _leaning_to_recall(trial, result, given, sample)
         if (chunks := int(result.by_sentence[:, 0].sum())) < _FEWEST_CHUNKS:
-            log.info(f"{chunks} chunks are too few to compare models, so the defaults stay")
+            log.info(f"{chunks} chunks are too few to compare models, so no others are tried")
         else:
             trial, result = _best_keys(trial, result, given, sample)
             epochs = _best_epochs(trial, result, sample.survey.tokens)
