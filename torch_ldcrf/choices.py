@@ -79,7 +79,12 @@ OPTIMISERS = Choices(
 )
 
 BACKENDS = Choices(
-    "LDCRF_BACKEND", "lattice.backends", reference="reference", cpu="cpu", cuda="cuda"
+    "LDCRF_BACKEND",
+    "lattice.backends",
+    reference="reference",
+    cpu="cpu",
+    relay="relay",
+    cuda="cuda",
 )
 
 # The prefixes of a chunk's first, inner and last token, and of a chunk of one token.

@@ -15,3 +15,16 @@ def usable_device(name: str | torch.device) -> torch.device:
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise LDCRFError(f"device {name}: torch finds no such CUDA GPU here. Use --device cpu.")
     return device
+
+
+def device_of_worker(device: torch.device, local_rank: int) -> torch.device:
+    """The workers of one machine take its GPUs in turn, from the one that the user named."""
+    if device.type != "cuda":
+        return device
+    index, count = (device.index or 0) + local_rank, torch.cuda.device_count()
+    if index >= count:
+        raise LDCRFError(
+            f"device {device}: worker {local_rank} of this machine needs cuda:{index}, but torch "
+            f"finds {count} GPU{'s' * (count != 1)}. Lower --nproc-per-node."
+        )
+    return torch.device("cuda", index)

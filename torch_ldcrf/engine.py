@@ -22,6 +22,7 @@ from torch_ldcrf.decoding.ready import ReadySearch
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.features.one_sentence import LONGEST
+from torch_ldcrf.lattice.host.arrays import Sweep
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.ragged import Array, starts_of
 from torch_ldcrf.sparse import storage
@@ -132,13 +133,16 @@ class Engine:
             yield part, lattice
 
     def lattices(
-        self, block: Sentences, emissions: Emissions = None
+        self, block: Sentences, emissions: Emissions = None, sweeps: Sequence[Sweep] = ()
     ) -> Iterator[tuple[Sentences, HostLattice]]:
         """The block in pieces, each as the decoders take it."""
         if (scorer := self.scorer()) is None:
             from torch_ldcrf.lattice.device import for_decoding
 
-            return ((part, for_decoding(scores)) for part, scores in self.tensors(block, emissions))
+            return (
+                (part, for_decoding(scores, sweeps))
+                for part, scores in self.tensors(block, emissions)
+            )
         return (
             (part, scorer.lattice(self.extractor.extract(part), part.offsets, extra))
             for part, extra in self._pieces(block, emissions)
@@ -150,10 +154,11 @@ class Engine:
         options: Options,
         allowed: Allowed | None = None,
         emissions: Emissions = None,
+        sweeps: Sequence[Sweep] = (),
     ) -> Iterator[tuple[Sentences, Problem, Array | None]]:
         """The block in pieces, each with the ``[tokens, labels]`` that are allowed in it."""
         flags, done = None if allowed is None else self._allowed_flags(block, allowed), 0
-        for part, lattice in self.lattices(block, emissions):
+        for part, lattice in self.lattices(block, emissions, sweeps):
             limits = None if flags is None else flags[done : done + part.tokens]
             yield part, Problem(lattice, options, self.labels.chunking), limits
             done += part.tokens
@@ -169,7 +174,8 @@ class Engine:
         name, settings = self.decoder(decoder, options or {})
         # A caller's scores may close every path, which only the long way notices.
         run = DECODERS[name] if emissions is None else lambda p: decoding.decode(p, name)
-        found = [run(problem) for _, problem, _ in self.problems(block, settings, None, emissions)]
+        sweeps = decoding.sweeps_for(name, self.design.graph)
+        found = [run(p) for _, p, _ in self.problems(block, settings, None, emissions, sweeps)]
         labels = np.concatenate([part.labels for part in found]) if found else np.zeros(0, np.int32)
         proven = sum(np.count_nonzero(part.proven) for part in found)
         return Column(self.labels.spoken, labels), len(block) - int(proven)

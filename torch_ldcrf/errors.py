@@ -1,6 +1,8 @@
 """The one error that the package raises for bad input, and how users' text is shown safely."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -22,3 +24,19 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from: {', '.join(known[:40])}." if known else "There are none."
+
+
+@contextmanager
+def naming_a_full_device() -> Iterator[None]:
+    """In place of torch's paragraph and traceback. This does not import torch."""
+    try:
+        yield
+    except RuntimeError as error:
+        if type(error).__name__ != "OutOfMemoryError":
+            raise
+        asked = re.search(r"Tried to allocate ([\d.]+ \w+)", str(error))
+        wanted = f" for another {asked[1]}" if asked else ""
+        raise LDCRFError(
+            f"the device has no memory left{wanted}. "
+            "Free some, train a smaller model, or use --device cpu."
+        ) from error

@@ -166,7 +166,8 @@ class Tagger:
         """Like ``tag``, with each labelling's probability and whether it is proven the best."""
         engine, found = self._engine, list[Labelling]()
         (name, settings), block = engine.decoder(decoder, options), self._sentences(sentences)
-        for part, problem, limits in engine.problems(block, settings, allowed, emissions):
+        sweeps = decoding.sweeps_for(name, engine.design.graph)
+        for part, problem, limits in engine.problems(block, settings, allowed, emissions, sweeps):
             labels, log_prob, proven = decoding.decode(problem, name, limits)
             found += map(Labelling, engine.spell(part, labels), log_prob.tolist(), proven.tolist())
         return found
@@ -182,7 +183,8 @@ class Tagger:
     ) -> list[list[Labelling]]:
         """The ``n`` most probable distinct labellings, or all if there are fewer."""
         engine, block, found = self._engine, self._sentences(sentences), []
-        for part, problem, limits in engine.problems(block, Options(max_steps), allowed, emissions):
+        options, sweeps = Options(max_steps), decoding.sweeps_for(None, engine.design.graph)
+        for part, problem, limits in engine.problems(block, options, allowed, emissions, sweeps):
             labels, log_prob, proven = decoding.nbest(problem, n, limits)
             exists = log_prob > -np.inf
             by_rank = [engine.spell(part, row) for row in labels[: exists.sum(1).max(initial=0)]]

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from torch_ldcrf.cli.arguments import build_parser
 from torch_ldcrf.cli.process import tune_process
-from torch_ldcrf.errors import LDCRFError, printable
+from torch_ldcrf.errors import LDCRFError, naming_a_full_device, printable
 
 
 class _Messages(logging.Handler):
@@ -32,7 +32,8 @@ def main(argv: Sequence[str], owns_process: bool = False) -> int:
     logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
     logger.addHandler(handler)
     try:
-        status: int = import_module(f"{__name__}.{arguments.command}").run(arguments) or 0
+        with naming_a_full_device():
+            status: int = import_module(f"{__name__}.{arguments.command}").run(arguments) or 0
         sys.stdout.flush()
         return status
     except BrokenPipeError:  # The reader has all that it wants.

@@ -144,4 +144,6 @@ def build_parser() -> ArgumentParser:
     add("--dump", action="store_true", help="print every weight")
     add("--triggers", action="store_true", help="print every trigger with its gain")
     _add_file_flags(inspect, FORMATS)
+    check = verb("check", "compare this machine's backends with the reference, and time them")
+    check.add_argument("--device", metavar="D", help="default: cuda if there is a GPU")
     return parser

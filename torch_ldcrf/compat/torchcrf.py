@@ -9,7 +9,9 @@ from torch import Tensor
 from torch_ldcrf.decoding import decode
 from torch_ldcrf.decoding.viterbi import best_hidden_path
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.lattice.tracing import uncompiled
+from torch_ldcrf.lattice.backends.choice import uses_triton
+from torch_ldcrf.lattice.tracing import is_exported, uncompiled
+from torch_ldcrf.nn import late_errors
 from torch_ldcrf.nn.head import LDCRFHead
 
 __all__ = ["CRF"]
@@ -41,6 +43,10 @@ class CRF(LDCRFHead):
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:  # type: ignore[override]
         """The most probable tags of each sequence, without its masked positions."""
         mask = None if mask is None else self._batch_major(mask)
+        if uses_triton(emissions.device) and not is_exported():
+            rows = super().decode(self._batch_major(emissions), mask).labels.tolist()
+            late_errors.raise_arrived()
+            return [[tag for tag in row if tag >= 0] for row in rows]
         with torch.no_grad():
             problem, padding = self._problem("CRF.decode", self._batch_major(emissions), mask)
             latent = problem.lattice.graph.is_latent

@@ -9,6 +9,8 @@ from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.decoding import exact
 from torch_ldcrf.decoding.problem import Problem
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.lattice.host.arrays import Sweep
 from torch_ldcrf.ragged import Array
 
 
@@ -18,6 +20,13 @@ class Answers(NamedTuple):
     labels: Array  # [tokens]
     log_prob: Array  # [sequences]
     proven: Array  # [sequences]
+
+
+def sweeps_for(decoder: str | None, graph: StateGraph) -> tuple[Sweep, ...]:
+    """What a decoder will read; None stands for ``nbest``. One-state ``exact`` is just Viterbi."""
+    if decoder == "exact" and not graph.is_latent:
+        return ()
+    return getattr(DECODERS[decoder or "exact"], "sweeps", ())
 
 
 def _searchable(problem: Problem, allowed: Array | None) -> tuple[Problem, Array]:

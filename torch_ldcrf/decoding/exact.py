@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.decoding.heap import drop_top, push
-from torch_ldcrf.decoding.problem import Found, Problem
+from torch_ldcrf.decoding.problem import Found, Problem, wanting
 from torch_ldcrf.decoding.viterbi import best_hidden_path
 from torch_ldcrf.lattice.graph import StateGraph, Topology
 from torch_ldcrf.lattice.host.arrays import ScoreArrays, Sweep
@@ -228,6 +228,7 @@ def _by_search(problem: Problem) -> Found:
     return Found(ranked.labels[0], ranked.proven, ranked.log_mass[:, 0])
 
 
+@wanting(Sweep.BEST_LABELS)
 def most_probable(problem: Problem) -> Found:
     if not problem.lattice.graph.is_latent:
         return best_hidden_path(problem)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.decoding.heap import drop_top, push
-from torch_ldcrf.decoding.problem import Found, Problem
+from torch_ldcrf.decoding.problem import Found, Problem, wanting
 from torch_ldcrf.lattice.graph import Topology
 from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays, ScoreArrays, Sweep
 from torch_ldcrf.lattice.host.logspace import best_next, edge_score, forward, log_add
@@ -193,9 +193,11 @@ def _list_paths(problem: Problem, whole_labellings: bool, steps: int, alpha: flo
     return out
 
 
+@wanting(Sweep.BEST_PATH, Sweep.BACKWARD)
 def best_label_path(problem: Problem) -> Found:
     return _list_paths(problem, False, BLP_STEPS, 1.0)
 
 
+@wanting(Sweep.BEST_PATH, Sweep.BACKWARD)
 def latent_dynamic_inference(problem: Problem) -> Found:
     return _list_paths(problem, True, LDI_STEPS, problem.options.alpha)

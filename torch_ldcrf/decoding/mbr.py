@@ -6,7 +6,8 @@ Among the n best labellings, choose the y with the highest Î£ over y' of P(y') Â
 import numpy as np
 
 from torch_ldcrf.decoding.exact import rank
-from torch_ldcrf.decoding.problem import Chunking, Found, Problem
+from torch_ldcrf.decoding.problem import Chunking, Found, Problem, wanting
+from torch_ldcrf.lattice.host.arrays import Sweep
 from torch_ldcrf.ragged import Array
 
 
@@ -33,6 +34,7 @@ def _gains(candidates: Array, problem: Problem) -> Array:
     return np.array([(candidates == guess).mean(1) for guess in candidates])
 
 
+@wanting(Sweep.BEST_LABELS)
 def minimum_bayes_risk(problem: Problem) -> Found:
     ranked, offsets = rank(problem, problem.options.candidates), problem.lattice.offsets
     found = Found(ranked.labels[0].copy(), ranked.proven, ranked.log_mass[:, 0].copy())

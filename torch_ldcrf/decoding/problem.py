@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from torch_ldcrf.errors import LDCRFError, suggest
-from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays
+from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays, Sweep
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.ragged import Array
 
@@ -68,6 +68,16 @@ class Found(NamedTuple):
     proven: Array  # [sequences]: what the decoder itself has shown
     log_mass: Array | None = None  # [sequences]: log Z restricted to the labels, if known
     covered: Array | None = None  # [sequences]: the probability that a search accounted for
+
+
+def wanting(*kinds: Sweep) -> Callable[[Any], Any]:
+    """Marks a decoder with the sweeps that it reads, so that a device can send them along."""
+
+    def mark(decoder: Any) -> Any:
+        decoder.sweeps = kinds
+        return decoder
+
+    return mark
 
 
 def _as_gold(labels: Array) -> GoldArrays:

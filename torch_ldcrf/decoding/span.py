@@ -13,7 +13,7 @@ import numpy as np
 
 from torch_ldcrf.data.schemes import Chunks
 from torch_ldcrf.decoding.exact import most_probable
-from torch_ldcrf.decoding.problem import Chunking, Found, Problem
+from torch_ldcrf.decoding.problem import Chunking, Found, Problem, wanting
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.graph import Topology
 from torch_ldcrf.lattice.host.arrays import ScoreArrays, Sweep
@@ -154,6 +154,7 @@ def chunk_posteriors(
     return chunks, out
 
 
+@wanting(Sweep.FORWARD, Sweep.BACKWARD)
 def best_chunks(problem: Problem) -> Found:
     """The non-overlapping chunks with the largest sum of posterior minus threshold."""
     lattice, chunking, tokens = problem.lattice, problem.chunking, problem.lattice.offsets[-1]

@@ -1,61 +1,77 @@
-"""Hands a lattice of tensors to the decoders, keeping its dynamic programmes on its device."""
+"""Hands a lattice of tensors to the decoders, which run on the host.
 
+A device first works out what the decoder will ask for. That comes down with the scores in one
+transfer, and nothing goes back up. Whatever else is asked is left to the CPU kernels.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from typing import Any, NamedTuple
 
-import torch
+import numpy as np
 
 from torch_ldcrf.choices import BACKENDS
-from torch_ldcrf.lattice.backends import Backend
 from torch_ldcrf.lattice.backends.choice import backend_for
 from torch_ldcrf.lattice.backends.cpu import score_arrays, to_array
+from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.host.arrays import GoldArrays, ScoreArrays, Sweep
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
+from torch_ldcrf.lattice.transfers import download
 from torch_ldcrf.ragged import Array
 
 
-class DeviceLattice(HostLattice):
-    """Its scores come to the host only if a search asks for them."""
+class _Known(NamedTuple):
+    log_z: Array  # [sequences]
+    path_mass: Array  # [sequences]: log Z restricted to the labels of the best path
+    path: Array  # [tokens]
+    sweeps: Mapping[Sweep, Array]
 
-    def __init__(self, lattice: Lattice, backend: Backend) -> None:
-        self.graph, self.offsets = lattice.graph, lattice.offsets
-        self._lattice, self._backend = lattice, backend
 
-    @cached_property
-    def arrays(self) -> ScoreArrays:
-        return score_arrays(self._lattice)
-
-    def with_arrays(self, arrays: ScoreArrays) -> HostLattice:
-        like, parts = self._lattice.scores.emissions, [arrays.emissions, arrays.transitions]
-        parts += [arrays.start, arrays.end] + [arrays.local] * bool(arrays.local.shape[1])
-        scores = Scores(*(torch.from_numpy(part).to(like) for part in parts))
-        lattice = replace(self._lattice, scores=scores, offsets=arrays.offsets)
-        return DeviceLattice(lattice, self._backend)
+class PreparedLattice(HostLattice):
+    def __init__(self, graph: StateGraph, arrays: ScoreArrays, known: _Known) -> None:
+        super().__init__(graph, arrays)
+        self._known = known
 
     def log_mass(self, free: bool, gold: GoldArrays | None) -> Array:
-        known = None
-        if gold is not None:
-            labels, sets = (torch.from_numpy(part).to(self._lattice.device) for part in gold)
-            known = Gold(labels, sets if len(sets) else None)
-        return to_array(self._backend.log_mass(self._lattice, free, known, None)[0])
-
-    def state_marginals(self) -> Array:
-        weights = self._lattice.scores.emissions.new_ones(self.size)
-        counts = self._backend.log_mass(self._lattice, True, None, weights)[1]
-        assert counts is not None
-        return to_array(counts.emissions)
+        log_z, path_mass, path, _ = self._known
+        if gold is not None and not np.array_equal(gold.labels, self.graph.state_label[path]):
+            return super().log_mass(free, gold)
+        with np.errstate(invalid="ignore"):  # A sequence with no path at all gives NaN.
+            return (log_z if free else 0) - (0 if gold is None else path_mass)
 
     def sweeps(self, *kinds: Sweep) -> list[Array]:
-        sweeps = torch.stack([self._backend.sweep(self._lattice, kind) for kind in kinds])
-        return list(sweeps.cpu().double().numpy())  # one transfer
+        known = self._known.sweeps
+        return [known[k] if k in known else HostLattice.sweeps(self, k)[0] for k in kinds]
 
     def viterbi(self) -> Array:
-        return to_array(self._backend.viterbi(self._lattice))
+        return self._known.path.copy()
+
+    def select(self, sequences: Array) -> HostLattice:
+        (log_z, path_mass, path, sweeps), tokens = self._known, self.tokens_of(sequences)
+        chosen = {kind: sweep[tokens] for kind, sweep in sweeps.items()}
+        known = _Known(log_z[sequences], path_mass[sequences], path[tokens], chosen)
+        return PreparedLattice(self.graph, super().select(sequences).arrays, known)
 
 
-def for_decoding(lattice: Lattice) -> HostLattice:
-    backend = backend_for(lattice)
-    if backend is BACKENDS["cpu"]:
-        return HostLattice(lattice.graph, score_arrays(lattice))
-    return DeviceLattice(lattice, backend)
+def for_decoding(lattice: Lattice, kinds: Sequence[Sweep] = ()) -> HostLattice:
+    """``kinds`` are the sweeps that the decoder will want."""
+    backend, graph = backend_for(lattice), lattice.graph
+    if backend in (BACKENDS["cpu"], BACKENDS["relay"]):
+        scores: Any = download(*lattice.scores) if backend is BACKENDS["relay"] else None
+        return HostLattice(
+            graph, score_arrays(replace(lattice, scores=Scores(*scores)) if scores else lattice)
+        )
+    path = backend.viterbi(lattice)
+    best = Gold(graph.tensor("state_label", lattice.device)[path].int())
+    masses = [
+        backend.log_mass(lattice, *passes, None)[0] for passes in [(True, None), (False, best)]
+    ]
+    arrived: list[Any] = download(
+        *lattice.scores, path, *masses, *(backend.sweep(lattice, k) for k in kinds)
+    )
+    log_z, minus_mass, *sweeps = (to_array(part, np.float64) for part in arrived[6:])
+    known = _Known(log_z, -minus_mass, to_array(arrived[5]), dict(zip(kinds, sweeps, strict=True)))
+    return PreparedLattice(
+        graph, score_arrays(replace(lattice, scores=Scores(*arrived[:5]))), known
+    )

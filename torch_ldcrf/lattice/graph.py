@@ -181,6 +181,6 @@ def _starts(groups: Array, count: int) -> Array:
 
 def _padded(items: Array, starts: Array) -> Array:
     sizes = np.diff(starts)
-    rows = np.full((len(sizes), max(1, sizes.max())), -1)
+    rows = np.full((len(sizes), max(1, sizes.max(initial=0))), -1)
     rows[np.arange(rows.shape[1]) < sizes[:, None]] = items
     return rows

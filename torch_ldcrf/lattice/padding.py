@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.scores import UNKNOWN, Gold, Lattice, Scores
+from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.ragged import starts_of
 
 IGNORE = -100
@@ -17,6 +18,18 @@ IGNORE = -100
 
 def working_dtype(emissions: Tensor) -> torch.dtype:
     return torch.float64 if emissions.dtype == torch.float64 else torch.float32
+
+
+def check_label_type(labels: Tensor, shape: Sequence[int], num_labels: int) -> None:
+    if labels.dim() > 3 or tuple(labels.shape[:2]) != tuple(shape):
+        raise LDCRFError(f"expected labels of shape {list(shape)}, got {list(labels.shape)}")
+    if labels.dim() == 3 and (labels.dtype != torch.bool or labels.shape[2] != num_labels):
+        raise LDCRFError(
+            f"expected label sets as booleans [batch, time, {num_labels}], "
+            f"got {labels.dtype} {list(labels.shape)}"
+        )
+    if labels.dim() == 2 and (labels.is_floating_point() or labels.dtype == torch.bool):
+        raise LDCRFError(f"expected integer labels, got {labels.dtype}")
 
 
 class Padding:
@@ -31,7 +44,7 @@ class Padding:
         host = mask.numpy(force=True)
         self.offsets = starts_of(np.count_nonzero(host, axis=1))
         if self.offsets[-1] < batch * time:
-            self._rows = torch.from_numpy(np.flatnonzero(host)).to(mask.device)
+            self._rows = upload(np.flatnonzero(host), mask.device)
 
     def pack(self, padded: Tensor) -> Tensor:
         flat = padded.flatten(0, 1)
@@ -49,16 +62,10 @@ class Padding:
 
     def gold(self, labels: Tensor, num_labels: int) -> Gold:
         """Pack label ids or label sets, and check that they name labels."""
+        check_label_type(labels, self.shape, num_labels)
         packed = self.pack(labels)
         if labels.dim() == 3:
-            if labels.dtype != torch.bool or labels.shape[2] != num_labels:
-                raise LDCRFError(
-                    f"expected label sets as booleans [batch, time, {num_labels}], "
-                    f"got {labels.dtype} {list(labels.shape)}"
-                )
             return Gold(packed.new_full(packed.shape[:1], UNKNOWN, dtype=torch.int32), packed)
-        if labels.is_floating_point() or labels.dtype == torch.bool:
-            raise LDCRFError(f"expected integer labels, got {labels.dtype}")
         host = packed.numpy(force=True)
         if len(host) and (host.min() < UNKNOWN or host.max() >= num_labels):
             token = int(np.argmax((host < UNKNOWN) | (host >= num_labels)))

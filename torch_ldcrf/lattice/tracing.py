@@ -4,10 +4,12 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, NoReturn, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.ragged import Array
 
 Arguments = ParamSpec("Arguments")
@@ -27,7 +29,7 @@ def is_exported() -> bool:
 def constant(array: Array, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """A tensor that is safe to keep, whatever mode its first user was in."""
     with torch.inference_mode(False), torch._C._DisableFuncTorch():
-        return torch.tensor(array, device=device, dtype=dtype)
+        return upload(np.array(array), device, dtype)
 
 
 def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

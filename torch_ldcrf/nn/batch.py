@@ -6,17 +6,52 @@ import threading
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.lattice.scores import Gold
 from torch_ldcrf.lattice.tracing import constant
-from torch_ldcrf.ragged import Array
-from torch_ldcrf.sparse.design import Design
+from torch_ldcrf.lattice.transfers import upload
+from torch_ldcrf.ragged import Array, members
+from torch_ldcrf.sparse.design import Design, Shape
+
+
+class BagTensors(NamedTuple):
+    ids: Tensor
+    starts: Tensor
+    values: Tensor | None
+
+    @classmethod
+    def of(cls, bags: Bags, device: torch.device) -> BagTensors:
+        kind = np.int32 if len(bags.ids) < 2**31 else np.int64
+        starts, ids = (constant(part.astype(kind, copy=False), device) for part in bags[:2])
+        return cls(ids, starts, constant(bags.values, device) if len(bags.values) else None)
+
+    def sum_rows(self, table: Tensor) -> Tensor:
+        values = None if self.values is None else self.values.to(table.dtype)
+        return embedding_bag(
+            self.ids,
+            table,
+            self.starts,
+            mode="sum",
+            per_sample_weights=values,
+            include_last_offset=True,
+        )
+
+
+class DeviceIndex(NamedTuple):
+    """For a supported table, the rows in use are renumbered, and spread into a full table."""
+
+    by_token: BagTensors
+    by_row: BagTensors | None
+    rows: int  # in use
+    own: Tensor  # where their rows, or in a supported table their cells, stand among the weights
+    spread: Tensor | None  # where those cells stand in the full table
 
 
 class Index:
@@ -24,16 +59,24 @@ class Index:
 
     def __init__(self, by_token: Bags, by_row: tuple[Array, Bags] | None = None) -> None:
         self.by_token, self.by_row = by_token, by_row
-        self._moved: dict[tuple[bool, torch.device], tuple[Tensor, ...]] = {}
+        self._moved: dict[torch.device, DeviceIndex] = {}
 
-    def tensors(self, transposed: bool, device: torch.device) -> tuple[Tensor, ...]:
-        """Ids, starts, values and rows, copied to a device once."""
-        if (transposed, device) not in self._moved:
-            rows, bags = self.by_row if transposed and self.by_row else (np.zeros(0), self.by_token)
-            ids, rows = bags.ids.astype(np.int64), rows.astype(np.int64)
-            arrays = ids, bags.starts, bags.filled_values(), rows
-            self._moved[transposed, device] = tuple(constant(a, device) for a in arrays)
-        return self._moved[transposed, device]
+    def on(self, device: torch.device, shape: Shape) -> DeviceIndex:
+        """It is copied to a device once, and stays there."""
+        if device not in self._moved:
+            bags, spread = self.by_token, None
+            own = rows = self.by_row[0] if self.by_row else np.zeros(0, np.int32)
+            if shape.support is not None:
+                rows, ids = np.unique(bags.ids, return_inverse=True)
+                bags, (own, starts) = bags._replace(ids=ids), members(shape.support.starts, rows)
+                firsts = np.repeat(np.arange(len(rows)) * shape.width, np.diff(starts))
+                spread = constant(firsts + shape.support.ids[own], device)
+            by_row = self.by_row and BagTensors.of(self.by_row[1], device)
+            places = constant(own, device, torch.int64)
+            self._moved[device] = DeviceIndex(
+                BagTensors.of(bags, device), by_row, len(rows), places, spread
+            )
+        return self._moved[device]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,10 +104,10 @@ class Batch:
         return replace(self, gold=gold, weights=torch.from_numpy(weights))
 
     def to(self, device: str | int | torch.device, non_blocking: bool = False) -> Batch:
-        """The batch on a device. The indexes follow on their first use there, and then stay."""
+        """The batch on a device, without waiting. Indexes follow on their first use, and stay."""
 
         def moved(tensor: Any) -> Any:
-            return None if tensor is None else tensor.to(device, non_blocking=non_blocking)
+            return None if tensor is None else upload(tensor, torch.device(device))
 
         gold = self.gold and Gold._make(map(moved, self.gold))
         return replace(self, gold=gold, weights=moved(self.weights))

@@ -1,5 +1,6 @@
 """The head's decoding, from padded scores to padded labels."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,9 @@ from torch_ldcrf.lattice.graph import graph_of
 from torch_ldcrf.lattice.padding import IGNORE, Padding, working_dtype
 from torch_ldcrf.lattice.scores import Scores
 from torch_ldcrf.lattice.tracing import is_exported, refuse_recording, uncompiled
+from torch_ldcrf.lattice.transfers import upload
+from torch_ldcrf.nn import late_errors
+from torch_ldcrf.nn.on_device import best_labels, chain_on_chip, try_decoding
 from torch_ldcrf.nn.operators import SCORES, detached, needs_operator, register
 from torch_ldcrf.ragged import Array
 
@@ -42,11 +46,38 @@ def padded_problem(
         chain = LatentChain(lattice, padding)._without_ignored(allowed)
         lattice, padding = chain._lattice, chain._padding
         limits = padding.gold(allowed, graph.num_labels).allowed(graph.num_labels).numpy(force=True)
-    return Problem(for_decoding(lattice), request.options, request.chunking), padding, limits
+    sweeps = (
+        decoding.sweeps_for(None if request.ranks else request.decoder, graph)
+        if allowed is None
+        else ()
+    )
+    return (
+        Problem(for_decoding(lattice, sweeps), request.options, request.chunking),
+        padding,
+        limits,
+    )
 
 
 @uncompiled
 def _answers(
+    scores: Scores, mask: Tensor | None, allowed: Tensor | None, request: Request
+) -> tuple[Tensor, ...]:
+    graph, decoder = graph_of(request.graph_key), None if request.ranks else request.decoder
+    # With hidden states and limits, ``proven`` would need a third pass.
+    is_viterbi = (
+        decoder == "bhp" and allowed is None if graph.is_latent else decoder in ("exact", "bhp")
+    )
+    chain = chain_on_chip(graph, scores, allowed, mask, try_decoding) if is_viterbi else None
+    if chain is None:
+        return _answers_on_host(scores, mask, allowed, request)
+    answers, found = best_labels(chain)
+    late_errors.watch(
+        found, partial(_answers_on_host, Scores(*detached(*scores)), mask, allowed, request)
+    )
+    return answers
+
+
+def _answers_on_host(
     scores: Scores, mask: Tensor | None, allowed: Tensor | None, request: Request
 ) -> tuple[Tensor, ...]:
     problem, padding, limits = padded_problem(scores, mask, allowed, request)
@@ -54,13 +85,16 @@ def _answers(
         answers = decoding.nbest(problem, request.ranks, limits)
     else:
         answers = decoding.decode(problem, request.decoder, limits)
-    labels, log_prob, proven = (torch.from_numpy(a).to(scores.emissions.device) for a in answers)
+    dtypes = torch.int64, working_dtype(scores.emissions), torch.bool
+    labels, log_prob, proven = (
+        upload(a, scores.emissions.device, dtype) for a, dtype in zip(answers, dtypes, strict=True)
+    )
     if request.ranks:
-        labels = padding.unpack(labels.T.long(), IGNORE).transpose(1, 2)
+        labels = padding.unpack(labels.T, IGNORE).transpose(1, 2)
         labels = labels.masked_fill((log_prob == -torch.inf)[..., None], IGNORE).contiguous()
     else:
-        labels = padding.unpack(labels.long(), IGNORE)
-    return labels, log_prob.to(working_dtype(scores.emissions)), proven
+        labels = padding.unpack(labels, IGNORE)
+    return labels, log_prob, proven
 
 
 def _decode(*arguments: Any) -> tuple[Tensor, ...]:

@@ -219,7 +219,7 @@ class LDCRFHead(nn.Module):
         """For the answers that are lists, whose sizes depend on the data."""
         if is_exported() or is_transformed():
             refuse_recording(f"the lists of {what}", "LDCRFHead.decode gives tensors, and can.")
-        request = Request(self._graph_key, self._chunking, Options())
+        request = Request(self._graph_key, self._chunking, Options(), "bhp")
         return padded_problem(self._scores(emissions, mask, local), mask, allowed, request)[:2]
 
     @torch.no_grad()

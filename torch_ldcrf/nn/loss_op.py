@@ -4,7 +4,8 @@ For a reduced loss the forward pass also returns the gradient; for a loss per ro
 operator again.
 """
 
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -17,7 +18,12 @@ from torch_ldcrf.lattice.padded_chain import PaddedChain
 from torch_ldcrf.lattice.padding import IGNORE, Padding, working_dtype
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 from torch_ldcrf.lattice.tracing import is_transformed
+from torch_ldcrf.nn import late_errors
+from torch_ldcrf.nn.on_device import BOTH_PASSES, chain_on_chip, loss_gradients, reduced, try_loss
 from torch_ldcrf.nn.operators import LIBRARY, SCORES, detached, needs_operator, register
+
+if TYPE_CHECKING:
+    from torch_ldcrf.lattice.backends.cuda.on_chip import Chain
 
 REDUCTIONS = ("mean", "sum", "none", "token_mean")
 
@@ -52,7 +58,7 @@ def _kept(labels: Tensor, mask: Tensor | None) -> Tensor | None:
     return labels != IGNORE if mask is None else (labels != IGNORE).logical_and(mask)
 
 
-def _loss(
+def _packed_loss(
     emissions: Tensor,
     transitions: Tensor,
     start: Tensor,
@@ -96,6 +102,33 @@ def _loss(
     return loss, by_token, shared, counts.start.clone(), counts.end.clone(), by_position
 
 
+def _forward_on_chip(chain: "Chain", labels: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A bad label leaves the gold pass no path, like a forbidden one."""
+    totals, alphas = chain.forward(BOTH_PASSES)
+    again = *detached(*chain.scores), labels, mask, None, chain.graph.key, "sum", False
+    late_errors.watch(totals[1], partial(_packed_loss, *again))
+    return totals, alphas
+
+
+def _loss(*arguments: Any) -> tuple[Tensor, ...]:
+    labels, mask, row_weights, graph_key, reduction, gradients = arguments[5:]
+    chain = chain_on_chip(graph_of(graph_key), Scores(*arguments[:5]), labels, mask, try_loss)
+    if chain is None:
+        return _packed_loss(*arguments)
+    totals, alphas = _forward_on_chip(chain, labels, mask)
+    loss = reduced(totals, reduction)
+    if not gradients:
+        return loss, *(loss.new_empty(0) for _ in range(5))
+    upstream = loss.new_ones(()) if row_weights is None else row_weights
+    by_token, *shared, _ = loss_gradients(chain, totals, alphas, upstream, reduction)
+    return (
+        loss,
+        by_token,
+        *(part.clone(memory_format=torch.contiguous_format) for part in shared),
+        loss.new_empty(0),
+    )
+
+
 def _shapes(*arguments: Any) -> tuple[Tensor, ...]:
     emissions, reduction, gradients = arguments[0], arguments[-2], arguments[-1]
     dtype = working_dtype(emissions)
@@ -120,11 +153,15 @@ def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None
     ctx.set_materialize_grads(False)
 
 
+def _refuse_second_derivative() -> None:
+    if torch.is_grad_enabled():
+        raise LDCRFError("loss has no second derivative; use -head(emissions).log_prob(labels)")
+
+
 def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
     if upstream is None:
         return (None,) * 11
-    if torch.is_grad_enabled():
-        raise LDCRFError("loss has no second derivative; use -head(emissions).log_prob(labels)")
+    _refuse_second_derivative()
     if ctx.has_gradients:
         gradients = [part * upstream for part in ctx.saved_tensors[: 4 + ctx.has_local]]
     else:
@@ -149,10 +186,41 @@ class _EagerLoss(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
-        _save(ctx, inputs, output := _loss(*inputs))
+        _save(ctx, inputs, output := _packed_loss(*inputs))
         return output
 
     backward = staticmethod(_backward)
+
+
+class _LossOnChip(torch.autograd.Function):
+    """One launch each way. The second takes the upstream gradient, so nothing is scaled after."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        chain: "Chain",
+        reduction: str,
+        labels: Tensor,
+        mask: Tensor | None,
+        *scores: Tensor,
+    ) -> Tensor:
+        totals, alphas = _forward_on_chip(chain, labels, mask)
+        ctx.save_for_backward(totals, alphas, *scores, chain.mask, chain.ids, chain.sets)
+        ctx.make_chain, ctx.reduction = partial(type(chain), chain.graph), reduction
+        return reduced(totals, reduction)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:
+        _refuse_second_derivative()
+        totals, alphas, *inputs = ctx.saved_tensors
+        chain = ctx.make_chain(Scores(*inputs[:4]), *inputs[4:])
+        return (
+            None,
+            None,
+            None,
+            None,
+            *loss_gradients(chain, totals, alphas, upstream, ctx.reduction)[:4],
+        )
 
 
 def chain_loss(
@@ -165,7 +233,13 @@ def chain_loss(
         return _transformed_loss(scores, labels, mask, graph_key, reduction)
     # A trace must not depend on the mode that it was made in. Its backward runs the operator again.
     gradients = torch.is_grad_enabled() and reduction != "none" and not torch.jit.is_tracing()
-    run: Any = torch.ops.ldcrf.loss if needs_operator(scores.emissions) else _EagerLoss.apply
+    run: Any = torch.ops.ldcrf.loss
+    if not needs_operator(scores.emissions):
+        if (
+            chain := chain_on_chip(graph_of(graph_key), scores, labels, mask, try_loss)
+        ) is not None:
+            return _LossOnChip.apply(chain, reduction, labels, mask, *scores[:4])
+        run = _EagerLoss.apply
     loss: Tensor = run(*scores, labels, mask, None, graph_key, reduction, gradients)[0]
     return loss
 

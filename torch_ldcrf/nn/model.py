@@ -80,7 +80,7 @@ class LDCRF(nn.Module):
         """
         parameters = list(self._segment_parameters())
         if not parameters:
-            return torch.zeros(0, dtype=torch.float32)
+            return torch.zeros(0, dtype=torch.float32, device="cpu")
         with torch.inference_mode(False), torch.no_grad():
             if not _are_consecutive(parameters):
                 parts = self.segments(torch.cat([p.flatten() for p in parameters])).values()
@@ -151,7 +151,7 @@ class LDCRF(nn.Module):
         edges = routing.edge_scores(self.transitions.values())
         scores = Scores(by_state, edges, routing.start, routing.end, local)
         lattice = Lattice(self.graph, scores, batch.offsets, self._routes.edge_group)
-        return normalised_by_step(lattice) if self.design.kind == "memm" else lattice
+        return normalised_by_step(lattice, routing.fans) if self.design.kind == "memm" else lattice
 
     def _by_state(self, batch: Batch, emissions: Tensor, like: Tensor) -> Tensor:
         if not (isinstance(emissions, Tensor) and emissions.is_floating_point()):
@@ -161,9 +161,7 @@ class LDCRF(nn.Module):
         if emissions.device != like.device:
             raise LDCRFError(f"the emissions are on {emissions.device}, the model on {like.device}")
         scores = emissions.to(like.dtype)
-        if self.graph.order == 1:
-            return scores
-        return scores.index_select(1, self.graph.tensor("last_hidden", like.device))
+        return scores if self.graph.order == 1 else self._routing().fans["states"].apply(scores)
 
     def _segment_parameters(self) -> Iterator[Tensor]:
         for table in self._modules["tables"]._modules.values():  # type: ignore[union-attr]

@@ -17,7 +17,8 @@ SCORES = "Tensor emissions, Tensor transitions, Tensor start, Tensor end, Tensor
 
 
 def register(schema: str, run: Callable[..., Any], shapes: Callable[..., Any]) -> None:
-    name = LIBRARY.define(schema)
+    # Each may wait for the host or leave it a flag, which a CUDA graph could not replay.
+    name = LIBRARY.define(schema, tags=(torch.Tag.cudagraph_unsafe,))
     LIBRARY.impl(name, run, "CompositeExplicitAutograd")
     torch.library.register_fake(f"ldcrf::{name}", shapes, lib=LIBRARY)
     torch.library.register_vmap(f"ldcrf::{name}", partial(_one_by_one, name), lib=LIBRARY)

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torch_ldcrf.lattice.backends.reference import log_sum_exp
 from torch_ldcrf.lattice.scores import Lattice, Scores
 from torch_ldcrf.lattice.tracing import constant
+from torch_ldcrf.lattice.transfers import upload
+from torch_ldcrf.nn.fan_out import FanOut
 from torch_ldcrf.sparse.design import Design, Routes
 
 _MATRIX_WIDTH = 48  # up to here, spreading columns by a matrix product beats indexing
@@ -23,14 +26,12 @@ class Spread(NamedTuple):
     scope: str
     on_edges: bool
     matrix: Tensor | None
-    column: Tensor | None
+    fan: FanOut | None
 
     def add(self, scores: Tensor, total: Tensor | None) -> Tensor:
         if self.matrix is not None:
             return scores @ self.matrix if total is None else total.addmm(scores, self.matrix)
-        if self.column is not None:
-            padded = nn.functional.pad(scores, (0, 1))
-            scores = padded.gather(1, self.column.expand(len(scores), -1))
+        scores = scores if self.fan is None else self.fan.apply(scores)
         return scores if total is None else total + scores
 
 
@@ -41,47 +42,57 @@ class Routing(NamedTuple):
     """
 
     spreads: list[Spread]
-    edge_weight: Tensor
+    fans: dict[str, FanOut]
     start: Tensor
     end: Tensor
+    num_edges: int
 
     @classmethod
     def of(
         cls, design: Design, routes: Routes, device: torch.device, dtype: torch.dtype
     ) -> Routing:
-        spreads = []
+        graph, spreads = design.graph, []
+        ends = (np.where(flags, 0, -np.inf) for flags in (graph.can_start, graph.can_end))
+        start, end = (constant(scores, device, dtype) for scores in ends)
+        fan_out = partial(FanOut.of, device=device, on_host=start.is_cpu)
         for scope, on_edges, column, is_identity in routes.tables:
-            width, matrix, places = design.tables[scope].width, None, None
-            if not is_identity and width <= _MATRIX_WIDTH:
+            width, matrix, fan = design.tables[scope].width, None, None
+            if not is_identity and width <= _MATRIX_WIDTH and start.is_cpu:  # A GPU might use TF32.
                 matrix = constant(np.arange(width)[:, None] == column, device, dtype)
             elif not is_identity:
-                places = constant(column % (width + 1), device)
-            spreads.append(Spread(scope, on_edges, matrix, places))
-        ends = (
-            np.where(flags, 0, -np.inf) for flags in (design.graph.can_start, design.graph.can_end)
-        )
-        start, end = (constant(scores, device, dtype) for scores in ends)
-        return cls(spreads, constant(routes.edge_weight, device), start, end)
+                fan = fan_out(column, width)
+            spreads.append(Spread(scope, on_edges, matrix, fan))
+        fans = {
+            "edges": fan_out(routes.edge_weight, sum(map(len, design.transitions.values()))),
+            "states": fan_out(graph.last_hidden, graph.num_hidden),
+        }
+        if design.kind == "memm":
+            fans |= {
+                end: fan_out(getattr(graph, end), graph.num_states) for end in ("source", "target")
+            }
+            fans["edges_out"] = fan_out(graph.edges_out, graph.num_edges)
+            if routes.edge_group is not None:
+                fans["groups"] = fan_out(routes.edge_group, int(routes.edge_group.max()) + 1)
+        return cls(spreads, fans, start, end, graph.num_edges)
 
     def edge_scores(self, transitions: Iterable[Tensor]) -> Tensor:
-        parts = [*(part.to(self.start.dtype) for part in transitions), self.start.new_zeros(1)]
-        return torch.cat(parts)[self.edge_weight].sum(0)
+        flat = torch.cat([*(part.to(self.start.dtype) for part in transitions), self.start[:0]])
+        return self.fans["edges"].apply(flat).view(-1, self.num_edges).sum(0)
 
 
-def normalised_by_step(lattice: Lattice) -> Lattice:
+def normalised_by_step(lattice: Lattice, fans: dict[str, FanOut]) -> Lattice:
     """The MEMM: each state's outgoing scores become log-probabilities."""
-    graph = lattice.graph
-    device = lattice.device
-    emissions, transitions, start, end, local = lattice.scores
-    edges = transitions + emissions.index_select(1, graph.tensor("target", device))
+    graph, (emissions, transitions, start, end, local) = lattice.graph, lattice.scores
+    edges = transitions + fans["target"].apply(emissions)
     if local is not None:
-        edges = edges + local.index_select(1, torch.from_numpy(lattice.groups).to(device))
-    padded = nn.functional.pad(edges, (0, 1), value=-torch.inf)
-    totals = log_sum_exp(padded[:, graph.tensor("edges_out", device)])
-    edges = edges - totals.index_select(1, graph.tensor("source", device))
-    firsts = torch.from_numpy(lattice.offsets[:-1][lattice.lengths > 0]).to(device)
-    opening = emissions[firsts] - log_sum_exp(emissions[firsts] + start)[:, None]
-    emissions = torch.zeros_like(emissions).index_copy(0, firsts, opening)
+        edges = edges + fans["groups"].apply(local)
+    outgoing = fans["edges_out"].apply(edges).unflatten(1, graph.edges_out.shape)
+    totals = log_sum_exp(outgoing.where(graph.tensor("edges_out", lattice.device) >= 0, -torch.inf))
+    edges = edges - fans["source"].apply(totals)
+    opens = np.zeros(len(emissions), bool)
+    opens[lattice.offsets[:-1][lattice.lengths > 0]] = True
+    opening = emissions - log_sum_exp(emissions + start)[:, None]
+    emissions = opening.where(upload(opens, lattice.device)[:, None], 0)
     return Lattice(
         graph, Scores(emissions, torch.zeros_like(transitions), start, end, edges), lattice.offsets
     )

@@ -46,60 +46,31 @@ class WeightTable(nn.Module):
     def _sums(self) -> TableSums:
         return TableSums(self.shape)
 
-    def _entries(self, index: Index, device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-        """For a supported table, each product of the sum: its weight, output cell and value."""
-        assert self.shape.support is not None
-        ids, starts, values, _ = index.tensors(False, device)
-        columns, row_starts, _, _ = self._support.tensors(False, device)
-        sizes = row_starts[ids + 1] - row_starts[ids]
-        use = torch.repeat_interleave(sizes)
-        entry = (row_starts[ids] - (sizes.cumsum(0) - sizes))[use] + torch.arange(
-            len(use), device=device
-        )
-        token = torch.repeat_interleave(starts.diff())[use]
-        return entry, token * self.shape.width + columns[entry], values[use]
-
-    @cached_property
-    def _support(self) -> Index:
-        assert self.shape.support is not None
-        return Index(self.shape.support)
-
     def sum_rows(self, weight: Tensor, index: Index) -> Tensor:
-        support, size = self.shape.support, (index.by_token.rows, self.shape.width)
-        if not _has_kernels(weight):
-            if support is None:
-                return _bag_sum(weight, index.tensors(False, weight.device))
-            entry, cell, value = self._entries(index, weight.device)
-            terms = weight.view(-1)[entry] * value
-            return weight.new_zeros(size).flatten().index_add(0, cell, terms).view(size)
-        return torch.from_numpy(self._sums.by_token(weight.numpy(force=True), index.by_token))
+        if _has_kernels(weight):
+            return torch.from_numpy(self._sums.by_token(weight.numpy(force=True), index.by_token))
+        moved = index.on(weight.device, self.shape)
+        if moved.spread is not None:
+            full = weight.new_zeros(moved.rows * self.shape.width)
+            full = full.index_copy(0, moved.spread, weight.view(-1).index_select(0, moved.own))
+            weight = full.view(-1, self.shape.width)
+        return moved.by_token.sum_rows(weight)
 
     def add_gradient(self, gradient: Tensor, index: Index, upstream: Tensor) -> None:
+        """On a device, each row is summed by one bag and written once, so there are no atomics."""
         assert index.by_row is not None
         if _has_kernels(gradient):
-            self._sums.add_by_row(gradient.numpy(), *index.by_row, upstream.numpy())
-        elif self.shape.support is None:
-            transposed = index.tensors(True, gradient.device)
-            gradient.index_add_(0, transposed[3], _bag_sum(upstream, transposed))
-        else:
-            entry, cell, value = self._entries(index, gradient.device)
-            gradient.view(-1).index_put_((entry,), upstream.view(-1)[cell] * value, accumulate=True)
+            return self._sums.add_by_row(gradient.numpy(), *index.by_row, upstream.numpy())
+        moved = index.on(gradient.device, self.shape)
+        assert moved.by_row is not None
+        sums = moved.by_row.sum_rows(upstream)
+        if moved.spread is not None:
+            sums = sums.view(-1, 1).index_select(0, moved.spread)
+        gradient.index_copy_(0, moved.own, sums.add_(gradient.index_select(0, moved.own)))
 
 
 def _has_kernels(tensor: Tensor) -> bool:
     return tensor.is_cpu and tensor.dtype == torch.float32 and not is_transformed()
-
-
-def _bag_sum(table: Tensor, index: tuple[Tensor, ...]) -> Tensor:
-    ids, starts, values, _ = index
-    return nn.functional.embedding_bag(
-        ids,
-        table,
-        starts,
-        mode="sum",
-        per_sample_weights=values.to(table.dtype),
-        include_last_offset=True,
-    )
 
 
 class _Lookup(torch.autograd.Function):

@@ -50,6 +50,10 @@ class Dataset:
     workers: Workers
 
     @property
+    def own_tokens(self) -> int:
+        return sum(len(part.labels) for part in self.parts)
+
+    @property
     def longest(self) -> int:
         return max(int(np.diff(part.offsets).max(initial=0)) for part in self.parts)
 

@@ -29,11 +29,14 @@ def count_copies(settings: TrainConfig) -> int:
     return settings.copies if settings.dropout or settings.rare_dropout else 1
 
 
-def inner(a: Tensor, b: Tensor) -> float:
+def _inner(a: Tensor, b: Tensor) -> Tensor:
     """A dot product whose rounding error does not grow with the length."""
-    return sum(
-        torch.dot(u, v).item() for u, v in zip(a.split(1 << 20), b.split(1 << 20), strict=True)
-    )
+    parts = zip(a.split(1 << 20), b.split(1 << 20), strict=True)
+    return torch.stack([torch.dot(u, v) for u, v in parts]).double().sum()
+
+
+def inner(a: Tensor, b: Tensor) -> float:
+    return _inner(a, b).item()
 
 
 class Objective:
@@ -129,8 +132,7 @@ class Objective:
                 shares = data.own_counts[shape.features] / data.counts[shape.features]
                 parts.append(np.repeat(shares.astype(np.float32), np.diff(shape.row_starts())))
             else:
-                tokens = sum(len(part.labels) for part in data.parts)
-                parts.append(np.full(size, tokens / data.tokens, np.float32))
+                parts.append(np.full(size, data.own_tokens / data.tokens, np.float32))
         return torch.from_numpy(np.concatenate(parts)).to(self.model.device)
 
     def prior_curvature(self, share: float, per_use: bool = False) -> Tensor:
@@ -153,11 +155,12 @@ class Objective:
             return Scaling.diagonal(torch.ones_like(self.model.weights))
         return Scaling.diagonal(self.prior_curvature(_CURVATURE).rsqrt_())
 
-    def penalty(self) -> float:
+    def penalty(self) -> Tensor:
         segments = self.model.segments(self.model.weights)
-        return sum(self.l2[name] * inner(segment, segment) for name, segment in segments.items())
+        terms = (self.l2[name] * _inner(segment, segment) for name, segment in segments.items())
+        return sum(terms, self.model.weights.new_zeros((), dtype=torch.float64))
 
-    def loss_and_gradient(self) -> float:
+    def loss_and_gradient(self) -> Tensor:
         """At the model's weights. The gradient is left in ``gradient``."""
         segments, first = self.model.segments(self.model.weights), self.workers.rank == 0
         for name, segment in self.model.segments(self.gradient).items():
@@ -170,13 +173,14 @@ class Objective:
                     loss.backward()
                 total += loss.detach()
         self.workers.add_up(self.gradient)
-        return self.workers.total(total.item()) + self.penalty()
+        return self.workers.add_up(total) + self.penalty()
 
     def evaluate(self, x: Tensor, gradient: Tensor) -> float:
         """The objective at x, without the L1 term. Fills in its gradient with respect to x."""
         self.scaling.write_weights(x, self.model.weights)
         value = self.loss_and_gradient()
         self.scaling.write_gradient(self.gradient, gradient)
-        if not math.isfinite(value + gradient.sum().item()):
+        # A gradient that is not finite spoils the value too, so the host waits only once.
+        if not math.isfinite(checked := (value + 0 * gradient.sum()).item()):
             raise Stalled("the loss was not finite")
-        return value
+        return checked

@@ -169,7 +169,10 @@ class Training:
         monitor.describe(as_toml(self.config), self._labels.inner)
         outcome = fit(optimiser, monitor, None if self.dev is None else score_dev, checkpoints)
         del optimiser, objective  # The copy that follows would otherwise set the peak of memory.
-        return Trained(engine.compacted(), outcome)
+        trained = engine.compacted()
+        if self.workers.device.type != "cpu":
+            trained.module.to(self.workers.device)
+        return Trained(trained, outcome)
 
     def _choose_features(
         self, extractor: Extractor, data: Dataset

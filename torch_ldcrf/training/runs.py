@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_ldcrf.devices import usable_device
-from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.errors import LDCRFError, naming_a_full_device
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.tagger import Labels, Tagger
 from torch_ldcrf.training.inputs import Inputs
@@ -74,6 +74,7 @@ def _with_labels(data: Any) -> tuple[Any, Any]:
     return data if is_pair and not isinstance(data[1], str | os.PathLike) else (data, None)
 
 
+@naming_a_full_device()
 def _run(inputs: Inputs, folder: RunFolder | None, monitor: Monitor, workers: Workers) -> Tagger:
     config, began, whole = inputs.config, time.monotonic(), inputs.read()
     share, writes, checkpoints = config.data.dev_share, workers.rank == 0, None

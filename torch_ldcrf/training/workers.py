@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_ldcrf.devices import device_of_worker
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
 
@@ -52,8 +53,8 @@ class Workers:
         if distributed and dist.is_available() and dist.is_initialized():
             yield cls(dist.get_rank(), dist.get_world_size(), device)
         elif distributed and int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ:
+            device = device_of_worker(device, int(os.environ.get("LOCAL_RANK", "0")))
             if device.type == "cuda":
-                device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", "0")))
                 torch.cuda.set_device(device)
             with _keeping_the_cause("the workers cannot meet ({})"):
                 dist.init_process_group("nccl" if device.type == "cuda" else "gloo")

@@ -1,11 +1,55 @@
 """Chooses the backend for a lattice."""
 
 import os
+from typing import Any
+
+import torch
+from torch import Tensor
 
 from torch_ldcrf.choices import BACKENDS
-from torch_ldcrf.lattice.backends import Backend
-from torch_ldcrf.lattice.backends.self_check import kernels_work
-from torch_ldcrf.lattice.scores import Lattice
+from torch_ldcrf.lattice.backends import Backend, Sweep
+from torch_ldcrf.lattice.backends.self_check import backend_works, has_triton
+from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
+
+# The reference launches dozens of operations for each position. In that time, the CPU kernels get
+# through about this many edges.
+_EDGES_PER_POSITION = 2_000_000
+
+
+def _without_triton(lattice: Lattice) -> Backend:
+    work = int(lattice.offsets[-1]) * (lattice.graph.num_edges + 16 * lattice.graph.num_states)
+    is_shorter = work <= _EDGES_PER_POSITION * int(lattice.lengths.max(initial=0))
+    return BACKENDS["relay" if is_shorter else "reference"]
+
+
+class _Checked:
+    """The CUDA backend, with each use of it tried once on a tiny lattice of the same kind."""
+
+    def _call(self, name: str, lattice: Lattice, *arguments: Any) -> Any:
+        works = backend_works(name, lattice, *arguments)
+        return getattr(BACKENDS["cuda"] if works else _without_triton(lattice), name)(
+            lattice, *arguments
+        )
+
+    def log_mass(
+        self, lattice: Lattice, free: bool, gold: Gold | None, weights: Tensor | None
+    ) -> tuple[Tensor, Scores | None]:
+        return self._call("log_mass", lattice, free, gold, weights)
+
+    def sweep(self, lattice: Lattice, kind: Sweep) -> Tensor:
+        return self._call("sweep", lattice, kind)
+
+    def viterbi(self, lattice: Lattice) -> Tensor:
+        return self._call("viterbi", lattice)
+
+
+CHECKED = _Checked()
+
+
+def uses_triton(device: torch.device) -> bool:
+    if name := os.environ.get("LDCRF_BACKEND"):
+        return name == "cuda"
+    return device.type == "cuda" and has_triton()
 
 
 def backend_for(lattice: Lattice) -> Backend:
@@ -14,5 +58,4 @@ def backend_for(lattice: Lattice) -> Backend:
         return BACKENDS[name]
     if lattice.scores.emissions.is_cpu:
         return BACKENDS["cpu"]
-    on_gpu = lattice.device.type == "cuda" and kernels_work(lattice.device)
-    return BACKENDS["cuda" if on_gpu else "reference"]
+    return CHECKED if uses_triton(lattice.device) else _without_triton(lattice)

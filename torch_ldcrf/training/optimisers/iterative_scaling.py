@@ -51,7 +51,7 @@ class IterativeScaling(Optimiser):
             assert batch.weights is not None
             total_log_mass(model.lattice(batch), False, batch.gold, batch.weights).backward()
         self._observed = -objective.workers.add_up(objective.gradient).double()
-        self.value = objective.loss_and_gradient()
+        self.value = objective.loss_and_gradient().item()
         self.weights, self.gradient = model.weights.clone(), objective.gradient.clone()
 
     def step(self) -> None:
@@ -64,7 +64,7 @@ class IterativeScaling(Optimiser):
                 max=1 / self._bound
             )
         model.weights.copy_(self.weights + delta)
-        value = self.objective.loss_and_gradient()
+        value = self.objective.loss_and_gradient().item()
         if not value < self.value:
             raise Stalled(
                 "the step found no lower loss" if np.isfinite(value) else "the loss was not finite"

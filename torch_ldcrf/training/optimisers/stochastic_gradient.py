@@ -62,7 +62,7 @@ class SGD(OnlineMethod):
             loss, squares = loss + sums[0], squares + sums[1]
         loss, squares = self.objective.workers.summed(np.array([loss, squares])).tolist()
         self._settle(weights)
-        if not math.isfinite((value := loss + self.objective.penalty()) + squares):
+        if not math.isfinite((value := loss + self.objective.penalty().item()) + squares):
             raise Stalled("the loss was not finite")
         self.value, self.gradient_norm, self.epoch = value, squares**0.5, self.epoch + 1
         self.average.lerp_(weights, 3 / (self.epoch + 2))

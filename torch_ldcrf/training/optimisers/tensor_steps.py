@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.fused.updates import (
     ADAGRAD,
@@ -69,7 +70,7 @@ class TensorSteps:
         starts, sizes, uses, priors = map(np.concatenate, zip(*by_row, strict=True))
         count, device = int(sizes.sum()), self._weights.device
         shifts, lengths, row_uses, row_priors = (
-            torch.from_numpy(array).to(device, non_blocking=True)
+            upload(array, device)
             for array in (starts - (sizes.cumsum() - sizes), sizes, uses.astype(np.float32), priors)
         )
         row = torch.repeat_interleave(lengths, output_size=count)

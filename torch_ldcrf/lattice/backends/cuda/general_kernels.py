@@ -95,7 +95,7 @@ def sweep(
         tl.debug_barrier()  # The next step reads what other threads have just stored.
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["tokens"])
 def count_edges(
     shared: tl.tensor,  # [programs, edges]: partial sums over a share of the tokens
     by_token: tl.tensor,  # [tokens, edges], written only with LOCAL

@@ -1,0 +1,179 @@
+"""``ldcrf check``: compares this machine's backends with the reference, and times them."""
+
+import os
+import platform
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib import metadata
+from importlib.util import find_spec
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ldcrf import __version__
+from torch_ldcrf.cli.streams import write_results
+from torch_ldcrf.devices import usable_device
+from torch_ldcrf.lattice.backends.choice import backend_for
+from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.lattice.host.arrays import Sweep
+from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
+from torch_ldcrf.nn.head import LDCRFHead
+
+_TOLERANCE = 1e-3  # of the largest value in each result
+_LABELS = ["O", *(f"{prefix}-{kind}" for kind in "ABCD" for prefix in "BI")]
+Job = Callable[[], list[Tensor]]
+
+
+class Case(NamedTuple):
+    name: str
+    prepare: Callable[[torch.device], Job]  # with the same numbers on every device
+
+
+def _head(rows: int, length: int, states: int, decodes: bool) -> Callable[[torch.device], Job]:
+    def prepare(device: torch.device) -> Job:
+        torch.manual_seed(0)
+        head = LDCRFHead(labels=_LABELS, states_per_label=states).to(device)
+        emissions = (3 * torch.randn(rows, length, head.num_states)).to(device).requires_grad_()
+        mask = (torch.arange(length) < torch.randint(length // 2, length + 1, (rows, 1))).to(device)
+        labels = (2 * torch.randint(5, (rows, length)) - 1).clamp(min=0).to(device)
+
+        def job() -> list[Tensor]:
+            if decodes:  # Labels could differ where two are tied, and their probability cannot.
+                return [head.decode(emissions, mask).log_prob]
+            loss = head.loss(emissions, labels, mask)
+            return [loss, *torch.autograd.grad(loss, [emissions, *head.parameters()])]
+
+        return job
+
+    return prepare
+
+
+def _packed(order: int) -> Callable[[torch.device], Job]:
+    def prepare(device: torch.device) -> Job:
+        torch.manual_seed(0)
+        graph = StateGraph.build([2, 1, 2], order=order)
+        shapes = [(800, graph.num_states), (graph.num_edges,), *[(graph.num_states,)] * 2]
+        shapes += [(800, graph.num_edges)] * (order == 2)
+        scores = Scores(*(torch.randn(shape).to(device) for shape in shapes))
+        lattice = Lattice(graph, scores, np.arange(0, 801, 25))
+        gold, weights = Gold(torch.full((800,), 2).int().to(device)), torch.rand(32).to(device)
+
+        def job() -> list[Tensor]:
+            backend = backend_for(lattice)
+            values, counts = backend.log_mass(lattice, True, gold, weights)
+            sweeps = [backend.sweep(lattice, kind).clamp(min=-1e3) for kind in Sweep]
+            return [values, *(counts or ())[:4], backend.viterbi(lattice), *sweeps]
+
+        return job
+
+    return prepare
+
+
+CASES = [
+    Case("loss and gradient, 32×128×9", _head(32, 128, 1, False)),
+    Case("loss and gradient, 32×128×18", _head(32, 128, 2, False)),
+    Case("loss and gradient, 16×50×126", _head(16, 50, 14, False)),
+    Case("decoding, 32×128×9", _head(32, 128, 1, True)),
+    Case("exact, 16×20×18", _head(16, 20, 2, True)),
+    Case("packed, first order", _packed(1)),
+    Case("packed, second order", _packed(2)),
+]
+
+
+@contextmanager
+def _using(backend: str) -> Iterator[None]:
+    before, os.environ["LDCRF_BACKEND"] = os.environ.get("LDCRF_BACKEND"), backend
+    try:
+        yield
+    finally:
+        del os.environ["LDCRF_BACKEND"]
+        os.environ.update({} if before is None else {"LDCRF_BACKEND": before})
+
+
+def _measure(case: Case, backend: str, device: torch.device) -> tuple[list[Tensor], float]:
+    """The results, and the least time of a few calls after the one that compiles."""
+    with _using(backend):
+        job, times = case.prepare(device), []
+        results = [part.detach().cpu().double() for part in job()]
+        while len(times) < 20 and sum(times) < 0.1:
+            began = time.perf_counter()
+            job()
+            if device.type == "cuda":
+                torch.cuda.synchronize(device)
+            times.append(time.perf_counter() - began)
+    return results, min(times)
+
+
+def _error(found: list[Tensor], expected: list[Tensor]) -> float:
+    gaps = [
+        (a - b).abs().max() / b.abs().max().clamp(min=1)
+        for a, b in zip(found, expected, strict=True)
+    ]
+    return torch.stack(gaps).max().item()
+
+
+def _versions(device: torch.device) -> list[str]:
+    packages = (
+        f"{name} {metadata.version(name)}"
+        for name in ("numpy", "numba", "triton")
+        if find_spec(name) and _is_listed(name)
+    )
+    lines = [
+        f"torch-ldcrf {__version__}, torch {torch.__version__}, {', '.join(packages)}",
+        f"Python {platform.python_version()} on {platform.platform()}",
+        f"{torch.get_num_threads()} CPU threads",
+    ]
+    if device.type == "cuda":
+        name, (major, minor) = (
+            torch.cuda.get_device_name(device),
+            torch.cuda.get_device_capability(device),
+        )
+        lines.append(f"{device}: {name}, sm_{major}{minor}, CUDA {torch.version.cuda}")
+    return lines
+
+
+def _is_listed(package: str) -> bool:
+    return next(iter(metadata.distributions(name=package)), None) is not None
+
+
+def backends_on(device: torch.device) -> tuple[list[str], str]:
+    """Those that run on a device, beside the CPU's own, and a line on what is left out."""
+    if device.type != "cuda":
+        cause = "the device is cpu" if torch.cuda.is_available() else "torch finds no GPU"
+        return [], f"cuda: not checked, as {cause}"
+    if find_spec("triton") is None:
+        return ["reference", "relay"], "cuda: not checked, as Triton is not installed"
+    return ["reference", "relay", "cuda"], ""
+
+
+def run(arguments: Namespace) -> int:
+    device = usable_device(arguments.device or ("cuda" if torch.cuda.is_available() else "cpu"))
+    (others, left_out), cpu, failures = backends_on(device), torch.device("cpu"), 0
+    write_results("\n".join([*_versions(device), *filter(None, [left_out]), "", ""]))
+    write_results(f"{'':30}{'backend':19}{'error':>8}{'ms':>10}  speed beside cpu\n")
+    for case in CASES:
+        expected, on_cpu = _measure(case, "reference", cpu)[0], float("nan")
+        for backend, place in [("cpu", cpu), *((name, device) for name in others)]:
+            start = f"{case.name:30}{f'{backend} on {place}':19}"
+            try:
+                found, seconds = _measure(case, backend, place)
+            except Exception as error:  # Any failure belongs in the report.
+                failures += 1
+                write_results(
+                    f"{start}FAILED: {type(error).__name__}: {str(error).strip()[:300]!r}\n"
+                )
+                continue
+            on_cpu, gap = seconds if backend == "cpu" else on_cpu, _error(found, expected)
+            failures += (wrong := not gap < _TOLERANCE)
+            speed = f"{1000 * seconds:10.2f}  {on_cpu / seconds:.2f}×"
+            write_results(f"{start}{gap:8.0e}{speed}{'  WRONG' * wrong}\n")
+    write_results(
+        f"\n{failures} failed. Please report this whole output.\n"
+        if failures
+        else "\nAll agree with the reference.\n"
+    )
+    return int(failures > 0)
