@@ -9,6 +9,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable
+from functools import partial
 from tempfile import NamedTemporaryFile
 from typing import Any
 from unittest import mock
@@ -90,9 +91,8 @@ def head_calls(states: int, dtype: torch.dtype = torch.float32) -> None:
 
 def main() -> None:
     architecture, *sizes = map(int, sys.argv[1:])
-    print(
-        json.dumps({n: compiled_by(lambda n=n: head_calls(n), architecture) for n in sizes or [9]})
-    )  # type: ignore[misc]
+    found = {n: compiled_by(partial(head_calls, n), architecture) for n in sizes or [9]}
+    print(json.dumps(found))
 
 
 if __name__ == "__main__":

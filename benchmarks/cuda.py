@@ -1,7 +1,8 @@
 """What the CUDA path asks of a GPU, counted without one, at 32 × 128 × 9 with a mask.
 
-The real calls run under Triton's interpreter, which takes a few minutes. Instructions are counted
-in the code that is compiled for sm_80. None of this is a time.
+The real calls are made, with their launches going to Triton's interpreter. It takes minutes to run
+kernels of this size, and no count depends on their answers, so it does only with --run-kernels.
+Instructions are counted in the code that is compiled for sm_80. None of this is a time.
 """
 
 import json
@@ -21,7 +22,9 @@ from torch_ldcrf import LDCRFHead
 LABELS = ["O", *(f"{prefix}-{kind}" for kind in "ABCD" for prefix in "BI")]
 
 
-def head_costs(states: int, call: Callable[..., object], rows: int, length: int) -> Any:
+def head_costs(
+    states: int, call: Callable[..., object], rows: int, length: int, runs_kernels: bool = True
+) -> Any:
     from benchmarks.device_counter import counting
 
     torch.manual_seed(0)
@@ -30,7 +33,7 @@ def head_costs(states: int, call: Callable[..., object], rows: int, length: int)
     mask = torch.arange(length) < torch.randint(length // 2, length + 1, (rows, 1))
     labels = (2 * torch.randint(5, (rows, length)) - 1).clamp(min=0)
     small = emissions.detach()[:1, :2].requires_grad_(), labels[:1, :2], mask[:1, :2]
-    with counting(emissions, labels, mask, *head.parameters()) as costs:
+    with counting(emissions, labels, mask, *head.parameters(), runs_kernels=runs_kernels) as costs:
         call(head, *small)  # The first call uploads the graph, once for all.
         head.zero_grad()
         costs.reset()
@@ -38,7 +41,7 @@ def head_costs(states: int, call: Callable[..., object], rows: int, length: int)
     return costs
 
 
-def counts(rows: int = 32, length: int = 128) -> dict[str, int]:
+def counts(runs_kernels: bool, rows: int = 32, length: int = 128) -> dict[str, int]:
     """TRITON_INTERPRET must have been set before Triton was imported."""
     calls: dict[str, tuple[int, Callable[..., object]]] = {
         "loss": (1, lambda head, e, y, m: head.loss(e, y, m).backward()),
@@ -48,7 +51,7 @@ def counts(rows: int = 32, length: int = 128) -> dict[str, int]:
     found = {}
     with mock.patch.dict(os.environ, LDCRF_BACKEND="cuda"):
         for name, (states, call) in calls.items():
-            costs = head_costs(states, call, rows, length)
+            costs = head_costs(states, call, rows, length, runs_kernels)
             found[f"{name}_syncs"] = costs.waits.total()
             found[f"{name}_device_ops"] = costs.operations.total()
             found[f"{name}_launches"] = len(costs.launches)
@@ -70,9 +73,10 @@ def compiled(architecture: int, *states: int) -> dict[str, dict[str, dict[str, i
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--run-kernels", action="store_true", help="let the interpreter run them")
     arguments, os.environ["TRITON_INTERPRET"] = parser.parse_args(), "1"
     kernels = compiled(80, 9)["9"].values()
-    found = counts() | {
+    found = counts(arguments.run_kernels) | {
         "step_float64_instructions": max(k["step_float64_instructions"] for k in kernels)
     }
     if arguments.json:

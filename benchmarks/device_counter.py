@@ -130,7 +130,7 @@ class _Operations(TorchDispatchMode):
             result, name = func(*args, **kwargs), func.overloadpacket.__name__.rstrip("_")
             if costs.is_paused or not costs.holds(args, kwargs):
                 return result
-            costs.place(result)
+            costs.place(result.zero_() if "empty" in name else result)
             indexes = args[1] if name in ("index", "index_put", "_index_put_impl") else ()
             by_mask = any(index is not None and index.dtype == torch.bool for index in indexes)
             from_host = any(index is not None and not costs.holds(index) for index in indexes)
@@ -145,7 +145,8 @@ class _Operations(TorchDispatchMode):
 
 
 @contextmanager
-def counting(*on_device: Any) -> Iterator[Costs]:
+def counting(*on_device: Any, runs_kernels: bool = True) -> Iterator[Costs]:
+    """Without ``runs_kernels``, launches are only counted, and leave zeros as their answers."""
     costs, run = Costs(), GridExecutor.__call__
     costs.place(on_device)
 
@@ -153,7 +154,7 @@ def counting(*on_device: Any) -> Iterator[Costs]:
         costs.operations[f"launch {executor.fn.__name__}"] += 1
         costs.launches.append((executor.fn, arguments, constants))
         with costs.paused():
-            return run(executor, *arguments, **constants)
+            return run(executor, *arguments, **constants) if runs_kernels else None
 
     with mock.patch.object(GridExecutor, "__call__", launch), _Transfers(costs), _Operations(costs):
         yield costs

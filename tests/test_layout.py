@@ -18,7 +18,7 @@ IMPORTS = {
     name: {
         f"{home}.{item}" if f"{home}.{item}" in SOURCES else home
         for home, items in re.findall(r"^from (torch_ldcrf\S*) import (.*)", source, re.M)
-        for item in items.split(", ")
+        for item in re.sub(r" as \w+", "", items).split(", ")
     }
     for name, source in SOURCES.items()
 }

@@ -120,7 +120,8 @@ def test_the_counter_sees_what_is_planted_in_either_direction(planted, waits):
 
 @interpreted
 def test_the_head_keeps_within_its_counts():
-    found = benchmark.counts(rows=17, length=6)
+    found = benchmark.counts(runs_kernels=False)
+    assert found == benchmark.counts(runs_kernels=True, rows=16, length=4)
     assert (found["loss_syncs"], found["viterbi_syncs"], found["exact_syncs"]) == (0, 0, 2)
     assert (found["loss_launches"], found["viterbi_launches"]) == (2, 2)
     assert found["loss_device_ops"] <= 12
@@ -301,3 +302,18 @@ def test_check_reports_each_backend_and_fails_on_a_wrong_one(ldcrf, monkeypatch)
     monkeypatch.setattr(BACKENDS["relay"], "upload", lambda values, device: 2 * values.to(device))
     assert "WRONG" in ldcrf("check", status=1).out
     assert "LDCRF_BACKEND" not in os.environ
+
+
+@interpreted
+def test_the_heads_self_check_allows_ties_and_notices_a_worse_path(unchecked, monkeypatch):
+    from torch_ldcrf.lattice.backends.cuda.on_chip import Chain
+    from torch_ldcrf.nn import on_device
+
+    monkeypatch.setattr(on_device, "uses_triton", lambda device: True)
+    real, drawn = Chain.best_path, on_device.drawn_like
+    monkeypatch.setattr(on_device, "drawn_like", lambda *shape: drawn(*shape).round())
+    LDCRFHead(40).decode(torch.randn(1, 2, 40))
+    assert (len(self_check._passed), self_check._failed) == (1, set())
+    monkeypatch.setattr(Chain, "best_path", lambda chain: (0 * real(chain)[0], None))
+    with pytest.warns(UserWarning, match="failed their check"):
+        LDCRFHead(41).decode(torch.randn(1, 2, 41))

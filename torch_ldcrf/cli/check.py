@@ -97,7 +97,7 @@ def _using(backend: str) -> Iterator[None]:
 def _measure(case: Case, backend: str, device: torch.device) -> tuple[list[Tensor], float]:
     """The results, and the least time of a few calls after the one that compiles."""
     with _using(backend):
-        job, times = case.prepare(device), []
+        job, times = case.prepare(device), list[float]()
         results = [part.detach().cpu().double() for part in job()]
         while len(times) < 20 and sum(times) < 0.1:
             began = time.perf_counter()

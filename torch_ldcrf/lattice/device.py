@@ -38,7 +38,7 @@ class PreparedLattice(HostLattice):
         if gold is not None and not np.array_equal(gold.labels, self.graph.state_label[path]):
             return super().log_mass(free, gold)
         with np.errstate(invalid="ignore"):  # A sequence with no path at all gives NaN.
-            return (log_z if free else 0) - (0 if gold is None else path_mass)
+            return (log_z if free else np.zeros_like(log_z)) - (0 if gold is None else path_mass)
 
     def sweeps(self, *kinds: Sweep) -> list[Array]:
         known = self._known.sweeps

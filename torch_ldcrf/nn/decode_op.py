@@ -62,6 +62,7 @@ def padded_problem(
 def _answers(
     scores: Scores, mask: Tensor | None, allowed: Tensor | None, request: Request
 ) -> tuple[Tensor, ...]:
+    late_errors.raise_arrived()
     graph, decoder = graph_of(request.graph_key), None if request.ranks else request.decoder
     # With hidden states and limits, ``proven`` would need a third pass.
     is_viterbi = (

@@ -32,7 +32,7 @@ def watch(flags: Tensor, explain: Callable[[], object]) -> None:
 
 
 def raise_arrived() -> None:
-    while (explain := _next_failure()) is not None:
+    while _pending and (explain := _next_failure()) is not None:
         try:
             with torch.no_grad():
                 explain()

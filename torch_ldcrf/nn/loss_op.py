@@ -105,7 +105,7 @@ def _packed_loss(
 def _forward_on_chip(chain: "Chain", labels: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
     """A bad label leaves the gold pass no path, like a forbidden one."""
     totals, alphas = chain.forward(BOTH_PASSES)
-    again = *detached(*chain.scores), labels, mask, None, chain.graph.key, "sum", False
+    again: Any = *detached(*chain.scores), labels, mask, None, chain.graph.key, "sum", False
     late_errors.watch(totals[1], partial(_packed_loss, *again))
     return totals, alphas
 
@@ -235,6 +235,7 @@ def chain_loss(
     gradients = torch.is_grad_enabled() and reduction != "none" and not torch.jit.is_tracing()
     run: Any = torch.ops.ldcrf.loss
     if not needs_operator(scores.emissions):
+        late_errors.raise_arrived()
         if (
             chain := chain_on_chip(graph_of(graph_key), scores, labels, mask, try_loss)
         ) is not None:

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_ldcrf.lattice.backends import relay
+from torch_ldcrf.lattice.backends import Sweep, relay
 from torch_ldcrf.lattice.backends.choice import uses_triton
 from torch_ldcrf.lattice.backends.self_check import agrees, drawn_like
 from torch_ldcrf.lattice.graph import StateGraph
-from torch_ldcrf.lattice.padding import IGNORE, Padding, check_label_type
-from torch_ldcrf.lattice.scores import UNKNOWN, Scores
+from torch_ldcrf.lattice.padding import Padding, check_label_type
+from torch_ldcrf.lattice.scores import UNKNOWN, Gold, Lattice, Scores
 from torch_ldcrf.lattice.transfers import upload
 
 if TYPE_CHECKING:  # Triton may be missing.
@@ -98,7 +98,7 @@ def _tiny(chain: Chain) -> Chain:
     return chain._replace(scores=scores, mask=mask, ids=ids, sets=sets)
 
 
-def _packed(chain: Chain) -> tuple[Padding, Any]:
+def _packed(chain: Chain) -> tuple[Padding, Lattice]:
     padding = Padding(chain.scores.emissions.shape[:2], chain.mask)
     return padding, padding.lattice(chain.graph, chain.scores)
 
@@ -115,11 +115,16 @@ def try_loss(chain: Chain) -> tuple[Any, Any]:
 
 
 def try_decoding(chain: Chain) -> tuple[Any, Any]:
-    """The best labels and log Z, beside the CPU kernels'."""
+    """Half precision has ties, so this compares the best path's score, and not its labels."""
     (padding, lattice), labels = _packed(chain), chain.best_path()[0]
     totals, _ = chain._replace(mask=None, ids=labels, sets=None).forward(BOTH_PASSES)
-    path = chain.graph.tensor("state_label", labels.device)[relay.viterbi(lattice)]
-    return (totals[0], labels), (
-        relay.log_mass(lattice, True, None, None)[0],
-        padding.unpack(path, IGNORE),
+    chosen = lattice.restrict(Gold(padding.pack(labels)).allowed(chain.graph.num_labels))
+    log_z = relay.log_mass(lattice, True, None, None)[0]
+    return (totals[0], _best_scores(chosen)), (log_z, _best_scores(lattice))
+
+
+def _best_scores(lattice: Lattice) -> Tensor:
+    onward = relay.sweep(lattice, Sweep.BEST_PATH) + lattice.scores.emissions
+    return (onward[lattice.offsets[:-1][lattice.lengths > 0].tolist()] + lattice.scores.start).amax(
+        1
     )

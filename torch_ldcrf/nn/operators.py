@@ -30,7 +30,7 @@ def needs_operator(emissions: Tensor) -> bool:
     return recorded or type(emissions) is not Tensor or is_transformed()
 
 
-def detached(*tensors: Tensor | None) -> list[Tensor | None]:
+def detached(*tensors: Tensor | None) -> list[Any]:
     return [None if tensor is None else tensor.detach() for tensor in tensors]
 
 

@@ -38,7 +38,13 @@ def agrees(device: torch.device, kind: Hashable, results: Callable[[], tuple[Any
             with torch.no_grad(), torch.autocast(device.type, enabled=False):
                 found, expected = results()
             torch.testing.assert_close(
-                found, expected, atol=1e-3, rtol=1e-3, check_device=False, check_dtype=False
+                found,
+                expected,
+                atol=1e-3,
+                rtol=1e-3,
+                check_device=False,
+                check_dtype=False,
+                equal_nan=True,
             )
             _passed.add((device, kind))
         except torch.OutOfMemoryError:

@@ -64,7 +64,8 @@ class Chain(NamedTuple):
     @classmethod
     def packed(cls, lattice: Lattice, gold: Gold | None) -> Chain:
         offsets = upload(lattice.offsets, lattice.device)
-        return cls(lattice.graph, lattice.scores, None, *(gold or (None, None)), offsets)
+        ids, sets = gold or (None, None)
+        return cls(lattice.graph, lattice.scores, None, ids, sets, offsets)
 
     @property
     def rows(self) -> int:

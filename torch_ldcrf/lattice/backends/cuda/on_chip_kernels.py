@@ -10,8 +10,8 @@ depend on the vector, and are issued one step ahead. There are no atomics and no
 results repeat exactly and TF32 never enters.
 
 ``structure`` has a row of each state's label, two of its place in ``start`` and ``end``, and then
-each pair's place in ``transitions``: as ``[from, to]``, and as ``[to, from]``. -1 stands for padding,
-or for no way.
+each pair's place in ``transitions``, as ``[from, to]`` and as ``[to, from]``. -1 is padding,
+or no way.
 ``length`` is the padded length or, for packed sequences, the number of tokens.
 """
 
