@@ -249,3 +249,8 @@ def test_accents_match_however_feature_dicts_and_files_spell_them(tmp_path, trai
         for word in ("caf\u00e9", "cafe\u0301"):
             tokens = [{"w": word}, [f"w:{word}"], {"w": [word]}, {"w": word.encode()}]
             assert min(tagger.log_prob([[token] for token in tokens], [["A"]] * 4)) > -0.2
+
+
+def test_a_file_without_inputs_still_has_a_token_for_each_label(tmp_path):
+    (tmp_path / "a.csv").write_text("sentence,tag\n1,B-X\n1,O\n")
+    assert read(tmp_path / "a.csv")[:] == [([(), ()], ["B-X", "O"])]

@@ -82,7 +82,11 @@ def tokens_of(block: Sentences) -> list[Token]:
     """The reverse of ``sentences_from``, in one flat list."""
     if block.attributes is None:
         fields: list[Any] = [column.strings() for column in block.columns]
-        return fields[0] if len(fields) == 1 else list(zip(*fields, strict=True))
+        return (
+            fields[0]
+            if len(fields) == 1
+            else list(zip(*fields, strict=True)) or [()] * block.tokens
+        )
     names, values, starts = block.attributes
     pairs, tokens = zip(names.strings(), values.tolist(), strict=True), list[Token]()
     for count in np.diff(starts).tolist():
