@@ -5,19 +5,18 @@ transfer, and nothing goes back up. Whatever else is asked is left to the CPU ke
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.choices import BACKENDS
 from torch_ldcrf.lattice.backends.choice import backend_for
 from torch_ldcrf.lattice.backends.cpu import score_arrays, to_array
+from torch_ldcrf.lattice.backends.relay import on_host
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.host.arrays import GoldArrays, ScoreArrays, Sweep
 from torch_ldcrf.lattice.host.lattice import HostLattice
-from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
-from torch_ldcrf.lattice.transfers import download
+from torch_ldcrf.lattice.scores import Gold, Lattice
 from torch_ldcrf.ragged import Array
 
 
@@ -57,21 +56,18 @@ class PreparedLattice(HostLattice):
 def for_decoding(lattice: Lattice, kinds: Sequence[Sweep] = ()) -> HostLattice:
     """``kinds`` are the sweeps that the decoder will want."""
     backend, graph = backend_for(lattice), lattice.graph
-    if backend in (BACKENDS["cpu"], BACKENDS["relay"]):
-        scores: Any = download(*lattice.scores) if backend is BACKENDS["relay"] else None
-        return HostLattice(
-            graph, score_arrays(replace(lattice, scores=Scores(*scores)) if scores else lattice)
-        )
+    if backend is BACKENDS["cpu"]:
+        return HostLattice(graph, score_arrays(lattice))
+    if backend is BACKENDS["relay"]:
+        return HostLattice(graph, score_arrays(on_host(lattice)[0]))
     path = backend.viterbi(lattice)
     best = Gold(graph.tensor("state_label", lattice.device)[path].int())
     masses = [
         backend.log_mass(lattice, *passes, None)[0] for passes in [(True, None), (False, best)]
     ]
-    arrived: list[Any] = download(
-        *lattice.scores, path, *masses, *(backend.sweep(lattice, k) for k in kinds)
+    near, (path, *sums) = on_host(
+        lattice, path, *masses, *(backend.sweep(lattice, k) for k in kinds)
     )
-    log_z, minus_mass, *sweeps = (to_array(part, np.float64) for part in arrived[6:])
-    known = _Known(log_z, -minus_mass, to_array(arrived[5]), dict(zip(kinds, sweeps, strict=True)))
-    return PreparedLattice(
-        graph, score_arrays(replace(lattice, scores=Scores(*arrived[:5]))), known
-    )
+    log_z, minus_mass, *sweeps = (to_array(part, np.float64) for part in sums)
+    known = _Known(log_z, -minus_mass, to_array(path), dict(zip(kinds, sweeps, strict=True)))
+    return PreparedLattice(graph, score_arrays(near), known)

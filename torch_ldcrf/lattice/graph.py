@@ -110,6 +110,10 @@ class StateGraph:
         """Where each edge stands in a flattened ``[from, to]`` matrix."""
         return self.source * self.num_states + self.target
 
+    def boundary_scores(self) -> tuple[Array, Array]:
+        """Of starting and of ending in each state, where there are no weights for it."""
+        return np.where(self.can_start, 0, -np.inf), np.where(self.can_end, 0, -np.inf)
+
     @cached_property
     def widest_label(self) -> int:
         return int(np.bincount(self.state_label).max())

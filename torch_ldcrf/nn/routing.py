@@ -52,8 +52,7 @@ class Routing(NamedTuple):
         cls, design: Design, routes: Routes, device: torch.device, dtype: torch.dtype
     ) -> Routing:
         graph, spreads = design.graph, []
-        ends = (np.where(flags, 0, -np.inf) for flags in (graph.can_start, graph.can_end))
-        start, end = (constant(scores, device, dtype) for scores in ends)
+        start, end = (constant(scores, device, dtype) for scores in graph.boundary_scores())
         fan_out = partial(FanOut.of, device=device, on_host=start.is_cpu)
         for scope, on_edges, column, is_identity in routes.tables:
             width, matrix, fan = design.tables[scope].width, None, None

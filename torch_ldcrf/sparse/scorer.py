@@ -92,7 +92,7 @@ class Scorer:
             self._tables.append(_Table(*cells, shape.width, column, on_edges, is_first))
         self._transitions = weights.transitions()
         self._seen: tuple[list[bytes] | None, Any] = None, None
-        self._ends = [np.where(flags, 0, -np.inf) for flags in (graph.can_start, graph.can_end)]
+        self._ends = graph.boundary_scores()
 
     def room(self, tokens: int) -> tuple[Array, Array]:
         """For the scores of states, and of groups of edges."""

@@ -65,14 +65,8 @@ class OnlineMethod(Optimiser):
             if part.size:
                 order, count = rng.permutation(part.size), -(-part.size // size)
                 if self.pool:
-                    order = order[
-                        np.lexsort(
-                            (
-                                -np.diff(part.offsets)[order],
-                                np.arange(part.size) // (self.pool * size),
-                            )
-                        )
-                    ]
+                    pools = np.arange(part.size) // (self.pool * size)
+                    order = order[np.lexsort((-np.diff(part.offsets)[order], pools))]
                 batches = np.array_split(order, count)
                 if self.pool:
                     batches = [batches[i] for i in rng.permutation(count).tolist()]
