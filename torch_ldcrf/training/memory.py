@@ -23,9 +23,13 @@ def _free_memory(device: torch.device) -> int:
     return min(free, int(limit.read_text())) if in_container else free
 
 
+def _largest_batch(design: Design, data: Dataset) -> int:
+    return max(data.longest, min(design.batch_tokens(), data.tokens))
+
+
 def _batch_scores(design: Design, data: Dataset) -> int:
     width = design.graph.num_states + sum(shape.width for shape in design.tables.values())
-    return max(data.longest, min(design.batch_tokens(), data.tokens)) * width
+    return _largest_batch(design, data) * width
 
 
 def _host_bytes(design: Design, data: Dataset, copies: int, config: Config) -> int:
@@ -49,7 +53,7 @@ def _device_bytes(design: Design, data: Dataset, copies: int) -> int:
         )
         spread += 8 * len(shape.features) * shape.width  # a batch's rows, and their gradient
     # The general kernels keep float64 sweeps and, with features on edges, each edge's count.
-    tokens = max(data.longest, min(design.batch_tokens(), data.tokens))
+    tokens = _largest_batch(design, data)
     by_edge = design.kind == "memm" or any(design.table_wiring(s).on_edges for s in design.tables)
     return (
         copies * index

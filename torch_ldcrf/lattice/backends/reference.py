@@ -136,9 +136,12 @@ def _signed_passes(lattice: Lattice, free: bool, gold: Gold | None) -> list[tupl
     return passes
 
 
-def differentiable_log_mass(lattice: Lattice, free: bool, gold: Gold | None) -> Tensor:
-    passes = _signed_passes(lattice, free, gold)
+def _signed_sum(passes: list[tuple[int, Lattice]]) -> Tensor:
     return torch.stack([sign * log_partition(part) for sign, part in passes]).sum(0)
+
+
+def differentiable_log_mass(lattice: Lattice, free: bool, gold: Gold | None) -> Tensor:
+    return _signed_sum(_signed_passes(lattice, free, gold))
 
 
 def log_mass(
@@ -146,10 +149,8 @@ def log_mass(
 ) -> tuple[Tensor, Scores | None]:
     # Gradients come from the sweeps, since autograd is switched off inside registered operators.
     with torch.no_grad():
-        value, passes = (
-            differentiable_log_mass(lattice, free, gold),
-            _signed_passes(lattice, free, gold),
-        )
+        passes = _signed_passes(lattice, free, gold)
+        value = _signed_sum(passes)
         if weights is None:
             return value, None
         counts = [_expected_counts(part, sign * weights) for sign, part in passes]
