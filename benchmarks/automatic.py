@@ -19,7 +19,8 @@ from benchmarks.processes import run
 from torch_ldcrf import Tagger, read
 from torch_ldcrf.data.corpora import corpus_file
 from torch_ldcrf.data.sentences import Column
-from torch_ldcrf.evaluation.metrics import Tally, forms_chunks
+from torch_ldcrf.data.tag_sets import scoring_scheme
+from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.ragged import starts_of
 
 CORPORA = {
@@ -56,7 +57,7 @@ def peer_score(model: str, test: str) -> float:
     tagger.open(model)
     gold = Column.of(token[-1] for tokens in rows for token in tokens)
     found = Column.of(y for tokens in rows for y in tagger.tag(usual_crfsuite.features(tokens)))
-    tally = Tally(forms_chunks(gold.values))
+    tally = Tally(scoring_scheme(gold.counts()))
     tally.add(gold, found, starts_of(list(map(len, rows))))
     return tally.scores()["f1"]
 

@@ -72,7 +72,7 @@ def test_bad_sentences(tagger, sentences, message):
 def test_bad_model_files(model_file, tmp_path):
     (tmp_path / "truncated").write_bytes(model_file.read_bytes()[:-10])
     save_file({"weights": np.zeros(3)}, tmp_path / "foreign")
-    header, arrays = read_archive(model_file, "model", 1)
+    header, arrays = read_archive(model_file, "model", 99)
     write_archive(tmp_path / "newer", "model", 99, header, arrays)
     write_archive(
         tmp_path / "damaged", "model", 1, header, arrays | {"weights": arrays["weights"][1:]}

@@ -52,11 +52,18 @@ DECODERS = Choices(
     span="span:best_chunks",
 )
 
-# A file without a telling suffix is offered to the formats in this order.
+# A file is offered to the formats in this order, first to those that claim its suffix.
 LABELLED_FORMATS = {
+    "brat": "brat",
+    "parquet": "parquet",
+    "json": "json_array",
     "jsonl": "jsonl",
+    "parallel": "parallel",
     "conllu": "conllu",
+    "ontonotes": "ontonotes",
+    "csv_lists": "listed_cells",
     "csv": "delimited",
+    "slashes": "slashes",
     "crfsuite": "crfsuite",
     "columns": "columns",
 }
@@ -88,4 +95,12 @@ BACKENDS = Choices(
 )
 
 # The prefixes of a chunk's first, inner and last token, and of a chunk of one token.
-SCHEMES = {"BIO": "BIIB", "IOB1": "IIII", "BIOES": "BIES", "BILOU": "BILU", "BMES": "BMES"}
+SCHEMES = {
+    "BIO": "BIIB",
+    "IOB1": "IIII",
+    "BIOES": "BIES",
+    "BILOU": "BILU",
+    "BMES": "BMES",
+    "IO": "IIII",  # written as the bare type
+    "GROBID": "BIIB",  # written as I-<type> and <type>
+}

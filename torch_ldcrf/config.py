@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
@@ -61,6 +62,7 @@ class DataConfig(Section):
     sentence_column: str | None = None
     weight_column: int | str | None = None
     label_names: Strings | None = None
+    max_unpacked_mb: Positive | None = None
     scheme: Annotated[str, _one_of("auto", "none", *SCHEMES)] = "auto"
     chunk_types: Strings | None = None
     unknown_label: str | None = None
@@ -160,10 +162,19 @@ class Config(Section):
     train: TrainConfig = TrainConfig()
     decode: DecodeConfig = DecodeConfig()
 
+    def layout(self) -> Layout:
+        """Columns are left out only where that cannot change what a template points at."""
+        texts = [text for group in self.features for text in group.templates]
+        texts += [
+            f"{term}[" for pair in (self.triggers and self.triggers.pairs) or () for term in pair
+        ]
+        names_columns = any(re.search(r"(?<!\bword)(?<!\*)\[", text) for text in texts)
+        return replace(self.data.layout(), leaves_out=not (self.model.template or names_columns))
+
     def portable(self) -> dict[str, Any]:
         """The settings that shape a model, without the paths and resources of one machine."""
         local = {
-            "data": {"train", "dev", "test", "encoding"},
+            "data": {"train", "dev", "test", "encoding", "max_unpacked_mb"},
             "model": {"template"},
             "word_lists": True,
             "train": {"init_from", "threads", "device", "cache_dir", "checkpoints"},

@@ -13,7 +13,8 @@ from pydantic import ValidationError
 
 from torch_ldcrf.config import Config, Section
 from torch_ldcrf.data.corpora import corpus_file
-from torch_ldcrf.data.text import STDIN, read_text
+from torch_ldcrf.data.text import read_text
+from torch_ldcrf.data.unpacking import STDIN
 from torch_ldcrf.errors import LDCRFError, suggest
 
 Tree = dict[str, Any]

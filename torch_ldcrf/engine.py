@@ -15,10 +15,12 @@ from torch_ldcrf import decoding
 from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import LabelRules, LabelSet
+from torch_ldcrf.data.schemes import TagScheme
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.data.tokens import Token, sentences_from
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.decoding.ready import ReadySearch
+from torch_ldcrf.decoding.span import Chunk, chunks_by_sequence
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.features.one_sentence import LONGEST
@@ -105,7 +107,7 @@ class Engine:
         own = defaults.pop("decoder")
         DECODERS[name or own]
         settings = Options.of({**defaults, **options})
-        if (gain := settings.gain) is not None and self.labels.recoded:
+        if (gain := settings.gain) is not None and self.labels.is_translated:
             outer = self.labels.to_outer.argmax(1)
             settings = replace(
                 settings, gain=lambda *pair: gain(*(outer[y].tolist() for y in pair))
@@ -179,6 +181,18 @@ class Engine:
         labels = np.concatenate([part.labels for part in found]) if found else np.zeros(0, np.int32)
         proven = sum(np.count_nonzero(part.proven) for part in found)
         return Column(self.labels.spoken, labels), len(block) - int(proven)
+
+    def chunks(
+        self, block: Sentences, labels: Allowed, reader: TagScheme, emissions: Emissions = None
+    ) -> list[list[Chunk]]:
+        known, found = self.labels, []
+        for part, problem, limits in self.problems(block, Options(), labels, emissions):
+            assert limits is not None
+            ids = limits.argmax(1)
+            if known.is_translated:
+                ids = known.ids_of(known.as_inner(Column(known.spoken, ids), part.offsets), part)
+            found += chunks_by_sequence(problem.lattice, reader, ids)
+        return found
 
     def best_of_one(self, sentence: Sequence[Token]) -> list[str] | None:
         """What ``exact`` gives for one short sentence, or None to leave it to ``predict``."""

@@ -1,6 +1,8 @@
 """The one error that the package raises for bad input, and how users' text is shown safely."""
 
+import os
 import re
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -15,6 +17,14 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in text)
+
+
+def show(line: str) -> None:
+    """On standard error. If nobody reads that any more, the work goes on without messages."""
+    try:
+        print(printable(line), file=sys.stderr, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -1,6 +1,6 @@
 """A tagger as it is stored, in a model file or a pickle."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,20 +8,25 @@ import numpy as np
 
 from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import LabelSet
+from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.files import Arrays, read_archive, write_archive
 from torch_ldcrf.sparse import storage
 
-FORMAT_VERSION = 2  # 1 cannot recode IOB1 labels
+FORMAT_VERSION = 3  # 1 cannot recode IOB1 labels, and 2 has no splitter and leaves out no columns
+RUN_MODEL = "model.safetensors"  # in a run's folder
+_OF_ONE_READING = ("max_unpacked_mb", "leaves_out", "is_labelled", "tokens")
 
 
 def stored(engine: Engine) -> tuple[dict[str, Any], Arrays]:
     features, names = engine.extractor.stored()
     model, weights = storage.stored(engine.weights())
     header = {"features": features, "model": model, "about": engine.about}
-    header |= {"labels": asdict(engine.labels), "layout": asdict(engine.layout)}
+    layout = {key: v for key, v in vars(engine.layout).items() if key not in _OF_ONE_READING}
+    layout["splitter"] = engine.layout.splitter and engine.layout.splitter.stored()
+    header |= {"labels": asdict(engine.labels), "layout": layout}
     return header, names | weights
 
 
@@ -29,6 +34,10 @@ def restored(header: dict[str, Any], arrays: Arrays) -> Engine:
     extractor = Extractor.restored(header["features"], arrays)
     weights = storage.restored(header["model"], arrays, len(extractor))
     labels, layout = LabelSet(**header["labels"]), Layout(**header["layout"])
+    if splitter := header["layout"].get("splitter"):
+        layout = replace(layout, splitter=Splitter.restored(splitter))
+    elif extractor.takes_words_alone():
+        layout = replace(layout, splitter=Splitter())
     return Engine(extractor, weights, labels, layout, header["about"])
 
 
@@ -36,13 +45,16 @@ def write_model(path: Path, engine: Engine) -> None:
     header, arrays = stored(engine)
     if not np.isfinite(arrays["weights"]).all():
         raise LDCRFError(f"{path}: not written, because some weights are not finite")
-    # A model that needs nothing new stays open to the releases that read only version 1.
-    version = FORMAT_VERSION if engine.labels.recoded and engine.labels.scheme == "IOB1" else 1
-    write_archive(path, "model", version, header, arrays)
+    write_archive(path, "model", FORMAT_VERSION, header, arrays)
+
+
+def model_path(path: Path) -> Path:
+    """A run's folder stands for its model."""
+    return path / RUN_MODEL if (path / RUN_MODEL).is_file() else path
 
 
 def read_model(path: Path) -> Engine:
-    header, arrays = read_archive(path, "model", FORMAT_VERSION)
+    header, arrays = read_archive(path := model_path(path), "model", FORMAT_VERSION)
     try:
         engine = restored(header, arrays)
         engine.scorer()  # This checks the tables against the states.

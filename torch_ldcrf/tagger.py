@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,10 +11,11 @@ import numpy as np
 
 from torch_ldcrf import decoding, model_files
 from torch_ldcrf.data.corpus import Corpus, labelled_blocks
-from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.data.raw.spans import Entity
 from torch_ldcrf.decoding.problem import Options
-from torch_ldcrf.decoding.span import Chunk, chunks_by_sequence
+from torch_ldcrf.decoding.span import Chunk
 from torch_ldcrf.engine import Allowed, Emissions, Engine, Texts
+from torch_ldcrf.entities import find_entities
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import Evaluation, score
 from torch_ldcrf.files import Arrays
@@ -154,6 +155,16 @@ class Tagger:
         block = self._sentences(sentences)
         return block.split(engine.predict(block, decoder, options, emissions)[0].strings())
 
+    def entities(
+        self, texts: Iterable[str], decoder: str | None = None, **options: Any
+    ) -> list[list[Entity]]:
+        """The entities in each string of raw text, which is split as the training text was.
+
+        Each has ``start``, ``end``, ``type``, ``text`` and ``confidence``, and its text is
+        ``text[start:end]`` of the string as given.
+        """
+        return find_entities(self._engine, texts, decoder, options)
+
     def decode(
         self,
         sentences: Texts,
@@ -202,7 +213,9 @@ class Tagger:
         labels, found = self._engine.labels, []
         for part, lattice in self._engine.lattices(self._sentences(sentences), emissions):
             inner = lattice.label_marginals().clip(0, 1)
-            found += part.split((inner @ labels.to_outer).clip(0, 1) if labels.recoded else inner)
+            found += part.split(
+                (inner @ labels.to_outer).clip(0, 1) if labels.is_translated else inner
+            )
         return found
 
     def log_prob(
@@ -220,18 +233,11 @@ class Tagger:
         self, sentences: Texts, labels: Labels | None = None, *, emissions: Emissions = None
     ) -> list[list[Chunk]]:
         """The chunks that ``labels`` spell (by default the model's own), with their confidences."""
-        engine, known, found = self._engine, self._engine.labels, []
-        if known.chunking is None:
+        if (chunking := self._engine.labels.chunking) is None:
             raise LDCRFError("this model's labels do not form chunks")
         block = self._sentences(sentences)
         given = self.tag(block, emissions=emissions) if labels is None else labels
-        for part, problem, limits in engine.problems(block, Options(), given, emissions):
-            assert limits is not None
-            ids = limits.argmax(1)
-            if known.recoded:
-                ids = known.ids_of(known.as_inner(Column(known.spoken, ids), part.offsets), part)
-            found += chunks_by_sequence(problem.lattice, known.chunking, ids)
-        return found
+        return self._engine.chunks(block, given, chunking, emissions)
 
     def sample(
         self, sentences: Texts, n: int = 1, seed: int | None = None, *, emissions: Emissions = None

@@ -6,7 +6,8 @@ from scipy.stats import binomtest
 from seqeval import metrics, scheme
 
 from torch_ldcrf.data.sentences import Column
-from torch_ldcrf.evaluation.metrics import Tally, forms_chunks
+from torch_ldcrf.data.tag_sets import scoring_scheme
+from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.significance import f1_difference_interval, mcnemar
 from torch_ldcrf.ragged import starts_of
 
@@ -38,7 +39,7 @@ def test_scores_equal_seqeval(name, strict, data):
         st.lists(st.lists(st.tuples(tag, tag) | tag.map(lambda y: (y, y)), min_size=1), min_size=1)
     )
     gold, found = ([[pair[side] for pair in row] for row in pairs] for side in (0, 1))
-    ours = tally_of(gold, found, strict=name if strict else None).scores()
+    ours = tally_of(gold, found, scheme=name, strict=strict).scores()
     options = {"mode": "strict", "scheme": SCHEMES[name][1]} if strict else {}
     for key in ("precision", "recall", "f1"):
         assert ours[key] == pytest.approx(
@@ -58,9 +59,9 @@ def test_the_report_is_conllevals():
 
 
 def test_plain_tags_are_scored_by_accuracy():
-    assert not forms_chunks(["B", "NN", "S", "-LRB-"])
+    assert scoring_scheme(["B", "NN", "S", "-LRB-"]) is None
     assert set(
-        tally_of([["NN", "NN", "B", "new"]], [["NN", "NN", "B", "NN"]], chunked=False)
+        tally_of([["NN", "NN", "B", "new"]], [["NN", "NN", "B", "NN"]], scheme=None)
         .scores()
         .values()
     ) == {75}

@@ -10,17 +10,17 @@ from typing import NoReturn
 
 from torch_ldcrf.cli.arguments import build_parser
 from torch_ldcrf.cli.process import tune_process
-from torch_ldcrf.errors import LDCRFError, naming_a_full_device, printable
+from torch_ldcrf.errors import LDCRFError, naming_a_full_device, show
 
 
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        print(prefix + printable(record.getMessage()), file=sys.stderr, flush=True)
+        show(prefix + record.getMessage())
 
 
 def _fail(message: str, status: int = 1) -> int:
-    print(f"ldcrf: {printable(message)}", file=sys.stderr)
+    show(f"ldcrf: {message}")
     return status
 
 
@@ -38,7 +38,7 @@ def main(argv: Sequence[str], owns_process: bool = False) -> int:
         return status
     except BrokenPipeError:  # The reader has all that it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+        return 141 if arguments.command in ("train", "tune") else 0  # Their files are not written.
     except LDCRFError as error:
         return _fail(f"error: {error}")
     except OSError as error:

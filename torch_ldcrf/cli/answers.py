@@ -1,11 +1,17 @@
 """Answers with probabilities: in CRF++'s layouts, or as JSON Lines."""
 
-import json
 from math import exp
 from typing import Any
 
+from torch_ldcrf.data.formats.records import json_lines
+from torch_ldcrf.data.raw.documents import Tokens
+from torch_ldcrf.data.raw.spans import Entity
 from torch_ldcrf.data.reading import Block
+from torch_ldcrf.decoding.span import Chunk
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.tagger import Labelling, Tagger, engine_of
+
+Record = dict[str, Any]
 
 
 def as_columns(
@@ -52,7 +58,7 @@ def as_json_lines(
     chunks = (
         tagger.chunks(sentences, best) if engine_of(tagger).labels.chunking else [[] for _ in best]
     )
-    lines = []
+    records = []
     for s, ranks in enumerate(ranked):
         record = {"tokens": words[s], **ranks[0]._asdict(), "probability": exp(ranks[0].log_prob)}
         record["confidences"] = [
@@ -68,5 +74,44 @@ def as_json_lines(
                 dict(zip(names, row, strict=True))
                 for row in marginals[s].astype(float).round(6).tolist()
             ]
-        lines.append(json.dumps(record, ensure_ascii=False) + "\n")
-    return "".join(lines)
+        records.append(record)
+    if block.excerpt.locate is not None:
+        engine = engine_of(tagger)
+        if engine.labels.chunking is None:
+            chunks = engine.chunks(sentences, best, engine.labels.entity_reader)
+        records = _by_text(records, chunks, block.excerpt.locate(), sentences.offsets, nbest)
+    return json_lines(records)
+
+
+def _by_text(
+    records: list[Record], chunks: list[list[Chunk]], tokens: Tokens, offsets: Array, nbest: bool
+) -> list[Record]:
+    """Adds the text and its entities. A text's sentences are joined, unless they are ranked."""
+    joined, last, owners = list[Record](), -1, tokens.owners()
+    for record, own, first in zip(records, chunks, offsets.tolist(), strict=False):
+        base, limit = tokens.bases[owners[first] :][:2].tolist()
+        entities = []
+        for chunk in own:
+            start, end = (
+                int(tokens.start[first + chunk.start]),
+                int(tokens.end[first + chunk.end - 1]),
+            )
+            words, confidence = tokens.text[start:end], round(chunk.confidence, 6)
+            entities.append(Entity(start - base, end - base, chunk.type, words, confidence))
+        record |= {"label": [e[:3] for e in entities], "entities": [e._asdict() for e in entities]}
+        if owners[first] == last and not nbest:
+            _extend(joined[-1], record)
+        else:
+            joined.append({"text": tokens.text[base : limit - 1], **record})
+        last = owners[first]
+    return joined
+
+
+def _extend(record: Record, more: Record) -> None:
+    for chunk in more["chunks"]:
+        chunk["start"] += len(record["tokens"])
+        chunk["end"] += len(record["tokens"])
+    for key in more.keys() - {"proven", "probability"}:
+        record[key] += more[key]
+    record["proven"] &= more["proven"]
+    record["probability"] *= more["probability"]

@@ -24,6 +24,7 @@ def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FO
     add("--encoding", metavar="NAME", help="a legacy code page, such as cp1252")
     add("--label-column", type=_column, metavar="N", help="from 0, or a name; default: the last")
     add("--sentence-column", metavar="NAME", help="the CSV column that numbers the sentences")
+    add("--max-unpacked-mb", type=_positive, metavar="N", help="for gzip and Parquet files")
 
 
 def _add_training_flags(parser: ArgumentParser) -> None:
@@ -53,7 +54,7 @@ def _add_training_flags(parser: ArgumentParser) -> None:
 
 def _add_decoding_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL")
+    add("model", metavar="MODEL", help="a model file, or a run's folder")
     add("files", nargs="*", default=["-"], metavar="FILE", help="default: standard input")
     add(
         "--decoder",
@@ -70,6 +71,11 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
         help="probabilities, laid out as by CRF++",
     )
     add("--format", choices=["conll", "jsonl"], help="default: the format of the input")
+    add(
+        "--tokens",
+        choices=["spaces", "model"],
+        help="what divides plain text; default: spaces if it is split already",
+    )
     add("--max-steps", type=_positive, metavar="N", help="the bound of a search")
     add("--alpha", type=float, help="relaxes the stop condition of ldi")
     add("--threshold", type=float, metavar="P", help="the least posterior of a chunk, for span")
@@ -94,8 +100,8 @@ def _add_scoring_flags(parser: ArgumentParser) -> None:
     )
     add(
         "--scheme",
-        choices=list(SCHEMES),
-        help="for --strict; default: guessed",
+        choices=[*SCHEMES, "none"],
+        help="default: guessed; none scores token by token",
     )
     add("--chunk-types", type=lambda text: text.split(","), metavar="A,B", help="score only these")
     add("--json", action="store_true", help="print JSON")

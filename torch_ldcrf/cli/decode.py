@@ -2,11 +2,13 @@
 
 import logging
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from torch_ldcrf.choices import SEARCHES
 from torch_ldcrf.cli import answers
 from torch_ldcrf.cli.streams import layout_from, write_results
+from torch_ldcrf.data.formats.bundles import distinct_files
 from torch_ldcrf.data.labels import LabelRules
 from torch_ldcrf.data.reading import Block, read_blocks
 from torch_ldcrf.data.sentences import Sentences
@@ -16,6 +18,7 @@ from torch_ldcrf.native.threads import use_threads
 from torch_ldcrf.tagger import Tagger, engine_of
 
 _OPTIONS = ("max_steps", "alpha", "threshold", "candidates")
+_BY_TOKEN = ("columns", "conllu", "csv", "crfsuite", "ontonotes")
 _CONSTRAINTS = LabelRules(unknown="?", separator="|")
 log = logging.getLogger(__name__)
 
@@ -76,8 +79,8 @@ def run(arguments: Namespace) -> None:
     if arguments.nbest and arguments.decoder not in (None, "exact"):
         raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
     sentences = unproven = 0
-    layout, gap = layout_from(arguments), ""
-    for path in arguments.files:
+    layout, gap = replace(layout_from(arguments), tokens=arguments.tokens), ""
+    for path in distinct_files(arguments.files):
         write_results(gap)  # Or the next file's first sentence would join this one's last.
         gap = ""
         for block in read_blocks(
@@ -86,7 +89,7 @@ def run(arguments: Namespace) -> None:
             text, count = _answer(tagger, block, arguments, options)
             write_results(text)
             sentences, unproven = sentences + len(block.sentences), unproven + count
-            by_line = arguments.format == "jsonl" or block.layout.format in ("jsonl", "text")
+            by_line = arguments.format == "jsonl" or block.layout.format not in _BY_TOKEN
             gap = "" if by_line or text.endswith("\n\n") else "\n"
     if unproven and (name in SEARCHES or arguments.nbest):
         log.warning(

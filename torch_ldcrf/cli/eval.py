@@ -4,9 +4,9 @@ import json
 from argparse import Namespace
 
 from torch_ldcrf.cli.streams import layout_from, write_results
-from torch_ldcrf.data.schemes import guess_scheme
+from torch_ldcrf.data.tag_sets import guess_scheme, scoring_scheme
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.evaluation.metrics import Tally, forms_chunks
+from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.outputs import Output, read_output
 
 
@@ -15,13 +15,15 @@ def output_from(path: str, arguments: Namespace) -> Output:
 
 
 def tally_for(output: Output, arguments: Namespace) -> Tally:
-    labels = sorted({*output.gold.values, *output.found.values})
+    if arguments.scheme == "none":
+        return Tally(None)
+    labels = dict.fromkeys(output.found.values, 0) | output.gold.counts()
     scheme = arguments.scheme or guess_scheme(labels)
     if arguments.strict and scheme is None:
         raise LDCRFError(
             f"{output.name}: cannot tell the tag scheme for --strict. Name it with --scheme."
         )
-    return Tally(bool(scheme) or forms_chunks(labels), scheme if arguments.strict else None)
+    return Tally(scheme or scoring_scheme(labels), arguments.strict)
 
 
 def run(arguments: Namespace) -> None:

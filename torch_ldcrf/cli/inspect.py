@@ -12,7 +12,7 @@ from torch_ldcrf.files import write_text
 from torch_ldcrf.inspection.hidden_states import analyse_states
 from torch_ldcrf.inspection.model_report import Section, html_page, sections
 from torch_ldcrf.inspection.weights import named_weights
-from torch_ldcrf.model_files import read_model
+from torch_ldcrf.model_files import model_path, read_model
 
 
 def _as_text(section: Section) -> str:
@@ -36,7 +36,7 @@ def _as_text(section: Section) -> str:
 
 
 def run(arguments: Namespace) -> None:
-    engine = read_model(path := Path(arguments.model))
+    engine = read_model(path := model_path(Path(arguments.model)))
     if arguments.triggers:
         return write_results(
             "".join(f"{gain:.6g}\t{printable(name)}\n" for name, gain in engine.about["triggers"])

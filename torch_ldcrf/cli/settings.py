@@ -28,6 +28,7 @@ _FLAGS = {
     "encoding": "data.encoding",
     "label_column": "data.label_column",
     "sentence_column": "data.sentence_column",
+    "max_unpacked_mb": "data.max_unpacked_mb",
 }
 
 

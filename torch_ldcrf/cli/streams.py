@@ -14,6 +14,7 @@ def layout_from(arguments: Namespace) -> Layout:
         None,
         arguments.label_column,
         arguments.sentence_column,
+        max_unpacked_mb=arguments.max_unpacked_mb,
     )
 
 

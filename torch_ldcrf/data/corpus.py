@@ -12,6 +12,7 @@ from torch_ldcrf.data.labels import LabelRules
 from torch_ldcrf.data.reading import LabelledFiles, named_labels
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.tokens import Token, labelled_from, tokens_of
+from torch_ldcrf.data.unpacking import STDIN
 from torch_ldcrf.errors import LDCRFError
 
 
@@ -83,6 +84,8 @@ def labelled_blocks(
 def _with_inputs(files: LabelledFiles, model: Layout) -> list[Sentences]:
     """Columns are matched by name or, failing that, by place."""
     ours, wanted = files.layout.inputs, model.inputs
+    if ours != wanted and (files.layout.width or model.places) and STDIN not in files.paths:
+        return list(files.for_model(model))  # One of the two left out columns that the other kept.
     if ours is not None and wanted is not None and set(wanted) <= set(ours):
         places = [ours.index(name) for name in wanted]
         return [replace(block, columns=[block.columns[i] for i in places]) for block in files]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field
@@ -18,13 +17,11 @@ from torch_ldcrf.data.recoding import (
     spoken_label,
     with_adjoining_marked,
 )
-from torch_ldcrf.data.schemes import BEGIN, INSIDE, TagScheme, guess_scheme, split_label
+from torch_ldcrf.data.schemes import TagScheme
 from torch_ldcrf.data.sentences import Column, Sentences
+from torch_ldcrf.data.tag_sets import BARE, scoring_scheme, split_label, type_of
 from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.ragged import Array
-
-MAX_LABELS = 1000
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -51,7 +48,7 @@ class LabelRules:
         labels = text.split(self.separator) if self.separator else [text]
         if self.chunk_types is None:
             return labels
-        return sorted({y if split_label(y)[1] in self.chunk_types else "O" for y in labels})
+        return sorted({y if type_of(y) in self.chunk_types else "O" for y in labels})
 
     def is_partial(self, text: str) -> bool:
         return len(self.options(text)) != 1
@@ -60,75 +57,11 @@ class LabelRules:
         return labels.map(lambda text: text if self.is_partial(text) else self.options(text)[0])
 
 
-@dataclass
-class Survey:
-    """What one pass over the training data shows."""
-
-    counts: Counter[str] = field(default_factory=Counter)
-    sentences: int = 0
-    tokens: int = 0
-    scheme: str | None = None
-
-    @classmethod
-    def of(cls, blocks: Iterable[Sentences], rules: LabelRules) -> Survey:
-        survey, place = cls(), {}
-        opened_by = np.zeros(5, np.int64)
-        for block in blocks:
-            assert block.labels is not None
-            values, ids = rules.filtered(block.labels)
-            survey.sentences, survey.tokens = (
-                survey.sentences + len(block),
-                survey.tokens + block.tokens,
-            )
-            for index, count in enumerate(np.bincount(ids, minlength=len(values)).tolist()):
-                for label in rules.options(values[index]) if count else ():
-                    survey.counts[label] += count
-                    if count == 1 and len(values) <= MAX_LABELS:
-                        place[label] = str(block.error(int(np.argmax(ids == index)), ""))
-            if len(survey.counts) > MAX_LABELS:
-                sample = ", ".join(map(repr, list(survey.counts)[:4]))
-                raise LDCRFError(
-                    f"{block.source or 'labels'}: the label column has over {MAX_LABELS:,} "
-                    f"distinct values ({sample}, ...), which is the limit. If those are words, "
-                    "name the right column with --label-column."
-                )
-            if not any(map(rules.is_partial, values)):
-                scheme = TagScheme(values, None)
-                opened_by += np.bincount(
-                    scheme.role[ids[scheme.chunks(ids, block.offsets).start]], minlength=5
-                )
-        survey.scheme = guess_scheme(list(survey.counts))
-        if survey.scheme == "BIO" and opened_by[INSIDE] > opened_by[BEGIN]:
-            survey.scheme = "IOB1"
-        survey._check(rules, place)
-        return survey
-
-    def _check(self, rules: LabelRules, place: dict[str, str]) -> None:
-        if not self.counts:
-            raise LDCRFError("the training data has no labelled tokens")
-        missing = set(rules.chunk_types or ()) - {split_label(label)[1] for label in self.counts}
-        if missing:
-            raise LDCRFError(
-                f"data.chunk_types: the training data has no chunk of type {min(missing)!r}"
-            )
-        once = [label for label, count in self.counts.items() if count == 1]
-        if once:
-            others = f", as do {', '.join(map(repr, once[1:6]))}" if once[1:] else ""
-            more = f" and {len(once) - 6} more" if len(once) > 6 else ""
-            log.warning(f"{place[once[0]]}the label {once[0]!r} occurs only once{others}{more}")
-        spelled: dict[str, str] = {}
-        for label in self.counts:
-            if spelled.setdefault(label.casefold(), label) != label:
-                log.warning(
-                    f"the labels {spelled[label.casefold()]!r} and {label!r} differ only by case"
-                )
-
-
 def respell(labels: Column, offsets: Array, scheme: str) -> Column:
     """The chunks that conlleval finds in the labels, written properly in a scheme."""
     reader = TagScheme(labels.values, scheme)
     kind, part = reader.parts(reader.chunks(labels.ids, offsets), offsets)
-    spelled = [label for row in reader.spellings(reader.types) for label in row]
+    spelled = [label for row in reader.spellings() for label in row]
     ids = np.where(kind < 0, labels.ids, len(labels.values) + 5 * kind + part)
     return Column(labels.values + spelled, ids).take(np.arange(len(ids))).map(str)
 
@@ -141,6 +74,7 @@ class LabelSet:
     scheme: str | None  # the user's
     recoded: bool = False
     repaired: bool = True  # ill-formed training labels are read as conlleval reads them
+    substitutes: dict[str, str] = field(default_factory=dict)  # for labels that only repair made
 
     @classmethod
     def collect(
@@ -151,20 +85,36 @@ class LabelSet:
         recode: bool,
         repair: bool,
     ) -> LabelSet:
-        seen: set[str] = set()
+        seen, given, changes = set[str](), set[str](), Counter[tuple[str, str]]()
         for block in blocks:
-            for text in _repaired(block, rules, scheme if repair else None).values:
-                seen.update(rules.options(text))
+            before, after = (
+                _repaired(block, rules, name) for name in (None, scheme if repair else None)
+            )
+            given.update(*map(rules.options, before.values))
+            seen.update(*map(rules.options, after.values))
+            for new in seen.intersection(after.values) - given:
+                olds = before.ids[after.ids == after.values.index(new)].tolist()
+                changes.update((new, before.values[old]) for old in olds)
         if recode and (scheme is None or scheme not in RECODABLE):
             raise LDCRFError(
                 f"model.bioes recodes BIO or IOB1 labels, but these are {scheme or 'not chunks'}"
             )
-        return cls(
-            sorted(inner_labels(seen, scheme) if recode and scheme else seen),
-            scheme,
-            recode,
-            repair,
-        )
+        inner = sorted(inner_labels(seen, scheme) if recode and scheme else seen)
+        substitutes = {
+            new: old for (new, old), _ in changes.most_common()[::-1] if new not in given
+        }
+        return cls(inner, scheme, recode, repair, substitutes)
+
+    @property
+    def is_translated(self) -> bool:
+        """Whether the inner labels may be other than the user's."""
+        return self.recoded or bool(self.substitutes)
+
+    @property
+    def scored_as(self) -> str | None:
+        """The scheme in which the user's labels are read for a score. None is token by token."""
+        marked = any(split_label(label)[0] != "O" for label in self.outer)
+        return self.scheme or (scoring_scheme(dict.fromkeys(self.outer, 1)) if marked else None)
 
     @cached_property
     def spoken(self) -> list[str]:
@@ -186,6 +136,11 @@ class LabelSet:
             return AdjoiningScheme(self.inner)
         name = "BIOES" if self.recoded else self.scheme
         return None if name is None else TagScheme(self.inner, name)
+
+    @cached_property
+    def entity_reader(self) -> TagScheme:
+        """Where labels form no chunks, each run of one label is an entity."""
+        return self.chunking or TagScheme(self.inner, self.scored_as or BARE)
 
     def allowed(self, options: Sequence[str]) -> Array:
         """``[inner]``: the inner labels that spell one of ``options``, or all if there are none."""
@@ -225,13 +180,16 @@ class LabelSet:
 
     def as_inner(self, labels: Column, offsets: Array) -> Column:
         """The user's labels of whole sentences, as the model spells them."""
+        if self.substitutes and self.scheme and not self.recoded:
+            return respell(labels, offsets, self.scheme)
         if not self.recoded:
             return labels
         bioes = respell(labels, offsets, "BIOES")
         return with_adjoining_marked(bioes, offsets) if self.scheme == "IOB1" else bioes
 
     def _as_spoken(self, label: str) -> str:
-        return spoken_label(label, self.scheme) if self.recoded and self.scheme else label
+        label = spoken_label(label, self.scheme) if self.recoded and self.scheme else label
+        return self.substitutes.get(label, label)
 
 
 def _repaired(block: Sentences, rules: LabelRules, scheme: str | None) -> Column:

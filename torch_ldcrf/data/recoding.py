@@ -9,11 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_ldcrf.data.schemes import BEGIN, END, SINGLE, Chunks, TagScheme, split_label
+from torch_ldcrf.data.schemes import BEGIN, END, SINGLE, Chunks, TagScheme
 from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.data.tag_sets import split_label, with_prefix
 from torch_ldcrf.ragged import Array
 
-_ADJOINING = "+"  # follows the B or S
+_ADJOINING = "+"  # the second character of a marked label
 _SPOKEN = {
     "BIO": {"B": "B", "I": "I", "E": "I", "S": "B"},
     "IOB1": {"B": "I", "I": "I", "E": "I", "S": "I", "B+": "B", "S+": "B"},
@@ -22,17 +23,20 @@ RECODABLE = tuple(_SPOKEN)
 
 
 def spoken_label(inner: str, scheme: str) -> str:
-    prefix = split_label(inner)[0]
-    return _SPOKEN[scheme].get(prefix, prefix) + inner[len(prefix) :]
+    label = _unmarked(inner)
+    prefix = _SPOKEN[scheme].get(split_label(label)[0] + _ADJOINING * (label != inner))
+    return inner if prefix is None else with_prefix(label, prefix)
 
 
 def inner_labels(seen: set[str], scheme: str) -> set[str]:
     """For the well-formed labels that the data has."""
-    kinds = {label[1:] for label in seen - {"O"}}
+    outside = {label for label in seen if split_label(label)[0] == "O"}
+    kinds = {with_prefix(label, "I") for label in seen - outside}
     if scheme == "BIO":  # A type that never continues needs only S.
-        return seen & {"O"} | {p + k for k in kinds for p in ("BIES" if "I" + k in seen else "S")}
-    everything = (prefix + kind for kind in kinds for prefix in _SPOKEN[scheme])
-    return seen & {"O"} | {y for y in everything if spoken_label(y, scheme) in seen}
+        return outside | {with_prefix(k, p) for k in kinds for p in ("BIES" if k in seen else "S")}
+    plain = [with_prefix(kind, prefix) for kind in kinds for prefix in "BIES"]
+    marked = [_marked(with_prefix(kind, prefix)) for kind in kinds for prefix in "BS"]
+    return outside | {y for y in plain + marked if spoken_label(y, scheme) in seen}
 
 
 def _adjoining(chunks: Chunks, offsets: Array) -> Array:
@@ -43,6 +47,11 @@ def _adjoining(chunks: Chunks, offsets: Array) -> Array:
 
 def _marked(label: str) -> str:
     return label[0] + _ADJOINING + label[1:]
+
+
+def _unmarked(label: str) -> str:
+    plain = label[0] + label[2:] if label[1:2] == _ADJOINING else label
+    return label if split_label(plain)[0] == "O" else plain
 
 
 def with_adjoining_marked(bioes: Column, offsets: Array) -> Column:
@@ -56,10 +65,8 @@ class AdjoiningScheme(TagScheme):
     """BIOES in which a chunk is marked if, and only if, it adjoins one of its type."""
 
     def __init__(self, inner: Sequence[str]) -> None:
-        self._is_marked = np.array([label[1:2] == _ADJOINING for label in inner])
-        super().__init__(
-            [y[0] + y[2:] if m else y for y, m in zip(inner, self._is_marked, strict=True)], "BIOES"
-        )
+        self._is_marked = np.array([_unmarked(label) != label for label in inner])
+        super().__init__(list(map(_unmarked, inner)), "BIOES")
         self.labels = list(inner)
 
     def rules(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_], NDArray[np.bool_]]:

@@ -9,18 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_ldcrf.choices import SCHEMES
-from torch_ldcrf.errors import LDCRFError, suggest
+from torch_ldcrf.data.tag_sets import BARE, PLACES, prefixes_of, split_label, with_prefix
 
 Array = NDArray[Any]
 
 OUTSIDE, BEGIN, INSIDE, END, SINGLE = range(5)
-_ROLES = {
-    prefix: role
-    for prefixes in SCHEMES.values()
-    if len(set(prefixes)) == 4
-    for prefix, role in zip(prefixes, (BEGIN, INSIDE, END, SINGLE), strict=True)
-}
+_ROLES = {prefix: BEGIN + place for prefix, place in PLACES.items()}
 
 
 class Chunks(NamedTuple):
@@ -31,42 +25,20 @@ class Chunks(NamedTuple):
     type: Array
 
 
-def split_label(label: str) -> tuple[str, str]:
-    """The prefix and the chunk type, which the first hyphen separates."""
-    prefix, _, chunk_type = label.partition("-")
-    return prefix, chunk_type
-
-
-def is_chunk_label(label: str) -> bool:
-    return label == "O" or split_label(label)[0] in _ROLES
-
-
-def guess_scheme(labels: Sequence[str]) -> str | None:
-    """The scheme that the names suggest. Only data can tell IOB1 from BIO."""
-    prefixes = {split_label(label)[0] for label in labels if label != "O"}
-    if prefixes == {"I"}:
-        return "IOB1"
-    bare = not any("-" in label for label in labels)
-    if not prefixes & set("BSU") or (bare and ("B" not in prefixes or len(prefixes) == 1)):
-        return None
-    return next((name for name, known in SCHEMES.items() if prefixes <= {*known}), None)
-
-
 class TagScheme:
     """Labels read as conlleval reads them; ``name`` says how they should be written."""
 
     def __init__(self, labels: Sequence[str], name: str | None) -> None:
-        if name is not None and name not in SCHEMES:
-            raise LDCRFError(f"unknown tag scheme {name!r}. {suggest(name, SCHEMES)}")
         self.labels, self.name = list(labels), name
-        parts = [split_label(label) for label in labels]
+        spelled = prefixes_of(name or "BIO")
+        parts = [split_label(label, name) for label in labels]
         self.role = np.array([_ROLES.get(prefix, OUTSIDE) for prefix, _ in parts], np.int32)
         self.types = sorted({kind for prefix, kind in parts if prefix in _ROLES})
         number = {kind: index for index, kind in enumerate(self.types)}
         self.label_type = np.array(
             [number[kind] if prefix in _ROLES else -1 for prefix, kind in parts], np.int32
         )
-        self._opens = (self.role == BEGIN) | (self.role == INSIDE)
+        self._opens = np.isin(self.role, (BEGIN, INSIDE, _ROLES[spelled[1]]))
         self._extends = (self.role == INSIDE) | (self.role == END)
 
     @cached_property
@@ -78,13 +50,27 @@ class TagScheme:
     def rules(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_], NDArray[np.bool_]]:
         """The label pairs, first labels and last labels of well-formed sequences."""
         anything = np.ones(len(self.labels), bool)
-        if self.name is None:
+        if self.name in (None, BARE):
             return np.outer(anything, anything), anything, anything
         if self.name == "IOB1":
             free = self.role != BEGIN
             return free | (self.label_type[:, None] == self.label_type), free, anything
-        closes = anything if self.name == "BIO" else ~self._opens
-        return self.continues | np.outer(closes, ~self._extends), ~self._extends, closes
+        starts, closes = self._bounds()
+        # A type that lacks the labels to begin or end a chunk could otherwise never be used.
+        starts |= ~np.isin(self.label_type, self.label_type[starts])
+        closes |= ~np.isin(self.label_type, self.label_type[closes & (self.role != BEGIN)]) & (
+            self.role == INSIDE
+        )
+        closes |= ~np.isin(self.label_type, self.label_type[closes])
+        return self.continues | np.outer(closes, starts), starts, closes
+
+    def _bounds(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """The labels that may follow a finished chunk, and those that may finish one."""
+        first, _, last, lone = (_ROLES[prefix] for prefix in prefixes_of(self.name or "BIO"))
+        return (
+            ~self._extends | np.isin(self.role, (first, lone)),
+            ~self._opens | np.isin(self.role, (last, lone)),
+        )
 
     def chunks(self, labels: Array, offsets: Array, strict: bool = False) -> Chunks:
         """The chunks of packed label ids. With ``strict``, only the well-formed ones."""
@@ -104,16 +90,19 @@ class TagScheme:
         start = np.flatnonzero((kind >= 0) & ~joined[:-1])
         end = np.flatnonzero((kind >= 0) & ~joined[1:]) + 1
         if strict and self.name != "IOB1":
-            whole = ~self._extends[labels[start]]
-            if self.name != "BIO":
-                whole &= ~self._opens[labels[end - 1]]
+            starts, closes = self._bounds()
+            whole = starts[labels[start]] & closes[labels[end - 1]]
             start, end = start[whole], end[whole]
         return Chunks(start, end, kind[start])
 
-    def spellings(self, types: Sequence[str]) -> list[list[str]]:
+    def spellings(self) -> list[list[str]]:
         """For each type, the labels of a first, inner, last, lone and adjoining first token."""
-        prefixes = SCHEMES[self.name or "BIO"] + "B"
-        return [[f"{prefix}-{kind}" if kind else prefix for prefix in prefixes] for kind in types]
+        prefixes = prefixes_of(self.name or "BIO") + "B"
+        example = dict(zip(self.label_type.tolist(), self.labels, strict=True))
+        return [
+            [with_prefix(example[kind], prefix, self.name) for prefix in prefixes]
+            for kind in range(len(self.types))
+        ]
 
     def parts(self, chunks: Chunks, offsets: Array) -> tuple[Array, Array]:
         """For each token, its chunk's type (-1 outside) and which of ``spellings`` it takes."""
@@ -133,6 +122,6 @@ class TagScheme:
     def encode(self, chunks: Chunks, offsets: Array) -> Array:
         """Label ids that spell the chunks; -1 where that takes a label that does not exist."""
         number = {label: index for index, label in enumerate(self.labels)}
-        rows = [*self.spellings(self.types), ["O"] * 5]
+        rows = [*self.spellings(), ["O"] * 5]
         lookup = np.array([[number.get(label, -1) for label in row] for row in rows], np.int32)
         return lookup[self.parts(chunks, offsets)]

@@ -12,6 +12,13 @@ import numpy as np
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array, members, runs, starts_of
 
+_MISSING = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "?"])
+
+
+def is_missing(value: str) -> bool:
+    """Of a measurement."""
+    return value.lower() in _MISSING
+
 
 def intern(items: Iterable[Hashable]) -> tuple[list[Any], Array]:
     """The distinct items in order of first use, and each item's place among them."""
@@ -31,6 +38,11 @@ class Column(NamedTuple):
 
     def strings(self) -> list[str]:
         return list(map(self.values.__getitem__, self.ids.tolist()))
+
+    def counts(self) -> dict[str, int]:
+        """How often each value occurs, given that they are distinct."""
+        counts = np.bincount(self.ids, minlength=len(self.values)).tolist()
+        return dict(zip(self.values, counts, strict=True))
 
     def first(self, value: int) -> int:
         """The first token that has one of the values, given by its place among them."""
@@ -100,6 +112,13 @@ class Sentences:
             ordinals=sentences if self.ordinals is None else self.ordinals[sentences],
         )
 
+    def padded(self, width: int) -> Sentences:
+        """With blanks for the further columns of a model that looks only at words."""
+        if len(self.columns) >= width:
+            return self
+        blank = Column(["_"], np.zeros(self.tokens, np.int32))
+        return replace(self, columns=self.columns + [blank] * (width - len(self.columns)))
+
     def pieces(self, tokens: int) -> Iterator[Sentences]:
         """Runs of whole sentences, of about so many tokens each."""
         if self.tokens <= tokens:
@@ -114,9 +133,22 @@ class Sentences:
         place = f"{self.source} sentence {ordinal}, token {token - self.offsets[sentence]}"
         return LDCRFError(f"{place.lstrip()}: {cause}")
 
-    def numbers(self, column: Column) -> Array:
+    def without_gaps(self, column: Column) -> Column:
+        """A missing measurement repeats the last one of its sentence, or else the next."""
+        gaps = np.array(list(map(is_missing, column.values)), bool)[column.ids]
+        if not gaps.any():
+            return column
+        places, lengths = np.arange(self.tokens), np.diff(self.offsets)
+        last = np.maximum.accumulate(np.where(gaps, -1, places))
+        following = np.minimum.accumulate(np.where(gaps, self.tokens, places)[::-1])[::-1]
+        nearest = np.where(following < np.repeat(self.offsets[1:], lengths), following, places)
+        return column.take(np.where(last >= np.repeat(self.offsets[:-1], lengths), last, nearest))
+
+    def numbers(self, column: Column, missing: float = np.nan) -> Array:
         """The distinct values of a column as finite floats."""
         parsed = np.array([_number(value) for value in column.values])
+        for index in np.flatnonzero(np.isnan(parsed)).tolist():
+            parsed[index] = missing if is_missing(column.values[index]) else np.nan
         bad = ~(np.abs(parsed) < 1e30)[column.ids]
         if bad.any():
             token = int(bad.argmax())

@@ -1,23 +1,22 @@
 """Bytes to lines, whatever the compression, Unicode encoding and line ends."""
 
+from __future__ import annotations
+
 import codecs
-import gzip
+import logging
 import re
-import sys
 import unicodedata
-import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack
+from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 
+from torch_ldcrf.data.unpacking import STDIN, unpacked
 from torch_ldcrf.errors import LDCRFError
 
 MAX_LINE_LENGTH = 10_000_000
-STDIN = "-"
 _READ_SIZE = 1 << 20
-_LINE_END = re.compile(r"\r+\n|\r")
+_LINE_END = re.compile(r"\r{1,3}\n|\r")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,6 +24,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
+log = logging.getLogger(__name__)
 
 
 def composed(text: str) -> str:
@@ -40,40 +40,88 @@ def read_text(path: str | Path) -> str:
 
 
 class Source:
-    """A file or standard input, read once, in batches of whole lines."""
+    """A file or standard input, read once: in batches of whole lines, or as one text."""
 
-    def __init__(self, path: str, encoding: str | None = None, hint: str = "") -> None:
+    def __init__(
+        self,
+        path: str,
+        encoding: str | None = None,
+        hint: str = "",
+        fallback: str | None = None,
+        max_unpacked_mb: int | None = None,
+        said: set[str] | None = None,
+    ) -> None:
+        """``fallback`` is the encoding to try if the text is not UTF-8."""
         self.path, self.name = path, "<stdin>" if path == STDIN else path
-        self._encoding = encoding
+        self._encoding, self._fallback, self.max_unpacked_mb = encoding, fallback, max_unpacked_mb
         self._hint = hint or "Name its encoding with --encoding, such as --encoding cp1252."
-        rest = self._read()
-        first = next(rest, [])
-        while not any(map(str.strip, first)) and (more := next(rest, None)) is not None:
-            first += more
-        self.head = list(islice(filter(str.strip, first), 200))
-        self.batches: Iterator[list[str]] = chain([first], rest)
+        self._said = set() if said is None else said
+
+    def beside(self, path: str | Path) -> Source:
+        """Another file that belongs to this one, and is read in the same way."""
+        own = self._encoding, self._hint, self._fallback, self.max_unpacked_mb, self._said
+        return Source(str(path), *own)
+
+    @property
+    def suffix(self) -> str:
+        return Path(self.path.lower().removesuffix(".gz")).suffix
+
+    @property
+    def start(self) -> bytes:
+        """The first bytes, unpacked."""
+        return self._bytes[0]
+
+    @property
+    def opening(self) -> str:
+        """The first characters, without leading space."""
+        return self._texts[0].lstrip()
+
+    @property
+    def head(self) -> list[str]:
+        """The first lines that are not blank."""
+        return self._lines[0]
+
+    @property
+    def batches(self) -> Iterator[list[str]]:
+        return self._lines[1]
 
     def lines(self) -> Iterator[tuple[int, str]]:
         return enumerate(chain.from_iterable(self.batches), 1)
 
+    def data(self) -> bytes:
+        return b"".join([self.start, *self._bytes[1]])
+
+    def text(self) -> str:
+        """All of it, with its own line ends."""
+        return "".join([self._texts[0], *self._texts[1]])
+
     def error(self, line: int, cause: str) -> LDCRFError:
         return LDCRFError(f"{self.name}:{line}: {cause}")
 
-    def _bytes(self) -> Iterator[bytes]:
-        try:
-            with ExitStack() as stack:
-                stream: Any = sys.stdin.buffer
-                if self.path != STDIN:
-                    stream = stack.enter_context(open(self.path, "rb"))
-                read = stream.read1  # returns what a pipe has so far, so answers are not held back
-                if hasattr(stream, "peek") and stream.peek(2)[:2] == b"\x1f\x8b":
-                    read = stack.enter_context(gzip.open(stream)).read
-                while data := read(_READ_SIZE):
-                    yield data
-        except (EOFError, zlib.error, gzip.BadGzipFile):
-            raise LDCRFError(f"{self.name}: the gzip data is truncated or damaged") from None
-        except OSError as error:
-            raise LDCRFError(f"{self.name}: cannot read: {error.strerror}") from None
+    def say(self, message: str, level: int = logging.WARNING, line: int | None = None) -> None:
+        """Once, even if the file is read again."""
+        if (text := f"{self.name}{f':{line}' if line else ''}: {message}") not in self._said:
+            self._said.add(text)
+            log.log(level, text)
+
+    @cached_property
+    def _bytes(self) -> tuple[bytes, Iterator[bytes]]:
+        pieces = unpacked(self.path, self.name, _READ_SIZE, self.max_unpacked_mb)
+        return next(pieces, b""), pieces
+
+    @cached_property
+    def _texts(self) -> tuple[str, Iterator[str]]:
+        pieces = self._decoded()
+        return next(filter(None, pieces), ""), pieces
+
+    @cached_property
+    def _lines(self) -> tuple[list[str], Iterator[list[str]]]:
+        rest, blanks = self._split(), list[int]()
+        for first in rest:
+            if head := list(islice(filter(str.strip, first), 200)):
+                return head, chain(([""] * count for count in blanks), [first], rest)
+            blanks.append(len(first))
+        return [], ([""] * count for count in blanks)
 
     def _choose_encoding(self, start: bytes) -> str:
         for mark, name in _MARKS:
@@ -90,23 +138,37 @@ class Source:
             return "utf-16-be" if even > odd else "utf-16-le"
         return "utf-8"
 
-    def _read(self) -> Iterator[list[str]]:
-        pieces = self._bytes()
-        start = next(pieces, b"")
-        encoding = self._choose_encoding(start)
+    def _decoded(self) -> Iterator[str]:
+        encoding = self._choose_encoding(self.start)
         decoder = codecs.getincrementaldecoder(encoding)()
+        may_fall_back, done = encoding == "utf-8" and self._encoding is None, 0
+        for data in chain([self.start], self._bytes[1], [b""]):
+            while True:
+                state = decoder.getstate()
+                try:
+                    text = decoder.decode(data, not data)
+                    break
+                except UnicodeError:
+                    decoder.setstate(state)
+                if not (may_fall_back and self._fallback):
+                    decoder.errors = "replace"
+                    before = decoder.decode(data, not data).partition("\ufffd")[0]
+                    line = done + _LINE_END.sub("\n", before).count("\n") + 1
+                    raise self.error(line, f"this is not {encoding} text. {self._hint}")
+                self._encoding, data, may_fall_back = self._fallback, state[0] + data, False
+                encoding = self._choose_encoding(b"")
+                decoder = codecs.getincrementaldecoder(encoding)()
+                self.say(f"not UTF-8, so read as {encoding}, like the training data", logging.INFO)
+            may_fall_back &= text.isascii()
+            done += text.count("\n") or text.count("\r")
+            yield text
+
+    def _split(self) -> Iterator[list[str]]:
         pending, done = "", 0
-        for data in chain([start], pieces, [b""]):
-            state = decoder.getstate()
-            try:
-                text = pending + decoder.decode(data, not data)
-            except UnicodeError:
-                decoder.setstate(state)
-                decoder.errors = "replace"
-                before = (pending + decoder.decode(data, not data)).partition("\ufffd")[0]
-                line = done + _LINE_END.sub("\n", before).count("\n") + 1
-                raise self.error(line, f"this is not {encoding} text. {self._hint}") from None
-            whole = text.rstrip("\r") if data else text.rstrip("\x1a")  # LF may follow a last CR
+        for data in chain(filter(None, chain(self._texts[:1], self._texts[1])), [""]):
+            text = pending + data
+            whole = text.removesuffix("\r") if data else text.rstrip("\x1a")  # LF may follow a CR
+            whole = whole.removesuffix("\r") if data else whole
             held = text[len(whole) :] if data else ""
             if "\r" in whole:
                 whole = _LINE_END.sub("\n", whole)

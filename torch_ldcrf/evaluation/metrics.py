@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.schemes import Chunks, TagScheme, guess_scheme, is_chunk_label
+from torch_ldcrf.data.schemes import Chunks, TagScheme
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.errors import printable
 from torch_ldcrf.ragged import Array
@@ -22,18 +22,12 @@ def rates(gold: float, found: float, correct: float) -> dict[str, float]:
     return {"precision": precision, "recall": recall, "f1": _percent(2 * correct, gold + found)}
 
 
-def forms_chunks(labels: list[str]) -> bool:
-    """A few stray labels do not stop chunk scoring, and a POS tag named B does not start it."""
-    typed = sum(is_chunk_label(label) and label[1:2] == "-" for label in labels)
-    return guess_scheme(labels) is not None or 2 * typed >= max(len(set(labels) - {"O"}), 1)
-
-
 @dataclass
 class Tally:
     """Counts that grow block by block. Labels that form no chunks count as one-token chunks."""
 
-    chunked: bool = True
-    strict: str | None = None  # the scheme by which ill-formed chunks are not chunks
+    scheme: str | None = "BIO"
+    strict: bool = False  # ill-formed chunks are not chunks
     tokens: int = 0
     correct_tokens: int = 0
     by_type: dict[str, Array] = field(default_factory=dict)  # gold, found, correct
@@ -45,10 +39,10 @@ class Tally:
             gold.values + found.values, np.concatenate([gold.ids, found.ids + len(gold.values)])
         ).map(str)
         truth, guess = np.split(ids, 2)
-        if self.chunked:
-            scheme = TagScheme(labels, self.strict)
+        if self.scheme is not None:
+            scheme = TagScheme(labels, self.scheme)
             types = scheme.types
-            sides = [scheme.chunks(y, offsets, bool(self.strict)) for y in (truth, guess)]
+            sides = [scheme.chunks(y, offsets, self.strict) for y in (truth, guess)]
         else:
             places = np.arange(len(truth))
             types, sides = labels, [Chunks(places, places + 1, y) for y in (truth, guess)]

@@ -1,19 +1,25 @@
 """Reads a tagger's output: gold and predicted labels, from one file or from two."""
 
+import logging
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.choices import FORMATS
+from torch_ldcrf.data.brackets import without_brackets
+from torch_ldcrf.data.fields import field_index, outer_label
 from torch_ldcrf.data.formats import detect_format
+from torch_ldcrf.data.formats.bundles import distinct_files
 from torch_ldcrf.data.formats.excerpt import PREDICTED, Excerpt, Layout
 from torch_ldcrf.data.labels import LabelRules
-from torch_ldcrf.data.reading import field_index
+from torch_ldcrf.data.reading import named_labels
 from torch_ldcrf.data.sentences import Column, joined_columns
 from torch_ldcrf.data.text import Source
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array, starts_of
+
+log = logging.getLogger(__name__)
 
 
 class Output(NamedTuple):
@@ -22,6 +28,7 @@ class Output(NamedTuple):
     found: Column
     offsets: Array
     lines: Array
+    fields: dict[str, Column]  # of a format in which ``decode`` overwrites the labels
 
     def only(self, chunk_types: list[str] | None) -> "Output":
         rules = LabelRules(chunk_types)
@@ -34,7 +41,8 @@ def _fields(source: Source, excerpt: Excerpt, layout: Layout, needs_gold: bool) 
             raise source.error(
                 excerpt.lines[0], "expected gold and predicted labels as the last two columns"
             )
-        found, gold = len(excerpt.fields) - 1, len(excerpt.fields) - 2
+        found = len(excerpt.fields) - 1
+        gold = outer_label(excerpt, found - 1) if needs_gold else outer_label(excerpt, found)
     else:
         found = excerpt.names.index(PREDICTED) if PREDICTED in excerpt.names else excerpt.label or 0
         gold = found if excerpt.label is None else excerpt.label
@@ -49,18 +57,26 @@ def _fields(source: Source, excerpt: Excerpt, layout: Layout, needs_gold: bool) 
 
 
 def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
-    source = Source(path, layout.encoding)
-    name = layout.format or detect_format(source, None)
-    excerpts = FORMATS["columns" if name == "crfsuite" else name].read(
-        source, replace(layout, is_output=True)
+    first, *more = distinct_files([path])
+    source = Source(
+        path if more else first, layout.encoding, max_unpacked_mb=layout.max_unpacked_mb
     )
-    gold, found, lengths, lines = [], [], [], []
+    layout = replace(layout, is_output=True)
+    name = layout.format or detect_format(source, layout, None)
+    excerpts = FORMATS["columns" if name == "crfsuite" else name].read(source, layout)
+    gold, found, lengths, lines, places = list[Column](), list[Column](), [], [], None
+    fields: dict[str, list[Column]] = {}
     for excerpt in (excerpt for excerpt in excerpts if len(excerpt.lines)):
-        gold_field, found_field = _fields(source, excerpt, layout, needs_gold)
-        gold.append(excerpt.fields[gold_field])
-        found.append(excerpt.fields[found_field])
+        places = places or _fields(source, excerpt, layout, needs_gold)
+        for side, place in zip((gold, found), places, strict=True):
+            labels = without_brackets(excerpt.fields[place], excerpt.offsets)
+            side.append(named_labels(labels, excerpt.label_names))
         lengths.append(np.diff(excerpt.offsets))
         lines.append(excerpt.lines)
+        for key, column in (
+            zip(excerpt.names or (), excerpt.fields, strict=False) if name == "conllu" else ()
+        ):
+            fields.setdefault(key, []).append(column)
     if not lines:
         raise LDCRFError(f"{source.name}: the file is empty: it has no tokens")
     return Output(
@@ -69,6 +85,7 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
         joined_columns(found),
         starts_of(np.concatenate(lengths)),
         np.concatenate(lines),
+        {key: joined_columns(columns) for key, columns in fields.items()},
     )
 
 
@@ -89,4 +106,24 @@ def read_output(path: str, gold_path: str | None, layout: Layout) -> Output:
     output = _read(path, layout, needs_gold=False)
     truth = _read(gold_path, layout, needs_gold=False)
     refuse_misaligned(truth, output)
-    return output._replace(gold=truth.found if layout.label_column is None else truth.gold)
+    if layout.label_column is None and output.found.strings() == truth.gold.strings():
+        return _by_changed_field(output._replace(gold=truth.gold), truth)
+    return output._replace(gold=truth.gold)
+
+
+def _by_changed_field(output: Output, truth: Output) -> Output:
+    """The usual column of labels is untouched, so the tagger may have written another."""
+    shared = [key for key in output.fields if key in truth.fields]
+    changed = [key for key in shared if output.fields[key].strings() != truth.fields[key].strings()]
+    changed = [key for key in changed if key != "misc"] or changed
+    if len(changed) > 1 or changed == ["misc"]:
+        raise LDCRFError(
+            f"{output.name}: it differs from {truth.name} in {', '.join(changed)}. "
+            "Name the column to score with --label-column."
+        )
+    for key in changed:
+        log.info(f"scoring the column {key}, the only one that differs from {truth.name}")
+        return output._replace(gold=truth.fields[key], found=output.fields[key])
+    if shared and output.gold.values == ["_"]:
+        raise LDCRFError(f"{truth.name}: the label column is empty. Name one with --label-column.")
+    return output

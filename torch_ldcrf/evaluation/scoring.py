@@ -10,7 +10,7 @@ import numpy as np
 from torch_ldcrf.data.labels import LabelRules
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.engine import Emissions, Engine
-from torch_ldcrf.evaluation.metrics import Tally, forms_chunks
+from torch_ldcrf.evaluation.metrics import Tally
 
 
 class Evaluation(dict[str, Any]):
@@ -41,7 +41,7 @@ def score(
     options: Mapping[str, Any] | None = None,
     emissions: Emissions = None,
 ) -> Tally:
-    tally, done = Tally(chunked=forms_chunks(engine.labels.outer)), 0
+    tally, done = Tally(engine.labels.scored_as), 0
     if emissions is not None:
         emissions = engine.emission_array(emissions, sum(block.tokens for block in blocks))
     for block in blocks:

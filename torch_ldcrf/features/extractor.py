@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Attributes, Column, Sentences
+from torch_ldcrf.data.sentences import Attributes, Column, Sentences, is_missing
 from torch_ldcrf.data.text import composed
 from torch_ldcrf.features.bags import ONES, Bags, first_uses, stacked
 from torch_ldcrf.features.expansion import CUES, NO_ORIGINS, Cells, Program, expand, spell
@@ -64,6 +64,10 @@ class Extractor:
     def names(self) -> list[str]:
         return separated(np.concatenate(self._names))
 
+    def takes_words_alone(self) -> bool:
+        views = self._program.views
+        return bool(views) and all(view.column == 0 and not view.is_numeric for view in views)
+
     def ids_of(self, other: Extractor) -> Array:
         """Our id for each of the other's features, or -1."""
         return (
@@ -87,9 +91,11 @@ class Extractor:
         for block in blocks if views else ():
             for index, view in views.items():
                 column = self._view(block, view, {})
-                numbers = block.numbers(column)[column.ids]
-                moments[index].append((len(numbers), numbers.mean(), numbers.var()))
-        for index, rows in moments.items():
+                known = np.array([not is_missing(value) for value in column.values], bool)
+                numbers = block.numbers(column, 0)[column.ids[known[column.ids]]]
+                if len(numbers):
+                    moments[index].append((len(numbers), numbers.mean(), numbers.var()))
+        for index, rows in filter(lambda item: item[1], moments.items()):
             sizes, means, variances = np.array(rows).T
             mean = np.average(means, weights=sizes)
             deviation = np.average(variances + (means - mean) ** 2, weights=sizes) ** 0.5
@@ -187,7 +193,8 @@ class Extractor:
             strings += column.values
         numbers = np.zeros(len(strings), np.float32) if self._numeric else ONES
         for index in self._numeric:
-            (mean, deviation), parsed = self._scaling[index], block.numbers(columns[index])
+            mean, deviation = self._scaling[index]
+            parsed = block.numbers(columns[index], missing=mean)
             numbers[bases[index] :][: len(parsed)] = (parsed - mean) / deviation
         ids = np.array([column.ids for column in columns], np.int32)
         ids = ids.reshape(len(columns), block.tokens)
@@ -201,7 +208,9 @@ class Extractor:
             column = self._view(block, View(view.column, view.steps[:-1]), done)
             if view.steps[-1][0] == "list":
                 column = self._matcher(view).mark(column, block.offsets)
-            elif not view.is_numeric:
+            elif view.is_numeric:
+                column = block.without_gaps(column)
+            else:
                 column = Column(transformed(column.values, *view.steps[-1]), column.ids)
             done[view] = column
         return done[view]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.features.patterns import search_all
 from torch_ldcrf.ragged import Array
 
 ABSENT = "\x01"  # a template that meets this value does not fire
@@ -39,7 +40,7 @@ def _outline(values: list[str], _: str) -> list[str]:
 
 
 def _match(values: list[str], pattern: str, otherwise: str) -> list[str]:
-    return [found[0] if found else otherwise for found in map(re.compile(pattern).search, values)]
+    return [found[0] if found else otherwise for found in search_all(pattern, values)]
 
 
 TRANSFORMS: dict[str, Transform] = {
@@ -50,7 +51,7 @@ TRANSFORMS: dict[str, Transform] = {
     "prefix": lambda values, n: [v[: int(n)] if len(v) >= int(n) else ABSENT for v in values],
     "suffix": lambda values, n: [v[-int(n) :] if len(v) >= int(n) else ABSENT for v in values],
     "match": lambda values, pattern: _match(values, pattern, ABSENT),
-    "test": lambda values, pattern: ["true" if re.search(pattern, v) else "false" for v in values],
+    "test": lambda values, pattern: ["true" if m else "false" for m in search_all(pattern, values)],
     "wapiti_match": lambda values, pattern: _match(values, pattern, ""),
 }
 

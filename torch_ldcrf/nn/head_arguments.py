@@ -1,14 +1,18 @@
 """Reads and checks what an ``LDCRFHead`` is built from."""
 
+import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torch_ldcrf.data.schemes import TagScheme, guess_scheme
+from torch_ldcrf.data.schemes import TagScheme
+from torch_ldcrf.data.tag_sets import BARE, guess_scheme, misfit, scoring_scheme, split_label
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.graph import Constraints
+
+log = logging.getLogger(__name__)
 
 
 def _whole_number(value: Any) -> int | None:
@@ -62,6 +66,25 @@ def state_counts(states: Any, num_labels: int) -> list[int]:
     return counts
 
 
+def _is_enforced(names: list[str]) -> bool:
+    """``auto`` warns instead where a head has no data to show that the rules hold.
+
+    A filler may stand inside chunks, and rules would turn such gold labels into errors.
+    """
+    scheme = guess_scheme(names)
+    if scheme == BARE or scoring_scheme(names) is None:
+        return False
+    odd = [name for name in names if name.partition("-")[0] != split_label(name, scheme)[0]]
+    if scheme is None:
+        log.warning(f"the labels {names} fit no scheme, so no rules are enforced")
+    elif odd:
+        log.warning(
+            f"because of the label {odd[-1]!r}, the rules of {scheme} are not enforced. "
+            f"Pass constraints={scheme!r} to enforce them, or None if that is what you want."
+        )
+    return not odd
+
+
 def read_constraints(
     names: list[str] | None, num_labels: int, constraints: Any, first: Any, last: Any
 ) -> tuple[TagScheme | None, Constraints]:
@@ -69,12 +92,15 @@ def read_constraints(
     name = constraints if isinstance(constraints, str) and constraints != "auto" else None
     if name is not None and names is None:
         raise LDCRFError(f"constraints={name!r} needs the names of the labels: pass labels=[...]")
+    if name is not None and (cause := misfit(names or (), name)):
+        raise LDCRFError(f"constraints={name!r} does not fit the labels: {cause}")
+    enforced = name is not None or (isinstance(constraints, str) and _is_enforced(names or []))
     name = name or guess_scheme(names or ())
     chunking = None if name is None else TagScheme(names or (), name)
     rules, matrix = list(Constraints.none(num_labels)), None
     if not isinstance(constraints, str):
         matrix = constraints
-    elif chunking is not None:
+    elif chunking is not None and enforced:
         rules = list(chunking.rules())
     arguments = {"constraints": matrix, "allowed_start": first, "allowed_end": last}
     for index, (argument, given) in enumerate(arguments.items()):

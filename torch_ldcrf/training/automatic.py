@@ -3,20 +3,22 @@
 They follow from the data and those keys alone. ``trials`` then lets held-out data revise some.
 """
 
+import logging
 import re
 from collections.abc import Iterable
 
 from torch_ldcrf.config import Config, FeatureGroup, TrainConfig
 from torch_ldcrf.data.formats.excerpt import Layout
-from torch_ldcrf.data.labels import Survey
 from torch_ldcrf.data.recoding import RECODABLE
-from torch_ldcrf.data.schemes import split_label
-from torch_ldcrf.data.sentences import Column, Sentences
+from torch_ldcrf.data.sentences import Column, Sentences, is_missing
+from torch_ldcrf.data.survey import Survey
+from torch_ldcrf.data.tag_sets import split_label
 from torch_ldcrf.native.simd import LANES
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _BATCH_KEYS = {"tolerance", "period", "history", "l1", "precondition", "copies"}
 _TRIAL_TOKENS = 15_000  # With fewer, what could be held out is too small to tell settings apart.
+log = logging.getLogger(__name__)
 
 
 def _word_templates(word: str) -> list[str]:
@@ -47,10 +49,11 @@ def _tag_templates(tag: str, word: str) -> list[str]:
 
 def _is_measurement(column: Column) -> bool:
     """A few other values do not make it text: reading them as numbers then names their line."""
-    numbers = list(filter(_DECIMAL.fullmatch, column.values))
+    values = [value for value in column.values if not is_missing(value)]
+    numbers = list(filter(_DECIMAL.fullmatch, values))
     if 2 * sum("." in number for number in numbers) > len(numbers):
-        return len(numbers) > 0.9 * len(column.values)
-    return len(numbers) == len(column.values) > 200
+        return len(numbers) > 0.9 * len(values)
+    return len(numbers) == len(values) > 200
 
 
 def _templates(names: list[str], blocks: Iterable[Sentences], short: bool) -> list[str]:
@@ -81,7 +84,8 @@ def _trainer(train: TrainConfig, survey: Survey, can_be_online: bool, chain: boo
     """AdaGrad draws new dropout in each epoch, which L-BFGS can only imitate with copies."""
     if "algorithm" in train.model_fields_set:
         can_be_online = train.algorithm == "adagrad"
-    elif train.model_fields_set & _BATCH_KEYS:
+    elif can_be_online and (keys := train.model_fields_set & _BATCH_KEYS):
+        log.info(f"train.{min(keys)} belongs to L-BFGS, which therefore takes AdaGrad's place")
         can_be_online = False
     if not can_be_online:
         return train.by_default(l2=0.1, max_iter=100)
@@ -110,7 +114,7 @@ def with_automatic_settings(
     if not is_automatic(config, layout):
         return config
     cells = survey.tokens * len(survey.counts)
-    types = len({split_label(label)[1] for label in survey.counts if label != "O"})
+    types = len({kind for prefix, kind in map(split_label, survey.counts) if prefix != "O"})
     short = survey.tokens < 16 * survey.sentences and config.triggers is None
     templates = _templates(list(layout.columns or ()), blocks, short)
     # Updates need many sequences, and dropping one of a few measurements would lose too much.

@@ -90,7 +90,8 @@ class Inputs(NamedTuple):
             return None
         if isinstance(X, Corpus):
             files, described = origin_of(X)
-            if y is None and DataConfig(**described).layout() != data.layout():
+            needs_more = files.layout.width is not None and not self.config.layout().leaves_out
+            if y is None and (needs_more or DataConfig(**described).layout() != data.layout()):
                 return None
             layout = files.layout
         else:

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from torch_ldcrf.errors import printable
+from torch_ldcrf.errors import printable, show
 from torch_ldcrf.inspection.transitions import heat_map, state_names, transition_matrix
 from torch_ldcrf.nn.model import LDCRF
 
@@ -63,7 +63,7 @@ class ConsoleMonitor(Monitor):
         )
         self._dev = dev or self._dev
         if self._bar is None:
-            print(line + dev, file=sys.stderr, flush=True)
+            show(line + dev)
         else:
             self._bar.update(self._task, completed=step.iteration, description=line + self._dev)
 

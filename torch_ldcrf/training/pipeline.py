@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torch_ldcrf.choices import SCHEMES
 from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import as_toml
 from torch_ldcrf.data.formats.excerpt import Layout
-from torch_ldcrf.data.labels import LabelSet, Survey
-from torch_ldcrf.data.schemes import is_chunk_label, split_label
+from torch_ldcrf.data.labels import LabelSet
+from torch_ldcrf.data.preview import show_first_tokens
+from torch_ldcrf.data.raw.learning import learn_splitter
 from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.devices import usable_device
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
@@ -67,19 +68,9 @@ class Training:
 
     def __post_init__(self) -> None:
         data, self._rules = self.config.data, self.config.data.rules()
-        survey = Survey.of(self.blocks, self._rules)
-        if data.scheme != "auto":
-            survey.scheme = None if data.scheme == "none" else data.scheme
-        for label in survey.counts if data.scheme in SCHEMES else ():
-            if not is_chunk_label(label) or (
-                label != "O" and split_label(label)[0] not in SCHEMES[data.scheme] + "BI"
-            ):
-                raise LDCRFError(f"data.scheme is {data.scheme}, which has no label like {label!r}")
-        kind = f"{survey.scheme} chunks" if survey.scheme else "no chunk scheme"
-        log.info(
-            f"{survey.sentences:,} sentences, {survey.tokens:,} tokens, "
-            f"{len(survey.counts)} labels, {kind}"
-        )
+        survey = Survey.of(self.blocks, self._rules, data.scheme)
+        log.info(str(survey))
+        show_first_tokens(self.blocks, self.layout)
         self._survey, self._given = survey, self.config
         self._label_sets: dict[bool, LabelSet] = {}
         self._adopt(with_automatic_settings(self.config, self.layout, survey, self.blocks))
@@ -142,7 +133,9 @@ class Training:
         copies = count_copies(config.train) if optimises and not self._optimiser.is_online else 0
         check_memory(design, data, config, vectors, copies, device)
         about = {"settings": config.portable(), "triggers": triggers}
-        engine = Engine(extractor, Weights.zeros(design), self._labels, self.layout, about)
+        splitter = learn_splitter(self.blocks) if extractor.takes_words_alone() else None
+        layout = replace(self.layout, splitter=splitter)
+        engine = Engine(extractor, Weights.zeros(design), self._labels, layout, about)
         self._set_starting_weights(engine.module.to(device), extractor, data)
         return engine, data
 

@@ -16,7 +16,7 @@ from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.files import make_folder, write_text
-from torch_ldcrf.model_files import write_model
+from torch_ldcrf.model_files import RUN_MODEL, write_model
 from torch_ldcrf.training.automatic import is_automatic
 from torch_ldcrf.training.checkpoints import Checkpoints
 from torch_ldcrf.training.loop import Outcome
@@ -24,7 +24,7 @@ from torch_ldcrf.training.monitor import EventMonitor, Monitor
 from torch_ldcrf.training.pipeline import Training
 from torch_ldcrf.training.splits import Splits
 
-MODEL, CHECKPOINT, IDENTITY = "model.safetensors", "checkpoint.safetensors", "run.json"
+MODEL, CHECKPOINT, IDENTITY = RUN_MODEL, "checkpoint.safetensors", "run.json"
 CONFIG, METRICS = "config.toml", "metrics.json"
 _DATA = "the training data"
 _MAY_CHANGE = ("max_iter", "tolerance")

@@ -9,6 +9,7 @@ import numpy as np
 from torch_ldcrf.config import Config, DataConfig
 from torch_ldcrf.data.corpora import corpus_file
 from torch_ldcrf.data.formats.excerpt import Layout
+from torch_ldcrf.data.preview import refuse_senseless
 from torch_ldcrf.data.reading import LabelledFiles
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
@@ -98,8 +99,10 @@ def read_files(config: Config, known: Splits | None = None) -> Splits:
     if known is None:
         if not data.train:
             raise LDCRFError("there is no training data: pass --train or set data.train")
-        train = LabelledFiles(files_of(data, "train"), data.layout(), keep=keep)
+        train = LabelledFiles(files_of(data, "train"), config.layout(), keep=keep)
         known = Splits(train, None, None, train.layout)
+    # A user who names the columns, or goes on from another model, knows what the file holds.
+    refuse_senseless(known.train, known.layout, bool(data.columns or config.train.init_from))
     dev, test = (
         LabelledFiles(files, data.layout(), known.layout, keep) if files else None
         for files in (files_of(data, "dev"), files_of(data, "test"))

@@ -10,10 +10,11 @@ import numpy as np
 
 from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.config import Config
-from torch_ldcrf.data.labels import LabelSet, Survey
+from torch_ldcrf.data.labels import LabelSet
 from torch_ldcrf.data.sentences import Column, Sentences, concatenated
+from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.decoding.problem import Options, Problem
-from torch_ldcrf.evaluation.metrics import Tally, forms_chunks
+from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.scoring import add_block
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.features.extractor import Extractor
@@ -122,7 +123,7 @@ class Trial:
         options = replace(Options(_SEARCH_STEPS), threshold=threshold or 0.5)
         problem = Problem(self._scaled(scale), options, self._labels.chunking)
         found = DECODERS["exact" if threshold is None else "span"](problem).labels
-        tally = Tally(forms_chunks(self._labels.outer))
+        tally = Tally(self._labels.scored_as)
         add_block(tally, self._sample.held_out, Column(self._labels.spoken, found), self._rules)
         return Result(tally.scores()["f1"], tally.by_sentence[0])
 

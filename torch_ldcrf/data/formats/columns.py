@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from torch_ldcrf.data.formats import cells, delimited
 from torch_ldcrf.data.formats.excerpt import (
     MAX_SEQUENCE_LENGTH,
     Excerpt,
     Layout,
     is_blank,
+    names_by_number,
     refuse_long,
 )
 from torch_ldcrf.data.sentences import Column
@@ -25,8 +27,9 @@ from torch_ldcrf.data.text import Source, composed
 from torch_ldcrf.ragged import Array
 
 SUFFIXES = ()
-_MARKER = re.compile(r"\ufeff?\s*(-DOCSTART-|###MEDLINE)")
+_MARKER = re.compile(r"\ufeff?\s*(\"?-DOCSTART-|###MEDLINE|# ?(begin|end) document\b)")
 _METADATA = re.compile(r"# ?[\w.]+( id)? = ")
+_HEADING = re.compile(r"# (id|(sent|sentence|doc)[_ ]id|newdoc|text)[ :=]+\S|#\thttps?://.*\t\[")
 _TOKEN, _SEPARATOR, _COMMENT, _MISFIT = range(4)
 _REMEMBERED_LINES = 50_000
 
@@ -42,7 +45,12 @@ class _Parser:
         if layout.is_output and all(line.count("\t") <= 1 for line in head):
             self.tabs = False
         self.first = head[0] if head else ""
+        self.unquote = cells.unquoting(head, "\t" if self.tabs else " ")
+        # Where every token has its number first, no token's line starts with #.
+        self.is_numbered = len(head) > 1 and all(re.match(r"\d+[ \t]", line) for line in head)
+        self.is_numbered &= len(self.split(self.first)) > 2
         self.width = len(self.split(self.first))
+        self.label_names = names_by_number(layout.label_names)
 
     def split(self, line: str) -> list[str]:
         if self.tabs:
@@ -63,12 +71,14 @@ class _Parser:
             return fields
         if self.ends_sentence(line):
             return _SEPARATOR
+        if _HEADING.match(line) or (self.is_numbered and line.startswith("#")):
+            return _COMMENT
         if _METADATA.match(line) and "\t" not in line and len(line.split()) > 3:
             return _COMMENT
         if line.startswith("# ") and len(fields) != self.width and "\t" not in line:
             return _COMMENT if self.tabs or len(fields) > self.width else fields
-        if self.tabs and len(fields) == self.width - 1 and line.startswith(" \t"):
-            return [" ", *fields]
+        if self.tabs and len(fields) == self.width - 1 and line.lstrip(" ").startswith("\t"):
+            return [" ", *fields]  # a blank token
         return fields
 
 
@@ -112,6 +122,8 @@ class _KnownLines:
     def columns(self, tokens: Array) -> list[Column]:
         pairs = zip(self.values, self.fields, strict=True)
         columns = [Column(list(values), field).take(tokens) for values, field in pairs]
+        if unquote := self.parser.unquote:
+            columns = [c.map(unquote) if '"' in "".join(c.values) else c for c in columns]
         return [c if "".join(c.values).isascii() else c.map(composed) for c in columns]
 
 
@@ -121,7 +133,16 @@ def _kind(fields: list[str] | int, width: int) -> int:
     return _TOKEN if len(fields) == width else _MISFIT
 
 
-def _answer(openings: Array, ids: Array, rows: Array, labels: list[str], _: int | None) -> str:
+def _answer(
+    parser: _Parser, openings: Array, ids: Array, rows: Array, labels: list[str], gold: int | None
+) -> str:
+    if parser.label_names and gold is not None:
+        openings = openings.copy()
+        for line in np.unique(ids[rows]).tolist():
+            fields, joint = parser.parse(openings[line]), openings[line][-1]
+            assert isinstance(fields, list)
+            fields[gold] = parser.label_names.get(fields[gold], fields[gold])
+            openings[line] = joint.join([*fields, ""])
     pieces = np.empty((len(ids), 3), object)
     pieces[:, 0], pieces[:, 1:] = openings[ids], ("", "\n")
     pieces[rows, 1] = np.fromiter(labels, object, len(rows))
@@ -146,16 +167,19 @@ def _excerpt(
     rows = np.flatnonzero(kinds == _TOKEN)
     sentence = np.cumsum(kinds == _SEPARATOR)[rows]
     offsets = np.append(np.flatnonzero(np.diff(sentence, prepend=-1)), len(rows))
-    answer = partial(_answer, known.openings, ids, rows)
+    answer = partial(_answer, parser, known.openings, ids, rows)
     return Excerpt(known.columns(ids[rows]), offsets, done + rows + 1, answer, tabs=parser.tabs)
 
 
-def recognises(head: list[str]) -> bool:
-    """Columns have no mark of their own. They are what remains."""
-    return False
+def recognises(source: Source, layout: Layout) -> bool:
+    """Mostly, columns are what remains."""
+    return cells.headless_delimiter(source) is not None
 
 
 def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
+    if delimiter := cells.headless_delimiter(source, surely=True):
+        yield from delimited.read_headless(source, layout, delimiter)
+        return
     parser = _Parser(source, layout)
     known = _KnownLines(parser)
     pending: list[str] = []
@@ -163,7 +187,7 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     for batch in source.batches:
         if not first_line:
             found = (i for i, line in enumerate(batch, 1) if line.strip(" \t") == parser.first)
-            first_line = next(found, 1)
+            first_line = next((done + i for i in found), 0)
         cut = len(batch)
         while cut and not parser.ends_sentence(batch[cut - 1]):
             cut -= 1

@@ -18,7 +18,8 @@ _TYPICAL = re.compile(r".+=|.+:-?[\d.]+$|__[BE]OS__")
 _WEIGHT = "@weight:"
 
 
-def recognises(head: list[str]) -> bool:
+def recognises(source: Source, layout: Layout) -> bool:
+    head = source.head
     rows = [line.rstrip().split("\t") for line in head if not line.startswith(_WEIGHT)]
     typical = [len(row) > 1 and any(map(_TYPICAL.match, row[1:])) for row in rows]
     ragged = len({len(row) for row in rows}) > 1

@@ -1,12 +1,12 @@
-"""CSV and TSV with a header. Without a sentence column or blank lines, it is one sequence."""
+"""CSV and TSV, a token to a row. Without a sentence column or blank lines, it is one sequence."""
 
-import csv
-import io
 import re
-from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
+from itertools import chain, islice, pairwise
 
+from torch_ldcrf.data.formats import cells
 from torch_ldcrf.data.formats.excerpt import (
     LABEL_NAMES,
     PREDICTED,
@@ -18,104 +18,151 @@ from torch_ldcrf.data.formats.excerpt import (
     find_name,
     in_blocks,
     is_blank,
+    names_by_number,
 )
-from torch_ldcrf.data.text import Source, composed
+from torch_ldcrf.data.sentences import Column, is_missing
+from torch_ldcrf.data.text import Source
 from torch_ldcrf.errors import suggest
 
 SUFFIXES = (".csv",)
-_SENTENCE = re.compile(
-    r"(sent(ence)?|seq(uence)?|utterance)[ _.-]?(#|id|idx|index|no|nr|num(ber)?)?", re.I
-)
-_CELL_LINES = 20
-_QUOTED = re.compile(r'"((?:[^"]|"")+)"')
+_CELL_LINES = 200
 _NUMBER = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
 
-def _split(line: str, delimiter: str, width: int | None = None) -> list[str]:
-    cells = line.split(delimiter)
-    if '"' in line and delimiter == "\t":
-        cells = [c[1:-1].replace('""', '"') if _QUOTED.fullmatch(c) else c for c in cells]
-    elif '"' in line:
-        try:  # A quote that does not parse as quoting is a token.
-            parsed = next(
-                csv.reader(
-                    [line.rstrip(" \t")], delimiter=delimiter, strict=True, skipinitialspace=True
+@dataclass(frozen=True)
+class _Table:
+    source: Source
+    delimiter: str
+    header: str | None  # the line
+    width: int
+    group: int | None  # the column that numbers the sentences
+    label_names: dict[str, str]
+
+    def rows(self) -> Iterator[Row]:
+        delimiter, group, lines, current = self.delimiter, self.group, self.source.lines(), ""
+        for number, line in lines if self.header is not None else ():
+            if line == self.header:
+                names = cells.split(line, delimiter)
+                line = self._safe(line.rstrip(" \t"), names) + delimiter + PREDICTED
+                yield Row(number, line)
+                break
+            yield Row(number, line)
+        ahead: list[tuple[int, str]] = []
+        while (item := ahead.pop(0) if ahead else next(lines, None)) is not None:
+            number, line = item
+            is_empty = is_blank(line.replace(delimiter, "").replace('""', ""))
+            if (is_empty and '"""' not in line) or line.lstrip("\ufeff") == self.header:
+                yield Row(number, line, opens=group is None or not is_empty)
+                continue
+            if line.startswith(("-DOCSTART-", '"-DOCSTART-')):
+                yield Row(number, line, opens=True)
+                continue
+            row = cells.split(line, delimiter, self.width)
+            if line.count('"') % 2:
+                ahead += islice(lines, max(_CELL_LINES - len(ahead), 0))
+                line, row, taken = self._continued(line, row, [text for _, text in ahead])
+                del ahead[:taken]
+            if len(row) < self.width or any(row[self.width :]):
+                model = "header" if self.header else "first row"
+                raise self.source.error(
+                    number,
+                    f"expected {self.width} cells as in the {model}, "
+                    f"found {len(row)}. Put a cell that contains {delimiter!r} in double quotes.",
                 )
-            )
-            cells = parsed if width != len(cells) or width == len(parsed) else cells
-        except csv.Error:
-            pass
-    return [cell.strip(" \t") for cell in cells]
+            opens = group is not None and _key(row[group]) not in ("", current)
+            current = _key(row[group]) if opens and group is not None else current
+            yield Row(number, line, row, opens)
+
+    def _continued(self, line: str, row: list[str], ahead: list[str]) -> tuple[str, list[str], int]:
+        """A quoted cell may go on over more lines. Also returns how many."""
+        is_last = row[-1].startswith('"') and len(row[-1]) > 1
+        if len(row) == self.width and not is_last:
+            next_row = cells.split(ahead[0], self.delimiter) if ahead else row
+            if len(next_row) == self.width or not ahead[0].strip():
+                return line, row, 0
+        taken = next((i for i, text in enumerate(ahead, 1) if text.count('"') % 2), 0)
+        whole = "\n".join([line, *ahead[:taken]])
+        parsed = cells.strictly_split(whole, self.delimiter) if taken else None
+        if parsed is None or len(parsed) != self.width:
+            return line, row, 0
+        return whole, [cell.strip(" \t") for cell in parsed], taken
+
+    def fields(self, rows: Rows, word: int | None) -> list[Column]:
+        fields = [column.map(cells.without_guard) for column in rows.columns(self.width)]
+        for i, column in enumerate(fields if self.delimiter != "," else ()):
+            if i != word and all(_NUMBER.fullmatch(v) or is_missing(v) for v in column.values):
+                fields[i] = column.map(lambda value: value.replace(",", "."))
+        return fields
+
+    def answer(self, rows: Rows, labels: list[str], gold: int | None) -> str:
+        if gold is not None and self.header is None and self.group is not None:
+            gold += 1  # The sentence column is no field there.
+        last = {label: cells.written([label], self.delimiter) for label in set(labels)}
+        distinct = {*chain.from_iterable(row.fields for row in rows.tokens), *last}
+        has_formulas = cells.note_formulas(self.source, list(distinct))
+
+        def write(row: Row, label: str) -> str:
+            text, own = row.text.rstrip(" "), row.fields
+            if gold is not None and own[gold] in self.label_names:
+                own = [*own[:gold], self.label_names[own[gold]], *own[gold + 1 :]]
+                text = cells.written(own, self.delimiter)
+            return (self._safe(text, own) if has_formulas else text) + self.delimiter + last[label]
+
+        return rows.rewrite(labels, write)
+
+    def _safe(self, line: str, row: list[str]) -> str:
+        return cells.written(row, self.delimiter) if cells.note_formulas(self.source, row) else line
 
 
-def _header(head: list[str]) -> tuple[str, str, list[str]]:
-    """The delimiter that most lines agree on, and the first full row: a title is not one."""
-    best, found = 0, (",", head[0], _split(head[0], ","))
-    for delimiter in "\t;,":
-        rows = [_split(line, delimiter) for line in head[:50]]
-        width, agreeing = Counter(map(len, reversed(rows))).most_common(1)[0]
-        full = (i for i, row in enumerate(rows) if len(row) == width and sum(map(bool, row)) > 1)
-        candidates = list(full)[:4]
-        first = next(
-            (i for i in candidates if _usual_names(rows[i]) > 1), min(candidates, default=None)
-        )
-        if first is not None and agreeing > best:
-            best, found = agreeing, (delimiter, head[first], rows[first])
-    return found[0], found[1], [composed(name) for name in found[2]]
+def _key(sentence: str) -> str:
+    """One number may be spelled as 1, 1.0 or in full-width digits."""
+    whole = sentence.removesuffix(".0")
+    return (
+        str(int(whole))
+        if whole.isdecimal() and len(whole) < 30 and not sentence.isascii()
+        else whole
+    )
 
 
-def _usual_names(names: list[str]) -> int:
-    kinds = [find_name(names, WORD_NAMES), find_name(names, LABEL_NAMES)]
-    return sum(kind is not None for kind in kinds) + any(map(_SENTENCE.fullmatch, names))
+def recognises(source: Source, layout: Layout) -> bool:
+    delimiter, header, names = cells.header(source.head)
+    if cells.usual_names_in(names) > 1:
+        return True
+    below = source.head[source.head.index(header) + 1 :][:1]
+    has_numbers = any(
+        all(map(cells.is_number, cells.split(line, delimiter)[:-1])) for line in below
+    )
+    return has_numbers and len(names) > 1 and find_name(names, LABEL_NAMES) is not None
 
 
-def recognises(head: list[str]) -> bool:
-    return _usual_names(_header(head)[2]) > 1
+def _numbers_sentences(rows: list[list[str]]) -> bool:
+    """Whether the first column has runs of one number, or of one name that ends in a number."""
+    firsts = [row[0] for row in rows if row[0]]
+    changes = sum(a != b for a, b in pairwise(firsts))
+    is_numbered = all(re.fullmatch(r"\D*\d+", first) for first in firsts)
+    return is_numbered and changes + 1 == len(set(firsts)) <= 0.7 * len(rows)
 
 
-def _rows(
-    source: Source, delimiter: str, header: str, width: int, group: int | None
-) -> Iterator[Row]:
-    lines, current = source.lines(), ""
-    for number, line in lines:
-        if line == header:
-            yield Row(number, line.rstrip(" \t") + delimiter + PREDICTED)
-            break
-        yield Row(number, line)
-    for number, line in lines:
-        if is_blank(line.replace(delimiter, "")) or line.lstrip("\ufeff") == header:
-            yield Row(
-                number, line, opens=group is None or not is_blank(line.replace(delimiter, ""))
-            )
-            continue
-        cells = _split(line, delimiter, width)
-        while len(cells) != width and line.count('"') % 2 and line.count("\n") < _CELL_LINES:
-            line += "\n" + next(lines, (0, ""))[1]  # A quoted cell goes on.
-            cells = _split(line, delimiter, width)
-        if len(cells) < width or any(cells[width:]):
-            raise source.error(
-                number,
-                f"expected {width} cells as in the header, found {len(cells)}. "
-                f"Put a cell that contains {delimiter!r} in double quotes.",
-            )
-        opens = group is not None and cells[group] not in ("", current)
-        current = cells[group] if opens and group is not None else current
-        yield Row(number, line, cells, opens)
-
-
-def _answer(rows: Rows, delimiter: str, labels: list[str], _: int | None) -> str:
-    cells = {}
-    for label in set(labels):
-        csv.writer(cell := io.StringIO(), delimiter=delimiter).writerow([label])
-        cells[label] = cell.getvalue().rstrip("\r\n")
-    return rows.rewrite(labels, lambda row, label: row.text.rstrip(" ") + delimiter + cells[label])
+def read_headless(source: Source, layout: Layout, delimiter: str) -> Iterator[Excerpt]:
+    width = len(cells.header(source.head)[2])
+    rows = [cells.split(line, delimiter, width) for line in source.head]
+    rows = [row for row in rows if len(row) == width and any(row)]
+    has_words = not all(cells.is_number(row[1]) or is_missing(row[1]) for row in rows)
+    group = 0 if has_words and width > 1 + layout.is_labelled and _numbers_sentences(rows) else None
+    table = _Table(source, delimiter, None, width, group, names_by_number(layout.label_names))
+    for block in in_blocks(source, table.rows()):
+        fields = table.fields(block, None)[group is not None :]
+        yield Excerpt(fields, block.offsets, block.lines, partial(table.answer, block))
 
 
 def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     if not source.head:
         return
-    delimiter, header, names = _header(source.head)
-    group = next((i for i, name in enumerate(names) if _SENTENCE.fullmatch(name)), None)
+    delimiter, header, names = cells.header(source.head)
+    below = source.head[source.head.index(header) + 1 :]
+    if cells.is_data(names, [cells.split(line, delimiter) for line in below]):
+        raise source.error(1, "the header is missing. Add one, or pass --input-format columns.")
+    group = next((i for i, name in enumerate(names) if cells.SENTENCE.fullmatch(name)), None)
     if layout.sentence_column is not None:
         if layout.sentence_column not in names:
             missing = (
@@ -129,10 +176,8 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     if label is None:
         label = next((i for i in reversed(usable) if names[i] != PREDICTED and i != word), None)
     inputs = sorted(usable, key=lambda i: i != word)
-    for rows in in_blocks(source, _rows(source, delimiter, header, len(names), group)):
-        fields = rows.columns(len(names))
-        for i, column in enumerate(fields if delimiter != "," else ()):
-            if i != word and all(map(_NUMBER.fullmatch, column.values)):
-                fields[i] = column.map(lambda value: value.replace(",", "."))
-        answer = partial(_answer, rows, delimiter)
+    by_number = names_by_number(layout.label_names)
+    table = _Table(source, delimiter, header, len(names), group, by_number)
+    for rows in in_blocks(source, table.rows()):
+        fields, answer = table.fields(rows, word), partial(table.answer, rows)
         yield Excerpt(fields, rows.offsets, rows.lines, answer, names, inputs, label)

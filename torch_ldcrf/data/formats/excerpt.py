@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.raw.documents import Tokens
+from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Attributes, Column
 from torch_ldcrf.data.text import Source, composed
 from torch_ldcrf.ragged import Array, starts_of
@@ -30,6 +32,13 @@ class Layout:
     sentence_column: str | None = None
     weight_column: int | str | None = None
     label_names: Sequence[str] | None = None
+    max_unpacked_mb: int | None = None
+    places: Sequence[int] | None = None  # of the inputs, if other unnamed columns were left out
+    width: int | None = None  # and then how many columns there were
+    splitter: Splitter | None = None  # of a model that takes raw text
+    leaves_out: bool = True  # columns that are no inputs are looked for
+    is_labelled: bool = True  # the labels are needed
+    tokens: str | None = None  # of plain text: as "spaces" or as the "model" divides them
     tabs: bool = False  # the training file had tabs, so a token may hold spaces
     is_output: bool = False  # a tagger has appended its labels
 
@@ -53,6 +62,19 @@ class Excerpt:
     attributes: Attributes | None = None
     weights: Array | None = None
     tabs: bool = False
+    label_names: Sequence[str] | None = None  # for numbers, if the file gives them
+    locate: Callable[[], Tokens] | None = None  # where the words stand, if they come from text
+
+
+class Record(NamedTuple):
+    """A JSON object, or a row that is like one."""
+
+    line: int
+    value: dict[str, Any]
+    ordinal: int | None = None  # from 1, where a line may hold many
+
+    def error(self, source: Source, cause: str) -> Exception:
+        return source.error(self.line, f"record {self.ordinal}: {cause}" if self.ordinal else cause)
 
 
 class Row(NamedTuple):
@@ -113,6 +135,10 @@ def in_blocks(source: Source, rows: Iterable[Row], size: int = BLOCK_TOKENS) -> 
                 raise refuse_long(source, row.number)
     if block:
         yield Rows(block, tokens, starts_of([*lengths, length] if length else lengths))
+
+
+def names_by_number(names: Sequence[str] | None) -> dict[str, str]:
+    return {str(number): name for number, name in enumerate(names or ())}
 
 
 def usual_names(count: int) -> list[str]:

@@ -1,0 +1,1 @@
+"""Raw text: how it is split into tokens and sentences, and character spans in it."""

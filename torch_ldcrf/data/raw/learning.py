@@ -1,0 +1,183 @@
+"""Learns a ``Splitter`` from training tokens.
+
+Tokens do not show where the spaces were. But a junction that is often found inside a token, and
+seldom between two, was not cut by whoever made the data.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from torch_ldcrf.data.raw.atoms import Atom, atoms_of, is_unspaced, junctions
+from torch_ldcrf.data.raw.splitter import MOST_PIECES, Splitter, plainly
+from torch_ldcrf.data.sentences import Column, Sentences, joined_columns
+from torch_ldcrf.ragged import Array, starts_of
+
+_SAMPLE_TOKENS, _MOST_KEPT = 300_000, 100_000
+_DEFAULT = Splitter()
+_ENDING = re.compile(r"n't|['-][^\W\d_][a-z'-]{0,5}(?<!-)", re.IGNORECASE)
+_OPENING = re.compile(r"[^\W\d_]{1,7}'")
+_FINAL = re.compile(r"[.!?…。！？]+")
+# Typed characters, each with the ways in which corpora spell it.
+_SPELLINGS = {
+    "(": ["-LRB-", "-lrb-"],
+    ")": ["-RRB-", "-rrb-"],
+    "[": ["-LSB-", "-lsb-"],
+    "]": ["-RSB-", "-rsb-"],
+    "{": ["-LCB-", "-lcb-"],
+    "}": ["-RCB-", "-rcb-"],
+    '"': ["''", "”"],
+    "“": ["``", '"'],
+    "”": ["''", '"'],
+    "‘": ["`", "'"],
+    "’": ["'"],
+    "'": ["’"],
+    "—": ["--", "-"],
+    "–": ["--", "-"],
+    "…": ["..."],
+}
+
+
+class _Tokens:
+    """A sample of the training tokens, and how often one follows another."""
+
+    def __init__(self, words: Column, offsets: Array) -> None:
+        self.given, self.lengths = words.counts(), np.diff(offsets)
+        self.words = words.map(lambda word: plainly(word).replace("\\/", "/") or " ")
+        self.counts, self.offsets = self.words.counts(), offsets
+        self._number = {word: index for index, word in enumerate(self.words.values)}
+        self.follows = np.ones(len(words.ids), bool)  # the token before is in its sentence
+        self.follows[offsets[:-1][self.lengths > 0]] = False
+        ids = self.words.ids.astype(np.int64)
+        self._pairs = np.sort((ids[:-1] * len(self._number) + ids[1:])[self.follows[1:]])
+
+    def in_a_row(self, first: str, second: str) -> int:
+        if first not in self._number or second not in self._number:
+            return 0
+        code = self._number[first] * len(self._number) + self._number[second]
+        return int(self._pairs.searchsorted(code, "right") - self._pairs.searchsorted(code))
+
+
+def _atoms(word: str) -> list[Atom]:
+    if word.isascii() and word.isalpha():  # most words, and much quicker
+        return [Atom(len(word), word, "a", "a" if len(word) > 1 else "A")]
+    return atoms_of(word)
+
+
+def _clitics(tokens: _Tokens, form: re.Pattern[str], usual: frozenset[str]) -> frozenset[str]:
+    """Those that are a token more often than the end, or the beginning, of one."""
+    alone, marked = Counter[str](), Counter[str]()
+    for word, count in tokens.counts.items():
+        if "'" in word or "-" in word:
+            (alone if form.fullmatch(word) else marked)[word.lower()] += count
+    holds = str.endswith if form is _ENDING else str.startswith
+    frequent = [word for word, count in alone.most_common(100) if count > 2]
+    inside = {c: sum(n for w, n in marked.items() if holds(w, c)) for c in {*frequent, *usual}}
+    found = {clitic for clitic, count in inside.items() if alone[clitic] > count}
+    is_silent = found & usual or not any("'" in word for word in tokens.counts)
+    return frozenset(found | {clitic for clitic in usual if is_silent and not inside[clitic]})
+
+
+def _apart(tokens: _Tokens, atoms: list[list[Atom]]) -> Counter[str]:
+    """How often each junction lies between tokens."""
+    ids, found = tokens.words.ids, Counter[str]()
+    lefts, rights = Column.of(a[0].left for a in atoms), Column.of(a[-1].right for a in atoms)
+    is_mark = np.array([len(a) == 1 and a[0].is_mark for a in atoms])[ids]
+    before, after = rights.ids[ids].astype(np.int64), lefts.ids[ids].astype(np.int64)
+    size, at = len(lefts.values), np.flatnonzero(tokens.follows)
+    pairs = np.unique(before[at - 1] * size + after[at], return_counts=True)
+    for code, count in zip(*(part.tolist() for part in pairs), strict=True):
+        found[rights.values[code // size] + lefts.values[code % size]] += count
+    at = np.flatnonzero(is_mark[:-1] & tokens.follows[:-1] & tokens.follows[1:])
+    codes = (before[at - 1] * size + after[at]) * size + after[at + 1]
+    for code, count in zip(
+        *(p.tolist() for p in np.unique(codes, return_counts=True)), strict=True
+    ):
+        left, mark, right = code // size**2, code // size % size, code % size
+        found[rights.values[left] + lefts.values[mark] + lefts.values[right]] += count
+    return found
+
+
+def _joins(tokens: _Tokens, clitics: frozenset[str]) -> frozenset[str]:
+    atoms = list(map(_atoms, tokens.words.values))
+    pairs, triples, apart = Counter[str](), Counter[str](), _apart(tokens, atoms)
+    kinds = Counter[str]()
+    for (word, count), parts in zip(tokens.counts.items(), atoms, strict=True):
+        if len(parts) > 1 and word.lower() not in clitics:
+            for pair, triple in junctions(parts):
+                (triples if triple else pairs)[triple or pair] += count
+                kinds[triple or pair] += 1
+    # A mark that stands free between two words mostly had spaces around it, so it counts for less.
+    joined = {key for key, count in triples.items() if count > max(apart[key] / 5, 2)}
+    # A few abbreviations do not make a rule, and are kept as they are.
+    joined |= {key for key, count in pairs.items() if count > apart[key] and kinds[key] > 4}
+    usual = {key for key in _DEFAULT.joins if apart[key] < 3 + pairs[key] + 10 * triples[key]}
+    return frozenset((joined | usual) - {""})
+
+
+def _whole(tokens: _Tokens, rules: Splitter) -> frozenset[str]:
+    """The tokens that the rules would cut, unless their pieces are seen apart more often."""
+    usual = (word.lower() if rules.lower_case else word for word in _DEFAULT.whole)
+    kept = []
+    for word, count in (Counter(dict.fromkeys(usual, 0) | tokens.counts)).most_common():
+        if (word.isascii() and word.isalnum()) or " " in word:
+            continue
+        ends = rules.ends_by_rule(word)
+        if 1 < len(ends) <= MOST_PIECES:
+            first, second = word[: ends[0]], word[ends[0] : ends[1]]
+            if count >= tokens.in_a_row(first, second) / (1 if len(ends) == 2 else 10):
+                kept.append(word)
+    return frozenset(kept[:_MOST_KEPT])
+
+
+def _spellings(counts: dict[str, int]) -> dict[str, str]:
+    text = "\n".join(counts)
+    found = {"/": "\\/"} if 2 * text.count("\\/") > text.count("/") else {}
+    for typed, ways in _SPELLINGS.items():
+        known = (way for way in ways if way in counts or (way in "'’" and way in text))
+        if typed not in text and (way := next(known, None)):
+            found[typed] = way
+    return found
+
+
+def _is_by_character(counts: dict[str, int]) -> bool:
+    words = {word: count for word, count in counts.items() if word.isalnum()}
+    spaced = {word: count for word, count in words.items() if not is_unspaced(word)}
+    longer = sum(count for word, count in spaced.items() if len(word) > 1)
+    return 100 * longer < sum(spaced.values()) > 20
+
+
+def _are_single_sentences(tokens: _Tokens) -> bool:
+    is_final = np.array([bool(_FINAL.fullmatch(word)) for word in tokens.words.values])
+    opens = np.array([word[0].isupper() or is_unspaced(word) for word in tokens.words.values])
+    ids, sentences = tokens.words.ids, len(tokens.lengths)
+    inner = (is_final[ids[:-1]] & opens[ids[1:]] & tokens.follows[1:]).sum()
+    return bool(2 * is_final[ids].sum() > sentences > 10 * inner)
+
+
+def learn_splitter(blocks: Iterable[Sentences]) -> Splitter:
+    """From the first column of the first sentences."""
+    pieces = (piece for block in blocks for piece in block.pieces(_SAMPLE_TOKENS))
+    sample = list(islice(pieces, 1))
+    while 0 < sum(b.tokens for b in sample) < _SAMPLE_TOKENS / 2 and (more := next(pieces, None)):
+        sample.append(more)
+    lengths = np.concatenate([np.diff(block.offsets) for block in sample])
+    tokens = _Tokens(joined_columns([block.columns[0] for block in sample]), starts_of(lengths))
+    text = "".join(tokens.counts)
+    endings = _clitics(tokens, _ENDING, _DEFAULT.endings)
+    openings = _clitics(tokens, _OPENING, _DEFAULT.openings)
+    rules = Splitter(
+        joins=_joins(tokens, endings | openings),
+        endings=endings,
+        openings=openings,
+        spellings=_spellings(tokens.given),
+        by_character=_is_by_character(tokens.counts),
+        lower_case=text.islower() and sum(word.islower() for word in tokens.counts) > 10,
+        single_sentences=_are_single_sentences(tokens),
+        longest=max(int(np.quantile(lengths, 0.999)), 30),
+    )
+    return replace(rules, whole=_whole(tokens, rules))

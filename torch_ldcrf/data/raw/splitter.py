@@ -1,0 +1,108 @@
+"""Cuts a word, which is what stands between spaces, into a model's tokens."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+from torch_ldcrf.data.raw.atoms import atoms_of, grapheme_ends, junctions
+from torch_ldcrf.data.text import composed
+
+MOST_PIECES = 12  # in a token that is kept whole
+_JOINS = "0.0 0,0 0:0 0/0 a'a A'a a_a A_a a_0 0_a 0_0 A&a a&a A.a A. #a @a @0 @_ __ .. -- `` ''"
+_ABBREVIATIONS = (
+    "Mr Mrs Ms Dr Prof St Mt Jr Sr Inc Ltd Co Corp Gen Gov Sen Rev Ave Blvd vs etc cf Fig al "
+    "Jan Feb Aug Sept Oct Nov Dec Ph.D"
+)
+_EMOTICONS = ":) :( ;) :-) :-( ;-) :D :P <3"
+
+
+@dataclass(frozen=True)
+class Splitter:
+    """The defaults serve where training data says nothing, and split text that comes with spans."""
+
+    joins: frozenset[str] = frozenset(_JOINS.split())  # the junctions that are not cut
+    endings: frozenset[str] = frozenset(["'s", "n't", "'re", "'ve", "'ll", "'d", "'m"])
+    openings: frozenset[str] = frozenset(["l'", "d'", "qu'"])
+    whole: frozenset[str] = frozenset(  # tokens that the above would cut
+        [*(f"{word}." for word in _ABBREVIATIONS.split()), *_EMOTICONS.split()]
+    )
+    spellings: dict[str, str] = field(default_factory=dict)  # as in "(" to "-LRB-"
+    by_character: bool = False
+    lower_case: bool = False
+    single_sentences: bool = True  # each training sequence was one sentence
+    longest: int = 100  # otherwise only a text of more tokens is cut into sentences
+
+    def stored(self) -> dict[str, Any]:
+        values = {part.name: getattr(self, part.name) for part in fields(self)}
+        return {k: sorted(v) if isinstance(v, frozenset) else v for k, v in values.items()}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Splitter:
+        values: dict[str, Any] = {
+            k: frozenset(v) if isinstance(v, list) else v for k, v in dict(stored).items()
+        }
+        return cls(**values)
+
+    def ends(self, word: str) -> list[int]:
+        """Where each of a word's tokens ends."""
+        if self.by_character:
+            return grapheme_ends(word)
+        if word.isascii() and word.isalnum():
+            return [len(word)]
+        plain = plainly(word, self.lower_case)
+        return self._merged(plain, self.ends_by_rule(plain))
+
+    def ends_by_rule(self, plain: str) -> list[int]:
+        atoms, joins = atoms_of(plain), self.joins
+        ends = {
+            atom.end
+            for atom, (pair, triple) in zip(atoms, junctions(atoms), strict=False)
+            if pair not in joins and triple not in joins
+        }
+        if all(atom.left for atom in atoms):  # A link has no clitics.
+            for clitic in self._clitics.finditer(plain):
+                ends = ends.difference(range(*clitic.span())).union(clitic.span())
+        return sorted(ends.union([len(plain)]) - {0})
+
+    def spelled(self, token: str, opens_word: bool = False) -> str:
+        """A token as the training data would have it."""
+        token = composed(token.lower() if self.lower_case else token)
+        if token == '"' and '"' in self.spellings and opens_word:
+            token = "“"
+        return token.translate(self._table) if self.spellings and not token.isalnum() else token
+
+    def _merged(self, plain: str, ends: list[int]) -> list[int]:
+        """The longest known tokens, from the left."""
+        pieces = [composed(plain[begin:end]) for begin, end in pairwise([0, *ends])]
+        kept, first = [], 0
+        while first < len(pieces):
+            lasts = range(min(first + MOST_PIECES, len(pieces)), first + 1, -1)
+            known = (last for last in lasts if "".join(pieces[first:last]) in self.whole)
+            first = next(known, first + 1)
+            kept.append(ends[first - 1])
+        return kept
+
+    @cached_property
+    def _table(self) -> dict[int, str]:
+        return str.maketrans(self.spellings)
+
+    @cached_property
+    def _clitics(self) -> re.Pattern[str]:
+        endings, openings = (
+            "|".join(map(re.escape, sorted(kind, key=lambda c: (-len(c), c)))) or "(?!)"
+            for kind in (self.endings, self.openings)
+        )
+        after, before = r"(?<=[\w.\u0300-\u036f])", r"(?<![\w\u0300-\u036f])"
+        ending = rf"{after}(?:{endings})(?![\w\u0300-\u036f])"
+        return re.compile(rf"{ending}|{before}(?:{openings})(?=\w)", re.IGNORECASE)
+
+
+def plainly(word: str, lower_case: bool = False) -> str:
+    """The word as the rules see it, with as many characters."""
+    if lower_case and len(lowered := word.lower()) == len(word):
+        word = lowered
+    return word.replace("’", "'")

@@ -1,0 +1,138 @@
+"""What one pass over the training data shows: its size, its labels and their scheme."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from torch_ldcrf.data import tag_sets
+from torch_ldcrf.data.labels import LabelRules
+from torch_ldcrf.data.schemes import INSIDE, TagScheme
+from torch_ldcrf.data.sentences import Column, Sentences
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import Array
+
+MAX_LABELS = 1000
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Chunks:
+    """How the data spells its chunks, as conlleval reads them."""
+
+    uses: Counter[tuple[int, str]] = field(default_factory=Counter)  # by place and prefix
+    count: int = 0
+    resumed: int = 0  # those that an inner label opens after a filler
+
+    def add(self, labels: Column, offsets: Array) -> None:
+        reader = TagScheme(labels.values, None)
+        chunks = reader.chunks(labels.ids, offsets)
+        kind, place = reader.parts(chunks, offsets)
+        counts = np.bincount((4 * labels.ids + place)[kind >= 0])
+        for code in np.flatnonzero(counts).tolist():
+            self.uses[code % 4, tag_sets.split_label(labels.values[code // 4])[0]] += counts[code]
+        self.count += len(chunks.start)
+        is_filler = np.array([not tag_sets.is_chunk_label(y) for y in labels.values], bool)
+        if is_filler.any():
+            starts = np.setdiff1d(chunks.start, offsets)
+            goes_on = reader.role[labels.ids[starts]] == INSIDE
+            self.resumed += int((goes_on & is_filler[labels.ids[starts - 1]]).sum())
+
+
+@dataclass
+class Survey:
+    counts: Counter[str] = field(default_factory=Counter)
+    sentences: int = 0
+    tokens: int = 0
+    scheme: str | None = None
+
+    def __str__(self) -> str:
+        kind = f"{self.scheme} chunks" if self.scheme else "no chunk scheme"
+        sizes = f"{self.sentences:,} sentences, {self.tokens:,} tokens"
+        return f"{sizes}, {len(self.counts)} labels, {kind}"
+
+    @classmethod
+    def of(cls, blocks: Iterable[Sentences], rules: LabelRules, scheme: str = "auto") -> Survey:
+        """``scheme`` is the value of ``data.scheme``."""
+        survey, place, chunks = cls(), {}, _Chunks()
+        for block in blocks:
+            assert block.labels is not None
+            values, ids = labels = rules.filtered(block.labels)
+            survey.sentences += len(block)
+            survey.tokens += block.tokens
+            for index, count in enumerate(np.bincount(ids, minlength=len(values)).tolist()):
+                for label in rules.options(values[index]) if count else ():
+                    survey.counts[label] += count
+                    if count == 1 and len(values) <= MAX_LABELS:
+                        place[label] = str(block.error(int(np.argmax(ids == index)), ""))
+            if len(survey.counts) > MAX_LABELS:
+                sample = ", ".join(map(repr, list(survey.counts)[:4]))
+                raise LDCRFError(
+                    f"{block.source or 'labels'}: the label column has over {MAX_LABELS:,} "
+                    f"distinct values ({sample}, ...), which is the limit. If those are words, "
+                    "name the right column with --label-column."
+                )
+            if not any(map(rules.is_partial, values)):
+                chunks.add(labels, block.offsets)
+        survey._check(rules, place)
+        if scheme != "none":
+            survey.scheme = survey._found(chunks) if scheme == "auto" else survey._named(scheme)
+        if outside := tag_sets.fillers(survey.counts, survey.scheme):
+            log.warning(f"{_listed(outside)}: read as outside every chunk, like O")
+        return survey
+
+    def _found(self, chunks: _Chunks) -> str | None:
+        labels, guess = self.counts, tag_sets.guess_scheme(self.counts)
+        scheme = tag_sets.fitted_scheme(guess, labels, chunks.uses) if chunks.count else guess
+        outside = tag_sets.fillers(labels, scheme)
+        if outside and scheme != "IOB1" and chunks.resumed > 0.01 * chunks.count:
+            log.warning(f"chunks go on across {_listed(outside)}, so {scheme} is not enforced")
+            return None
+        if scheme is None and any(tag_sets.split_label(y)[1] and y[1] in "-_" for y in labels):
+            log.warning("some labels look like chunks, but all fit no scheme, so none is enforced")
+        if scheme is None and len(labels) > 2 and all(map(str.isdecimal, labels)):
+            log.info("the labels are numbers. If they stand for chunks, set data.label_names.")
+        if scheme is not None and (strays := self._strays(scheme)):
+            log.warning(f"{_listed(strays)}: not in the scheme {scheme}, and so respelled")
+        return scheme
+
+    def _named(self, scheme: str) -> str:
+        if strays := self._strays(scheme):
+            raise LDCRFError(f"data.scheme is {scheme}, which has no label like {strays[0]!r}")
+        if cause := tag_sets.misfit(self.counts, scheme):
+            if not any(tag_sets.split_label(y, scheme)[0] != "O" for y in self.counts):
+                raise LDCRFError(f"data.scheme: {cause}")
+            log.warning(f"data.scheme: {cause}. The model will answer in the data's labels.")
+        return scheme
+
+    def _strays(self, scheme: str) -> list[str]:
+        known = tag_sets.prefixes_of(scheme) + "BIO"
+        return [y for y in self.counts if tag_sets.split_label(y, scheme)[0] not in known]
+
+    def _check(self, rules: LabelRules, place: dict[str, str]) -> None:
+        if not self.counts:
+            raise LDCRFError("the training data has no labelled tokens")
+        missing = set(rules.chunk_types or ()) - set(map(tag_sets.type_of, self.counts))
+        if missing:
+            raise LDCRFError(
+                f"data.chunk_types: the training data has no chunk of type {min(missing)!r}"
+            )
+        once = [label for label, count in self.counts.items() if count == 1]
+        if once:
+            others = f", as do {', '.join(map(repr, once[1:6]))}" if once[1:] else ""
+            more = f" and {len(once) - 6} more" if len(once) > 6 else ""
+            log.warning(f"{place[once[0]]}the label {once[0]!r} occurs only once{others}{more}")
+        spelled: dict[str, str] = {}
+        for label in self.counts:
+            if spelled.setdefault(label.casefold(), label) != label:
+                log.warning(
+                    f"the labels {spelled[label.casefold()]!r} and {label!r} differ only by case"
+                )
+
+
+def _listed(labels: list[str]) -> str:
+    return ", ".join(map(repr, labels[:5])) + ", ..." * (len(labels) > 5)
