@@ -34,7 +34,6 @@ CORPORA = {
     "conll2000": (["train.txt"], "test.txt"),
     "jnlpba": (["Genia4ERtask1.iob2"], "Genia4EReval1.iob2"),
 }
-WORDS_ALONE = {"anem"}  # Its other columns are places in the text.
 
 
 def write_columns(corpus: str, files: list[str], path: Path, words_alone: bool = False) -> str:
@@ -45,7 +44,7 @@ def write_columns(corpus: str, files: list[str], path: Path, words_alone: bool =
     lines = []
     for tokens, labels in read(source):
         rows: list[Any] = [(token,) if isinstance(token, str) else token for token in tokens]
-        kept = slice(1 if words_alone or corpus in WORDS_ALONE else None)
+        kept = slice(1 if words_alone else None)
         lines += ["\t".join([*values[kept], y]) for values, y in zip(rows, labels, strict=True)]
         lines.append("")
     path.write_text("\n".join(lines) + "\n", "utf-8")

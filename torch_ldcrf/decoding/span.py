@@ -21,7 +21,10 @@ from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.lattice.host.logspace import edge_score, log_add
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at
+from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array
+
+_WORK_PER_TOKEN = 500
 
 
 class Chunk(NamedTuple):
@@ -91,13 +94,14 @@ def _choose(
     g: Topology,
     x: ScoreArrays,
     p: _Posterior,
+    sequences: Array,
     threshold: float,
     gain: Array,
     last: Chunks,
     seen: Array,
 ) -> None:
     """Weighted interval scheduling. ``last.end[i]`` is set where a chosen chunk ends at token i."""
-    for sequence in range(len(p.log_z)):
+    for sequence in sequences:
         begin, end = x.offsets[sequence], x.offsets[sequence + 1]
         for start in range(begin, end):
             if start > begin and gain[start - 1] >= gain[start]:
@@ -143,6 +147,10 @@ def _posterior(
     return graph.topology, x, posterior
 
 
+def _for_a_thread(posterior: _Posterior) -> _Posterior:
+    return posterior._replace(mass=np.empty_like(posterior.mass))
+
+
 def chunk_posteriors(
     lattice: HostLattice, chunking: Chunking, labels: Array
 ) -> tuple[Chunks, Array]:
@@ -150,7 +158,16 @@ def chunk_posteriors(
     chunks = Chunks(*chunking.chunks(labels, lattice.offsets))
     owners = np.searchsorted(lattice.offsets, chunks.start, side="right") - 1
     out = np.empty(len(owners))
-    _score(*_posterior(lattice, chunking), owners, chunks, out)
+    g, x, posterior = _posterior(lattice, chunking)
+    parts = count_parts(_WORK_PER_TOKEN * len(labels))
+
+    def task(part: int) -> None:
+        own = slice(*share(len(out), part, parts))
+        _score(
+            g, x, _for_a_thread(posterior), owners[own], Chunks(*(a[own] for a in chunks)), out[own]
+        )
+
+    run_parts(task, parts)
     return chunks, out
 
 
@@ -161,8 +178,14 @@ def best_chunks(problem: Problem) -> Found:
     if chunking is None or "O" not in chunking.labels:
         raise LDCRFError("the span decoder needs chunk labels such as B-X, I-X and O; use exact")
     last = Chunks(np.full(tokens, -1), np.zeros(tokens, bool), np.zeros(tokens, np.int64))
-    threshold, seen = float(problem.options.threshold), np.empty(len(chunking.types))
-    _choose(*_posterior(lattice, chunking), threshold, np.zeros(tokens), last, seen)
+    threshold, gain = float(problem.options.threshold), np.zeros(tokens)
+    (g, x, posterior), parts = _posterior(lattice, chunking), count_parts(_WORK_PER_TOKEN * tokens)
+
+    def task(part: int) -> None:
+        sequences, seen = np.arange(part, lattice.size, parts), np.empty(len(chunking.types))
+        _choose(g, x, _for_a_thread(posterior), sequences, threshold, gain, last, seen)
+
+    run_parts(task, parts)
     ends = np.flatnonzero(last.end)
     labels = chunking.encode(Chunks(last.start[ends], ends + 1, last.type[ends]), lattice.offsets)
     unspelled = np.searchsorted(lattice.offsets, np.flatnonzero(labels < 0), side="right") - 1

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 
 import numpy as np
 
@@ -39,6 +40,10 @@ def _outline(values: list[str], _: str) -> list[str]:
     return [value.translate(_CLASSES) for value in values]
 
 
+def _cut(values: list[str], size: int, part: slice) -> list[str]:
+    return [value[part] if len(value) >= size else ABSENT for value in values]
+
+
 def _match(values: list[str], pattern: str, otherwise: str) -> list[str]:
     return [found[0] if found else otherwise for found in search_all(pattern, values)]
 
@@ -47,17 +52,18 @@ TRANSFORMS: dict[str, Transform] = {
     "lower": lambda values, _: [value.lower() for value in values],
     "digits": lambda values, _: [v if v.isalpha() else _DIGIT.sub("0", v) for v in values],
     "outline": _outline,
-    "shape": lambda values, _: [_REPEATS.sub(_first, v) for v in _outline(values, "")],
-    "prefix": lambda values, n: [v[: int(n)] if len(v) >= int(n) else ABSENT for v in values],
-    "suffix": lambda values, n: [v[-int(n) :] if len(v) >= int(n) else ABSENT for v in values],
+    "shape": lambda values, _: list(map(_without_repeats, _outline(values, ""))),
+    "prefix": lambda values, n: _cut(values, int(n), slice(int(n))),
+    "suffix": lambda values, n: _cut(values, int(n), slice(-int(n), None)),
     "match": lambda values, pattern: _match(values, pattern, ABSENT),
     "test": lambda values, pattern: ["true" if m else "false" for m in search_all(pattern, values)],
     "wapiti_match": lambda values, pattern: _match(values, pattern, ""),
 }
 
 
-def _first(repeat: re.Match[str]) -> str:
-    return repeat[1]
+@lru_cache(4096)
+def _without_repeats(outline: str) -> str:
+    return _REPEATS.sub(r"\1", outline)
 
 
 def transformed(values: list[str], name: str, argument: str) -> list[str]:

@@ -1,5 +1,6 @@
 """The parts of a word that are never cut, and the kinds of junction between them."""
 
+import re
 from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ from torch_ldcrf.data.text import composed
 _UNSPACED = r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}\u30fc]"
 _LINK = r"""(?i:https?://|www\.)\S*[^\s.,;:!?)\]}>"'”’»…]|\w[\w.+-]{0,63}@[\w-]+(?:\.[\w-]+)+"""
 _ALPHANUMERIC = rf"(?:(?!{_UNSPACED})[\p{{L}}\p{{N}}][\p{{M}}\xad\u200c\u200d]*)+"
+_MAY_BE_A_LINK = re.compile(r"@|//|www\.", re.IGNORECASE)
+_SIMPLE = re.compile(r"((?!))|([A-Za-z0-9]+)|.", re.DOTALL)  # the same for ASCII, and quicker
 
 
 @cache
@@ -39,13 +42,14 @@ def _edge(character: str) -> str:
 def atoms_of(word: str) -> list[Atom]:
     """Links and the characters of scripts without spaces have no class, so they join nothing."""
     found = []
-    for match in _patterns()[0].finditer(word):
-        text = composed(match[0])
+    is_simple = word.isascii() and not _MAY_BE_A_LINK.search(word)
+    for match in (_SIMPLE if is_simple else _patterns()[0]).finditer(word):
+        text = match[0] if is_simple else composed(match[0])
         if match[2]:
             right = "A" if len(text) == 1 and text.isalpha() else _edge(text[-1])
             found.append(Atom(match.end(), text, _edge(text[0]), right))
         else:
-            kind = "" if match[1] or is_unspaced(text) else text
+            kind = text if is_simple or not (match[1] or is_unspaced(text)) else ""
             found.append(Atom(match.end(), text, kind, kind))
     return found
 

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -54,22 +53,13 @@ def words_in(texts: Sequence[str]) -> Tokens:
 def tokens_in(texts: Sequence[str], splitter: Splitter) -> Tokens:
     """Each distinct word is split once."""
     words = _words(texts, _GAP)
-    ends = list(map(splitter.ends, words.words.values))
-    spelled, ids = intern(
-        splitter.spelled(word[begin:end], _opens(word, begin, end))
-        for word, own in zip(words.words.values, ends, strict=True)
-        for begin, end in zip([0, *own], own, strict=False)
-    )
-    pieces, firsts = members(starts_of(list(map(len, ends))), words.words.ids)
-    end = np.fromiter(chain.from_iterable(ends), np.int64)[pieces]
+    spelled, ends, sizes = splitter.split_all(words.words.values)
+    pieces, firsts = members(starts_of(sizes), words.words.ids)
+    (values, ids), end = intern(spelled), np.array(ends, np.int64)[pieces]
     end += np.repeat(words.start, np.diff(firsts))
     start = np.roll(end, 1)
     start[firsts[:-1]] = words.start
-    return words._replace(words=Column(spelled, ids[pieces]), start=start, end=end)
-
-
-def _opens(word: str, begin: int, end: int) -> bool:
-    return end < len(word) and not word[:begin].strip("([{‘'`-—")
+    return words._replace(words=Column(values, ids[pieces]), start=start, end=end)
 
 
 def cut_at(tokens: Tokens, places: Array, splitter: Splitter) -> Tokens:
@@ -104,9 +94,10 @@ def _after_final_marks(tokens: Tokens, splitter: Splitter) -> list[int]:
     def is_final(word: str) -> bool:
         """A word that keeps its full stop is an abbreviation, unless all words do."""
         keeps_all = "a." in splitter.joins and len(word) > 5 and "." not in word[:-1]
-        return word.endswith(_FINALS) and (not word.strip("".join(_FINALS)) or keeps_all)
+        return keeps_all or not word.strip("".join(_FINALS))
 
-    flags = np.array(list(map(is_final, tokens.words.values)), bool)[tokens.words.ids]
+    words = tokens.words.values
+    flags = np.array([w.endswith(_FINALS) and is_final(w) for w in words], bool)[tokens.words.ids]
     text, start, end, found = tokens.text, tokens.start.tolist(), tokens.end.tolist(), []
     done = 0
     for token in np.flatnonzero(flags).tolist():

@@ -1,6 +1,7 @@
 """The one route from character spans to labelled tokens, and back."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -104,11 +105,10 @@ def entities_in(
     tokens: Tokens, chunks: Chunks, types: Sequence[str], confidences: Array
 ) -> list[list[Entity]]:
     """Chunks of tokens as the entities of each text."""
-    found: list[list[Entity]] = [[] for _ in tokens.bases[1:]]
     owner = tokens.owners()[chunks.start]
-    start, end = tokens.start[chunks.start], tokens.end[chunks.end - 1]
-    parts = owner, tokens.bases[owner], start, end, chunks.type, confidences.clip(0, 1)
-    for row, base, first, last, kind, chance in zip(*(a.tolist() for a in parts), strict=True):
-        words = tokens.text[first:last]
-        found[row].append(Entity(first - base, last - base, types[kind], words, chance))
-    return found
+    start, end, base = tokens.start[chunks.start], tokens.end[chunks.end - 1], tokens.bases[owner]
+    words = [tokens.text[a:b] for a, b in zip(start.tolist(), end.tolist(), strict=True)]
+    kinds, chances = map(types.__getitem__, chunks.type.tolist()), confidences.clip(0, 1).tolist()
+    found = list(map(Entity, (start - base).tolist(), (end - base).tolist(), kinds, words, chances))
+    bounds = np.searchsorted(owner, np.arange(len(tokens.bases))).tolist()
+    return [found[first:last] for first, last in pairwise(bounds)]

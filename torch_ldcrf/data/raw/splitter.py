@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from itertools import pairwise
+from operator import add
 from typing import Any
 
 from torch_ldcrf.data.raw.atoms import atoms_of, grapheme_ends, junctions
@@ -17,6 +18,7 @@ _ABBREVIATIONS = (
     "Mr Mrs Ms Dr Prof St Mt Jr Sr Inc Ltd Co Corp Gen Gov Sen Rev Ave Blvd vs etc cf Fig al "
     "Jan Feb Aug Sept Oct Nov Dec Ph.D"
 )
+_OPENING_QUOTE = re.compile(r"""^([(\[{‘'`—-]*)"(?=.)""")
 _EMOTICONS = ":) :( ;) :-) :-( ;-) :D :P <3"
 
 
@@ -54,6 +56,14 @@ class Splitter:
         if word.isascii() and word.isalnum():
             return [len(word)]
         plain = plainly(word, self.lower_case)
+        if (
+            word[-1] in ",.;:!?"
+            and (stem := plain[:-1]).isascii()
+            and stem[1:].isalpha()
+            and stem[0].isalpha()
+        ):
+            is_one = f"a{word[-1]}" in self.joins or plain in self.whole  # the next most usual word
+            return [len(word)] if is_one else [len(stem), len(word)]
         return self._merged(plain, self.ends_by_rule(plain))
 
     def ends_by_rule(self, plain: str) -> list[int]:
@@ -63,21 +73,41 @@ class Splitter:
             for atom, (pair, triple) in zip(atoms, junctions(atoms), strict=False)
             if pair not in joins and triple not in joins
         }
-        if all(atom.left for atom in atoms):  # A link has no clitics.
+        if ("'" in plain or "-" in plain) and all(atom.left for atom in atoms):  # A link has none.
             for clitic in self._clitics.finditer(plain):
                 ends = ends.difference(range(*clitic.span())).union(clitic.span())
         return sorted(ends.union([len(plain)]) - {0})
 
-    def spelled(self, token: str, opens_word: bool = False) -> str:
-        """A token as the training data would have it."""
+    def split_all(self, words: list[str]) -> tuple[list[str], list[int], list[int]]:
+        """The tokens as training data spells them, their ends, and how many each word has."""
+        tokens, ends, sizes = list[str](), list[int](), [1] * len(words)
+        keeps_letters = not (self.lower_case or self.by_character)
+        for index, word in enumerate(words):
+            if keeps_letters and word.isascii() and word.isalnum():
+                tokens.append(word)
+                ends.append(len(word))
+                continue
+            own, begin = self.ends(word), 0
+            if '"' in word and '"' in self.spellings:
+                word = _OPENING_QUOTE.sub(r"\1“", word)
+            for end in own:
+                tokens.append(self.spelled(word[begin:end]))
+                begin = end
+            ends += own
+            sizes[index] = len(own)
+        return tokens, ends, sizes
+
+    def spelled(self, token: str) -> str:
         token = composed(token.lower() if self.lower_case else token)
-        if token == '"' and '"' in self.spellings and opens_word:
-            token = "“"
         return token.translate(self._table) if self.spellings and not token.isalnum() else token
 
     def _merged(self, plain: str, ends: list[int]) -> list[int]:
         """The longest known tokens, from the left."""
+        if len(ends) == 1:
+            return ends
         pieces = [composed(plain[begin:end]) for begin, end in pairwise([0, *ends])]
+        if not any(map(self._whole_openings.__contains__, map(add, pieces, pieces[1:]))):
+            return ends
         kept, first = [], 0
         while first < len(pieces):
             lasts = range(min(first + MOST_PIECES, len(pieces)), first + 1, -1)
@@ -85,6 +115,10 @@ class Splitter:
             first = next(known, first + 1)
             kept.append(ends[first - 1])
         return kept
+
+    @cached_property
+    def _whole_openings(self) -> set[str]:
+        return {word[:end] for word in self.whole for end in range(2, min(len(word), 100) + 1)}
 
     @cached_property
     def _table(self) -> dict[int, str]:

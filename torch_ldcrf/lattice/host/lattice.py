@@ -15,6 +15,7 @@ class HostLattice:
 
     def __init__(self, graph: StateGraph, arrays: ScoreArrays) -> None:
         self.graph, self.offsets, self._arrays = graph, arrays.offsets, arrays
+        self._swept: dict[Sweep, Array] = {}
 
     @property
     def arrays(self) -> ScoreArrays:
@@ -41,7 +42,10 @@ class HostLattice:
         return counts.emissions
 
     def sweeps(self, *kinds: Sweep) -> list[Array]:
-        return [passes.sweep(self.graph, self.arrays, kind) for kind in kinds]
+        """Each is computed once, so callers must not write to it."""
+        for kind in set(kinds) - set(self._swept):
+            self._swept[kind] = passes.sweep(self.graph, self.arrays, kind)
+        return [self._swept[kind] for kind in kinds]
 
     def viterbi(self) -> Array:
         return passes.viterbi(self.graph, self.arrays)
