@@ -94,6 +94,16 @@ def test_a_model_that_recodes_iob1_loads():
     assert tagger.tag([list("abcde")]) == [["I-X", "I-X", "B-X", "O", "I-Y"]]
 
 
+def test_a_model_keeps_its_way_to_split_text():
+    found = Tagger.load(STORED / "model-v3.safetensors").entities(["(Ada's) well-off."])
+    assert [entity[:3] for entity in found[0]] == [(1, 6, "X"), (8, 12, "Y")]
+
+
+def test_a_model_without_a_splitter_takes_raw_text():
+    found = Tagger.load(STORED / "model-v2.safetensors").entities(["a b c d e"])
+    assert [entity.text for entity in found[0]] == ["a b", "c", "e"]
+
+
 def test_a_run_with_no_settings_resumes_with_those_that_were_chosen_then(ldcrf):
     shutil.copytree(STORED / "run-v1", "run")
     Path("train.txt").write_text("a B-X\nb I-X\nc O\n\nc O\nb B-X\n\n" * 60)

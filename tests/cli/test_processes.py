@@ -102,6 +102,14 @@ def test_decode_answers_as_it_reads_in_any_locale_and_ends_quietly(model_file):
         assert "Error" not in process.stderr.read()
 
 
+def test_training_goes_on_when_nobody_reads_its_log(tmp_path):
+    with start("train", "--out", tmp_path, "--max-iter", 3) as process:
+        process.stderr.readline()
+        process.stderr.close()
+        assert process.wait() == 0
+    assert Tagger.load(tmp_path).labels
+
+
 def workers(*arguments):
     with socket.create_server(("127.0.0.1", 0)) as free:
         shared = {

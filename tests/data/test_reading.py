@@ -227,7 +227,7 @@ def test_every_corpus_gives_the_counts_in_its_source_note(corpora):
             r"^\| (\S+) \| [\d,]+ \| ([\d,]+) \| ([\d,]+) \|", note.read_text("utf-8"), re.M
         ):
             blocks, counts = (
-                list(LabelledFiles([str(note.parent / name)], Layout())),
+                list(LabelledFiles([str(note.parent / name)], Layout(leaves_out=False))),
                 [int(c.replace(",", "")) for c in cells],
             )
             sentences, tokens = sum(map(len, blocks)), sum(block.tokens for block in blocks)

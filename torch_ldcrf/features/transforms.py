@@ -40,6 +40,11 @@ def _outline(values: list[str], _: str) -> list[str]:
     return [value.translate(_CLASSES) for value in values]
 
 
+@lru_cache(4096)
+def _without_repeats(outline: str) -> str:
+    return _REPEATS.sub(r"\1", outline)
+
+
 def _cut(values: list[str], size: int, part: slice) -> list[str]:
     return [value[part] if len(value) >= size else ABSENT for value in values]
 
@@ -59,11 +64,6 @@ TRANSFORMS: dict[str, Transform] = {
     "test": lambda values, pattern: ["true" if m else "false" for m in search_all(pattern, values)],
     "wapiti_match": lambda values, pattern: _match(values, pattern, ""),
 }
-
-
-@lru_cache(4096)
-def _without_repeats(outline: str) -> str:
-    return _REPEATS.sub(r"\1", outline)
 
 
 def transformed(values: list[str], name: str, argument: str) -> list[str]:

@@ -27,7 +27,10 @@ from torch_ldcrf.data.text import Source, composed
 from torch_ldcrf.ragged import Array
 
 SUFFIXES = ()
-_MARKER = re.compile(r"\ufeff?\s*(\"?-DOCSTART-|###MEDLINE|# ?(begin|end) document\b)")
+_EMPTY_CELLS = r'""([ \t]+"")+\s*$'
+_MARKER = re.compile(
+    rf'\ufeff?\s*("?-DOCSTART-|###MEDLINE|# ?(begin|end) document\b|{_EMPTY_CELLS})'
+)
 _METADATA = re.compile(r"# ?[\w.]+( id)? = ")
 _HEADING = re.compile(r"# (id|(sent|sentence|doc)[_ ]id|newdoc|text)[ :=]+\S|#\thttps?://.*\t\[")
 _TOKEN, _SEPARATOR, _COMMENT, _MISFIT = range(4)
