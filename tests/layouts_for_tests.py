@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import re
+from unicodedata import normalize
 
 import pyarrow
 import pyarrow.parquet
@@ -133,6 +134,7 @@ LAYOUTS = {
     "spreadsheet, commas": {"a.txt": table(_WITH_BLANKS)},
     "spreadsheet, semicolons": {"a.txt": table(_WITH_BLANKS, delimiter=";")},
     "spreadsheet, quoted": {"a.txt": table(_WITH_BLANKS, delimiter="\t", quoting=csv.QUOTE_ALL)},
+    "spreadsheet, an empty last column": {"a.txt": table([*row, ""] for row in _WITH_BLANKS)},
     "no header": {"a.csv": table(_BY_TOKEN)},
     "notes with line breaks": {
         "a.csv": table(
@@ -149,6 +151,11 @@ LAYOUTS = {
     "doccano": {"a.jsonl": json_lines({"text": t, "label": s} for t, s in TEXTS)},
     "prodigy": {"a.jsonl": json_lines(_prodigy(*pair) for pair in TEXTS)},
     "label studio": {"a.json": json.dumps([_label_studio(*pair) for pair in TEXTS])},
+    "label studio, decomposed after counting": {
+        "a.json": normalize(
+            "NFD", json.dumps([_label_studio(*t) for t in TEXTS], ensure_ascii=False)
+        )
+    },
     "spacy": {"a.json": json.dumps([[t, {"entities": s}] for t, s in TEXTS], indent=2)},
     "brat": _brat(),
     "slashes": {"a.txt": _lines([map("/".join, row) for row in ROWS])},

@@ -150,8 +150,9 @@ def read_headless(source: Source, layout: Layout, delimiter: str) -> Iterator[Ex
     has_words = not all(cells.is_number(row[1]) or is_missing(row[1]) for row in rows)
     group = 0 if has_words and width > 1 + layout.is_labelled and _numbers_sentences(rows) else None
     table = _Table(source, delimiter, None, width, group, names_by_number(layout.label_names))
+    filled = max((i + 1 for row in rows for i, cell in enumerate(row) if cell), default=width)
     for block in in_blocks(source, table.rows()):
-        fields = table.fields(block, None)[group is not None :]
+        fields = table.fields(block, None)[group is not None : filled]
         yield Excerpt(fields, block.offsets, block.lines, partial(table.answer, block))
 
 

@@ -1,5 +1,6 @@
 """The one route from character spans to labelled tokens, and back."""
 
+import unicodedata
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -10,6 +11,7 @@ from torch_ldcrf.data.raw.documents import Tokens, cut_at, sentence_offsets, tok
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.schemes import Chunks
 from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.data.text import composed
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
 
@@ -46,10 +48,13 @@ def located(text: str, span: Span, quoted: str | None = None) -> Span:
     if quoted is not None:
         codes = np.fromiter(map(ord, text), np.int64, len(text))
         wide, unseen = codes > 0xFFFF, codes == ord("\r")  # JavaScript counts an emoji twice.
-        for widths in (1 + wide, 1 - unseen, 1 + wide - unseen):
+        accents = np.array([unicodedata.combining(c) > 0 for c in text], bool)
+        for widths in (1 + wide, 1 - unseen, 1 + wide - unseen, 1 - accents, 1 + wide - accents):
             first, last = np.searchsorted(
                 np.append(0, widths.cumsum()), np.array([start, end], float)
             )
+            while last < len(text) and accents[last]:
+                last += 1
             if last <= len(text) and _same_words(text[first:last], quoted):
                 return span._replace(start=int(first), end=int(last))
     if fits:
@@ -77,7 +82,7 @@ def _labels(tokens: Tokens, spans: list[Span]) -> Column:
     for span, first, last in zip(spans, firsts, lasts, strict=True):
         if last > first:
             labels[first:last] = [f"B-{span.type}", *[f"I-{span.type}"] * (last - first - 1)]
-    return Column.of(labels)
+    return Column.of(labels).map(composed)
 
 
 def labelled_tokens(
