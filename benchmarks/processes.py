@@ -22,6 +22,7 @@ class Run(NamedTuple):
     megabytes: int
     losses: list[tuple[float, float]]  # when, and the loss then
     weights: str
+    log: str
 
     def stopped_at(self, target: float) -> "Run":
         """Leaves out the iterations after the loss reached `target`, but not saving and exiting."""
@@ -48,7 +49,7 @@ def run(module: str, *arguments: object, kill_at: float = 0.0) -> Run:
         raise RuntimeError(log)
     weights = re.search(r"([\d,]+) weights|features (\d+)", log)
     peak = int(re.findall(r"VmHWM:\s+(\d+)", log)[0]) // 1000
-    return Run(taken, peak, losses, (weights[1] or weights[2]) if weights else "")
+    return Run(taken, peak, losses, (weights[1] or weights[2]) if weights else "", log)
 
 
 def train(data: Path, out: Path, threads: int, *flags: object) -> Run:

@@ -1,6 +1,7 @@
 """python-crfsuite as people usually set it up, on a file of tab-separated columns.
 
 python -m benchmarks.usual_crfsuite TRAIN MODEL
+python -m benchmarks.usual_crfsuite tag MODEL FILE
 """
 
 import re
@@ -60,5 +61,12 @@ def train(path: str, model: str) -> None:
     trainer.train(model)
 
 
+def tag(model: str, path: str) -> None:
+    (tagger := pycrfsuite.Tagger()).open(model)
+    for tokens in sentences(path):
+        labels = tagger.tag(features(tokens))
+        print("".join("\t".join([*t, y]) + "\n" for t, y in zip(tokens, labels, strict=True)))
+
+
 if __name__ == "__main__":
-    train(*sys.argv[1:])
+    tag(*sys.argv[2:]) if sys.argv[1] == "tag" else train(*sys.argv[1:])

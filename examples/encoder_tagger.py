@@ -1,104 +1,91 @@
-"""A Hugging Face encoder with a latent head, saved and loaded in the usual way.
+"""A Hugging Face encoder with a latent head, fine-tuned by the stock ``Trainer``.
 
 python examples/encoder_tagger.py TRAIN TEST
 """
 
-import random
 from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils.tensorboard import SummaryWriter
-from transformers import AutoConfig, AutoTokenizer, BertModel, BertPreTrainedModel
+from transformers import (
+    AutoModelForTokenClassification,
+    AutoTokenizer,
+    DataCollatorForTokenClassification,
+    Trainer,
+    TrainingArguments,
+    set_seed,
+)
 from words import Sentence, chunk_f1, read_words
 
-from torch_ldcrf import LDCRFHead
+from torch_ldcrf.huggingface import LDCRFForTokenClassification
 
 ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 
 
-class BertTagger(BertPreTrainedModel):
-    def __init__(self, config: Any) -> None:
-        super().__init__(config)
-        labels = [config.id2label[index] for index in range(config.num_labels)]
-        self.bert = BertModel(config, add_pooling_layer=False)
-        self.head = LDCRFHead(labels=labels, states_per_label=config.states_per_label)
-        self.project = nn.Linear(config.hidden_size, self.head.num_states)
-        self.post_init()
-
-    def _init_weights(self, module: nn.Module) -> None:
-        super()._init_weights(module)
-        # Without this, a head that the checkpoint lacks would hold whatever was in memory.
-        if isinstance(module, LDCRFHead) and not getattr(
-            module.transitions, "_is_hf_initialized", False
-        ):
-            module.reset_parameters()
-
-    def forward(self, **inputs: Tensor) -> Tensor:
-        return self.project(self.bert(**inputs).last_hidden_state)
-
-
-def new_tagger(encoder: str, labels: list[str], states: int) -> BertTagger:
-    config = AutoConfig.from_pretrained(encoder, id2label=dict(enumerate(labels)))
-    config.states_per_label = states
-    return BertTagger.from_pretrained(encoder, config=config)
-
-
-def encode(tokenizer: Any, batch: list[Sentence], labels: list[str]) -> tuple[Any, Tensor]:
-    """A word's first piece gets its label, or -1 if that is a new one. Other pieces get -100."""
-    inputs = tokenizer(
-        [words for words, _ in batch],
-        is_split_into_words=True,
-        padding=True,
-        truncation=True,
-        return_tensors="pt",
+def new_tagger(encoder: str, labels: list[str], states: int) -> Any:
+    """With no states, it is the usual softmax."""
+    names = dict(enumerate(labels))
+    if states == 0:
+        return AutoModelForTokenClassification.from_pretrained(encoder, id2label=names)
+    return LDCRFForTokenClassification.from_pretrained(
+        encoder, id2label=names, states_per_label=states
     )
-    ids = torch.full_like(inputs["input_ids"], -100)
-    for row, (_, tags) in enumerate(batch):
-        for word, tag in enumerate(tags):
-            if pieces := inputs.word_to_tokens(row, word):
-                ids[row, pieces.start] = labels.index(tag) if tag in labels else -1
-    return inputs, ids
+
+
+def encode(tokenizer: Any, sentence: Sentence, labels: list[str]) -> dict[str, list[int]]:
+    """A word's first piece gets its label, or -1 if that is a new one. Other pieces get -100."""
+    inputs = tokenizer(sentence[0], is_split_into_words=True, truncation=True)
+    ids = [-100] * len(inputs["input_ids"])
+    for word, tag in enumerate(sentence[1]):
+        if pieces := inputs.word_to_tokens(word):
+            ids[pieces.start] = labels.index(tag) if tag in labels else -1
+    return {**inputs, "labels": ids}
+
+
+def fine_tuned(
+    encoder: str, data: list[Sentence], states: int, out: Path, seed: int = 0, rate: float = 3e-4
+) -> Trainer:
+    """For one epoch."""
+    set_seed(seed)
+    labels = sorted({tag for _, tags in data for tag in tags})
+    tokenizer = AutoTokenizer.from_pretrained(encoder, add_prefix_space=True)
+    settings = TrainingArguments(
+        str(out),
+        num_train_epochs=1,
+        learning_rate=rate,
+        per_device_train_batch_size=16,
+        seed=seed,
+        logging_steps=10,
+        report_to=["tensorboard"],
+        save_strategy="no",
+        dataloader_pin_memory=torch.cuda.is_available(),
+    )
+    rows: Any = [encode(tokenizer, sentence, labels) for sentence in data]
+    model, collator = (
+        new_tagger(encoder, labels, states),
+        DataCollatorForTokenClassification(tokenizer),
+    )
+    trainer = Trainer(model, settings, collator, rows, processing_class=tokenizer)
+    trainer.train()
+    return trainer
 
 
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs=2, type=Path, help="training and test data")
-    parser.add_argument("--encoder", default=ENCODER, help="any BERT model")
-    parser.add_argument("--states", type=int, default=2)
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--encoder", default=ENCODER)
+    parser.add_argument("--states", type=int, default=2, help="0 is a softmax")
+    parser.add_argument("--rate", type=float, default=3e-4)
     parser.add_argument("--out", type=Path, default=Path("runs/encoder"))
     options = parser.parse_args()
-    torch.manual_seed(0)
     data, test = map(read_words, options.files)
-    labels, rng = sorted({tag for _, tags in data for tag in tags}), random.Random(0)
-    tokenizer = AutoTokenizer.from_pretrained(options.encoder)
-    model = new_tagger(options.encoder, labels, options.states).train()
-    top = [*model.head.parameters(), *model.project.parameters()]
-    optimiser = torch.optim.AdamW(
-        [{"params": model.bert.parameters(), "lr": 2e-4}, {"params": top, "lr": 1e-2}]
-    )
-    schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1.0, 0.0, options.steps)
-    with SummaryWriter(options.out) as board:
-        for step in range(options.steps):
-            inputs, ids = encode(tokenizer, rng.choices(data, k=16), labels)
-            optimiser.zero_grad()
-            (loss := model.head.loss(model(**inputs), ids, reduction="token_mean")).backward()
-            optimiser.step()
-            schedule.step()
-            board.add_scalar("train/loss", loss.item(), step)
-        model.save_pretrained(options.out)
-        tokenizer.save_pretrained(options.out)
-        model, predicted = BertTagger.from_pretrained(options.out), []
-        with torch.no_grad():
-            for inputs, ids in (
-                encode(tokenizer, test[i : i + 32], labels) for i in range(0, len(test), 32)
-            ):
-                predicted += model.head.decode(model(**inputs), ids != -100).labels.tolist()
-        board.add_scalar("test/f1", f1 := chunk_f1(test, predicted, labels), options.steps)
-    print(f"test F1 {f1:.2f}")
+    trainer: Any = fine_tuned(options.encoder, data, options.states, options.out, 0, options.rate)
+    trainer.save_model()
+    labels = list(trainer.model.config.id2label.values())
+    logits, gold, _ = trainer.predict([encode(trainer.processing_class, s, labels) for s in test])
+    predicted = [row.argmax(1)[ids != -100].tolist() for row, ids in zip(logits, gold, strict=True)]
+    print(f"test F1 {chunk_f1(test, predicted, labels):.2f}")
 
 
 if __name__ == "__main__":

@@ -53,6 +53,14 @@ def model_file(tagger, tmp_path_factory):
     return path
 
 
+@pytest.fixture(scope="session")
+def encoders(tmp_path_factory):
+    """Folders with a tiny, random BERT, RoBERTa and DistilBERT."""
+    from encoders_for_tests import KINDS, save_encoder
+
+    return {kind: save_encoder(kind, tmp_path_factory.mktemp(kind)) for kind in KINDS}
+
+
 @pytest.fixture
 def ldcrf(capsys, monkeypatch, tmp_path):
     """Runs the command in this process and in an empty folder."""

@@ -5,7 +5,6 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
-import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torch_ldcrf.data.corpora import DEMO
@@ -49,16 +48,7 @@ def test_the_bilstm_learns(example, capsys):
     ]
 
 
-def test_the_encoder_trains_saves_and_loads(example, capsys, tmp_path):
-    module = example("encoder_tagger", "--steps", 12)
-    try:
-        fresh = module.new_tagger(module.ENCODER, ["O", "B-X", "I-X"], 2)
-    except OSError:
-        pytest.skip("cannot download the encoder")
-    assert 0.02 < fresh.head.transitions.std() < 0.1
-    fresh.save_pretrained(tmp_path / "fresh")
-    torch.testing.assert_close(
-        module.BertTagger.from_pretrained(tmp_path / "fresh").state_dict(), fresh.state_dict()
-    )
-    module.main()
-    assert float(capsys.readouterr().out.split()[-1]) > 50
+def test_the_encoder_learns_and_is_saved(example, capsys, tmp_path, encoders):
+    example("encoder_tagger", "--encoder", encoders["bert"], "--rate", 0.02).main()
+    assert float(capsys.readouterr().out.split()[-1]) > 30
+    assert json.loads((tmp_path / "config.json").read_text())["states_per_label"] == 2

@@ -29,7 +29,12 @@ def test_no_modules_import_each_other():
 
 
 def test_nothing_imports_the_command_or_the_drop_ins():
-    outer = ("torch_ldcrf.cli", "torch_ldcrf.compat", "torch_ldcrf.__main__")
+    outer = (
+        "torch_ldcrf.cli",
+        "torch_ldcrf.compat",
+        "torch_ldcrf.huggingface",
+        "torch_ldcrf.__main__",
+    )
     inner = [used for name in IMPORTS if not name.startswith(outer) for used in IMPORTS[name]]
     assert "torch_ldcrf.errors" in inner
     assert [used for used in inner if used.startswith(outer)] == []

@@ -85,6 +85,13 @@ OPTIMISERS = Choices(
     passive_aggressive="perceptron:PassiveAggressive",
 )
 
+ENCODER_MODES = Choices(
+    "encoder mode",
+    "features.encoders",
+    static="static:StaticVectors",
+    frozen="frozen:FrozenVectors",
+)
+
 BACKENDS = Choices(
     "LDCRF_BACKEND",
     "lattice.backends",

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from torch_ldcrf.choices import DECODERS, LABELLED_FORMATS, OPTIMISERS, SCHEMES
+from torch_ldcrf.choices import DECODERS, ENCODER_MODES, LABELLED_FORMATS, OPTIMISERS, SCHEMES
 from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import LabelRules
 
@@ -88,6 +88,9 @@ class ModelConfig(Section):
     min_count: Positive = 1
     min_support: Positive = 1
     state_min_count: Count = 5
+    encoder: Annotated[str, Field(min_length=1)] | None = None
+    encoder_mode: Annotated[str, _one_of(*ENCODER_MODES)] | None = None
+    encoder_revision: str | None = None
 
 
 class FeatureGroup(Section):

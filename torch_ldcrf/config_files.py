@@ -100,6 +100,8 @@ def _anchored(tree: Tree, folder: Path) -> Tree:
     for section, key in (name.split(".") for name in _PATHS):
         if tree.get(section, {}).get(key):
             tree[section][key] = anchor(tree[section][key])
+    if (encoder := tree.get("model", {}).get("encoder")) and os.path.isdir(anchor(encoder)):
+        tree["model"]["encoder"] = anchor(encoder)
     for name, path in tree.get("word_lists", {}).items():
         tree["word_lists"][name] = anchor(path)
     return tree

@@ -56,6 +56,7 @@ class Engine:
         self.design, self._batch_tokens = weights.design, weights.design.batch_tokens()
         self._holder: Weights | LDCRF = weights
         self._scorer: tuple[list[int], Scorer] | None = None
+        self._dense_weights: Array | None = None
         self._per_thread = threading.local()
 
     @property
@@ -127,6 +128,7 @@ class Engine:
         import torch
 
         module = self.module
+        self.extractor.run_encoder_on(module.device)
         for part, extra in self._pieces(block, emissions):
             with torch.no_grad():
                 batch = module.indexer.batch(self.extractor.extract(part), part.offsets)
@@ -146,9 +148,23 @@ class Engine:
                 for part, scores in self.tensors(block, emissions)
             )
         return (
-            (part, scorer.lattice(self.extractor.extract(part), part.offsets, extra))
+            (part, self._lattice(scorer, part, extra))
             for part, extra in self._pieces(block, emissions)
         )
+
+    def _lattice(self, scorer: Scorer, block: Sentences, emissions: Array | None) -> HostLattice:
+        lattice = scorer.lattice(self.extractor.extract_sparse(block), block.offsets, emissions)
+        if self.extractor.dense is not None:
+            lattice.arrays.emissions[:] += self._dense_scores(scorer, block)
+        return lattice
+
+    def _dense_scores(self, scorer: Scorer, block: Sentences) -> Array:
+        assert self.extractor.dense is not None
+        # Only a module's weights can change between calls.
+        if self._dense_weights is None or not isinstance(self._holder, Weights):
+            self._dense_weights = scorer.by_feature(self.extractor.dense_ids)
+        self.extractor.run_encoder_on("cpu")
+        return self.extractor.dense.scores(block, self._dense_weights)
 
     def problems(
         self,
@@ -209,9 +225,11 @@ class Engine:
             own.room, own.scratch = scorer.room(LONGEST), scorer.scratch()
             own.offsets = np.zeros(2, np.int64)
         bags = own.extractor.extract(sentence, len(self.layout.columns or ()))
-        bags = bags or self.extractor.extract(self.sentences([sentence]))
+        bags = bags or self.extractor.extract_sparse(self.sentences([sentence]))
         length = own.offsets[1] = len(sentence)
         scorer.fill(own.room, bags, 0, length, own.scratch)
+        if self.extractor.dense is not None:
+            own.room[0][:length] += self._dense_scores(scorer, self.sentences([sentence]))
         best = own.search.labels(scorer.score_arrays(own.room, own.offsets), length)
         return best and list(map(self.labels.spoken.__getitem__, best))
 

@@ -15,7 +15,7 @@ from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.files import Arrays, read_archive, write_archive
 from torch_ldcrf.sparse import storage
 
-FORMAT_VERSION = 3  # 1 cannot recode IOB1 labels, and 2 has no splitter and leaves out no columns
+FORMAT_VERSION = 4  # docs/formats.md says what each version adds
 RUN_MODEL = "model.safetensors"  # in a run's folder
 _OF_ONE_READING = ("max_unpacked_mb", "leaves_out", "is_labelled", "tokens")
 
@@ -53,11 +53,15 @@ def model_path(path: Path) -> Path:
     return path / RUN_MODEL if (path / RUN_MODEL).is_file() else path
 
 
-def read_model(path: Path) -> Engine:
+def read_model(path: Path, encoder: str | None = None) -> Engine:
     header, arrays = read_archive(path := model_path(path), "model", FORMAT_VERSION)
     try:
         engine = restored(header, arrays)
         engine.scorer()  # This checks the tables against the states.
+    except LDCRFError as error:
+        raise LDCRFError(f"{path}: {error}") from None
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise LDCRFError(f"{path}: the model file is damaged ({error})") from None
+    if engine.extractor.frozen is not None:
+        engine.extractor.frozen.place = encoder
     return engine

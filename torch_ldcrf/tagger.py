@@ -61,8 +61,15 @@ class Tagger:
         return cls(untrained(X, y, config, keys))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], device: str | torch.device = "cpu") -> Tagger:
-        engine = model_files.read_model(Path(path))
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        device: str | torch.device = "cpu",
+        *,
+        encoder: str | os.PathLike[str] | None = None,
+    ) -> Tagger:
+        """``encoder`` is where a frozen encoder is now, if not where training found it."""
+        engine = model_files.read_model(Path(path), None if encoder is None else os.fspath(encoder))
         if str(device) != "cpu":
             from torch_ldcrf.devices import usable_device
 
@@ -112,6 +119,7 @@ class Tagger:
 
         engine = self._engine
         blocks, rules = labelled_blocks(X, y, engine.layout, engine.rules())
+        engine.extractor.run_encoder_on(engine.module.device)
         constraints = engine.design.graph.constraints
         parts = [
             Part.of(block, engine.extractor.extract(block), engine.labels, rules, constraints)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from torch_ldcrf import __version__
-from torch_ldcrf.choices import DECODERS, FORMATS, LABELLED_FORMATS, SCHEMES
+from torch_ldcrf.choices import DECODERS, ENCODER_MODES, FORMATS, LABELLED_FORMATS, SCHEMES
 
 
 def _positive(text: str) -> int:
@@ -38,6 +38,8 @@ def _add_training_flags(parser: ArgumentParser) -> None:
         add(f"--{split}", action="extend", nargs="+", metavar="FILE", help=what)
     add("--out", metavar="DIR", help="default: a new folder under runs/")
     add("--template", metavar="FILE", help="a CRF++ or Wapiti template file")
+    add("--encoder", metavar="NAME_OR_FOLDER", help="a pretrained encoder, for word vectors")
+    add("--encoder-mode", choices=list(ENCODER_MODES), help="default: frozen; static is faster")
     add("--states", type=int, metavar="N", help="hidden states per label; 1 is the plain CRF")
     add("--l2", type=float, metavar="C", help="adds C times the squared weights to the summed loss")
     add("--max-iter", type=int, metavar="N", help="iterations or epochs at most")
@@ -87,6 +89,7 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
     )
     add("--threads", type=_positive, metavar="N")
     add("--device", default="cpu", metavar="D")
+    add("--encoder", metavar="FOLDER", help="where the model's encoder is now")
     _add_file_flags(parser, FORMATS)
 
 
@@ -147,6 +150,7 @@ def build_parser() -> ArgumentParser:
     add("files", nargs="*", metavar="FILE", help="data on which to describe the hidden states")
     add("--html", metavar="PAGE", help="write one self-contained page")
     add("--top", type=_positive, default=8, metavar="N", help="items per list")
+    add("--encoder", metavar="FOLDER", help="where the model's encoder is now")
     add("--dump", action="store_true", help="print every weight")
     add("--triggers", action="store_true", help="print every trigger with its gain")
     _add_file_flags(inspect, FORMATS)

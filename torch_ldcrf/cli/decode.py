@@ -69,7 +69,7 @@ def _answer(
 
 
 def run(arguments: Namespace) -> None:
-    tagger = Tagger.load(arguments.model, arguments.device)
+    tagger = Tagger.load(arguments.model, arguments.device, encoder=arguments.encoder)
     if arguments.threads:
         use_threads(arguments.threads)
     options = {

@@ -18,6 +18,8 @@ from torch_ldcrf.errors import LDCRFError
 
 _FLAGS = {
     "template": "model.template",
+    "encoder": "model.encoder",
+    "encoder_mode": "model.encoder_mode",
     "states": "model.states",
     "l2": "train.l2",
     "max_iter": "train.max_iter",

@@ -11,6 +11,8 @@ import numpy as np
 from torch_ldcrf.data.sentences import Attributes, Column, Sentences, is_missing
 from torch_ldcrf.data.text import composed
 from torch_ldcrf.features.bags import ONES, Bags, first_uses, stacked
+from torch_ldcrf.features.encoders.dense_inputs import DenseInputs
+from torch_ldcrf.features.encoders.frozen import FrozenVectors
 from torch_ldcrf.features.expansion import CUES, NO_ORIGINS, Cells, Program, expand, spell
 from torch_ldcrf.features.keys import KeyNumbers, Strings, hashed, joined, separated
 from torch_ldcrf.features.one_sentence import SentenceExtractor
@@ -38,6 +40,7 @@ class Extractor:
         word_lists: One phrase per line, under each list's name.
         scaling: For each view, what to subtract from a number and then divide it by.
         names: The vocabulary, as ``keys.joined`` packs it.
+        dense: Word vectors, whose components count as the features of one more template.
     """
 
     def __init__(
@@ -46,8 +49,9 @@ class Extractor:
         word_lists: Mapping[str, str] | None = None,
         scaling: Array | None = None,
         names: Array = _NO_TEXT,
+        dense: DenseInputs | None = None,
     ) -> None:
-        self.templates, self.word_lists = list(templates), dict(word_lists or {})
+        self.templates, self.word_lists, self.dense = list(templates), dict(word_lists or {}), dense
         self._program = Program(templates)
         views = self._program.views
         self._scaling = np.tile([0.0, 1.0], (len(views), 1)) if scaling is None else scaling
@@ -66,7 +70,21 @@ class Extractor:
 
     def takes_words_alone(self) -> bool:
         views = self._program.views
-        return bool(views) and all(view.column == 0 and not view.is_numeric for view in views)
+        reads_words = bool(views) or self.dense is not None
+        return reads_words and all(view.column == 0 and not view.is_numeric for view in views)
+
+    @property
+    def frozen(self) -> FrozenVectors | None:
+        source = None if self.dense is None else self.dense.source
+        return source if isinstance(source, FrozenVectors) else None
+
+    def run_encoder_on(self, device: object) -> None:
+        if self.frozen is not None:
+            self.frozen.device = device
+
+    @cached_property
+    def dense_ids(self) -> Array:
+        return self._find(self.dense.names() if self.dense else [])
 
     def ids_of(self, other: Extractor) -> Array:
         """Our id for each of the other's features, or -1."""
@@ -82,7 +100,7 @@ class Extractor:
         kept = np.zeros(len(self), bool)
         kept[features] = True
         text = text[np.repeat(kept, np.diff(np.flatnonzero(text == 0), prepend=-1))]
-        return Extractor(self.templates, self.word_lists, self._scaling, text)
+        return Extractor(self.templates, self.word_lists, self._scaling, text, self.dense)
 
     def standardise(self, blocks: Iterable[Sentences]) -> None:
         """Measure the mean and deviation of each view that ends in ``z``."""
@@ -103,6 +121,10 @@ class Extractor:
 
     def extract(self, block: Sentences) -> Bags:
         """Features that are not in the vocabulary have the id -1."""
+        bags = self.extract_sparse(block)
+        return bags if self.dense is None else self.dense.before(bags, block, self.dense_ids)
+
+    def extract_sparse(self, block: Sentences) -> Bags:
         if block.attributes is not None:
             return _attribute_bags(block.attributes, self._find(block.attributes.names.values))
         cells, pool = self._cells(block)
@@ -120,6 +142,15 @@ class Extractor:
 
     def learn(self, block: Sentences) -> Bags:
         """Like ``extract``, but new features join the vocabulary."""
+        if self.dense is None or not block.tokens:
+            return self._learn_sparse(block)
+        if not len(self):
+            self._names.append(text := joined(self.dense.names()))
+            self._vocabulary.add(hashed(text).keys)
+            self.template_of = np.full(len(self), len(self.templates), np.int32)
+        return self.dense.before(self._learn_sparse(block), block, self.dense_ids)
+
+    def _learn_sparse(self, block: Sentences) -> Bags:
         known = len(self)
         if block.attributes is not None:
             names = list(map(composed, block.attributes.names.values))
@@ -229,8 +260,9 @@ class Extractor:
         return self._matchers[view]
 
     def stored(self) -> tuple[dict[str, Any], Arrays]:
-        header = {"templates": self.templates, "word_lists": list(self.word_lists)}
-        return header, {
+        header: dict[str, Any] = {"templates": self.templates, "word_lists": list(self.word_lists)}
+        header["dense"], arrays = self.dense.stored() if self.dense else (None, {})
+        return header, arrays | {
             "features.names": np.concatenate(self._names),
             "features.scaling": self._scaling,
             "features.word_lists": joined(list(self.word_lists.values())),
@@ -242,7 +274,8 @@ class Extractor:
             zip(header["word_lists"], separated(arrays["features.word_lists"]), strict=True)
         )
         templates = [template_from_json(parts) for parts in header["templates"]]
-        return cls(templates, lists, arrays["features.scaling"], arrays["features.names"])
+        dense = DenseInputs.restored(header["dense"], arrays) if header.get("dense") else None
+        return cls(templates, lists, arrays["features.scaling"], arrays["features.names"], dense)
 
 
 def _attribute_bags(attributes: Attributes, ids: Array) -> Bags:

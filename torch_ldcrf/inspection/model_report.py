@@ -50,6 +50,10 @@ def _settings(engine: Engine, size: int) -> Section:
         ],
         ["columns", ", ".join(engine.layout.columns or ())],
     ]
+    if (dense := engine.extractor.dense) is not None:
+        name, revision, _ = dense.source.identity
+        inputs = f"{len(dense.names())} {dense.mode} inputs"
+        rows.append(["encoder", f"{name}{f' at {revision}' if revision else ''}: {inputs}"])
     for name in ("model", "train", "triggers", "decode"):
         if name in settings:
             rows.append([name, ", ".join(f"{k} = {v}" for k, v in settings[name].items())])

@@ -34,7 +34,8 @@ def named_weights(engine: Engine, top: int | None = None) -> Iterator[Weight]:
             shape, wiring = model.design.tables[scope], model.design.table_wiring(scope)
             rows, columns = np.divmod(shape.cells(), shape.width)
             owners = shape.features[rows]
-            if top is not None:
+            if top is not None:  # A word vector's component would tell a reader nothing.
+                places = places[~np.isin(owners[places], engine.extractor.dense_ids)]
                 places = places[_strongest_per_column(values[places], columns[places], top)]
         else:
             wiring, columns = model.design.transition_wiring(scope), model.design.transitions[scope]

@@ -21,6 +21,7 @@ from torch_ldcrf.nn.decode_op import Request, chain_decode, padded_problem
 from torch_ldcrf.nn.head_arguments import count_labels, label_names, read_constraints, state_counts
 from torch_ldcrf.nn.loss_op import chain_loss
 from torch_ldcrf.nn.onnx_viterbi import scripted_decode
+from torch_ldcrf.nn.unwritten import FilledWhenAsked
 
 _ONLY_BHP = (
     "TorchScript's tracing and ONNX take only decode(emissions, mask, decoder='bhp'). "
@@ -55,6 +56,8 @@ class LDCRFHead(nn.Module):
         allowed_end: Booleans, the labels that may come last, likewise.
     """
 
+    _is_hf_initialized = FilledWhenAsked()
+
     def __init__(
         self,
         num_labels: int | None = None,
@@ -76,15 +79,21 @@ class LDCRFHead(nn.Module):
         # The structure is a string, not buffers, so no loader or dtype cast can damage it.
         self._graph_key = graph.key
         self.states_per_label, self.num_states = graph.states_per_label, graph.num_states
-        self.transitions = nn.Parameter(torch.empty(self.num_states, self.num_states))
-        self.start_transitions = nn.Parameter(torch.empty(self.num_states))
-        self.end_transitions = nn.Parameter(torch.empty(self.num_states))
+        self.transitions = nn.Parameter(torch.zeros(self.num_states, self.num_states))
+        self.start_transitions = nn.Parameter(torch.zeros(self.num_states))
+        self.end_transitions = nn.Parameter(torch.zeros(self.num_states))
+        self._was_meta = self.transitions.is_meta
         self.reset_parameters()
 
     def reset_parameters(self) -> None:
         """Draw the transitions from U(-0.1, 0.1). Equal values would keep states identical."""
         for parameter in (self.start_transitions, self.end_transitions, self.transitions):
             nn.init.uniform_(parameter, -0.1, 0.1)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        if all(prefix + name in state_dict for name in self._parameters):
+            self._was_meta = False
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         return f"num_labels={self.num_labels}, num_states={self.num_states}"

@@ -111,6 +111,12 @@ class Scorer:
         for table in self._tables:
             _add_scores(bags, first, last, table, scratch, room[table.on_edges])
 
+    def by_feature(self, features: Array) -> Array:
+        """``[features, states]``: what each adds for a value of 1."""
+        room, bags = self.room(len(features)), Bags(np.arange(len(features) + 1), features)
+        self.fill(room, bags, 0, len(features), self.scratch())
+        return room[0]
+
     def score_arrays(self, room: tuple[Array, Array], offsets: Array) -> ScoreArrays:
         (seen, shared), now = self._seen, [segment.tobytes() for segment in self._transitions]
         if seen != now:

@@ -124,6 +124,8 @@ def with_automatic_settings(
     )
     train = _trainer(config.train, survey, is_text and survey.sentences >= 100, chain)
     online = train.algorithm == "adagrad"
+    if online and config.model.encoder and "dropout" not in config.train.model_fields_set:
+        train = train.but(dropout=0.5)  # The components of a vector repeat each other.
     model = config.model.by_default(
         bioes=chain and config.model.constraints and survey.scheme in RECODABLE and types <= 12,
         supported=not online or cells > 20_000_000,

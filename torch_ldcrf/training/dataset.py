@@ -20,6 +20,8 @@ from torch_ldcrf.training.store import Store
 from torch_ldcrf.training.workers import Workers
 
 _PIECE_TOKENS, _PART_TOKENS = 100_000, 500_000
+_DENSE_TOKENS = 70_000  # in a piece, and so a part: each has some hundred entries more
+_COUNTED_ENTRIES = 1 << 22
 log = logging.getLogger(__name__)
 
 
@@ -75,7 +77,7 @@ class Dataset:
     ) -> Dataset:
         """Fills the extractor's vocabulary. It comes out the same for any number of workers."""
         parts, numbers, firsts, first_sentences, sizes = [], [], [], [], []
-        for first, size, pieces in _shares(blocks, workers):
+        for first, size, pieces in _shares(blocks, workers, extractor.dense is not None):
             small = []
             for block, own in pieces:
                 known = len(extractor)
@@ -117,18 +119,23 @@ class Dataset:
     ) -> Dataset:
         own, squares = np.zeros(features, np.int64), np.zeros(features, np.float32)
         for _, ids, values in (part.bags for part in parts):
-            own += (here := np.bincount(ids, minlength=features))
-            squares += (
-                np.bincount(ids, values.astype(float) ** 2, features) if len(values) else here
-            )
+            step = max(_COUNTED_ENTRIES, 4 * features)
+            for run in (slice(first, first + step) for first in range(0, len(ids), step)):
+                own += (here := np.bincount(ids[run], minlength=features))
+                sizes = values[run].astype(float) ** 2
+                squares += np.bincount(ids[run], sizes, features) if len(values) else here
         tokens = round(workers.total(sum(len(part.labels) for part in parts)))
         totals = workers.summed(own), workers.summed(squares)
         return cls(parts, numbers, firsts, tokens, *totals, own, outside, store, workers)
 
-    def relabelled(self, blocks: Iterable[Sentences], coding: LabelCoding) -> Dataset:
+    def relabelled(
+        self, blocks: Iterable[Sentences], coding: LabelCoding, is_dense: bool
+    ) -> Dataset:
         """The same features with another set of labels."""
         parts = []
-        for part, (_, _, pieces) in zip(self.parts, _shares(blocks, self.workers), strict=True):
+        for part, (_, _, pieces) in zip(
+            self.parts, _shares(blocks, self.workers, is_dense), strict=True
+        ):
             small = [Part.of(block, Bags.empty(block.tokens), *coding) for block, _ in pieces]
             whole = Part.merged(small, len(coding.labels.inner))
             labels, sets = self.store.keep((whole.labels, whole.sets))
@@ -149,15 +156,18 @@ class Dataset:
 
 
 def _shares(
-    blocks: Iterable[Sentences], workers: Workers
+    blocks: Iterable[Sentences], workers: Workers, is_dense: bool
 ) -> Iterator[tuple[int, int, list[tuple[Sentences, Array]]]]:
     """For each part: its first sentence, its size, and this worker's pieces with their numbers."""
     pieces, first, done, tokens = list[tuple[Sentences, Array]](), 0, 0, 0
-    for block in (piece for whole in blocks for piece in whole.pieces(_PIECE_TOKENS)):
+    per_piece, per_part = (
+        (_DENSE_TOKENS, _DENSE_TOKENS // 2) if is_dense else (_PIECE_TOKENS, _PART_TOKENS)
+    )
+    for block in (piece for whole in blocks for piece in whole.pieces(per_piece)):
         own = np.arange((workers.rank - done) % workers.count, len(block), workers.count)
         pieces.append((block if workers.count == 1 else block.select(own), done + own))
         done, tokens = done + len(block), tokens + block.tokens
-        if tokens >= _PART_TOKENS:
+        if tokens >= per_part:
             yield first, done - first, pieces
             pieces, first, tokens = [], done, 0
     if pieces:

@@ -18,7 +18,7 @@ _DIRECTIONS = {"both": ["<", ">"], "before": ["<"], "after": [">"], "none": ["<>
 
 class FeaturePlan(NamedTuple):
     templates: list[Template]
-    cutoffs: Array  # [templates, scopes]; attributes, which have no template, use one row
+    cutoffs: Array  # [templates, scopes], and a last row for attributes or word vectors
     proposes_triggers: Array  # [templates]: its features count only once they are selected
     transitions: str
     word_lists: dict[str, str]
@@ -58,7 +58,13 @@ def trigger_texts(triggers: TriggerConfig, word: str) -> list[str]:
 def plan_features(config: Config, layout: Layout) -> FeaturePlan:
     names = Names(layout.columns or (), config.patterns, list(config.word_lists))
     plain, transitions = FeatureGroup(templates=[]), config.model.transitions
+    if config.model.encoder is None and (
+        config.model.encoder_mode or config.model.encoder_revision
+    ):
+        raise LDCRFError("model.encoder_mode and encoder_revision need an encoder: pass --encoder")
     if layout.format == "crfsuite":
+        if config.model.encoder:
+            raise LDCRFError("an encoder needs words, and this data has ready-made features")
         if config.model.template or config.triggers or any(g.templates for g in config.features):
             raise LDCRFError(
                 "data in CRFsuite's format brings its own features, and takes no templates"
@@ -83,10 +89,11 @@ def plan_features(config: Config, layout: Layout) -> FeaturePlan:
     local = len(rows)
     for text in trigger_texts(config.triggers, names.columns[0]) if config.triggers else ():
         rows += [(t, _cutoffs(plain.but(label=1), config)) for t in parse_template(text, names)]
+    dense = [_cutoffs(plain.but(label=1), config)] * (config.model.encoder is not None)
     return FeaturePlan(
         [template for template, _ in rows],
-        np.array([row for _, row in rows], np.int64).reshape(-1, len(SCOPES)),
-        np.arange(len(rows)) >= local,
+        np.array([row for _, row in rows] + dense, np.int64).reshape(-1, len(SCOPES)),
+        np.array([i >= local for i in range(len(rows))] + [False] * len(dense), bool),
         transitions,
         {name: read_text(path) for name, path in config.word_lists.items()},
     )

@@ -2,8 +2,9 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -32,9 +33,31 @@ class Monitor:
     def report(self, step: Step) -> None:
         pass
 
+    @contextmanager
+    def encoding(self, tokens: int) -> Iterator[Callable[[int], object]]:
+        """Yields a function that counts the tokens that an encoder has read."""
+        yield lambda count: None
+
 
 class ConsoleMonitor(Monitor):
     """A progress bar on a terminal, and plain lines in a log."""
+
+    @contextmanager
+    def encoding(self, tokens: int) -> Iterator[Callable[[int], object]]:
+        if sys.stderr.isatty():
+            from rich import console, progress
+
+            with progress.Progress(console=console.Console(stderr=True)) as bar:
+                yield partial(bar.advance, bar.add_task("encoding", total=tokens))
+            return
+        done = 0
+
+        def advance(count: int) -> None:
+            nonlocal done
+            if 10 * done // tokens < 10 * (done := done + count) // tokens:
+                show(f"encoding: {done:,} of {tokens:,} tokens")
+
+        yield advance
 
     @contextmanager
     def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:

@@ -30,6 +30,7 @@ from torch_ldcrf.sparse.design import Weights
 from torch_ldcrf.training.automatic import describe_choices, leaves_choices, with_automatic_settings
 from torch_ldcrf.training.checkpoints import Checkpoints
 from torch_ldcrf.training.dataset import Dataset, LabelCoding
+from torch_ldcrf.training.encoders import Encoders
 from torch_ldcrf.training.feature_plan import plan_features
 from torch_ldcrf.training.inputs import Inputs
 from torch_ldcrf.training.loop import Outcome, fit
@@ -65,6 +66,7 @@ class Training:
     layout: Layout
     dev: Iterable[Sentences] | None = None
     workers: Workers = field(default_factory=Workers)
+    encoders: Encoders = field(default_factory=Encoders)
 
     def __post_init__(self) -> None:
         data, self._rules = self.config.data, self.config.data.rules()
@@ -99,10 +101,9 @@ class Training:
 
     @cached_property
     def _featurised(self) -> tuple[Extractor, Dataset]:
-        extractor, store = (
-            Extractor(self.plan.templates, self.plan.word_lists),
-            Store(self.config.train.cache_dir),
-        )
+        dense = self.encoders.dense_inputs(self.config, self.blocks, self.dev or (), self.workers)
+        extractor = Extractor(self.plan.templates, self.plan.word_lists, dense=dense)
+        store = Store(self.config.train.cache_dir)
         extractor.standardise(self.blocks)
         return extractor, Dataset.encode(self.blocks, extractor, self._coding, store, self.workers)
 
@@ -120,7 +121,10 @@ class Training:
         chosen = choose_by_trials(self.config, given, sample) if self.workers.rank == 0 else None
         self._adopt(self.workers.gather(chosen)[0] or self.config)
         if self._labels is not before:
-            self._featurised = extractor, data.relabelled(self.blocks, self._coding)
+            self._featurised = (
+                extractor,
+                data.relabelled(self.blocks, self._coding, extractor.dense is not None),
+            )
 
     def start(self, optimises: bool = True) -> tuple[Engine, Dataset]:
         """The model at its starting weights, on the device, and the data as features."""

@@ -11,6 +11,7 @@ from torch_ldcrf.devices import usable_device
 from torch_ldcrf.errors import LDCRFError, naming_a_full_device
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.tagger import Labels, Tagger
+from torch_ldcrf.training.encoders import Encoders
 from torch_ldcrf.training.inputs import Inputs
 from torch_ldcrf.training.loop import INTERRUPTED
 from torch_ldcrf.training.monitor import ConsoleMonitor, Monitor
@@ -82,7 +83,8 @@ def _run(inputs: Inputs, folder: RunFolder | None, monitor: Monitor, workers: Wo
         share, as_fold=folder is not None and folder.held_out_a_fold(whole, share)
     )
     config = config if folder is None else folder.as_chosen_before(config, whole.layout)
-    training = Training(config, splits.train, splits.layout, splits.dev, workers)
+    encoders = Encoders(monitor.encoding)
+    training = Training(config, splits.train, splits.layout, splits.dev, workers, encoders)
     training.settle()
     if folder is not None:
         monitor, checkpoints = folder.open(training, monitor, writes)
@@ -101,6 +103,7 @@ def _run(inputs: Inputs, folder: RunFolder | None, monitor: Monitor, workers: Wo
             log.info(f"{name}: " + "  ".join(f"{k} {v:.2f}" for k, v in metrics[name].items()))
     if folder is not None and writes:
         folder.close(metrics, finished)
+    encoders.forget()
     if not finished:
         raise Interrupted
     return Tagger(engine, metrics)

@@ -53,7 +53,7 @@ def _alternatives(config: Config, sample: Sample) -> Iterator[tuple[str, str, An
     if config.train.miss_cost > 1:
         yield "train", "miss_cost", 0.0
     yield "train", "l2", 0.3
-    yield "train", "dropout", 0.5
+    yield "train", "dropout", 0.25 if config.model.encoder else 0.5
     if len(sample.survey.counts) <= _MOST_LABELS_WITH_STATES:
         yield "model", "states", 2
     else:
@@ -134,7 +134,10 @@ def _best_decoding(trial: Trial, config: Config, given: Config) -> Config:
     results = [trial.result(config.train.final_scale, threshold) for threshold in _THRESHOLDS]
     best = int(np.argmax([result.f1 for result in results]))
     gain = _Gain.of(results[best], exact)
-    if gain.judge(f"decoder = span, threshold = {_THRESHOLDS[best]}", gain.is_clear):
+    # Whoever waits for an encoder will also wait for the slower decoder.
+    kept = gain.is_clear or (config.model.encoder is not None and gain.points > gain.error / 2)
+    reason = "it is better" * (kept and not gain.is_clear)
+    if gain.judge(f"decoder = span, threshold = {_THRESHOLDS[best]}", kept, reason):
         config = _with(config, "decode", decoder="span", threshold=_THRESHOLDS[best])
     return config
 

@@ -13,6 +13,7 @@ from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import Tree, as_toml, changed, validated
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.files import write_text
+from torch_ldcrf.training.encoders import Encoders
 from torch_ldcrf.training.events import Events
 from torch_ldcrf.training.run_folder import data_digest
 from torch_ldcrf.training.splits import Splits
@@ -69,7 +70,7 @@ def tune_into(
     """Yields each trial. Without dev data or folds, a fifth of the data is held out."""
     points, base = list(search.points()), search.config({})
     configs = [search.config(point) for point in points]
-    files: dict[str, Splits] = {}
+    files, encoders = dict[str, Splits](), Encoders()
 
     def data_of(config: Config) -> Splits:
         """Read again only for a trial that searches over which files to read, or how."""
@@ -91,7 +92,7 @@ def tune_into(
             if splits.dev is None and not search.folds:
                 config = config.but(data=config.data.but(dev_share=0.2))
             scores = mean_scores(
-                [fold.scores for fold in validate(config, data_of(config), search.folds)]
+                [fold.scores for fold in validate(config, data_of(config), search.folds, encoders)]
             )
             trials.append(
                 trial := {"settings": point, "scores": scores, "seconds": time.monotonic() - began}

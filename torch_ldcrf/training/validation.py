@@ -14,6 +14,7 @@ from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.files import write_text
+from torch_ldcrf.training.encoders import Encoders
 from torch_ldcrf.training.pipeline import Training
 from torch_ldcrf.training.splits import Splits, fold_of, read_files
 from torch_ldcrf.training.workers import Workers, using_threads
@@ -29,10 +30,12 @@ def read_without_test(config: Config) -> Splits:
     return read_files(config.but(data=config.data.but(test=[])))
 
 
-def validate(config: Config, whole: Splits, folds: int | None) -> Iterator[Fold]:
+def validate(
+    config: Config, whole: Splits, folds: int | None, encoders: Encoders | None = None
+) -> Iterator[Fold]:
     """Features, triggers and all else come from the training side alone."""
     workers = Workers(device=usable_device(config.train.device))
-    splits = whole.holding_out(config.data.dev_share)
+    splits, encoders = whole.holding_out(config.data.dev_share), encoders or Encoders()
     if folds is None and splits.dev is None:
         raise LDCRFError("there is nothing to score on: pass --dev or --folds")
     for fold in range(folds or 1):
@@ -41,7 +44,9 @@ def validate(config: Config, whole: Splits, folds: int | None) -> Iterator[Fold]
         )
         dev, blocks = splits.dev if config.train.patience else None, list(held_out)
         with using_threads(config.train.threads):
-            engine = Training(config, train, splits.layout, dev, workers).run().engine
+            training = Training(config, train, splits.layout, dev, workers, encoders)
+            encoders.dense_inputs(config, train, blocks, workers)  # to keep the held-out ones too
+            engine = training.run().engine
             scores = score(engine, blocks, config.data.rules()).scores()
         yield Fold(engine, blocks, scores)
 

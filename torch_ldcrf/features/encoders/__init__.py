@@ -1,0 +1,1 @@
+"""Word vectors from pretrained encoders, as dense inputs beside the sparse features."""
