@@ -104,6 +104,25 @@ def test_a_model_without_a_splitter_takes_raw_text():
     assert [entity.text for entity in found[0]] == ["a b", "c", "e"]
 
 
+@pytest.mark.parametrize(
+    ("mode", "expected"), [("static", [-0.0656, -0.0697]), ("frozen", [-0.0701, -0.0574])]
+)
+def test_a_model_with_word_vectors_gives_the_answers_it_gave(mode, expected):
+    tagger = Tagger.load(STORED / f"model-v4-{mode}.safetensors", encoder=STORED / "encoder")
+    found = tagger.log_prob([["a", "bb", "c"], ["c", "ab"]], [["B-X", "I-X", "O"], ["O", "B-X"]])
+    assert found == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_saved_hugging_face_model_gives_the_loss_it_gave():
+    from torch_ldcrf.huggingface import LDCRFForTokenClassification
+
+    model = LDCRFForTokenClassification.from_pretrained(STORED / "huggingface-v1")
+    ids, starts = torch.tensor([[2, 5, 9, 6, 3]]), torch.tensor([[0, 1, 0, 1, 0]]).bool()
+    loss = model(ids, labels=torch.tensor([[-100, 1, -100, 2, -100]])).loss
+    assert loss.item() == pytest.approx(0.8027, abs=1e-3)
+    assert torch.equal(model.emissions(input_ids=ids)[1], starts)
+
+
 def test_a_run_with_no_settings_resumes_with_those_that_were_chosen_then(ldcrf):
     shutil.copytree(STORED / "run-v1", "run")
     Path("train.txt").write_text("a B-X\nb I-X\nc O\n\nc O\nb B-X\n\n" * 60)

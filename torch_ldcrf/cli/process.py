@@ -17,7 +17,8 @@ def tune_process() -> None:
     sys.stderr.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
     # Importing torch makes a million objects, which the collector would walk again and again.
     gc.set_threshold(500_000, 20, 100)
-    atexit.register(gc.freeze)
+    # Triton's bindings would report at length the objects that are then never freed.
+    atexit.register(lambda: "triton" in sys.modules or gc.freeze())
     # glibc would hand each iteration's arrays back to the system, and then fault them in again.
     with suppress(OSError, AttributeError, TypeError):
         mallopt = ctypes.CDLL(None).mallopt
