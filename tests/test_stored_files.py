@@ -113,6 +113,11 @@ def test_a_model_with_word_vectors_gives_the_answers_it_gave(mode, expected):
     assert found == pytest.approx(expected, abs=1e-3)
 
 
+def test_a_model_from_wapiti_keeps_its_view_of_bytes_and_borders():
+    tagger, words = Tagger.load(STORED / "model-v5.safetensors"), [("É", "DT"), ("café", "NN")]
+    assert tagger.log_prob([words], [["B-NP", "I-NP"]]) == pytest.approx([-0.0614], abs=1e-4)
+
+
 def test_a_saved_hugging_face_model_gives_the_loss_it_gave():
     from torch_ldcrf.huggingface import LDCRFForTokenClassification
 

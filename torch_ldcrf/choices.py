@@ -69,6 +69,9 @@ LABELLED_FORMATS = {
 }
 FORMATS = Choices("format", "data.formats", **LABELLED_FORMATS, text="plain")
 
+FOREIGN_MODELS = Choices("tool", "interchange", crfsuite="crfsuite", crfpp="crfpp", wapiti="wapiti")
+MODEL_FORMATS = ("ldcrf", "crfsuite")  # that can be written
+
 OPTIMISERS = Choices(
     "algorithm",
     "training.optimisers",

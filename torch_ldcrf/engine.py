@@ -17,11 +17,12 @@ from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import LabelRules, LabelSet
 from torch_ldcrf.data.schemes import TagScheme
 from torch_ldcrf.data.sentences import Column, Sentences
-from torch_ldcrf.data.tokens import Token, sentences_from
+from torch_ldcrf.data.tokens import Token, flat_tokens, sentences_from
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.decoding.ready import ReadySearch
 from torch_ldcrf.decoding.span import Chunk, chunks_by_sequence
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.features.dict_walker import Walker
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.features.one_sentence import LONGEST
 from torch_ldcrf.lattice.host.arrays import Sweep
@@ -116,7 +117,12 @@ class Engine:
         return name or own, settings
 
     def sentences(self, texts: Texts | Sentences) -> Sentences:
-        return texts if isinstance(texts, Sentences) else sentences_from(texts, self.layout.inputs)
+        if isinstance(texts, Sentences):
+            return texts
+        if self.layout.inputs is not None:
+            return sentences_from(texts, self.layout.inputs)
+        tokens, blank = flat_tokens(texts)
+        return replace(blank, attributes=Walker().spelled(tokens, lambda: blank).attributes())
 
     def spell(self, block: Sentences, labels: Array) -> list[list[str]]:
         return block.split(Column(self.labels.spoken, labels).strings())

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from torch_ldcrf.choices import MODEL_FORMATS
 from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import LabelSet
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.engine import Engine
-from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.features.extractor import Extractor
-from torch_ldcrf.files import Arrays, read_archive, write_archive
+from torch_ldcrf.files import Arrays, read_archive, replacing, write_archive
+from torch_ldcrf.interchange import crfsuite, read_foreign
 from torch_ldcrf.sparse import storage
 
-FORMAT_VERSION = 4  # docs/formats.md says what each version adds
+FORMAT_VERSION = 5  # docs/formats.md says what each version adds
 RUN_MODEL = "model.safetensors"  # in a run's folder
 _OF_ONE_READING = ("max_unpacked_mb", "leaves_out", "is_labelled", "tokens")
 
@@ -41,11 +43,17 @@ def restored(header: dict[str, Any], arrays: Arrays) -> Engine:
     return Engine(extractor, weights, labels, layout, header["about"])
 
 
-def write_model(path: Path, engine: Engine) -> None:
+def write_model(path: Path, engine: Engine, format: str = "ldcrf") -> None:
+    if format not in MODEL_FORMATS:
+        raise LDCRFError(f"unknown model format {format!r}. {suggest(str(format), MODEL_FORMATS)}")
     header, arrays = stored(engine)
     if not np.isfinite(arrays["weights"]).all():
         raise LDCRFError(f"{path}: not written, because some weights are not finite")
-    write_archive(path, "model", FORMAT_VERSION, header, arrays)
+    if format == "ldcrf":
+        return write_archive(path, "model", FORMAT_VERSION, header, arrays)
+    data = crfsuite.exported(engine).pack()
+    with replacing(path) as partial:
+        partial.write_bytes(data)
 
 
 def model_path(path: Path) -> Path:
@@ -53,8 +61,11 @@ def model_path(path: Path) -> Path:
     return path / RUN_MODEL if (path / RUN_MODEL).is_file() else path
 
 
-def read_model(path: Path, encoder: str | None = None) -> Engine:
-    header, arrays = read_archive(path := model_path(path), "model", FORMAT_VERSION)
+def read_model(path: Path, encoder: str | None = None, encoding: str | None = None) -> Engine:
+    """``encoding`` is that of the text in another tool's model."""
+    if (path := model_path(path)).is_file() and (foreign := read_foreign(path, encoding)):
+        return foreign
+    header, arrays = read_archive(path, "model", FORMAT_VERSION)
     try:
         engine = restored(header, arrays)
         engine.scorer()  # This checks the tables against the states.

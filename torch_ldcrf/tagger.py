@@ -67,18 +67,25 @@ class Tagger:
         device: str | torch.device = "cpu",
         *,
         encoder: str | os.PathLike[str] | None = None,
+        encoding: str | None = None,
     ) -> Tagger:
-        """``encoder`` is where a frozen encoder is now, if not where training found it."""
-        engine = model_files.read_model(Path(path), None if encoder is None else os.fspath(encoder))
+        """Open a model of ours, or one of CRFsuite, CRF++ or Wapiti.
+
+        Args:
+            encoder: Where a frozen encoder is now, if not where training found it.
+            encoding: Of the text that another tool trained on, if not UTF-8.
+        """
+        place = None if encoder is None else os.fspath(encoder)
+        engine = model_files.read_model(Path(path), place, encoding)
         if str(device) != "cpu":
             from torch_ldcrf.devices import usable_device
 
             engine.module.to(usable_device(device))
         return cls(engine)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the parameters as they are now, in float32."""
-        model_files.write_model(Path(path), self._engine)
+    def save(self, path: str | os.PathLike[str], format: str = "ldcrf") -> None:
+        """Write the parameters as they are now, in float32. The other format is ``crfsuite``."""
+        model_files.write_model(Path(path), self._engine, format)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, model_files.stored(self._engine)

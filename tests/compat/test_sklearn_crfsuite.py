@@ -1,7 +1,12 @@
+import os
 import pickle
+import subprocess
+import sys
+import weakref
 
 import joblib
 import numpy as np
+import pycrfsuite
 import pytest
 import sklearn_crfsuite as peer
 from corpora_for_tests import demo_rows, labels
@@ -9,6 +14,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 
+from torch_ldcrf import Tagger
 from torch_ldcrf.compat.sklearn_crfsuite import CRF, metrics, scorers
 
 
@@ -67,7 +73,7 @@ def test_min_freq_keeps_the_same_features():
 
 @pytest.mark.parametrize(
     "arguments",
-    [{"algorithm": a} for a in ("l2sgd", "ap", "pa")]
+    [{"algorithm": a} for a in ("l2sgd", "ap", "pa", "arow")]
     + [{"states_per_label": 2, "decoder": "span"}],
     ids=str,
 )
@@ -75,10 +81,11 @@ def test_other_trainers_learn(arguments):
     assert CRF(max_iterations=10, **arguments).fit(X, Y).score(X_TEST, Y_TEST) > 0.9
 
 
-def test_vectors_as_values():
+@pytest.mark.parametrize("kind", [np.array, list])
+def test_vectors_as_values(kind):
     vectors = np.random.default_rng(0).normal(size=(40, 5, 3))
     x, y = (
-        [[{"v": v} for v in row] for row in vectors],
+        [[{"v": kind(v)} for v in row] for row in vectors],
         [["ab"[int(v[1] > 0)] for v in row] for row in vectors],
     )
     crf = CRF(c2=0.01).fit(x, y)
@@ -105,9 +112,9 @@ def test_scikit_learn_can_copy_search_and_store_it(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "arguments",
     [
-        {"algorithm": "arow"},
+        {"algorithm": "sgd"},
         {"algorithm": "ap", "c1": 1},
-        {"linesearch": "Backtracking"},
+        {"linesearch": "Guess"},
         {"gamma": 1.0},
         {"c2": -1},
     ],
@@ -116,6 +123,97 @@ def test_scikit_learn_can_copy_search_and_store_it(tmp_path, monkeypatch):
 def test_what_is_not_supported_raises(arguments):
     with pytest.raises(ValueError, match=r"not supported|greater"):
         CRF(**arguments).fit(X, Y)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    return CRF(max_iterations=15).fit(X, Y, X_TEST, Y_TEST)
+
+
+def test_generators_are_never_held_whole():
+    class Token(dict):
+        __hash__ = object.__hash__
+        __eq__ = object.__eq__
+
+    alive, most = weakref.WeakSet(), []
+
+    def lazily():
+        for row in X:
+            alive.update(tokens := list(map(Token, row)))
+            most.append(len(alive))
+            yield tokens
+
+    crf = CRF(max_iterations=5).fit(lazily(), iter(Y))
+    assert crf.predict(lazily()).tolist() == crf.predict(X).tolist()
+    assert max(most) <= 3 * max(map(len, X))
+
+
+def test_equal_lengths_give_a_matrix_whose_rows_are_lists(fitted):
+    found = fitted.predict([X[0][:3], pycrfsuite.ItemSequence(X[1][:3])])
+    assert found[:, 1].tolist() == [Y[0][1], Y[1][1]]
+    assert list(found) == [found[0], found[-1]] == [Y[0][:3], Y[1][:3]]
+    assert (found == [Y[0][:3], Y[1][:3]]).all(1).tolist() == [True, True]
+    assert pickle.loads(pickle.dumps(found)).shape == (2, 3)
+
+
+def test_the_tagger_answers_in_both_ways(fitted):
+    ours, theirs = fitted.tagger_, pycrfsuite.Tagger()
+    theirs.open(fitted.modelfile.name)
+    assert isinstance(ours, Tagger)
+    assert (ours.labels(), ours.labels) == (theirs.labels(), sorted(theirs.labels()))
+    assert ours.tag(X_TEST) == list(map(theirs.tag, X_TEST))
+    for xseq in ([["pos:DT"], ["pos:NN"]], X_TEST[0]):
+        assert ours.tag(xseq) == theirs.tag(xseq) == ours.tag()
+    assert ours.marginal("O", 1) == pytest.approx(theirs.marginal("O", 1), abs=1e-5)
+    assert ours.probability(Y_TEST[0]) == pytest.approx(theirs.probability(Y_TEST[0]), abs=1e-5)
+    assert ours.info().transitions == theirs.info().transitions
+    assert fitted.size_ == os.path.getsize(fitted.modelfile.name)
+
+
+def test_the_log_survives_pickling_and_the_temporary_file_goes(fitted):
+    copy = pickle.loads(pickle.dumps(fitted))
+    assert len(copy.training_log_.iterations) == copy.n_iter_ == 15
+    accuracy = copy.training_log_.last_iteration["item_accuracy_float"]
+    assert accuracy == pytest.approx(copy.score(X_TEST, Y_TEST))
+    name = copy.modelfile.name
+    assert name != fitted.modelfile.name
+    del copy
+    assert not os.path.exists(name)
+
+
+@pytest.mark.parametrize(("states", "start"), [(1, True), (2, False)])
+def test_model_filename_has_crfsuites_format_if_it_can(tmp_path, states, start):
+    crf = CRF(model_filename=tmp_path / "m", states_per_label=states, max_iterations=9).fit(X, Y)
+    assert (tmp_path / "m").read_bytes().startswith(b"lCRF") == start
+    other = CRF(model_filename=tmp_path / "m")
+    assert (other.classes_, list(other.predict(X))) == (crf.classes_, list(crf.predict(X)))
+
+
+def test_other_trainer_classes_and_verbose(capsys):
+    crf = CRF(trainer_cls=pycrfsuite.Trainer, max_iterations=9).fit(X, Y)
+    assert list(crf.predict(X)) == list(peer.CRF(max_iterations=9).fit(X, Y).predict(X))
+    CRF(verbose=True, max_iterations=2).fit(X, Y, X_TEST, Y_TEST)
+    out = capsys.readouterr().out
+    assert "Iter 2" in out
+    assert "Support" in out
+
+
+@pytest.mark.parametrize("without_original", [False, True])
+def test_eli5_explains_the_weights(fitted, without_original):
+    code = f"""
+import importlib.machinery, pickle, sys
+if {without_original}:
+    find = importlib.machinery.PathFinder.find_spec
+    hidden = lambda name, *rest: None if name == "sklearn_crfsuite" else find(name, *rest)
+    importlib.machinery.PathFinder.find_spec = hidden
+crf = pickle.load(sys.stdin.buffer)
+import eli5
+print(eli5.format_as_text(eli5.explain_weights(crf)))
+"""
+    done = subprocess.run(
+        [sys.executable, "-c", code], input=pickle.dumps(fitted), capture_output=True
+    )
+    assert b"y='B-NP' top features" in done.stdout, done.stderr
 
 
 def test_metrics():

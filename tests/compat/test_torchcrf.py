@@ -26,3 +26,18 @@ def test_hidden_states_and_bad_arguments():
     assert set(layer.decode(torch.randn(50, 1, 6))[0]) == {0, 1, 2}
     with pytest.raises(ValueError, match="reduction"):
         layer(torch.randn(5, 1, 6), torch.zeros(5, 1).long(), reduction="median")
+
+
+@pytest.mark.parametrize("batch_first", [False, True])
+def test_errors_use_the_callers_names_and_axes(batch_first):
+    layer, emissions, tags = CRF(3, batch_first), torch.randn(5, 2, 3), torch.zeros(5, 2).long()
+    axes = "batch_size, seq_length" if batch_first else "seq_length, batch_size"
+    with pytest.raises(ValueError, match=rf"and tags must match, got .5, 2. and .2, 5.*{axes}"):
+        layer(emissions, tags.T)
+    with pytest.raises(ValueError, match=r"and mask must match, got .5, 2. and .5,"):
+        layer.decode(emissions, torch.ones(5).bool())
+    with pytest.raises(ValueError, match=f"emissions is 3, got 2.*{axes}, num_tags"):
+        layer.decode(emissions[..., :2])
+    tags[4, 1] = 7
+    with pytest.raises(ValueError, match=r"tags\[4, 1\]: tag 7 is not in"):
+        layer(emissions, tags)

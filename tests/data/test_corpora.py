@@ -35,7 +35,15 @@ def test_a_corpus_is_downloaded_once(served, tmp_path, monkeypatch):
     assert corpus_file("conll2000", "train.txt").is_file()
 
 
+def test_a_failed_download_is_tried_again(served, tmp_path, monkeypatch):
+    monkeypatch.setitem(DOWNLOADS, "conll2000.zip", served)
+    away = (tmp_path / "c.zip").rename(tmp_path / "away")
+    monkeypatch.setattr("time.sleep", lambda _: away.rename(tmp_path / "c.zip"))
+    assert corpus_file("conll2000", "train.txt").read_text() == "a DT B-NP\n"
+
+
 def test_a_wrong_checksum_is_refused(served, monkeypatch):
+    monkeypatch.setattr("time.sleep", lambda _: None)
     monkeypatch.setitem(DOWNLOADS, "conll2000.zip", served._replace(sha256="0" * 64))
     with pytest.raises(LDCRFError, match="checksum"):
         corpus_file("conll2000", "train.txt")

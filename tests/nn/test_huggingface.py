@@ -96,6 +96,16 @@ def test_marks_inside_words_are_known_after_training(encoders, kind):
     assert torch.equal(model.eval().emissions(**inputs)[1], labels != -100)
 
 
+def test_a_mark_can_join_some_words_and_not_others(encoders):
+    model, tokenizer = load(encoders["bert"])
+    inputs, labels = batch(
+        tokenizer, [(["a,b", "ferry", ",", "the", "ferry", ",", "b,a"], [2] * 7)]
+    )
+    for _ in range(5):
+        model.train()(**inputs, labels=labels)
+    assert torch.equal(model.eval().emissions(**inputs)[1], labels != -100)
+
+
 def test_logits_carry_gradients_to_a_callers_own_loss(encoders):
     model, tokenizer = load(encoders["bert"])
     inputs, labels = batch(tokenizer)

@@ -5,7 +5,14 @@ from collections.abc import Iterable
 from typing import Any
 
 from torch_ldcrf import __version__
-from torch_ldcrf.choices import DECODERS, ENCODER_MODES, FORMATS, LABELLED_FORMATS, SCHEMES
+from torch_ldcrf.choices import (
+    DECODERS,
+    ENCODER_MODES,
+    FORMATS,
+    LABELLED_FORMATS,
+    MODEL_FORMATS,
+    SCHEMES,
+)
 
 
 def _positive(text: str) -> int:
@@ -56,7 +63,11 @@ def _add_training_flags(parser: ArgumentParser) -> None:
 
 def _add_decoding_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", metavar="MODEL", help="a model file, or a run's folder")
+    add(
+        "model",
+        metavar="MODEL",
+        help="a run's folder, or a model: also CRFsuite's, CRF++'s or Wapiti's",
+    )
     add("files", nargs="*", default=["-"], metavar="FILE", help="default: standard input")
     add(
         "--decoder",
@@ -154,6 +165,14 @@ def build_parser() -> ArgumentParser:
     add("--dump", action="store_true", help="print every weight")
     add("--triggers", action="store_true", help="print every trigger with its gain")
     _add_file_flags(inspect, FORMATS)
+    add = verb(
+        "convert", "write another tool's model in our format, or ours in CRFsuite's"
+    ).add_argument
+    add("model", metavar="MODEL")
+    add("out", metavar="OUT")
+    add("--format", choices=MODEL_FORMATS, help="default: crfsuite if OUT has that suffix")
+    add("--encoding", metavar="NAME", help="of the text that the other tool trained on")
+    add("--overwrite", action="store_true", help="replace OUT")
     check = verb("check", "compare this machine's backends with the reference, and time them")
     check.add_argument("--device", metavar="D", help="default: cuda if there is a GPU")
     return parser

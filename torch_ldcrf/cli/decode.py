@@ -69,7 +69,9 @@ def _answer(
 
 
 def run(arguments: Namespace) -> None:
-    tagger = Tagger.load(arguments.model, arguments.device, encoder=arguments.encoder)
+    tagger = Tagger.load(
+        arguments.model, arguments.device, encoder=arguments.encoder, encoding=arguments.encoding
+    )
     if arguments.threads:
         use_threads(arguments.threads)
     options = {

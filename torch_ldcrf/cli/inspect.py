@@ -36,7 +36,9 @@ def _as_text(section: Section) -> str:
 
 
 def run(arguments: Namespace) -> None:
-    engine = read_model(path := model_path(Path(arguments.model)), arguments.encoder)
+    engine = read_model(
+        path := model_path(Path(arguments.model)), arguments.encoder, arguments.encoding
+    )
     if arguments.triggers:
         return write_results(
             "".join(f"{gain:.6g}\t{printable(name)}\n" for name, gain in engine.about["triggers"])

@@ -10,6 +10,11 @@ from contextlib import suppress
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
+def _skip_last_collection() -> None:
+    if "triton" not in sys.modules:  # Its bindings would list the objects that are never freed.
+        gc.freeze()
+
+
 def tune_process() -> None:
     if sys.getfilesystemencoding() == "ascii":  # Paths with other letters could not be opened.
         os.execv(sys.executable, [sys.executable, "-X", "utf8", *sys.orig_argv[1:]])
@@ -17,8 +22,7 @@ def tune_process() -> None:
     sys.stderr.reconfigure(encoding="utf-8", errors="backslashreplace")  # type: ignore[union-attr]
     # Importing torch makes a million objects, which the collector would walk again and again.
     gc.set_threshold(500_000, 20, 100)
-    # Triton's bindings would report at length the objects that are then never freed.
-    atexit.register(lambda: "triton" in sys.modules or gc.freeze())
+    atexit.register(_skip_last_collection)
     # glibc would hand each iteration's arrays back to the system, and then fault them in again.
     with suppress(OSError, AttributeError, TypeError):
         mallopt = ctypes.CDLL(None).mallopt

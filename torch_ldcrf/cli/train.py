@@ -11,6 +11,7 @@ def run(arguments: Namespace) -> int:
     tree, folder = config_tree(arguments), output_folder(arguments)
     # A mistake in the settings is reported before the wait for torch.
     from torch_ldcrf.cli.first_run import compile_side_by_side
+    from torch_ldcrf.training.earlier import with_earlier_templates
     from torch_ldcrf.training.runs import Interrupted, train
     from torch_ldcrf.training.validation import cross_validate_into
 
@@ -18,7 +19,7 @@ def run(arguments: Namespace) -> int:
         compile_side_by_side()
     reuse = {"resume": arguments.resume, "overwrite": arguments.overwrite}
     if arguments.folds:
-        config = validated(tree, "the command line")
+        config = with_earlier_templates(validated(tree, "the command line"))
         cross_validate_into(folder, config, arguments.folds, any(reuse.values()))
         return 0
     try:

@@ -1,6 +1,8 @@
 """pytorch-crf's layer: replace ``from torchcrf import CRF`` with an import from here."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
 
 import torch
@@ -8,11 +10,12 @@ from torch import Tensor
 
 from torch_ldcrf.decoding import decode
 from torch_ldcrf.decoding.viterbi import best_hidden_path
-from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.lattice.backends.choice import uses_triton
 from torch_ldcrf.lattice.tracing import is_exported, uncompiled
 from torch_ldcrf.nn import late_errors
 from torch_ldcrf.nn.head import LDCRFHead
+from torch_ldcrf.nn.loss_op import REDUCTIONS
 
 __all__ = ["CRF"]
 
@@ -26,6 +29,8 @@ class CRF(LDCRFHead):
     def __init__(
         self, num_tags: int, batch_first: bool = False, states_per_label: int | Sequence[int] = 1
     ) -> None:
+        if isinstance(num_tags, int) and num_tags < 1:
+            raise LDCRFError(f"invalid number of tags: {num_tags}. num_tags must be positive.")
         super().__init__(num_tags, states_per_label)
         self.num_tags, self.batch_first = num_tags, batch_first
 
@@ -36,13 +41,25 @@ class CRF(LDCRFHead):
         self, emissions: Tensor, tags: Tensor, mask: Tensor | None = None, reduction: str = "sum"
     ) -> Tensor:
         """The log-likelihood, not the loss."""
+        self._check(emissions, tags=tags, mask=mask)
+        if reduction not in REDUCTIONS:
+            raise LDCRFError(
+                f"invalid reduction: {reduction}. {suggest(str(reduction), REDUCTIONS)}"
+            )
         mask = None if mask is None else self._batch_major(mask)
-        return -self.loss(self._batch_major(emissions), self._batch_major(tags), mask, reduction)
+        with self._in_callers_terms():
+            return -self.loss(
+                self._batch_major(emissions), self._batch_major(tags), mask, reduction
+            )
 
     @uncompiled
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:  # type: ignore[override]
         """The most probable tags of each sequence, without its masked positions."""
-        mask = None if mask is None else self._batch_major(mask)
+        self._check(emissions, mask=mask)
+        with self._in_callers_terms():
+            return self._best_tags(emissions, None if mask is None else self._batch_major(mask))
+
+    def _best_tags(self, emissions: Tensor, mask: Tensor | None) -> list[list[int]]:
         if uses_triton(emissions.device) and not is_exported():
             rows = super().decode(self._batch_major(emissions), mask).labels.tolist()
             late_errors.raise_arrived()
@@ -55,6 +72,42 @@ class CRF(LDCRFHead):
         return [labels[begin:end] for begin, end in pairwise(padding.offsets.tolist())]
 
     def _batch_major(self, tensor: Tensor) -> Tensor:
-        if tensor.dim() < 2:
-            raise LDCRFError(f"expected batch and time dimensions, got shape {list(tensor.shape)}")
         return tensor if self.batch_first else tensor.transpose(0, 1)
+
+    def _check(self, emissions: Tensor, **others: Tensor | None) -> None:
+        axes = "batch_size, seq_length" if self.batch_first else "seq_length, batch_size"
+        if emissions.dim() != 3:
+            raise LDCRFError(
+                f"emissions must have dimension of 3, got {emissions.dim()}. "
+                f"Its shape is ({axes}, num_tags)."
+            )
+        if emissions.shape[2] != self.num_states:
+            name = "num_tags" if self.num_states == self.num_tags else "num_states"
+            raise LDCRFError(
+                f"expected last dimension of emissions is {self.num_states}, "
+                f"got {emissions.shape[2]}. Its shape is ({axes}, {name})."
+            )
+        if not emissions.is_floating_point():
+            raise LDCRFError(f"expected emissions as floats, got {emissions.dtype}")
+        for name, tensor in others.items():
+            if tensor is None:
+                continue
+            are_sets = name == "tags" and tensor.dim() == 3 and tensor.dtype == torch.bool
+            if (tensor.shape[:2] if are_sets else tensor.shape) != emissions.shape[:2]:
+                raise LDCRFError(
+                    f"the first two dimensions of emissions and {name} must match, got "
+                    f"{tuple(emissions.shape[:2])} and {tuple(tensor.shape)}. They are ({axes})."
+                )
+
+    @contextmanager
+    def _in_callers_terms(self) -> Iterator[None]:
+        """The head speaks of labels, and of rows that are sequences."""
+        try:
+            yield
+        except LDCRFError as error:
+            order = r"\1, \2" if self.batch_first else r"\2, \1"
+            text = re.sub(r"row (\d+), position (\d+): (?=label)", rf"tags[{order}]: ", str(error))
+            text = text.replace("row ", "sequence ").replace("label", "tag")
+            raise LDCRFError(
+                text if self.batch_first else text.replace("batch, time", "time, batch")
+            ) from None

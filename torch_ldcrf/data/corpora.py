@@ -10,6 +10,7 @@ from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.files import write_text
 
 DEMO = Path(__file__).parent / "demo"
+_RETRIES, _SILENT_SECONDS = 2, 30
 log = logging.getLogger(__name__)
 
 
@@ -61,8 +62,15 @@ def _fetch(name: str, cache: Path) -> Path:
     url, sha256 = DOWNLOADS[name]
     pooch.get_logger().setLevel(logging.WARNING)
     log.info(f"downloading {url}")
+    files = pooch.create(
+        cache / "downloads",
+        "",
+        registry={name: f"sha256:{sha256}"},
+        urls={name: url},
+        retry_if_failed=_RETRIES,
+    )
     try:
-        return Path(pooch.retrieve(url, f"sha256:{sha256}", name, cache / "downloads"))
+        return Path(files.fetch(name, downloader=pooch.HTTPDownloader(timeout=_SILENT_SECONDS)))
     except (OSError, ValueError) as error:
         cause = "its checksum is wrong" if isinstance(error, ValueError) else type(error).__name__
         raise LDCRFError(

@@ -120,6 +120,9 @@ class FieldChoice:
         """The file may be laid out as the training file was, or have the model's inputs alone."""
         layout, names, width = self.layout, list(model.columns or ()), len(self.excerpt.fields)
         label_column, places = layout.label_column, list(layout.places or ())
+        if model.takes_first and width > len(names):
+            found = self._all_unnamed(label_column)
+            return found._replace(inputs=found.inputs[: len(names)], names=names)
         if places and width == layout.width:
             return self._all_unnamed(label_column)._replace(inputs=places, names=names)
         if not layout.is_labelled:

@@ -107,8 +107,8 @@ class LabelSet:
 
     @property
     def is_translated(self) -> bool:
-        """Whether the inner labels may be other than the user's."""
-        return self.recoded or bool(self.substitutes)
+        """Whether the inner labels may be other than the user's, or in another order."""
+        return self.recoded or bool(self.substitutes) or self.inner != self.outer
 
     @property
     def scored_as(self) -> str | None:

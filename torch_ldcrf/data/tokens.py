@@ -1,30 +1,37 @@
 """Sentences given in Python: as rows of values, or as python-crfsuite's feature dicts."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
 from itertools import accumulate, chain, islice
 from typing import Any
 
 import numpy as np
 
+from torch_ldcrf.data.feature_dicts import attributes_of, is_iterable
 from torch_ldcrf.data.formats.excerpt import Layout, usual_names
-from torch_ldcrf.data.sentences import Attributes, Column, Sentences, intern
+from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.data.text import composed
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.ragged import starts_of
 
 Token = str | Sequence[str | float] | Mapping[str, Any]
+
+
+def flat_tokens(
+    sentences: Iterable[Sequence[Token]], name: str = ""
+) -> tuple[list[Any], Sentences]:
+    """All the tokens in one list, and a block that has only their places."""
+    rows = _rows(sentences, f"{name} sentence".lstrip(), "tokens")
+    offsets = np.array([0, *accumulate(map(len, rows))], np.int64)
+    return list(chain.from_iterable(rows)), Sentences([], offsets, source=name)
 
 
 def sentences_from(
     sentences: Iterable[Sequence[Token]], columns: Sequence[str] | None, name: str = ""
 ) -> Sentences:
     """Without ``columns``, each token is a dict or list of features. ``name`` is for errors."""
-    rows = _rows(sentences, f"{name} sentence".lstrip(), "tokens")
-    tokens: list[Any] = list(chain.from_iterable(rows))
-    blank = Sentences([], np.array([0, *accumulate(map(len, rows))], np.int64), source=name)
+    tokens, blank = flat_tokens(sentences, name)
     if columns is None:
-        return replace(blank, attributes=_located_attributes(tokens, blank))
+        return replace(blank, attributes=attributes_of(tokens, blank))
     fields = _fields(tokens, columns, blank)
     return replace(blank, columns=[Column.of(field).map(composed) for field in fields])
 
@@ -98,22 +105,18 @@ def tokens_of(block: Sentences) -> list[Token]:
 
 
 def _rows(items: Any, row_name: str, content: str) -> list[Any]:
-    if isinstance(items, str | bytes | Mapping) or not _is_iterable(items):
+    if isinstance(items, str | bytes | Mapping) or not is_iterable(items):
         raise LDCRFError(f"expected a list of lists of {content}, got {type(items).__name__}")
     rows = list(items)
     if set(map(type, rows)) <= {list, tuple}:
         return rows
     for index, row in enumerate(rows):
-        if isinstance(row, str | bytes | Mapping) or not _is_iterable(row):
+        if isinstance(row, str | bytes | Mapping) or not is_iterable(row):
             found = "a string" if isinstance(row, str) else type(row).__name__
             raise LDCRFError(
                 f"{row_name} {index}: expected a list of {content}, but this is {found}"
             )
     return [list(row) for row in rows]
-
-
-def _is_iterable(value: Any) -> bool:
-    return hasattr(value, "__iter__") or hasattr(value, "__getitem__")
 
 
 def _fields(tokens: list[Any], columns: Sequence[str], blank: Sentences) -> list[Iterable[str]]:
@@ -127,73 +130,3 @@ def _fields(tokens: list[Any], columns: Sequence[str], blank: Sentences) -> list
                 cause = f"expected {len(columns)} values ({', '.join(columns)}), got {row!r}"
                 raise blank.error(index, cause)
     return [map(str, field) for field in zip(*tokens, strict=True)] or [[] for _ in columns]
-
-
-def _located_attributes(tokens: list[Any], blank: Sentences) -> Attributes:
-    try:
-        return _attributes(tokens)
-    except (LDCRFError, UnicodeError):
-        for index, token in enumerate(tokens):  # Only a failure pays for finding its place.
-            try:
-                _attributes([token])
-            except (LDCRFError, UnicodeError) as error:
-                raise blank.error(index, str(error)) from None
-        raise
-
-
-def _text(name: Any) -> str:
-    if not isinstance(name, str | bytes):
-        raise LDCRFError(f"a feature name must be a string, got {name!r}")
-    return name.decode() if isinstance(name, bytes) else name
-
-
-def _features(key: Any, value: Any) -> Iterator[tuple[str, float]]:
-    name = _text(key)
-    if isinstance(value, str | bytes):
-        yield f"{name}:{_text(value)}", 1.0
-    elif isinstance(value, np.ndarray) and value.ndim and value.dtype.kind in "biuf":
-        yield from (
-            (f"{name}:{index}", number) for index, number in enumerate(value.ravel().tolist())
-        )
-    elif isinstance(value, Mapping | list | tuple | set | frozenset):
-        yield from ((f"{name}:{inner}", number) for inner, number in _flattened(value))
-    else:
-        try:
-            yield name, float(value)
-        except (TypeError, ValueError):
-            raise LDCRFError(
-                f"feature {name!r}: cannot use a value of type {type(value).__name__}"
-            ) from None
-
-
-def _flattened(token: Any) -> list[tuple[str, float]]:
-    if isinstance(token, Mapping):
-        return [feature for item in token.items() for feature in _features(*item)]
-    if isinstance(token, str) or not _is_iterable(token):
-        raise LDCRFError(f"expected a dict or list of features for each token, got {token!r}")
-    return [
-        (_text(name), 1.0)
-        for name in (sorted(token) if isinstance(token, set | frozenset) else token)
-    ]
-
-
-def _attributes(tokens: list[Any]) -> Attributes:
-    try:  # Flat dicts are the usual case, and most of their items are repeats.
-        items, ids = intern(chain.from_iterable(map(dict.items, tokens)))
-        if any(type(value) in (tuple, frozenset) for _, value in items):
-            raise TypeError
-        features = [
-            (f"{key}:{value}", 1.0)
-            if type(value) is type(key) is str
-            else next(_features(key, value))
-            for key, value in items
-        ]
-    except TypeError:
-        tokens = list(map(_flattened, tokens))
-        features, ids = intern(chain.from_iterable(tokens))
-    values = np.array([value for _, value in features], np.float64)
-    if not (np.abs(values) < 1e30).all():
-        name, value = features[int(np.argmin(np.abs(values) < 1e30))]
-        raise LDCRFError(f"feature {name!r}: expected a finite number, got {value}")
-    names = Column([name for name, _ in features], ids)
-    return Attributes(names, values.astype(np.float32)[ids], starts_of(list(map(len, tokens))))

@@ -17,7 +17,9 @@ from torch_ldcrf.features.templates import (
     RELATIVE,
     Reference,
     Template,
+    View,
 )
+from torch_ldcrf.features.transforms import AS_BYTES, transformed
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.ragged import Array, starts_of
@@ -36,6 +38,7 @@ class Cells(NamedTuple):
     distant: Array  # [templates]: the mode of the part that looks furthest
     margin: int
     first_literal: int  # among the terms
+    borders: Array  # [views]: where the pool has what the view shows outside the sentence
     ids: Array  # [views, tokens]: which of the view's values each token has
     bases: Array  # [views]: where the view's values begin in the pool
     offsets: Array
@@ -55,6 +58,7 @@ class Program:
         self.views = list(dict.fromkeys(reference.view for reference in references))
         self.margin = min(MAX_SHIFT, max((abs(r.shift) for r in references), default=0)) + 1
         self.constants = [f"_B{sign}{n}" for sign in "-+" for n in range(1, self.margin + 1)]
+        self.borders = np.array(list(map(self._border, self.views)), np.int64)
         pieces = [part for template in templates for part in template]
         distinct, places = intern([*references, *pieces])  # so that the literals come last
         self.parts = places[len(references) :].astype(np.int64)
@@ -73,9 +77,20 @@ class Program:
         self.distant = np.array([max([RELATIVE, *m]) for m in modes], np.int64)
         self.num_distant = int((self.distant >= BEFORE).sum())
 
+    def _border(self, view: View) -> int:
+        """Wapiti has names of its own for those places, and transforms them like any token."""
+        if not view.steps or view.steps[0][0] != AS_BYTES:
+            return 0
+        distances = [n if n < 5 else "#" for n in range(1, self.margin + 1)]
+        names = [f"_x{sign}{distance}" for sign in "-+" for distance in distances]
+        for step in view.steps:
+            names = transformed(names, *step)
+        self.constants += names
+        return len(self.constants) - len(names)
+
     def cells(self, ids: Array, bases: Array, offsets: Array, numbers: Array) -> Cells:
         own = self.terms, self.parts, self.starts, self.distant, self.margin, self.first_literal
-        return Cells(*own, ids, bases, offsets, numbers)
+        return Cells(*own, self.borders, ids, bases, offsets, numbers)
 
     def room(self, tokens: int, longest: int) -> int:
         """The most features that can fire. Only the pages that get filled take up memory."""
@@ -93,9 +108,9 @@ def _string_of(c: Cells, term: int, token: int, cue: int, begin: int, end: int) 
     if mode == _NUMBER:  # A window of numbers repeats the frame at the edge.
         place = min(max(place, begin), end - 1)
     if place < begin:
-        return begin - place - 1
+        return at(c.borders, view) + begin - place - 1
     if place >= end:
-        return c.margin + place - end
+        return at(c.borders, view) + c.margin + place - end
     return at(c.bases, view) + at(c.ids, view * c.ids.shape[1] + place)
 
 

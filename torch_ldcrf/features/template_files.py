@@ -1,6 +1,7 @@
 """The template files of CRF++ and Wapiti."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from torch_ldcrf.data.text import read_text
@@ -26,6 +27,19 @@ class TemplateFile(NamedTuple):
     singles: list[Template]  # these score a label
     pairs: list[Template]  # these score a pair of labels; a template may be in both lists
     transitions: bool
+
+    def outline(self) -> list[object]:
+        """What stays the same in the tools' models: not transforms, case or comments."""
+        found: list[object] = []
+        for template in self.singles + self.pairs:
+            for part in template:
+                if isinstance(part, Reference):
+                    found.append((part.view.column, part.mode, part.shift))
+                    continue
+                found += part.partition("#")[0].lower().split()
+                if "#" in part:
+                    break
+        return found
 
 
 def _python_regex(wapiti: str) -> str:
@@ -66,36 +80,50 @@ def _reference(macro: re.Match[str], columns: int) -> Reference:
     return Reference(View(int(column), tuple(steps)), ABSOLUTE if absolute else RELATIVE, shift)
 
 
-def _parse_line(line: str, columns: int) -> Template:
+def parse_line(line: str, columns: int, comments: bool = True) -> Template:
     parts: list[str | Reference] = []
     while line:
         macro = _MACRO.search(line)
-        literal, comment, _ = (line[: macro.start()] if macro else line).partition("#")
+        literal, comment = line[: macro.start()] if macro else line, ""
+        if comments:
+            literal, comment, _ = literal.partition("#")
         if re.search(r"%[a-z]?\[", literal, re.I):
             raise LDCRFError(f"cannot read the macro in {literal!r}; expected %x[row,col]")
         if comment or macro is None:
-            parts.append(literal.rstrip())
+            parts.append(literal.rstrip() if comments else literal)
             break
         parts += [literal, _reference(macro, columns)]
         line = line[macro.end() :]
     return tuple(part for part in parts if part)
 
 
-def read_template_file(path: str, columns: int) -> TemplateFile:
+def by_kind(templates: Iterable[Template]) -> TemplateFile:
+    """Sorted by their first letters."""
     singles, pairs, transitions = [], [], False
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        try:
-            template, kind = _parse_line(line.strip(), columns), line.strip()[:1].lower()
-            if template and kind not in "ub*":
-                raise LDCRFError("a template starts with U, B or *")
-        except LDCRFError as error:
-            raise LDCRFError(f"{path}:{number}: {error}") from None
-        if template and kind in "u*":
+    for template in templates:
+        if (kind := kind_of(template)) in "u*":
             singles.append(template)
-        if template and kind in "b*":
+        if kind in "b*":
             constant = len(template) == 1
             transitions |= constant
             pairs += [] if constant else [template]
-    if not (singles or pairs or transitions):
-        raise LDCRFError(f"{path}: the file has no templates")
     return TemplateFile(singles, pairs, transitions)
+
+
+def kind_of(template: Template) -> str:
+    if not (isinstance(first := template[0], str) and first[0] in "UuBb*"):
+        raise LDCRFError("a template starts with U, B or *")
+    return first[0].lower()
+
+
+def read_template_file(path: str, columns: int) -> TemplateFile:
+    templates = []
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        try:
+            if (template := parse_line(line.strip(), columns)) and kind_of(template):
+                templates.append(template)
+        except LDCRFError as error:
+            raise LDCRFError(f"{path}:{number}: {error}") from None
+    if not templates:
+        raise LDCRFError(f"{path}: the file has no templates")
+    return by_kind(templates)

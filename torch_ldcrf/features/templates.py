@@ -42,6 +42,12 @@ class Reference(NamedTuple):
 Template = tuple[str | Reference, ...]
 
 
+def columns_read(templates: Sequence[Template]) -> int:
+    """One more than the last column that they read."""
+    references = (p for template in templates for p in template if isinstance(p, Reference))
+    return 1 + max((reference.view.column for reference in references), default=0)
+
+
 def template_from_json(parts: list[Any]) -> Template:
     def reference(view: Any, mode: int, shift: int) -> Reference:
         return Reference(View(view[0], tuple(map(tuple, view[1]))), mode, shift)

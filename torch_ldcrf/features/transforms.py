@@ -12,6 +12,7 @@ from torch_ldcrf.features.patterns import search_all
 from torch_ldcrf.ragged import Array
 
 ABSENT = "\x01"  # a template that meets this value does not fire
+AS_BYTES = "wapiti_bytes"
 _DIGIT = re.compile(r"\d")
 _REPEATS = re.compile(r"(.)\1+", re.DOTALL)
 
@@ -53,6 +54,11 @@ def _match(values: list[str], pattern: str, otherwise: str) -> list[str]:
     return [found[0] if found else otherwise for found in search_all(pattern, values)]
 
 
+def as_text(data: bytes, encoding: str) -> str:
+    """A pattern may have cut a character apart. Its bytes are then spelled out."""
+    return data.decode(encoding, "backslashreplace")
+
+
 TRANSFORMS: dict[str, Transform] = {
     "lower": lambda values, _: [value.lower() for value in values],
     "digits": lambda values, _: [v if v.isalpha() else _DIGIT.sub("0", v) for v in values],
@@ -63,6 +69,12 @@ TRANSFORMS: dict[str, Transform] = {
     "match": lambda values, pattern: _match(values, pattern, ABSENT),
     "test": lambda values, pattern: ["true" if m else "false" for m in search_all(pattern, values)],
     "wapiti_match": lambda values, pattern: _match(values, pattern, ""),
+    # Wapiti works on bytes. Between these two steps, each character stands for one.
+    AS_BYTES: lambda values, code: [v.encode(code, "replace").decode("latin-1") for v in values],
+    "as_text": lambda values, code: [as_text(v.encode("latin-1"), code) for v in values],
+    "lower_ascii": lambda values, _: [
+        v.encode("latin-1").lower().decode("latin-1") for v in values
+    ],
 }
 
 

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 # A MARK is punctuation in a vocabulary that does not show whether a space came before it.
-# The last two are punctuation in one that does.
-STARTS, SPECIAL, CONTINUES, MARK, OPENS, CLOSES = range(6)
+# OPENS and CLOSES are punctuation in one that does. The last two start words, as the first does.
+STARTS, SPECIAL, CONTINUES, MARK, OPENS, CLOSES, NUMBER, LETTER = range(8)
+_SLOTS = 65521  # a prime, for hashing contexts
 _SPACES, _OPENERS, _CLOSERS = "Ġ▁", '([{"“‘«', ',.;:!?)]}"”’»。、，'
 
 
@@ -15,7 +16,9 @@ def _kind(piece: str, text: str, prefix: str | None) -> int:
     if prefix is not None:
         if piece.startswith(prefix) and piece != prefix:
             return CONTINUES
-        return MARK if len(piece) == 1 and not piece.isalnum() else STARTS
+        if len(piece) > 1 or piece.isdecimal():
+            return NUMBER if piece.isdecimal() else STARTS
+        return LETTER if piece.isalnum() else MARK
     if piece[0] in _SPACES:
         return OPENS if text and not text.strip(_OPENERS) else STARTS
     return CLOSES if text in ("'s", "’s") or (text and not text.strip(_CLOSERS)) else CONTINUES
@@ -39,15 +42,15 @@ def kinds_of(tokenizer: Any, size: int) -> Tensor:
 
 
 class WordStarts(nn.Module):
-    """Training counts which marks stand inside words, such as the hyphen in some corpora."""
+    """In training, a perceptron learns where marks stand inside words, as in "Mr." or "1,000"."""
 
     kinds: Tensor
-    joins: Tensor  # by mark, on its left and on its right: the times joined less the times apart
+    joins: Tensor  # by context: its vote for joining a piece to the one before
 
     def __init__(self, size: int) -> None:
         super().__init__()
         self.register_buffer("kinds", torch.zeros(size + 1, dtype=torch.int8))
-        self.register_buffer("joins", torch.zeros(2, size + 1, dtype=torch.int64))
+        self.register_buffer("joins", torch.zeros(_SLOTS, dtype=torch.int32))
 
     def is_text(self, ids: Tensor, attended: Tensor) -> Tensor:
         return attended & (self.kinds[self._known(ids)] != SPECIAL)
@@ -61,16 +64,41 @@ class WordStarts(nn.Module):
         goes_on = ((kinds == CONTINUES) & is_text).roll(-1, 1)
         goes_on[:, -1:] = False
         starts |= ((kinds == CLOSES) & ~goes_on) | (before == OPENS)
-        starts &= (self.joins[0, ids] <= 0) & (self.joins[1, ids.roll(1, 1)] <= 0)
+        slots, is_unclear = self._contexts(ids)
+        starts &= ~is_unclear | (self.joins[slots].sum(0) <= 0)
         follows = is_text.roll(1, 1)
         follows[:, :1] = False
         return is_text & (starts | ~follows)
 
     def observe(self, ids: Tensor, attended: Tensor, starts: Tensor) -> None:
         ids, is_text = self._known(ids), self.is_text(ids, attended)
-        votes = (1 - 2 * starts[:, 1:].long()) * (is_text[:, 1:] & is_text[:, :-1])
-        for joins, marks in zip(self.joins, (ids[:, 1:], ids[:, :-1]), strict=True):
-            joins.index_add_(0, marks.flatten(), (votes * (self.kinds[marks] == MARK)).flatten())
+        (slots, is_unclear), wanted = self._contexts(ids), 1 - 2 * starts.int()
+        is_unsure = wanted * self.joins[slots].sum(0) <= len(slots)
+        votes = wanted * (is_unsure & is_unclear & is_text & is_text.roll(1, 1))
+        self.joins.index_add_(0, slots.flatten(), votes.expand_as(slots).flatten())
+
+    def _contexts(self, ids: Tensor) -> tuple[Tensor, Tensor]:
+        """``[contexts, batch, pieces]`` slots, and the pieces that are a mark or follow one."""
+        kinds = self.kinds[ids].long()
+        # Of all pieces but marks, the kind says more than the id does after few examples.
+        rough = torch.where(kinds == MARK, ids + LETTER + 1, kinds)
+        before, earlier, after = (rough.roll(shift, 1) for shift in (1, 2, -1))
+        contexts = [
+            (before, rough),
+            (ids.roll(1, 1), ids),
+            (earlier, before, rough),
+            (before, rough, after),
+            (rough, ids.roll(-1, 1)),
+            (ids.roll(2, 1), before),
+        ]
+        slots = []
+        for number, context in enumerate(contexts):
+            slot = torch.full_like(ids, number)
+            for part in context:
+                slot = (slot * 40503 + part) % _SLOTS
+            slots.append(slot)
+        is_mark = kinds == MARK
+        return torch.stack(slots), (is_mark | is_mark.roll(1, 1)) & (kinds != CONTINUES)
 
     def _known(self, ids: Tensor) -> Tensor:
         return ids.clamp(max=len(self.kinds) - 1)

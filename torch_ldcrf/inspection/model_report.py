@@ -10,6 +10,7 @@ from torch_ldcrf.errors import printable
 from torch_ldcrf.inspection.hidden_states import StateAnalysis
 from torch_ldcrf.inspection.transitions import colours, state_names, transition_matrix
 from torch_ldcrf.inspection.weights import named_weights
+from torch_ldcrf.interchange.foreign import IMPORTED
 
 _LARGEST_MAP = 160
 _STYLE = """
@@ -50,6 +51,8 @@ def _settings(engine: Engine, size: int) -> Section:
         ],
         ["columns", ", ".join(engine.layout.columns or ())],
     ]
+    if IMPORTED in engine.about:
+        rows.append(["trained by", engine.about[IMPORTED]])
     if (dense := engine.extractor.dense) is not None:
         name, revision, _ = dense.source.identity
         inputs = f"{len(dense.names())} {dense.mode} inputs"

@@ -20,7 +20,8 @@ Kernel = Callable[..., Any]
 _njit: Any = numba.njit  # its stub lacks some of these options
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _SHARED_FILES = {
-    str(Path(__file__).with_name(name)) for name in ("jit.py", "simd.py", "registers.py")
+    str(Path(__file__).with_name(f"{name}.py"))
+    for name in ("jit", "simd", "registers", "python_objects")
 }
 
 
@@ -42,7 +43,10 @@ class _Cache(caching.FunctionCache):
     """Loads machine code without first importing all of numba's compiler, which takes a second."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        return self._load_overload(sig, target_context)
+        try:
+            return self._load_overload(sig, target_context)
+        except (AttributeError, TypeError):  # That method is private, and may change.
+            return super().load_overload(sig, target_context)
 
 
 def inline(function: Kernel) -> Kernel:
@@ -50,15 +54,20 @@ def inline(function: Kernel) -> Kernel:
     return _njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def kernel(function: Kernel) -> Kernel:
+def kernel(function: Kernel, **options: Any) -> Kernel:
     """Compile on first call, and keep the machine code on disk if any folder is writable."""
     # numba's cache watches only the kernel's own file, so the name carries its helpers' files.
     files = (_files_used_by(function) | _SHARED_FILES) - {function.__code__.co_filename}
     function.__qualname__ += f"_{sum(map(_checksum, files)):x}"
-    compiled = _njit(**_OPTIONS)(function)
+    compiled = _njit(**_OPTIONS | options)(function)
     with suppress(RuntimeError):
         compiled._cache = _Cache(function)
     return compiled
+
+
+def kernel_with_gil(function: Kernel) -> Kernel:
+    """For one that reads Python's own objects."""
+    return kernel(function, nogil=False)
 
 
 def pinned(compiled: Any) -> Kernel:

@@ -1,5 +1,6 @@
 """From a config to templates, and to the kinds of weight that each template gets."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,8 @@ from torch_ldcrf.config import Config, FeatureGroup, TriggerConfig
 from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.text import read_text
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.features.template_files import read_template_file
-from torch_ldcrf.features.templates import Names, Template, parse_template
+from torch_ldcrf.features.template_files import TemplateFile, by_kind, read_template_file
+from torch_ldcrf.features.templates import Names, Template, columns_read, parse_template
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.wiring import SCOPES
 
@@ -55,7 +56,22 @@ def trigger_texts(triggers: TriggerConfig, word: str) -> list[str]:
     return texts
 
 
-def plan_features(config: Config, layout: Layout) -> FeaturePlan:
+def _template_file(config: Config, columns: int, imported: Sequence[Template]) -> TemplateFile:
+    """An imported model's templates take the place of the file that it was trained with."""
+    path, inherited = config.model.template or "", by_kind(imported)
+    if not (imported and path == config.train.init_from):
+        file = read_template_file(path, columns)
+        return inherited if imported and file.outline() == inherited.outline() else file
+    needed = columns_read(imported)
+    if needed > columns:
+        raise LDCRFError(
+            f"{path}: it reads {needed} columns, but the data has {columns} and a label"
+        )
+    return inherited
+
+
+def plan_features(config: Config, layout: Layout, imported: Sequence[Template] = ()) -> FeaturePlan:
+    """``imported`` are the templates of another tool's model, if training starts from one."""
     names = Names(layout.columns or (), config.patterns, list(config.word_lists))
     plain, transitions = FeatureGroup(templates=[]), config.model.transitions
     if config.model.encoder is None and (
@@ -81,7 +97,7 @@ def plan_features(config: Config, layout: Layout) -> FeaturePlan:
             ]
     rows = list(own.items())
     if config.model.template:
-        file = read_template_file(config.model.template, len(names.columns))
+        file = _template_file(config, len(names.columns), imported)
         for template in file.singles + [pair for pair in file.pairs if pair not in file.singles]:
             label, label_pair = (config.model.min_count * (template in kind) for kind in file[:2])
             rows.append((template, _cutoffs(plain.but(label=label, label_pair=label_pair), config)))

@@ -16,6 +16,7 @@ from torch_ldcrf.data.reading import LabelledFiles
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.tokens import as_lists, layout_of
 from torch_ldcrf.errors import LDCRFError, suggest
+from torch_ldcrf.training.earlier import with_earlier_templates
 from torch_ldcrf.training.splits import Splits, files_of, read_files
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -71,7 +72,8 @@ class Inputs(NamedTuple):
             if "features" in changes:
                 raise LDCRFError("pass templates or features, not both")
             changes["features"] = [{"templates": changes.pop("templates")}]
-        return cls(validated(changed(with_files(tree, files), changes), caller), given)
+        settings = validated(changed(with_files(tree, files), changes), caller)
+        return cls(with_earlier_templates(settings), given)
 
     def read(self) -> Splits:
         """All the data, before any share of it is held out."""

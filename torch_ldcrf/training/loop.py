@@ -59,6 +59,8 @@ def _reason_to_stop(optimiser: Optimiser, progress: _Progress, limit: int) -> st
     tolerance = settings.tolerance
     if tolerance is None:  # A latent model would creep on for hundreds of iterations.
         tolerance = 1e-2 if optimiser.objective.model.graph.is_latent else 1e-5
+    if optimiser.has_converged():
+        return "converged"
     if len(values) > settings.period:
         gain = min(values[: -settings.period]) - min(values)
         if gain <= tolerance * max(min(values), 1e-2) and (tolerance or not optimiser.is_online):

@@ -1,10 +1,10 @@
 """From labelled sentences and a config to a trained model."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,13 +23,13 @@ from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.features.extractor import Extractor
-from torch_ldcrf.model_files import read_model
 from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Weights
 from torch_ldcrf.training.automatic import describe_choices, leaves_choices, with_automatic_settings
 from torch_ldcrf.training.checkpoints import Checkpoints
 from torch_ldcrf.training.dataset import Dataset, LabelCoding
+from torch_ldcrf.training.earlier import earlier_model, imported_templates
 from torch_ldcrf.training.encoders import Encoders
 from torch_ldcrf.training.feature_plan import plan_features
 from torch_ldcrf.training.inputs import Inputs
@@ -54,6 +54,17 @@ class Trained(NamedTuple):
     outcome: Outcome
 
 
+@contextmanager
+def refusing_a_bad_start() -> Iterator[None]:
+    try:
+        yield
+    except Stalled:
+        raise LDCRFError(
+            "the loss is not finite at the start. Check for huge feature values, "
+            "and for partial labels that the scheme forbids."
+        ) from None
+
+
 @dataclass
 class Training:
     """Making one checks the labels, templates and settings; ``run`` does the work.
@@ -75,16 +86,19 @@ class Training:
         show_first_tokens(self.blocks, self.layout)
         self._survey, self._given = survey, self.config
         self._label_sets: dict[bool, LabelSet] = {}
+        self._earlier = earlier_model(self.config)
         self._adopt(with_automatic_settings(self.config, self.layout, survey, self.blocks))
         config, self._is_automatic = self.config, self.config is not self._given
-        self._earlier = read_model(Path(config.train.init_from)) if config.train.init_from else None
         if config.train.patience and self.dev is None:
             raise LDCRFError("train.patience needs dev data: pass --dev or set data.dev_share")
         if config.decode.decoder == "span" and (survey.scheme is None or "O" not in survey.counts):
             raise LDCRFError("decode.decoder = span needs chunk labels such as B-X, I-X and O")
 
     def _adopt(self, config: Config) -> None:
-        self.config, self.plan = config, plan_features(config, self.layout)
+        self.config, self.plan = (
+            config,
+            plan_features(config, self.layout, imported_templates(self._earlier)),
+        )
         self._labels = self._label_set(config.model.bioes)
         self._graph = build_graph(config.model, self._labels)
         self._optimiser = optimiser_for(config.train, self._graph.is_latent)
@@ -155,14 +169,9 @@ class Training:
         def score_dev() -> float:
             return score(engine, self.dev or (), self._rules).scores()["f1"]
 
-        try:
+        with refusing_a_bad_start():
             objective = Objective(engine.module, data, self.config.train)
             optimiser = self._optimiser(objective)
-        except Stalled:
-            raise LDCRFError(
-                "the loss is not finite at the start. Check for huge feature values, "
-                "and for partial labels that the scheme forbids."
-            ) from None
         monitor.describe(as_toml(self.config), self._labels.inner)
         outcome = fit(optimiser, monitor, None if self.dev is None else score_dev, checkpoints)
         del optimiser, objective  # The copy that follows would otherwise set the peak of memory.
@@ -203,9 +212,10 @@ class Training:
         if earlier is not None:
             known = {label: index for index, label in enumerate(earlier.labels.inner)}
             old_label = np.array([known.get(label, -1) for label in self._labels.inner])
-            add_weights_from(
-                model, earlier.weights(), earlier.extractor.ids_of(extractor), old_label
-            )
+            old_feature = earlier.extractor.ids_of(extractor)
+            if (old_feature < 0).all():
+                log.warning(f"{settings.init_from} has none of this model's features")
+            add_weights_from(model, earlier.weights(), old_feature, old_label)
         if earlier is None or earlier.design.graph.states_per_label != model.graph.states_per_label:
             break_symmetry(model, data.counts, settings.init_scale, settings.seed)
 

@@ -13,6 +13,7 @@ from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import Tree, as_toml, changed, validated
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.files import write_text
+from torch_ldcrf.training.earlier import with_earlier_templates
 from torch_ldcrf.training.encoders import Encoders
 from torch_ldcrf.training.events import Events
 from torch_ldcrf.training.run_folder import data_digest
@@ -29,7 +30,7 @@ class Search(NamedTuple):
     trials: int | None
 
     def config(self, settings: dict[str, Any]) -> Config:
-        return validated(changed(self.tree, settings), "--search")
+        return with_earlier_templates(validated(changed(self.tree, settings), "--search"))
 
     def points(self) -> Iterator[dict[str, Any]]:
         size = math.prod(map(len, self.space.values()))

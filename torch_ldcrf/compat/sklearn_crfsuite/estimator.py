@@ -2,30 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from itertools import chain
+import os
+import sys
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import zip_longest
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from torch_ldcrf.compat.sklearn_crfsuite.arguments import config_from
+from torch_ldcrf.compat.pycrfsuite import BaseTrainer
+from torch_ldcrf.compat.pycrfsuite._items import blocks_of
+from torch_ldcrf.compat.pycrfsuite._logparser import TrainLogParser
+from torch_ldcrf.compat.sklearn_crfsuite import _eli5
+from torch_ldcrf.compat.sklearn_crfsuite._fitted_tagger import FittedTagger
+from torch_ldcrf.compat.sklearn_crfsuite._model_file import ModelFile, save
+from torch_ldcrf.compat.sklearn_crfsuite._predictions import as_array
+from torch_ldcrf.compat.sklearn_crfsuite.arguments import own_keys, trainer_for
 from torch_ldcrf.compat.sklearn_crfsuite.metrics import flat_accuracy_score
-from torch_ldcrf.data.tokens import as_lists
+from torch_ldcrf.data.feature_dicts import is_iterable
+from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.inspection.weights import named_weights
-from torch_ldcrf.model_files import stored
 from torch_ldcrf.tagger import Tagger, engine_of
-from torch_ldcrf.training.runs import train
+
+_MADE_ON_DEMAND = ("_fitted_tagger", "_model_file", "_log_parser")
+_DEV_GROUP = 1
 
 
-def _objects(rows: list[Any]) -> Any:
-    array = np.empty(len(rows), object)
-    for index, row in enumerate(rows):
-        array[index] = row
-    return array
+def _pairs(X: Any, y: Any, prefix: str = "") -> Iterator[tuple[Any, Any]]:
+    """Without ``y``, ``X`` holds the pairs."""
+    for given in (X,) if y is None else (X, y):
+        if isinstance(given, str | bytes | Mapping) or not is_iterable(given):
+            raise LDCRFError(f"expected a list of sequences, got {type(given).__name__}")
+    missing = object()
+    pairs = iter(X) if y is None else zip_longest(X, y, fillvalue=missing)
+    for count, (xseq, yseq) in enumerate(pairs):
+        if xseq is missing or yseq is missing:
+            longer = count + 1 + sum(1 for _ in pairs)
+            sizes = (count, longer) if xseq is missing else (longer, count)
+            raise LDCRFError(f"{prefix}X has {sizes[0]} sentences, but y has {sizes[1]}")
+        yield xseq, yseq
 
 
 class CRF(BaseEstimator):
@@ -82,56 +103,111 @@ class CRF(BaseEstimator):
         X_dev: Iterable[Any] | None = None,
         y_dev: Iterable[Any] | None = None,
     ) -> CRF:
-        """Train on sequences of feature dicts. With ``verbose``, the dev data's F1 is printed."""
+        """Train on sequences of feature dicts. ``training_log_`` has the dev data's scores."""
         if (X_dev is None) != (y_dev is None):
             raise LDCRFError("pass both X_dev and y_dev, or neither")
-        config, (sentences, labels) = config_from(self.get_params()), as_lists(X, y)
-        dev = (X_dev, y_dev) if self.verbose and X_dev is not None else None
-        self._tagger = train(
-            sentences, labels, dev=dev, config=config, verbose=bool(self.verbose), format="crfsuite"
-        )
-        metrics = self._tagger.metrics
-        self.n_iter_, self.objective_ = metrics["iterations"], metrics["objective"]
-        classes = map(str, dict.fromkeys(chain.from_iterable(labels)))
-        engine_of(self._tagger).about["classes"] = list(classes)
+        trainer, holdout = trainer_for(self.get_params()), -1 if X_dev is None else _DEV_GROUP
+        for xseq, yseq in _pairs(X, y):
+            trainer.append(xseq, yseq)
+        for xseq, yseq in () if X_dev is None else _pairs(X_dev, y_dev, "dev "):
+            trainer.append(xseq, yseq, _DEV_GROUP)
+        tagger = self._trained(trainer, holdout)
+        for name in _MADE_ON_DEMAND:
+            self.__dict__.pop(name, None)
+        self._tagger, self._log = tagger, getattr(getattr(trainer, "logparser", None), "log", None)
+        self.n_iter_, self.objective_ = map(tagger.metrics.get, ("iterations", "objective"))
         if self.model_filename:
-            self._tagger.save(self.model_filename)
+            save(tagger, self.model_filename)
+        elif self.keep_tempfiles:
+            self.modelfile.ensure_name()
         return self
+
+    def _trained(self, trainer: Any, holdout: int) -> Tagger:
+        keys = own_keys(self.get_params())
+        if type(trainer).train is not BaseTrainer.train:  # It knows only CRFsuite's format.
+            if keys.get("states") != 1:
+                raise LDCRFError("a trainer_cls with a train of its own needs states_per_label=1")
+            with TemporaryDirectory() as folder:
+                trainer.train(path := os.path.join(folder, "model"), holdout=holdout)
+                return Tagger.load(path, self.device)
+        sides = [list(trainer._examples.side(holdout, held)) for held in (False, True)]
+        if (tagger := trainer._fit(*sides, holdout, **keys)) is None:
+            raise LDCRFError("the training data has no labelled tokens")
+        counts = tagger.metrics["weights"], len(engine_of(tagger).extractor), len(tagger.labels)
+        trainer._report_storing(*counts, time.monotonic())
+        return tagger
 
     def __sklearn_is_fitted__(self) -> bool:
         return self.tagger_ is not None
 
-    @property
-    def tagger_(self) -> Tagger | None:
-        """The ``torch_ldcrf.Tagger``, or None before ``fit``."""
-        if (
-            "_tagger" not in vars(self)
-            and self.model_filename
-            and Path(self.model_filename).exists()
-        ):
-            self._tagger = Tagger.load(self.model_filename, self.device)
-        return vars(self).get("_tagger")
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in super().__getstate__().items() if k not in _MADE_ON_DEMAND}
 
-    def _fitted(self) -> Tagger:
-        if self.tagger_ is None:
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """eli5 reads this to pick an explainer, so we need not import it before the user does."""
+        if "eli5" in sys.modules:
+            _eli5.register(CRF)
+        return type(self)
+
+    @property
+    def tagger_(self) -> FittedTagger | None:
+        """A ``torch_ldcrf.Tagger`` with pycrfsuite's methods too, or None before ``fit``."""
+        own = vars(self)
+        if "_tagger" not in own and self.model_filename and Path(self.model_filename).exists():
+            self._tagger = Tagger.load(self.model_filename, self.device)
+        if "_tagger" in own and "_fitted_tagger" not in own:
+            self._fitted_tagger = FittedTagger(engine_of(self._tagger), self._tagger.metrics)
+        return own.get("_fitted_tagger")
+
+    @property
+    def modelfile(self) -> ModelFile:
+        """Its ``name`` is that of a file with the model, in CRFsuite's format if that can be."""
+        if self.model_filename:
+            return ModelFile(None, self.model_filename, self.keep_tempfiles)
+        if "_model_file" not in vars(self):
+            self._model_file = ModelFile(self.tagger_, None, self.keep_tempfiles)
+        return self._model_file
+
+    @property
+    def training_log_(self) -> TrainLogParser | None:
+        """The trainer's ``logparser``, or None before ``fit``."""
+        if vars(self).get("_log") and "_log_parser" not in vars(self):
+            self._log_parser = TrainLogParser()
+            for line in self._log or ():
+                self._log_parser.feed(line)
+        return vars(self).get("_log_parser")
+
+    def _fitted(self) -> FittedTagger:
+        if (tagger := self.tagger_) is None:
             raise NotFittedError("this CRF is not fitted yet: call fit first")
-        return self.tagger_
+        return tagger
+
+    def _blocks(self, X: Iterable[Any]) -> Iterable[Sentences]:
+        engine = engine_of(self._fitted())  # One from ``model_filename`` may take columns.
+        return blocks_of(X) if engine.layout.inputs is None else [engine.sentences(list(X))]
 
     def predict(self, X: Iterable[Any]) -> Any:
-        """An object array with the list of labels of each sequence."""
-        return _objects(self._fitted().tag(list(X), self.decoder))
+        """An object array with each sequence's labels: a matrix, if all have one length."""
+        engine, rows = engine_of(self._fitted()), list[list[str]]()
+        is_viterbi = self.decoder == "exact" and not engine.design.graph.is_latent
+        for block in self._blocks(X):
+            labels, _ = engine.predict(block, "bhp" if is_viterbi else self.decoder)
+            rows += block.split(labels.strings())
+        return as_array(rows)
 
     def predict_single(self, xseq: Any) -> list[str]:
-        return self._fitted().tag([xseq], self.decoder)[0]
+        return self.predict([xseq])[0]
 
     def predict_marginals(self, X: Iterable[Any]) -> Any:
         """For each token, a dict from label to probability."""
-        tagger, classes = self._fitted(), self.classes_ or []
+        tagger, classes, rows = self._fitted(), self.classes_ or [], []
         order = [tagger.labels.index(label) for label in classes]
-        tables = (table[:, order].tolist() for table in tagger.marginals(list(X)))
-        return _objects(
-            [[dict(zip(classes, row, strict=True)) for row in table] for table in tables]
-        )
+        for block in self._blocks(X):
+            table = np.concatenate(tagger.marginals(block))[:, order].astype(float)  # type: ignore[arg-type]
+            table /= table.sum(1, keepdims=True)
+            rows += block.split([dict(zip(classes, row, strict=True)) for row in table.tolist()])
+        return as_array(rows)
 
     def predict_marginals_single(self, xseq: Any) -> list[dict[str, float]]:
         return self.predict_marginals([xseq])[0]
@@ -142,12 +218,7 @@ class CRF(BaseEstimator):
 
     @property
     def classes_(self) -> list[str] | None:
-        tagger = self.tagger_
-        return (
-            None
-            if tagger is None
-            else list(engine_of(tagger).about.get("classes") or tagger.labels)
-        )
+        return None if self.tagger_ is None else self.tagger_.labels()
 
     @property
     def attributes_(self) -> list[str] | None:
@@ -159,12 +230,11 @@ class CRF(BaseEstimator):
 
     @property
     def size_(self) -> int | None:
-        """The bytes of the model's arrays."""
-        return (
-            None
-            if self.tagger_ is None
-            else sum(a.nbytes for a in stored(engine_of(self.tagger_))[1].values())
-        )
+        """The bytes of the model's file."""
+        if self.tagger_ is None:
+            return None
+        file = ModelFile(self.tagger_, None, keep_tempfiles=False)
+        return os.path.getsize(file.name or "")
 
     @property
     def state_features_(self) -> dict[tuple[str, str], float] | None:

@@ -1,16 +1,17 @@
 """scikit-learn's metrics over the tokens of lists of sequences."""
 
 from collections.abc import Callable, Sequence
-from itertools import chain
 from typing import Any
 
 from sklearn import metrics
+
+from torch_ldcrf.compat.sklearn_crfsuite.utils import flatten
 
 Labels = Sequence[Sequence[str]]
 
 
 def _flat(metric: Callable[..., Any], y_true: Labels, y_pred: Labels, **options: Any) -> Any:
-    return metric(list(chain.from_iterable(y_true)), list(chain.from_iterable(y_pred)), **options)
+    return metric(flatten(y_true), flatten(y_pred), **options)
 
 
 def flat_accuracy_score(y_true: Labels, y_pred: Labels) -> Any:

@@ -40,6 +40,7 @@ class Layout:
     is_labelled: bool = True  # the labels are needed
     tokens: str | None = None  # of plain text: as "spaces" or as the "model" divides them
     tabs: bool = False  # the training file had tabs, so a token may hold spaces
+    takes_first: bool = False  # the inputs are a file's first columns, however many follow
     is_output: bool = False  # a tagger has appended its labels
 
     @property

@@ -36,6 +36,10 @@ class Optimiser(ABC):
     def step(self) -> None:
         """One iteration or epoch. If it raises ``Stalled``, ``publish`` gives the last good one."""
 
+    def has_converged(self) -> bool:
+        """By a rule of its own, beside those of the training loop."""
+        return False
+
     @abstractmethod
     def publish(self) -> None:
         """Put the current answer into the model."""

@@ -20,6 +20,8 @@ _SUFFICIENT_DECREASE = 1e-4
 
 class LeanLBFGS(QuasiNewton):
     saved = ("x", "gradient", "history", "products", "order")
+    max_trials = 12
+    trials, length = 0, 0.0  # of the last line search
 
     @classmethod
     def vectors(cls, settings: TrainConfig) -> int:
@@ -86,12 +88,13 @@ class LeanLBFGS(QuasiNewton):
         if self._l1 is not None:  # A weight may leave zero only downhill.
             direction.masked_fill_((self.x == 0) & (direction * slope >= 0), 0)
         descent, length = inner(direction, slope), 1.0
-        for _ in range(12 if descent < 0 else 0):
+        for trial in range(self.max_trials if descent < 0 else 0):
             torch.add(self.x, direction, alpha=length, out=x)
             if self._l1 is not None:
                 x.masked_fill_(x * self.x < 0, 0)
             value = self.objective.evaluate(x, gradient) + self._l1_term(x)
             if value < self.value + _SUFFICIENT_DECREASE * length * descent:
+                self.trials, self.length = trial + 1, length
                 break
             excess = value - self.value - length * descent
             length *= min(0.5, max(0.1, -0.5 * length * descent / excess))

@@ -1,0 +1,72 @@
+"""Our L-BFGS and SGD under CRFsuite's parameters."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from torch_ldcrf.compat.pycrfsuite._parameters import Parameters
+from torch_ldcrf.training.dataset import Dataset
+from torch_ldcrf.training.objective import Objective, Stalled
+from torch_ldcrf.training.optimisers.lean_lbfgs import LeanLBFGS
+from torch_ldcrf.training.optimisers.stochastic_gradient import SGD
+from torch_ldcrf.training.splits import spread_runs
+
+
+class BoundedLBFGS(LeanLBFGS):
+    """Also stops once the gradient's norm is at most epsilon times that of the weights."""
+
+    def __init__(self, objective: Objective, parameters: Parameters) -> None:
+        super().__init__(objective)
+        self.max_trials, self._epsilon = parameters["max_linesearch"], parameters["epsilon"]
+        self.error_norm, self._is_flat = 0.0, False
+
+    def step(self) -> None:
+        super().step()
+        # The last evaluation was at the new point, and these are in the model's own scale.
+        weights, slope = self.objective.model.weights, self.objective.gradient
+        if l1 := self.settings.l1:
+            slope = slope + torch.where(weights == 0, -slope.clamp(-l1, l1), l1 * weights.sign())
+        self.error_norm = slope.norm().item()
+        self._is_flat = self.error_norm <= self._epsilon * max(1.0, weights.norm().item())
+
+    def has_converged(self) -> bool:
+        return self._is_flat
+
+
+def calibrated_sgd(objective: Objective, parameters: Parameters) -> SGD:
+    """At the learning rate that does best in one epoch on a sample."""
+    data, model, start = objective.data, objective.model, objective.model.weights.clone()
+    sentences = sum(part.size for part in data.parts)
+    chosen = spread_runs(sentences, min(max(1, int(parameters["calibration.samples"])), sentences))
+    part = data.gathered(chosen, model.graph.num_labels)
+    sample = Dataset.of(part, len(data.counts), data.outside)
+    share = len(part.labels) / data.tokens
+
+    def loss_at(rate: float) -> float:
+        settings = objective.settings.but(learning_rate=rate, l2=objective.settings.l2 * share)
+        try:
+            (trial := SGD(Objective(model, sample, settings))).step()
+        except Stalled:
+            return np.inf
+        finally:
+            model.weights.copy_(start)
+        return trial.value
+
+    rate = _best_rate(loss_at, parameters)
+    return SGD(Objective(model, data, objective.settings.but(learning_rate=rate)))
+
+
+def _best_rate(loss_at: Callable[[float], float], parameters: Parameters) -> float:
+    """Goes up from the first rate while the loss falls, and else down."""
+    best, trials = parameters["calibration.eta"], parameters["calibration.max_trials"] - 1
+    lowest = loss_at(best)
+    for factor in (parameters["calibration.rate"], 1 / parameters["calibration.rate"]):
+        for _ in range(min(trials, parameters["calibration.candidates"])):
+            trials -= 1
+            if (loss := loss_at(best * factor)) >= lowest and (factor > 1 or lowest < np.inf):
+                break
+            best, lowest = best * factor, loss
+        if best != parameters["calibration.eta"]:
+            break
+    return float(best)

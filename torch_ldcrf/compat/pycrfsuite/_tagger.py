@@ -1,0 +1,189 @@
+"""``pycrfsuite.Tagger``: one sequence at a time, in two compiled calls."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Sequence
+from contextlib import closing
+from math import exp
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_ldcrf.compat.pycrfsuite._chain import Chain, score, viterbi
+from torch_ldcrf.compat.pycrfsuite._dump import ParsedDump
+from torch_ldcrf.compat.pycrfsuite._items import spelled
+from torch_ldcrf.features.bags import Bags
+from torch_ldcrf.features.dict_walker import Spelled, Walker
+from torch_ldcrf.features.keys import KeyNumbers, Strings, hash_strings, hashed, number_keys
+from torch_ldcrf.interchange.crfsuite_file import CRFsuiteModel
+from torch_ldcrf.interchange.foreign import ForeignFile
+from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays, ScoreArrays, factors_of
+from torch_ldcrf.lattice.host.lattice import HostLattice
+from torch_ldcrf.native.jit import kernel, pinned
+from torch_ldcrf.native.simd import at
+from torch_ldcrf.ragged import Array, starts_of
+
+_CLOSED = "the tagger has no open model"
+
+
+def label_place(labels: Sequence[str], label: str | bytes) -> int:
+    name = label.decode() if isinstance(label, bytes) else label
+    if name not in labels:
+        raise RuntimeError(f"the model has no label {name!r}")
+    return labels.index(name)
+
+
+def check_position(position: int, length: int) -> None:
+    if not 0 <= position < length:
+        raise ValueError(f"position {position} is outside the current sequence of {length} tokens")
+
+
+def check_length(yseq: Sequence[str], length: int) -> None:
+    if len(yseq) != length:
+        raise ValueError(f"the current sequence has {length} tokens, but got {len(yseq)} labels")
+
+
+@pinned
+@kernel
+def _tag(
+    items: Spelled,
+    length: int,
+    slots: Array,
+    shift: int,
+    rows: Bags,
+    transitions: Array,
+    pool: Strings,
+    ids: Array,
+    chain: Chain,
+) -> None:
+    hash_strings(items.names, pool.starts, pool.keys, pool.powers)
+    number_keys(pool.keys[: at(items.starts, length)], 0, slots, shift, 0, -1, ids)
+    score(Bags(items.starts, ids, items.values), 0, length, rows, chain)
+    viterbi(transitions, length, chain)
+
+
+class _Opened:
+    """A model, with room for the current sequence."""
+
+    def __init__(self, file: ForeignFile) -> None:
+        self.file, model = file, CRFsuiteModel.unpack(file)
+        self.labels, keys = model.labels, hashed(model.attributes).keys
+        (numbers := KeyNumbers(len(keys))).add(keys)
+        cells = model.states.where(model.states.features.argsort(kind="stable"))
+        starts = starts_of(np.bincount(cells.features, minlength=len(keys)))
+        self._transitions = model.matrix()
+        self._model = *numbers.arrays(), Bags(starts, *cells[1:]), self._transitions
+        self.length, self._walker = 0, Walker()
+        self._marginals: list[list[float]] | None = None
+        self._make_room(1 << 12, 1 << 6)
+
+    def _make_room(self, features: int, tokens: int) -> None:
+        keys, powers = np.empty((2, features), np.uint64)
+        self._pool = Strings(np.zeros(0, np.uint8), np.empty(features + 1, np.int64), keys, powers)
+        self._ids, self._chain = np.empty(features, np.int32), Chain.of(tokens, len(self.labels))
+
+    def set(self, xseq: Any) -> None:
+        if (items := self._walker.in_place(xseq)) is None:
+            items = spelled(xseq, self._walker)
+        length = len(items.starts) - 1
+        if length and not self.labels:
+            raise RuntimeError("the model has no labels: it was trained without data")
+        if len(items.values) > len(self._ids) or length > len(self._chain.path):
+            self._make_room(max(len(items.values), len(self._ids)), 2 * length)
+        _tag(items, length, *self._model, self._pool, self._ids, self._chain)
+        self.length, self._marginals = length, None
+
+    def best(self) -> list[str]:
+        return list(map(self.labels.__getitem__, self._chain.path[: self.length].tolist()))
+
+    def marginals(self) -> list[list[float]]:
+        if self._marginals is None:
+            self._marginals = self.lattice().label_marginals().tolist()
+        return self._marginals
+
+    def lattice(self) -> HostLattice:
+        graph, emissions = (
+            StateGraph.build([1] * len(self.labels)),
+            self._chain.scores[: self.length],
+        )
+        edges = self._transitions.ravel()[graph.matrix_index]
+        unused = np.zeros((self.length, 0)), np.arange(len(edges), dtype=np.int32)
+        shared = edges, factors_of(edges), *graph.boundary_scores()
+        return HostLattice(
+            graph, ScoreArrays(emissions, *unused, *shared, np.array([0, self.length]))
+        )
+
+
+class Tagger:
+    """Tags with a model in CRFsuite's format. ``marginal`` and ``probability`` are about the
+    current sequence: the last one that was given to ``tag`` or ``set``.
+    """
+
+    _opened: _Opened | None
+    _lock: threading.Lock  # python-crfsuite's calls hold the GIL, so threads may share a tagger.
+
+    def __new__(cls, *_: Any, **__: Any) -> Tagger:
+        """A subclass need not call ``__init__``."""
+        self = super().__new__(cls)
+        self._opened, self._lock = None, threading.Lock()
+        return self
+
+    def open(self, name: str | os.PathLike[str]) -> closing[Tagger]:
+        """Open a model file. In a ``with`` statement, it is closed at the end."""
+        path = os.fsdecode(name)
+        self._opened = _Opened(ForeignFile(path, Path(path).read_bytes()))
+        return closing(self)
+
+    def open_inmemory(self, value: bytes) -> closing[Tagger]:
+        self._opened = _Opened(ForeignFile("the model in memory", bytes(memoryview(value))))
+        return closing(self)
+
+    def close(self) -> None:
+        self._opened = None
+
+    def labels(self) -> list[str]:
+        return list(self._model().labels)
+
+    def set(self, xseq: Any) -> None:
+        with self._lock:
+            self._model().set(xseq)
+
+    def tag(self, xseq: Any = None) -> list[str]:
+        """The most probable labels of this sequence, or of the current one."""
+        with self._lock:
+            model = self._model()
+            if xseq is not None:
+                model.set(xseq)
+            return model.best()
+
+    def probability(self, yseq: Sequence[str]) -> float:
+        with self._lock:
+            model = self._model()
+            check_length(yseq := list(yseq), model.length)
+            if not yseq:
+                return 0.0
+            gold = np.array([label_place(model.labels, label) for label in yseq], np.int32)
+            return exp(-model.lattice().log_mass(True, GoldArrays(gold, NO_SETS))[0])
+
+    def marginal(self, y: str, pos: int) -> float:
+        with self._lock:
+            model = self._model()
+            check_position(pos, model.length)
+            return model.marginals()[pos][label_place(model.labels, y)]
+
+    def info(self) -> ParsedDump:
+        """The model's header, labels, attributes, transitions and state features."""
+        return ParsedDump.of(self._model(RuntimeError).file)
+
+    def dump(self, filename: str | os.PathLike[str] | None = None) -> None:
+        """Write the model as text, to a file or to standard output."""
+        self.info().write(filename)
+
+    def _model(self, error: type[Exception] = ValueError) -> _Opened:
+        if (opened := self._opened) is None:
+            raise error(_CLOSED)
+        return opened

@@ -1,0 +1,35 @@
+"""The trainer that the estimator uses unless it is given another."""
+
+from typing import Any
+
+from torch_ldcrf.compat.pycrfsuite import Trainer
+
+_SHOWN = {
+    "time": "time={:<5.2f}",
+    "loss": "loss={:<8.2f}",
+    "active_features": "active={:<5}",
+    "avg_precision": "precision={:.3f} ",
+    "avg_recall": "recall={:.3f} ",
+    "avg_f1": "F1={:.3f} ",
+    "item_accuracy_float": "Acc(item/seq)={:.3f}",
+    "instance_accuracy_float": "{:.3f} ",
+    "feature_norm": "feature_norm={:.2f}",
+}
+
+
+class LinePerIterationTrainer(Trainer):
+    """Prints one line for each iteration, and at the end each label's held-out scores."""
+
+    def on_iteration(self, log: str, info: dict[str, Any]) -> None:
+        cells = (form.format(info[key]) for key, form in _SHOWN.items() if key in info)
+        print(f"Iter {info['num']:<3}", *cells)
+
+    def on_optimization_end(self, log: str) -> None:
+        last = self.logparser and self.logparser.last_iteration
+        if scores := last and last["scores"]:
+            width = max(map(len, ["Label", *scores]))
+            print(f"{'Label':<{width}}  Precision  Recall     F1  Support")
+            for label, (_, _, support, *rates) in sorted(scores.items()):
+                precision, recall, f1 = (rate or 0 for rate in rates)
+                print(f"{label:<{width}}  {precision:9.3f}  {recall:6.3f}  {f1:5.3f}  {support:7}")
+        super().on_optimization_end(log)

@@ -1,0 +1,99 @@
+"""Tokens that bring their own features, by python-crfsuite's rules, and vectors besides."""
+
+from collections.abc import Iterator, Mapping
+from itertools import chain
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from torch_ldcrf.data.sentences import Attributes, Column, Sentences, intern
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import starts_of
+
+LARGEST_VALUE = 1e30
+Features = list[tuple[str, float]]
+
+
+def is_iterable(value: Any) -> bool:
+    return hasattr(value, "__iter__") or hasattr(value, "__getitem__")
+
+
+def checked_features(tokens: list[Any], blank: Sentences) -> list[Features]:
+    """Those of each token. ``blank`` has the tokens' places, for errors."""
+    rows = []
+    for index, token in enumerate(tokens):
+        try:
+            rows.append(_flattened(token))
+        except (LDCRFError, UnicodeError) as error:
+            raise blank.error(index, str(error)) from None
+        except RecursionError:
+            raise blank.error(index, "its features are nested without end") from None
+    return rows
+
+
+def attributes_of(tokens: list[Any], blank: Sentences) -> Attributes:
+    try:  # Flat dicts are the usual case, and most of their items are repeats.
+        items, ids = intern(chain.from_iterable(map(dict.items, tokens)))
+        if any(type(value) in (tuple, frozenset) for _, value in items):
+            raise TypeError
+        features = [
+            (f"{key}:{value}", 1.0)
+            if type(value) is type(key) is str
+            else next(_features(key, value))
+            for key, value in items
+        ]
+    except (TypeError, LDCRFError, UnicodeError):
+        tokens = checked_features(tokens, blank)
+        features, ids = intern(chain.from_iterable(tokens))
+    values = np.array([value for _, value in features], np.float32)
+    names = Column([name for name, _ in features], ids)
+    return Attributes(names, values[ids], starts_of(list(map(len, tokens))))
+
+
+def _text(name: Any) -> str:
+    if not isinstance(name, str | bytes):
+        raise LDCRFError(f"a feature name must be a string, got {name!r}")
+    return name.decode() if isinstance(name, bytes) else name
+
+
+def _number(name: str, value: Any) -> tuple[str, float]:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise LDCRFError(
+            f"feature {name!r}: cannot use a value of type {type(value).__name__}"
+        ) from None
+    except OverflowError:
+        number = float("inf")
+    if not abs(number) < LARGEST_VALUE:
+        raise LDCRFError(f"feature {name!r}: expected a finite number, got {number}")
+    return name, number
+
+
+def _features(key: Any, value: Any) -> Iterator[tuple[str, float]]:
+    name = _text(key)
+    if isinstance(value, np.ndarray) and value.ndim and value.dtype.kind in "biuf":
+        value = value.ravel().tolist()
+    if isinstance(value, str | bytes):
+        yield f"{name}:{_text(value)}", 1.0
+    elif isinstance(value, list | tuple) and value and isinstance(value[0], Real):
+        yield from (_number(f"{name}:{index}", number) for index, number in enumerate(value))
+    elif isinstance(value, Mapping | list | tuple | set | frozenset):
+        try:
+            yield from [(f"{name}:{inner}", number) for inner, number in _flattened(value)]
+        except LDCRFError as error:
+            raise LDCRFError(f"{error}, inside {name!r}") from None
+    else:
+        yield _number(name, value)
+
+
+def _flattened(token: Any) -> Features:
+    if isinstance(token, Mapping):
+        return [feature for item in token.items() for feature in _features(*item)]
+    if isinstance(token, str) or not is_iterable(token):
+        raise LDCRFError(f"expected a dict or list of features for each token, got {token!r}")
+    names = list(map(_text, token))
+    return [
+        (name, 1.0) for name in (sorted(names) if isinstance(token, set | frozenset) else names)
+    ]
