@@ -103,7 +103,12 @@ def test_a_wapiti_model_without_patterns_takes_lists_of_features(tmp_path):
 @pytest.mark.parametrize("name", ["crfpp.model.txt", "wapiti-crf.model"])
 @pytest.mark.parametrize(
     "save",
-    [lambda data: b"\xef\xbb\xbf" + data.replace(b"\n", b"\r\n"), gzip.compress, bytes.rstrip],
+    [
+        lambda data: b"\xef\xbb\xbf" + data.replace(b"\n", b"\r\n"),
+        lambda data: data.replace(b"\n", b" \r"),
+        gzip.compress,
+        bytes.rstrip,
+    ],
 )
 def test_models_as_people_save_them(tmp_path, name, save):
     (tmp_path / "m").write_bytes(save((TRAINED / name).read_bytes()))

@@ -19,7 +19,7 @@ from torch_ldcrf.interchange.double_array import keys_and_values
 from torch_ldcrf.interchange.foreign import MAX_COLUMNS, Cells, ForeignFile, ForeignModel
 from torch_ldcrf.ragged import Array
 
-_TEXT_START = re.compile(rb"(\xef\xbb\xbf)?version: *1\d\d\r?\n")
+_TEXT_START = re.compile(rb"(\xef\xbb\xbf)?version: *1\d\d\s")
 _TEXT_HEADER = re.compile(
     rb"version: *\d+\ncost-factor: *([-+.\de]+)\nmaxid: *(\d{1,12})\nxsize: *\d+\n\n"
 )

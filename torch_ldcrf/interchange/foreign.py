@@ -49,8 +49,12 @@ class ForeignFile:
         return self.error(f"the model is truncated or damaged: {cause}", line)
 
     def lines(self) -> bytes:
-        """The text, with the line ends and the end that the tool wrote."""
-        return self.data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n")
+        """The text, without what an editor may have added at its start or to its line ends."""
+        text = self.data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n")
+        text = text if b"\n" in text else text.replace(b"\r", b"\n")
+        if b" \n" in text or b"\t\n" in text:
+            return b"\n".join(line.rstrip(b" \t") for line in text.split(b"\n"))
+        return text
 
     def text(self, data: bytes) -> str:
         """UTF-8 if it is that, unless an encoding was named."""
