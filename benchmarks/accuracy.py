@@ -1,53 +1,63 @@
-"""Test F1 of the shipped configs over seeds, beside the same config with one state per label."""
+"""Test F1 on the tuned tasks, with hidden states and with one state a label.
 
-import sys
+Each side has the best settings that it found, on a fifth of the training data, in the same search.
+"""
+
 from argparse import ArgumentParser
 from statistics import fmean, pstdev
+from typing import Any
 
-import torch
+from benchmarks.common import header, load_config, row, scored, train
+from torch_ldcrf.evaluation.significance import f1_difference_interval
 
-from benchmarks.common import f1_of, header, load_config, row, train
 
-CONFIGS = [
-    "conll2000_np_frequent_words",
-    "conll2000_np_words",
-    "conll2000_np",
-    "conll2000",
-    "jnlpba",
-]
+def _side(stage: tuple[int, float, int], **changes: Any) -> dict[str, Any]:
+    stages = [dict(zip(("min_count", "l2", "max_iter"), stage, strict=True))]
+    return {"stages": stages, "states": 1, "states_by_label": {}} | changes
+
+
+# What turns each task's config into the other side.
+OTHER_SIDE = {
+    "conll2000_np_frequent_words": _side((10, 5.0, 8), l2=0.4, learning_rate=0.4, max_iter=15),
+    "conll2000_np_words": _side(
+        (30, 5.0, 8), l2=0.02, dropout=0.25, miss_cost=1.0, max_iter=30, threshold=0.5
+    ),
+    "conll2000_np": _side((10, 5.0, 8), learning_rate=0.4, dropout=0.4, max_iter=25),
+    "conll2000": _side((10, 2.0, 3), l2=0.2, dropout=0.4, max_iter=12),
+    "jnlpba": _side((30, 2.0, 6), l2=0.1, learning_rate=0.1, dropout=0.3, threshold=0.5),
+}
+
+
+def measure(name: str, changes: dict[str, Any], seeds: int) -> tuple[bool, list[float], Any, float]:
+    """Whether it is latent, each seed's F1, each sentence's counts over all seeds, and seconds."""
+    scores, counts, times = [], [], []
+    for seed in range(seeds):
+        config = load_config(name, **changes, seed=seed)
+        (engine, _), splits, taken = train(config)
+        found = scored(engine, splits.test, config)
+        scores.append(found.scores["f1"])
+        counts.append(found.by_sentence)
+        times.append(taken)
+    return engine.design.graph.is_latent, scores, sum(counts), fmean(times)
 
 
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("configs", nargs="*", default=CONFIGS)
+    parser.add_argument("configs", nargs="*", default=list(OTHER_SIDE))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--as-is", action="store_true", help="leave out the one-state model")
     arguments = parser.parse_args()
-    torch.set_num_threads(arguments.threads)
-    header("config", "states", "F1", "`exact`", "`bhp`", "`bmp`", "seconds")
+    header("config", "hidden states", "one state", "gain", "95% interval", "seconds")
     for name in arguments.configs:
-        for changes in [{}] if arguments.as_is else [{}, {"states": 1, "states_by_label": {}}]:
-            scores, times = [], []
-            for seed in range(arguments.seeds):
-                config = load_config(name, seed=seed, **changes)
-                (engine, _), splits, taken = train(config)
-                decoders = config.decode.decoder, "exact", "bhp", "bmp"
-                scores.append(
-                    [f1_of(engine, splits.test, config, decoder=decoder) for decoder in decoders]
-                )
-                times.append(taken)
-                if name == CONFIGS[0] and seed == 0 and not changes:  # blp takes minutes
-                    blp = f1_of(engine, splits.test, config, decoder="blp")
-                    print(f"seed 0: exact {scores[0][1]:.2f}, blp {blp:.2f}", file=sys.stderr)
-            own, *others = zip(*scores, strict=True)
-            row(
-                f"`{name}`",
-                config.model.states,
-                f"{fmean(own):.2f} ± {pstdev(own):.2f}",
-                *map(fmean, others),
-                round(fmean(times)),
-            )
+        sides = [measure(name, changes, arguments.seeds) for changes in ({}, OTHER_SIDE[name])]
+        plain, latent = sorted(sides, key=lambda side: side[0])
+        low, high = f1_difference_interval(plain[2], latent[2])
+        row(
+            f"`{name}`",
+            *(f"{fmean(side[1]):.2f} ± {pstdev(side[1]):.2f}" for side in (latent, plain)),
+            f"{fmean(latent[1]) - fmean(plain[1]):+.2f}",
+            f"{low:+.2f} to {high:+.2f}",
+            f"{latent[3]:.0f} / {plain[3]:.0f}",
+        )
 
 
 if __name__ == "__main__":

@@ -4,13 +4,18 @@ import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import changed, read_tree, validated
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Engine
+from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.scoring import score
+from torch_ldcrf.evaluation.significance import mcnemar
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.monitor import Monitor
 from torch_ldcrf.training.pipeline import Trained, Training
 from torch_ldcrf.training.splits import Splits, read_splits
@@ -43,6 +48,37 @@ def f1_of(
 ) -> float:
     """With the config's decoder, or the one given."""
     return score(engine, blocks or (), config.data.rules(), decoder).scores()["f1"]
+
+
+class Scored(NamedTuple):
+    scores: dict[str, float]  # with ``sentences``, the share of them that have no mistake
+    right: Array  # [tokens]
+    by_sentence: Array  # as in ``Tally``
+
+
+def scored(
+    engine: Engine,
+    blocks: Iterable[Sentences] | None,
+    config: Config,
+    decoder: str | None = None,
+    **options: Any,
+) -> Scored:
+    tally, right, whole = Tally(engine.labels.scored_as), [], []
+    for block in blocks or ():
+        assert block.labels is not None
+        gold, found = (
+            config.data.rules().filtered(block.labels),
+            engine.predict(block, decoder, options)[0],
+        )
+        right.append(tally.add(gold, found, block.offsets))
+        whole += [tokens.all() for tokens in block.split(right[-1])]
+    scores = tally.scores() | {"sentences": 100 * float(np.mean(whole))}
+    return Scored(scores, np.concatenate(right), np.concatenate(tally.by_sentence))
+
+
+def p_value(first: Array, second: Array) -> str:
+    """McNemar's, from which tokens each has right."""
+    return f"{mcnemar(int((first & ~second).sum()), int((second & ~first).sum())):.1g}"
 
 
 def seconds(*calls: Callable[[], object], budget: float = 1.0) -> list[float]:

@@ -49,6 +49,7 @@ DECODERS = Choices(
     bhp="viterbi:best_hidden_path",
     bmp="viterbi:best_marginal_path",
     mbr="mbr:minimum_bayes_risk",
+    ldi_mbr="mbr:reranked_ldi",
     span="span:best_chunks",
 )
 

@@ -111,6 +111,7 @@ class TriggerConfig(Section):
     direction: Literal["both", "before", "after", "none"] = "both"
     inducer: Literal["maxent", "crf"] = "maxent"
     start: Literal["local", "empty"] = "local"
+    keep_local: bool = False
     rounds: Positive = 5
     per_round: Positive = 200
     min_gain: Amount = 1.0
@@ -129,6 +130,7 @@ class TrainConfig(Section):
     period: Positive = 10
     history: Annotated[int, Field(ge=1, le=100)] = 6
     precondition: bool = True
+    cg_diagonal: Literal["counts", "hessian"] = "counts"
     dropout: Share = 0.0
     rare_dropout: Amount = 0.0
     margin: Annotated[float, Field(ge=0, le=100)] = 0.0
@@ -148,6 +150,16 @@ class TrainConfig(Section):
     checkpoints: bool = True
 
 
+class Stage(Section):
+    """A smaller model that is trained first. What is left out is as in the run itself."""
+
+    max_iter: Positive = 50
+    min_count: Positive = 1
+    l2: Amount | None = None
+    states: States | None = None
+    order: Literal[1, 2] | None = None
+
+
 class DecodeConfig(Section):
     decoder: Annotated[str, _one_of(*DECODERS)] = "exact"
     threshold: Annotated[float, Field(ge=0.001, le=1)] = 0.5
@@ -163,6 +175,7 @@ class Config(Section):
     word_lists: dict[str, str] = {}
     triggers: TriggerConfig | None = None
     train: TrainConfig = TrainConfig()
+    stages: list[Stage] = []
     decode: DecodeConfig = DecodeConfig()
 
     def layout(self) -> Layout:

@@ -36,12 +36,14 @@ def _section_at(place: tuple[Any, ...]) -> type[Section] | None:
 
 
 def _homes(key: str) -> list[str]:
-    sections = {name: _section_at((name,)) for name in Config.model_fields if name != "features"}
-    return [
+    sections = {
+        name: _section_at((name,)) for name in Config.model_fields.keys() - {"features", "stages"}
+    }
+    return sorted(
         f"{name}.{key}"
         for name, section in sections.items()
         if section and key in section.model_fields
-    ]
+    )
 
 
 def _explain(problem: Any) -> str:

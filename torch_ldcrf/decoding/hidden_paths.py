@@ -44,6 +44,13 @@ class _Search(NamedTuple):
     linear: Array  # [states]
 
 
+class Listed(NamedTuple):
+    """The first labellings that LDI meets, in that order."""
+
+    labels: Array  # [places, tokens]
+    log_mass: Array  # [sequences, places]; -inf where a search met fewer
+
+
 @inline
 def _rebuild(
     g: Topology, x: ScoreArrays, best: Array, sequence: int, node: int, w: _Search
@@ -107,6 +114,7 @@ def _search(
     settings: tuple[bool, int, float],
     current: GoldArrays,
     out: Found,
+    listed: Listed,
     w: _Search,
 ) -> None:
     (best, backward), (whole_labellings, max_steps, alpha) = sweeps, settings
@@ -122,6 +130,7 @@ def _search(
         w.detours[0, _TOKEN] = begin - 1
         size, nodes = push(w.keys, w.items, 0, w.scores[0], 0), 1
         first, second, leader, covered, proven = -inf, -inf, -1, 0.0, False
+        count = 0
         for _ in range(max_steps):
             node = w.items[0]
             size = drop_top(w.keys, w.items, size)
@@ -145,6 +154,10 @@ def _search(
             if whole_labellings:
                 added = forward(g, x, current, sequence, w.alpha, w.linear) if is_new else -inf
             mass = w.masses[slot] = log_add(w.masses[slot], added)
+            if is_new and count < len(listed.labels):
+                for token in range(begin, end):
+                    listed.labels[count, token] = current.labels[token]
+                listed.log_mass[sequence, count], count = mass, count + 1
             covered += exp(added - log_z)
             if slot == leader:
                 first = mass
@@ -162,7 +175,9 @@ def _search(
         out.proven[sequence], out.covered[sequence] = proven, covered  # type: ignore[index]
 
 
-def _list_paths(problem: Problem, whole_labellings: bool, steps: int, alpha: float) -> Found:
+def _list_paths(
+    problem: Problem, whole_labellings: bool, steps: int, alpha: float, places: int = 0
+) -> tuple[Found, Listed]:
     lattice, graph = problem.lattice, problem.lattice.graph
     best, backward = lattice.sweeps(Sweep.BEST_PATH, Sweep.BACKWARD)
     x, tokens = lattice.arrays, len(best)
@@ -170,6 +185,8 @@ def _list_paths(problem: Problem, whole_labellings: bool, steps: int, alpha: flo
     out = Found(
         np.zeros(tokens, np.int32), np.ones(lattice.size, bool), None, np.ones(lattice.size)
     )
+    places = min(places, steps)
+    listed = Listed(np.zeros((places, tokens), np.int32), np.full((lattice.size, places), -inf))
     current = GoldArrays(np.zeros(tokens, np.int32), NO_SETS)
     parts, room = min(count_parts(tokens * 1000), max(lattice.size, 1)), 2 * steps + 2
 
@@ -187,17 +204,22 @@ def _list_paths(problem: Problem, whole_labellings: bool, steps: int, alpha: flo
         )
         mine = np.arange(part, lattice.size, parts)
         settings = (whole_labellings, steps, float(alpha))
-        _search(graph.topology, x, (best, backward), mine, settings, current, out, search)
+        _search(graph.topology, x, (best, backward), mine, settings, current, out, listed, search)
 
     run_parts(task, parts)
-    return out
+    return out, listed
 
 
 @wanting(Sweep.BEST_PATH, Sweep.BACKWARD)
 def best_label_path(problem: Problem) -> Found:
-    return _list_paths(problem, False, BLP_STEPS, 1.0)
+    return _list_paths(problem, False, BLP_STEPS, 1.0)[0]
 
 
 @wanting(Sweep.BEST_PATH, Sweep.BACKWARD)
 def latent_dynamic_inference(problem: Problem) -> Found:
-    return _list_paths(problem, True, LDI_STEPS, problem.options.alpha)
+    return _list_paths(problem, True, LDI_STEPS, problem.options.alpha)[0]
+
+
+def listed_by_ldi(problem: Problem) -> tuple[Found, Listed]:
+    options = problem.options
+    return _list_paths(problem, True, LDI_STEPS, options.alpha, options.candidates)

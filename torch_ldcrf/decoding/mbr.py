@@ -1,11 +1,12 @@
 """Minimum Bayes risk reranking (Sun and Tsujii 2009, equation 13).
 
-Among the n best labellings, choose the y with the highest Σ over y' of P(y') · gain(y, y').
+Among some likely labellings, choose the y with the highest Σ over y' of P(y') · gain(y, y').
 """
 
 import numpy as np
 
 from torch_ldcrf.decoding.exact import rank
+from torch_ldcrf.decoding.hidden_paths import listed_by_ldi
 from torch_ldcrf.decoding.problem import Chunking, Found, Problem, wanting
 from torch_ldcrf.lattice.host.arrays import Sweep
 from torch_ldcrf.ragged import Array
@@ -34,16 +35,34 @@ def _gains(candidates: Array, problem: Problem) -> Array:
     return np.array([(candidates == guess).mean(1) for guess in candidates])
 
 
+def _reranked(problem: Problem, found: Found, labels: Array, log_masses: Array) -> Found:
+    """``found`` has the likeliest of the ``[places, tokens]`` labels, and is changed in place."""
+    assert found.log_mass is not None
+    for sequence, log_mass in enumerate(log_masses):
+        count = np.count_nonzero(log_mass > -np.inf)
+        tokens = slice(*problem.lattice.offsets[sequence : sequence + 2])
+        if count > 1:
+            candidates, shares = labels[:count, tokens], np.exp(log_mass[:count] - log_mass.max())
+            choice = np.argmax(_gains(candidates, problem) @ shares)
+            found.labels[tokens], found.log_mass[sequence] = candidates[choice], log_mass[choice]
+            found.proven[sequence] &= choice == shares.argmax()
+    return found
+
+
 @wanting(Sweep.BEST_LABELS)
 def minimum_bayes_risk(problem: Problem) -> Found:
-    ranked, offsets = rank(problem, problem.options.candidates), problem.lattice.offsets
+    ranked = rank(problem, problem.options.candidates)
     found = Found(ranked.labels[0].copy(), ranked.proven, ranked.log_mass[:, 0].copy())
-    for sequence, log_mass in enumerate(ranked.log_mass):
-        count = np.count_nonzero(log_mass > -np.inf)
-        tokens = slice(*offsets[sequence : sequence + 2])
-        if count > 1:
-            candidates = ranked.labels[:count, tokens]
-            choice = np.argmax(_gains(candidates, problem) @ np.exp(log_mass[:count] - log_mass[0]))
-            found.labels[tokens], found.log_mass[sequence] = candidates[choice], log_mass[choice]  # type: ignore[index]
-            found.proven[sequence] &= choice == 0
-    return found
+    return _reranked(problem, found, ranked.labels, ranked.log_mass)
+
+
+@wanting(Sweep.BEST_PATH, Sweep.BACKWARD)
+def reranked_ldi(problem: Problem) -> Found:
+    """The paper's form: among the labellings that LDI met before it stopped."""
+    found, (labels, log_masses) = listed_by_ldi(problem)
+    found = found._replace(log_mass=problem.log_mass(found.labels))
+    assert found.log_mass is not None
+    # With few candidates, LDI's own answer may have come too late to be among them.
+    is_listed = np.isclose(log_masses.max(1), found.log_mass, 1e-6, 1e-4)
+    found.proven[:] &= is_listed | (np.count_nonzero(log_masses > -np.inf, 1) < 2)
+    return _reranked(problem, found, labels, log_masses)

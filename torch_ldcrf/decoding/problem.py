@@ -33,11 +33,11 @@ class Chunking(Protocol):
 class Options:
     """The keyword arguments that ``decode`` methods pass on. ``docs/decoders.md`` explains them."""
 
-    max_steps: int | None = None  # exact, blp, ldi, mbr
-    alpha: float = 1.0  # ldi
+    max_steps: int | None = None  # the searches, and those that rerank them
+    alpha: float = 1.0  # ldi, ldi_mbr
     threshold: float = 0.5  # span
-    candidates: int = 30  # mbr
-    gain: Callable[[list[Any], list[Any]], float] | None = None  # mbr
+    candidates: int = 30  # mbr, ldi_mbr
+    gain: Callable[[list[Any], list[Any]], float] | None = None  # mbr, ldi_mbr
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":

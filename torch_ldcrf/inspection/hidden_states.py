@@ -1,12 +1,14 @@
 """What each hidden state is used for, as in table 2 of Sun et al. (2008).
 
-A word's relative frequency for a state is the share of its occurrences that the state takes, on
-the best hidden path.
+A word's relative frequency for a state is the share of its occurrences at which that state has
+the highest marginal probability.
 """
 
 from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
+
+import numpy as np
 
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Engine
@@ -39,7 +41,9 @@ def analyse_states(engine: Engine, blocks: Iterable[Sentences], top: int) -> Sta
     seen: Counter[tuple[int, str, str]] = Counter()
     examples: list[list[tuple[str, int]]] = []
     for part, lattice in (pair for block in blocks for pair in engine.lattices(block)):
-        states = graph.last_hidden[lattice.viterbi()].tolist()
+        marginals = np.zeros((graph.num_hidden, part.tokens))
+        np.add.at(marginals, graph.last_hidden, lattice.state_marginals().T)
+        states = marginals.argmax(0).tolist()
         blank = [""] * part.tokens
         words, tags, *_ = [column.strings() for column in part.columns[:2]] + [blank, blank]
         seen.update(zip(states, words, tags, strict=True))

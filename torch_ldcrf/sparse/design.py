@@ -79,7 +79,7 @@ class Design(NamedTuple):
         """How many tokens to score at once, so that their scores stay small."""
         width = self.graph.num_states + sum(shape.width for shape in self.tables.values())
         width += 4 * self.graph.num_edges * (self.kind == "memm")
-        return max(_BATCH_SCORES // width, min(8192, 8 * _BATCH_SCORES // width), 64)
+        return max(_BATCH_SCORES // width, min(2048, 8 * _BATCH_SCORES // width), 64)
 
 
 def transition_wiring(graph: StateGraph, scope: str) -> Wiring:

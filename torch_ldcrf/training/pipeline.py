@@ -38,6 +38,7 @@ from torch_ldcrf.training.memory import check_memory
 from torch_ldcrf.training.monitor import Monitor
 from torch_ldcrf.training.objective import Objective, Stalled, count_copies
 from torch_ldcrf.training.optimisers import optimiser_for
+from torch_ldcrf.training.stages import Stages
 from torch_ldcrf.training.starting_weights import add_weights_from, break_symmetry
 from torch_ldcrf.training.store import Store
 from torch_ldcrf.training.structure import build_design, build_graph
@@ -89,6 +90,10 @@ class Training:
         self._earlier = earlier_model(self.config)
         self._adopt(with_automatic_settings(self.config, self.layout, survey, self.blocks))
         config, self._is_automatic = self.config, self.config is not self._given
+        if config.stages and config.train.init_from:
+            raise LDCRFError(
+                "stages and train.init_from both give a run its start. Set one of them."
+            )
         if config.train.patience and self.dev is None:
             raise LDCRFError("train.patience needs dev data: pass --dev or set data.dev_share")
         if config.decode.decoder == "span" and (survey.scheme is None or "O" not in survey.counts):
@@ -154,7 +159,12 @@ class Training:
         splitter = learn_splitter(self.blocks) if extractor.takes_words_alone() else None
         layout = replace(self.layout, splitter=splitter)
         engine = Engine(extractor, Weights.zeros(design), self._labels, layout, about)
-        self._set_starting_weights(engine.module.to(device), extractor, data)
+        if config.stages and optimises:
+            stages = Stages(config, data, self._labels, chosen, self.plan.transitions)
+            with refusing_a_bad_start():
+                stages.lead_to(engine.module.to(device))
+        else:
+            self._set_starting_weights(engine.module.to(device), extractor, data)
         return engine, data
 
     @torch.inference_mode(False)
@@ -198,7 +208,9 @@ class Training:
                 )
                 data = Dataset.of(whole, len(extractor), data.outside)
             induction = Induction(self.config, data, self._labels, self.workers.device)
-            scores = induction.run(settings, chosen & ~candidates[:, None], candidates)
+            scores, induced = induction.run(settings, chosen & ~candidates[:, None], candidates)
+            if settings.start == "empty" and not settings.keep_local:
+                chosen &= induced[:, None]
         else:
             scores = by_information(settings, extractor, data, candidates, self.blocks)
         candidates[list(scores)] = False

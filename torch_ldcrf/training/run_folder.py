@@ -27,6 +27,7 @@ from torch_ldcrf.training.splits import Splits
 MODEL, CHECKPOINT, IDENTITY = RUN_MODEL, "checkpoint.safetensors", "run.json"
 CONFIG, METRICS = "config.toml", "metrics.json"
 _DATA = "the training data"
+_KEEP_LOCAL = "triggers.keep_local"
 _MAY_CHANGE = ("max_iter", "tolerance")
 log = logging.getLogger(__name__)
 
@@ -62,6 +63,7 @@ def _identity(training: Training) -> dict[str, Any]:
         "version": 1,
         _DATA: data_digest(training.blocks),
         "the features": hashlib.sha256(features.encode()).hexdigest(),
+        "stages": settings["stages"],
     } | flat
 
 
@@ -108,6 +110,12 @@ class RunFolder:
 
     def as_chosen_before(self, config: Config, layout: Layout) -> Config:
         """A resumed run keeps the settings that were chosen for it, and holds no new trials."""
+        if (
+            config.triggers
+            and "triggers.start" in self._earlier
+            and _KEEP_LOCAL not in self._earlier
+        ):
+            config = config.but(triggers=config.triggers.by_default(keep_local=True))  # as it did
         if not (self._resumes and is_automatic(config, layout) and (self._path / CONFIG).exists()):
             return config
         earlier = validated(read_tree(str(self._path / CONFIG)), CONFIG)

@@ -68,8 +68,13 @@ class Induction:
     labels: LabelSet
     device: torch.device
 
-    def run(self, settings: TriggerConfig, local: Array, candidates: Array) -> dict[int, float]:
-        """``local`` is ``[features, scopes]`` and ``candidates`` is ``[features]``, as booleans."""
+    def run(
+        self, settings: TriggerConfig, local: Array, candidates: Array
+    ) -> tuple[dict[int, float], Array]:
+        """The triggers with their gains, and a flag for each feature that the inducer ended with.
+
+        ``local`` is ``[features, scopes]`` and ``candidates`` is ``[features]``, as booleans.
+        """
         chosen: dict[int, float] = {}
         active = np.zeros_like(local)
         active[:, 0] = local[:, 0] & (settings.start == "local")
@@ -97,7 +102,7 @@ class Induction:
             if len(best) == 0:
                 break
             active[best, 0], previous = True, model
-        return chosen
+        return chosen, active[:, 0]
 
     def _marginals(self, model: LDCRF) -> Array:
         rows = []

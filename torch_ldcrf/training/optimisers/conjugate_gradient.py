@@ -1,7 +1,8 @@
 """Polak-Ribière conjugate gradient, as Sha and Pereira compare it.
 
-The preconditioner is the objective's diagonal scale. The mixed variant drops it after a while, as
-the paper does, since the diagonal describes the curvature less well near the optimum.
+The preconditioner is a diagonal: the objective's fixed scale, or the paper's estimate of the
+Hessian at each iteration. The mixed variant drops it after a while, as the paper does, since a
+diagonal describes the curvature less well near the optimum.
 """
 
 from typing import ClassVar
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.training.hessian_diagonal import hessian_diagonal
 from torch_ldcrf.training.objective import Objective, Stalled, inner
 from torch_ldcrf.training.optimisers.base import GradientMethod
 
@@ -17,10 +19,11 @@ from torch_ldcrf.training.optimisers.base import GradientMethod
 class PreconditionedCG(GradientMethod):
     saved = ("x", "gradient", "direction", "previous", "gain", "steps")
     plain_after: ClassVar[float] = float("inf")
+    _divisor: Tensor | None = None
 
     @classmethod
     def vectors(cls, settings: TrainConfig) -> int:
-        return 13
+        return 14
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
@@ -28,10 +31,20 @@ class PreconditionedCG(GradientMethod):
         self.gain, self.steps = 0.0, 0  # gain: the last step's length times its slope
 
     def _steepest(self, gradient: Tensor) -> Tensor:
+        return gradient if self._divisor is None else gradient / self._divisor
+
+    def _current_divisor(self) -> Tensor | None:
+        """The gradient is one with respect to x, which the objective has scaled already."""
         scale = self.objective.scaling.scale
-        return gradient if self.steps < self.plain_after else gradient / scale.square()
+        if self.steps >= self.plain_after:
+            return scale.square()
+        if self.settings.cg_diagonal == "counts":
+            return None
+        self.publish()
+        return hessian_diagonal(self.objective).mul_(scale.square())
 
     def step(self) -> None:
+        self._divisor = self._current_divisor()
         steepest, beta = self._steepest(self.gradient), 0.0
         if self.steps not in (0, self.plain_after):
             before = inner(self.previous, self._steepest(self.previous))
