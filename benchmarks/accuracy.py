@@ -11,20 +11,49 @@ from benchmarks.common import header, load_config, row, scored, train
 from torch_ldcrf.evaluation.significance import f1_difference_interval
 
 
-def _side(stage: tuple[int, float, int], **changes: Any) -> dict[str, Any]:
-    stages = [dict(zip(("min_count", "l2", "max_iter"), stage, strict=True))]
-    return {"stages": stages, "states": 1, "states_by_label": {}} | changes
+def _stage(min_count: int, l2: float, max_iter: int) -> list[dict[str, Any]]:
+    return [{"min_count": min_count, "l2": l2, "max_iter": max_iter}]
 
 
+_LATENT = {"stages": _stage(30, 2.0, 6), "state_min_count": 2}
 # What turns each task's config into the other side.
-OTHER_SIDE = {
-    "conll2000_np_frequent_words": _side((10, 5.0, 8), l2=0.4, learning_rate=0.4, max_iter=15),
-    "conll2000_np_words": _side(
-        (30, 5.0, 8), l2=0.02, dropout=0.25, miss_cost=1.0, max_iter=30, threshold=0.5
+OTHER_SIDE: dict[str, dict[str, Any]] = {
+    "conll2000_np_frequent_words": {
+        "states": 1,
+        "stages": _stage(10, 5.0, 8),
+        "l2": 0.4,
+        "learning_rate": 0.4,
+        "max_iter": 15,
+    },
+    "conll2000_np_words": {
+        "states": 1,
+        "stages": _stage(30, 5.0, 8),
+        "l2": 0.02,
+        "dropout": 0.25,
+        "miss_cost": 1.0,
+        "max_iter": 30,
+        "threshold": 0.5,
+    },
+    "conll2000_np": dict(
+        _LATENT, states=6, state_l2=0.4, learning_rate=0.25, dropout=0.6, max_iter=40
     ),
-    "conll2000_np": _side((10, 5.0, 8), learning_rate=0.4, dropout=0.4, max_iter=25),
-    "conll2000": _side((10, 2.0, 3), l2=0.2, dropout=0.4, max_iter=12),
-    "jnlpba": _side((30, 2.0, 6), l2=0.1, learning_rate=0.1, dropout=0.3, threshold=0.5),
+    "conll2000": dict(
+        _LATENT,
+        states_by_label={"O": 6, "B-NP": 4, "I-NP": 4, "B-VP": 3, "I-VP": 2, "B-PP": 3},
+        l2=0.3,
+        state_l2=0.7,
+        dropout=0.45,
+        max_iter=15,
+    ),
+    "jnlpba": dict(
+        _LATENT,
+        states_by_label={"O": 8},
+        l2=0.15,
+        state_l2=1.5,
+        learning_rate=0.15,
+        dropout=0.4,
+        threshold=0.4,
+    ),
 }
 
 

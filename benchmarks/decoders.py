@@ -39,7 +39,7 @@ def main() -> None:
 
     @cache
     def measure(name: str, steps: int | None) -> tuple[float, float, float, float]:
-        """F1, % proven, milliseconds, and % of the probability that the search accounted for."""
+        """F1, % that the decoder itself proves, milliseconds, and % of the probability it found."""
         found: list[Any] = []
 
         def search() -> None:
@@ -51,18 +51,19 @@ def main() -> None:
         for block, (problem, answer) in zip(blocks, found, strict=True):
             gold = config.data.rules().filtered(block.labels)
             tally.add(gold, Column(engine.labels.spoken, answer.labels), block.offsets)
-            proven += list(answer.proven | problem.has_majority(problem.log_mass(answer.labels)))
+            proven += list(answer.proven)
             covered += [np.nan] if answer.covered is None else list(answer.covered)
         return tally.scores()["f1"], 100 * fmean(proven), 1000 * taken, 100 * fmean(covered)
 
     header("decoder", "F1", "% proven", "ms from scores", "ms from text")
     (scoring,) = seconds(lambda: [list(engine.lattices(block)) for block in splits.test or ()])
-    plain = [(name, None) for name in ("exact", "span", "mbr", "bhp", "bmp")]
+    plain = [(name, None) for name in ("exact", "span", "mbr", "ldi_mbr", "bhp", "bmp")]
     for name, steps in [*plain, ("blp", 10_000), ("ldi", 30), ("ldi", 10_000)]:
         f1, proven, taken, _ = measure(name, steps)
         limit = f", {steps:,} steps" if steps else ""
         row(f"`{name}`{limit}", f1, proven, round(taken), round(taken + 1000 * scoring))
 
+    print(f"\n1,000 hidden paths hold {measure('blp', 1000)[3]:.0f}% of the probability")
     figure = Figure(figsize=(12, 2.8), layout="constrained")
     axes = figure.subplots(1, 4)
     for name in ("ldi", "blp", "exact"):

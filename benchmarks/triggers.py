@@ -4,16 +4,14 @@ ATIS has only words, so pairs of features use the last three letters of each wor
 """
 
 import sys
-import time
 from statistics import fmean
 from typing import Any
 
 import numpy as np
 
-from benchmarks.common import header, row
+from benchmarks.common import header, p_value, row
 from torch_ldcrf.config_files import validated
 from torch_ldcrf.evaluation.metrics import Tally
-from torch_ldcrf.evaluation.significance import mcnemar
 from torch_ldcrf.training.validation import read_without_test, validate
 
 VIEWS = ["word", "word|suffix:3"]
@@ -27,7 +25,7 @@ METHODS: dict[str, Any] = {
 
 
 def measure(triggers: Any, folds: int) -> tuple[float, float, float, Any]:
-    """Pooled F1, mean triggers and seconds, and which tokens are right, over some of 5 folds."""
+    """Pooled F1, mean triggers and features, and which tokens are right, over some of 5 folds."""
     tree = {
         "data": {"corpus": "atis", "train": "train_full.txt"},
         "model": {"supported": True},
@@ -36,7 +34,7 @@ def measure(triggers: Any, folds: int) -> tuple[float, float, float, Any]:
         "triggers": triggers,
     }
     config = validated(tree, "benchmark")
-    tally, right, counts, began = Tally(), [], [], time.perf_counter()
+    tally, right, counts, sizes = Tally(), [], [], []
     for _, (engine, held_out, _) in zip(
         range(folds), validate(config, read_without_test(config), 5), strict=False
     ):
@@ -44,10 +42,11 @@ def measure(triggers: Any, folds: int) -> tuple[float, float, float, Any]:
             tally.add(b.labels, engine.predict(b)[0], b.offsets) for b in held_out if b.labels
         ]
         counts.append(len(engine.about["triggers"]))
+        sizes.append(len(engine.extractor))
     return (
         tally.scores()["f1"],
         fmean(counts),
-        (time.perf_counter() - began) / folds,
+        fmean(sizes),
         np.concatenate(right),
     )
 
@@ -56,25 +55,22 @@ def table(methods: dict[str, Any], folds: int) -> None:
     header(
         "method",
         "triggers",
+        "features",
         "F1",
         "fewer errors",
-        "seconds per fold",
         "McNemar p, against row 1 / 2",
     )
     results = []
     for name, triggers in methods.items():
         results.append(measure(triggers, folds))
-        f1, count, taken, right = results[-1]
-        tests = [
-            f"{mcnemar(int((right & ~r[3]).sum()), int((r[3] & ~right).sum())):.1g}"
-            for r in results[:-1][:2]
-        ]
+        f1, count, size, right = results[-1]
+        tests = [p_value(right, earlier[3]) for earlier in results[:-1][:2]]
         row(
             name,
             round(count),
+            round(size),
             f1,
             f"{1 - (100 - f1) / (100 - results[0][0]):.0%}",
-            round(taken),
             " / ".join(tests),
         )
 
@@ -84,9 +80,9 @@ def main() -> None:
         table(METHODS, 5)
     if sys.argv[1:] != ["2"]:
         inducers = {
-            f"{inducer}, {start}": {"inducer": inducer, "start": start}
+            f"{inducer}, {start}": {"inducer": inducer, "start": start, "rounds": rounds}
             for inducer in ("maxent", "crf")
-            for start in ("local", "empty")
+            for start, rounds in [("local", 5), ("empty", 10)]
         }
         table({"no triggers": None} | inducers, 1)
 
