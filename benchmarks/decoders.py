@@ -43,12 +43,12 @@ def main() -> None:
         found: list[Any] = []
 
         def search() -> None:
-            found[:] = [(p, DECODERS[name](p)) for p in problems(steps)]
+            found[:] = map(DECODERS[name], problems(steps))
 
         if steps is None:
             search()  # or compiling could pass for a run too slow to repeat
         (taken,), tally, proven, covered = seconds(search, budget=0.5), Tally(), [], []
-        for block, (problem, answer) in zip(blocks, found, strict=True):
+        for block, answer in zip(blocks, found, strict=True):
             gold = config.data.rules().filtered(block.labels)
             tally.add(gold, Column(engine.labels.spoken, answer.labels), block.offsets)
             proven += list(answer.proven)

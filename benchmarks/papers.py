@@ -117,9 +117,7 @@ def sun_tsujii_jnlpba() -> None:
         ("CRF", trained("sun_tsujii_jnlpba", *CRF).test(), (37.44, 63.69, 64.66, 64.17)),
     ]
     compare(rows, "sentences")
-    print(
-        f"\nThe latent model took {latent.process.seconds:.0f} s and {latent.process.megabytes:,} MB."
-    )
+    print(f"\nTraining: {latent.process.seconds:.0f} s, {latent.process.megabytes:,} MB.")
 
 
 def sha_pereira_trainers(limit: float = 30.0) -> None:

@@ -14,7 +14,7 @@ from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.training.feature_plan import plan_features
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -139,6 +139,7 @@ class TrainConfig(Section):
     copies: Annotated[int, Field(ge=1, le=100)] = 3
     batch_size: Positive = 32
     learning_rate: Annotated[float, Field(gt=0)] | None = None
+    state_rate: Annotated[float, Field(ge=0.001, le=1)] = 1.0
     init_scale: Amount = 0.2
     init_from: str | None = None
     patience: Count = 0

@@ -226,3 +226,21 @@ def test_huge_scores(decoder):
     for (labels, _, proven), truth in zip(solve(case, decoder), case.listings(), strict=True):
         assert proven
         assert truth.labellings[labels] == close(1.0)
+
+
+@given(case=cases(), steps=st.sampled_from([1, 3, 30]))
+def test_ldi_mbr_reranks_what_ldi_met(case, steps):
+    def gain(guess, truth):
+        met.add(tuple(guess))
+        return -abs(sum(guess) - sum(truth))
+
+    met = set()
+    answers = solve(case, "ldi_mbr", max_steps=steps, gain=gain)
+    plain = solve(case, "ldi", max_steps=steps)
+    assert len(met) <= steps * len(answers) * (steps > 1)
+    for (labels, _, _), (likeliest, _, _) in zip(answers, plain, strict=True):
+        assert labels == likeliest or {labels, likeliest} <= met
+    if len(answers) == 1 and met:
+        (truth,) = case.listings()
+        gains = {a: sum(truth.labellings[b] * gain(a, b) for b in list(met)) for a in list(met)}
+        assert gains[answers[0][0]] == pytest.approx(max(gains.values()), abs=1e-6)

@@ -18,6 +18,7 @@ MODELS = {
     "supported": {"supported": True, "transitions": "seen", "states": 2},
     "pairs": {"features": PAIRS, "states_by_label": {"O": 3}},
     "second order": {"order": 2, "states": 2, "chunk_types": ["NP"]},
+    "slow states": {"states": 2, "state_rate": 0.25},
     "maxent": {"kind": "maxent"},
     "costs": {"margin": 2.0, "miss_cost": 1.0, "states": 2, "order": 2, "chunk_types": ["NP"]},
     "dropout": {"dropout": 0.3, "rare_dropout": 1.0, "min_count": 3},

@@ -8,6 +8,7 @@ from corpora_for_tests import as_columns, demo_rows, inputs, labels, run, train,
 from torch_ldcrf import LDCRFError
 from torch_ldcrf.choices import OPTIMISERS
 from torch_ldcrf.training.checkpoints import Checkpoints
+from torch_ldcrf.training.hessian_diagonal import hessian_diagonal
 from torch_ldcrf.training.objective import Objective
 
 
@@ -133,3 +134,33 @@ def test_a_broken_loss_keeps_the_last_good_weights(monkeypatch, algorithm, broke
     assert outcome.objective < 1e5
     assert tagger.model.weights.isfinite().all()
     assert accuracy(tagger) > 0.6
+
+
+@pytest.mark.parametrize("supported", [False, True])
+def test_the_hessians_diagonal_is_exact_where_tokens_are_independent(tmp_path, supported):
+    rows = [[[str(value), "ab"[value > 1]]] for value in (0.5, -1.5, 2.0, 3.0, 1.25)]
+    (tmp_path / "data").write_text(as_columns(rows))
+    keys = {"supported": supported, "transitions": "none"}
+    prepared = training(tmp_path / "data", ["x"], ["bias", "x[0]|number"], **keys)
+    engine, data = prepared.start()
+    objective, weights = (
+        Objective(engine.module, data, prepared.config.train),
+        engine.module.weights,
+    )
+    weights.normal_()
+    expected, found = [], hessian_diagonal(objective)
+    for place in range(len(weights)):
+        slopes = []
+        for step in (0.01, -0.02):
+            weights[place] += step
+            objective.loss_and_gradient()
+            slopes.append(objective.gradient[place].item())
+        weights[place] += 0.01
+        expected.append((slopes[0] - slopes[1]) / 0.02)
+    assert found.tolist() == pytest.approx(expected, rel=1e-2)
+
+
+@pytest.mark.parametrize("shape", [{}, {"order": 2, "features__0__label_pair": 2}], ids=str)
+def test_cg_with_the_hessians_diagonal_reaches_the_optimum(shape):
+    ours = train(algorithm="mixed_cg", cg_diagonal="hessian", **shape).outcome
+    assert ours.objective == pytest.approx(train(**shape).outcome.objective, rel=1e-3)

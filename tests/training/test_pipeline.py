@@ -1,4 +1,6 @@
+import json
 import logging
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +20,7 @@ from scipy.optimize import minimize_scalar
 from torch_ldcrf import LDCRFError
 from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.features.trigger_scores import gains, mutual_information
+from torch_ldcrf.tagger import engine_of
 from torch_ldcrf.training import memory
 from torch_ldcrf.training.monitor import Monitor
 
@@ -183,6 +186,22 @@ def test_induction_finds_a_planted_cue(file, options):
     rows = planted_cue(30, seed=1)
     for decoder in DECODERS:
         assert tagger.tag(inputs(rows), decoder) == labels(rows)
+
+
+def test_an_empty_start_keeps_only_what_it_induced(file, ldcrf):
+    path, triggers = file(planted_cue(200)), {"start": "empty", "rounds": 2, "per_round": 4}
+    induced, every = (
+        len(engine_of(train(path, ["word"], ["word[-2..2]"], triggers=keys).tagger).extractor)
+        for keys in (triggers, triggers | {"keep_local": True})
+    )
+    assert induced <= 8 < 100 < every
+    flags = "train", "--train", path, "--max-iter", 1, "--out", "run", "--set", "start=empty"
+    ldcrf(*flags)
+    identity = json.loads(Path("run/run.json").read_text())
+    del identity["triggers.keep_local"]  # A run that lacks this key kept them all.
+    Path("run/run.json").write_text(json.dumps(identity))
+    ldcrf(*flags, "--resume")
+    assert "keep_local = true" in Path("run/config.toml").read_text()
 
 
 def test_mutual_information_selects_words_that_go_together(file):

@@ -48,6 +48,10 @@ class Objective:
             name: state_l2 if is_hidden(name.split(".")[1]) else settings.l2
             for name in model.design.sizes()
         }
+        state_rate = settings.state_rate if model.graph.is_latent else 1.0
+        self.rates = {
+            name: state_rate if is_hidden(name.split(".")[1]) else 1.0 for name in self.l2
+        }
 
     @cached_property
     def gradient(self) -> Tensor:
@@ -151,9 +155,12 @@ class Objective:
 
     @cached_property
     def scaling(self) -> Scaling:
-        if not self.settings.precondition:
-            return Scaling.diagonal(torch.ones_like(self.model.weights))
-        return Scaling.diagonal(self.prior_curvature(_CURVATURE).rsqrt_())
+        scale = torch.ones_like(self.model.weights)
+        if self.settings.precondition:
+            scale = self.prior_curvature(_CURVATURE).rsqrt_()
+        for name, segment in self.model.segments(scale).items():
+            segment *= self.rates[name] ** 0.5  # A step of the weights grows with its square.
+        return Scaling.diagonal(scale)
 
     def penalty(self) -> Tensor:
         segments = self.model.segments(self.model.weights)

@@ -44,7 +44,9 @@ class Stages:
         for number, stage in enumerate(self.config.stages, 1):
             smaller = self._model(stage, model.device)
             self._start(smaller, previous)
-            settings = self.config.train.but(max_iter=stage.max_iter, patience=0, final_scale=1.0)
+            settings = self.config.train.but(
+                max_iter=stage.max_iter, patience=0, final_scale=1.0, state_rate=1.0
+            )
             if stage.l2 is not None:
                 settings = settings.but(l2=stage.l2, state_l2=None)
             optimiser = optimiser_for(settings, smaller.graph.is_latent)

@@ -24,6 +24,7 @@ class Rows(NamedTuple):
     first_column: Array  # [tables + 1]
     is_supported: Array  # [tables]
     priors: Array  # [tables + transition scopes]: 2·l2
+    rates: Array  # the same: their shares of the learning rate
     sizes: Array  # by place: the cells of a supported row
     columns: Array  # by place * SHORT: their columns
     to_states: Array  # [pairs, 2]: a column, and a state that it scores
@@ -39,7 +40,13 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(
-        cls, design: Design, slots: int, l2: dict[str, float], dropout: Array, uses: Array
+        cls,
+        design: Design,
+        slots: int,
+        l2: dict[str, float],
+        rates: dict[str, float],
+        dropout: Array,
+        uses: Array,
     ) -> "Layout":
         """``dropout`` and ``uses`` have each feature's chance to be left out, and expected uses."""
         routes, names = Routes.of(design), [name.split(".") for name in design.sizes()]
@@ -88,6 +95,7 @@ class Layout(NamedTuple):
             first_column,
             is_supported,
             np.array([2 * l2[name] for name in design.sizes()], np.float32),
+            np.array([rates[name] for name in design.sizes()]),
             own_sizes,
             columns,
             to_states,

@@ -28,7 +28,9 @@ class FusedSteps:
     def __init__(self, objective: Objective, kind: int) -> None:
         design, data = objective.model.design, objective.data
         dropout = objective.dropout if len(objective.dropout) else np.zeros(len(data.counts))
-        self._layout = Layout.of(design, kind + 1, objective.l2, dropout, objective.uses)
+        self._layout = Layout.of(
+            design, kind + 1, objective.l2, objective.rates, dropout, objective.uses
+        )
         self._graph, self._kind, self._tokens = design.graph, kind, data.tokens
         self._routes, self._costs = Routes.of(design), objective.costs
 

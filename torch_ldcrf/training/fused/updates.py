@@ -30,9 +30,12 @@ _AHEAD = 6
 
 
 @inline
-def _move(r: Rows, rule: Rule, place: int, vectors: int, prior: float, uses: int, own: Own) -> Any:
+def _move(
+    r: Rows, rule: Rule, segment: int, place: int, vectors: int, prior: float, uses: int, own: Own
+) -> Any:
     """Step against the gradient in ``own.sums`` and the prior's. Returns its squares."""
     squares, begin, gap = splat_short(0.0), place * SHORT * r.slots, vectors * SHORT
+    rate = rule.rate * at(r.rates, segment)
     for i in range(begin, begin + gap, SHORT):
         weight = load_short(r.store, i)
         slope = fma(splat_short(prior), weight, load_short(own.sums, i - begin))
@@ -42,7 +45,7 @@ def _move(r: Rows, rule: Rule, place: int, vectors: int, prior: float, uses: int
             store(r.store, i + gap, size)
             size = sqrt(size + splat_short(ADAGRAD_FLOOR))
         elif rule.kind == SGD:  # A row that a batch uses often takes a shorter step.
-            size = splat_short(math.sqrt(uses) + rule.rate * prior)
+            size = splat_short(math.sqrt(uses) + rate * prior)
         else:
             size, mean = load_short(r.store, i + gap), load_short(r.store, i + 2 * gap)
             size = fma(splat_short(ADAM_SQUARES), slope * slope - size, size)
@@ -50,7 +53,7 @@ def _move(r: Rows, rule: Rule, place: int, vectors: int, prior: float, uses: int
             store(r.store, i + gap, size)
             store(r.store, i + 2 * gap, slope)
             size = sqrt(size + splat_short(ADAM_FLOOR))
-        store(r.store, i, weight - splat_short(rule.rate) * slope / size)
+        store(r.store, i, weight - splat_short(rate) * slope / size)
     return squares
 
 
@@ -142,7 +145,7 @@ def update_features(r: Rows, rule: Rule, b: Shared, entries: int, part: int, own
             if place >= 0:
                 vectors = _sum_gradient(r, b, table, place, uses, own)
                 prior = at(r.priors, table) * at(r.numbers, record + RARITY) * np.float32(uses)
-                squares = squares + _move(r, rule, place, vectors, prior, uses, own)
+                squares = squares + _move(r, rule, table, place, vectors, prior, uses, own)
     add_to(b.squares, part, total(squares))
 
 
@@ -172,6 +175,11 @@ def update_transitions(r: Rows, rule: Rule, b: Shared, tokens: int, own: Own) ->
                 if at(r.edge_cells, scope * edges + edge) >= 0:
                     count = at(counts, bundle * edges + edge)
                     add_to(own.sums, at(r.edge_cells, scope * edges + edge), count)
-        prior = np.float32(at(r.priors, len(r.is_supported) + scope) * tokens / rule.tokens)
-        add_to(b.squares, rule.slices, total(_move(r, rule, place, vectors, prior, tokens, own)))
+        segment = len(r.is_supported) + scope
+        prior = np.float32(at(r.priors, segment) * tokens / rule.tokens)
+        add_to(
+            b.squares,
+            rule.slices,
+            total(_move(r, rule, segment, place, vectors, prior, tokens, own)),
+        )
     score_edges(r, b)

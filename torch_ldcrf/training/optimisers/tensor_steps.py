@@ -64,14 +64,21 @@ class TensorSteps:
                 t.starts[t.rows + 1] - t.starts[t.rows],
                 np.diff(t.uses),
                 t.priors[t.rows],
+                np.full(len(t.rows), rate * share, np.float32),
             )
-            for t in touched
+            for t, share in zip(touched, self._objective.rates.values(), strict=True)
         ]
-        starts, sizes, uses, priors = map(np.concatenate, zip(*by_row, strict=True))
+        starts, sizes, uses, priors, rates = map(np.concatenate, zip(*by_row, strict=True))
         count, device = int(sizes.sum()), self._weights.device
-        shifts, lengths, row_uses, row_priors = (
+        shifts, lengths, row_uses, row_priors, row_rates = (
             upload(array, device)
-            for array in (starts - (sizes.cumsum() - sizes), sizes, uses.astype(np.float32), priors)
+            for array in (
+                starts - (sizes.cumsum() - sizes),
+                sizes,
+                uses.astype(np.float32),
+                priors,
+                rates,
+            )
         )
         row = torch.repeat_interleave(lengths, output_size=count)
         cells, prior = (
@@ -82,7 +89,7 @@ class TensorSteps:
         slope = self._gradient[cells] + prior * weights
         squares = slope.square()
         if self._kind == SGD:
-            size = row_uses[row].sqrt() + rate * prior
+            size = row_uses[row].sqrt() + row_rates[row] * prior
         elif self._kind == ADAGRAD:
             self._moments[0, cells] = size = self._moments[0, cells] + squares
             size = (size + ADAGRAD_FLOOR).sqrt()
@@ -90,6 +97,6 @@ class TensorSteps:
             self._moments[0, cells] = size = self._moments[0, cells].lerp(squares, ADAM_SQUARES)
             self._moments[1, cells] = slope = self._moments[1, cells].lerp(slope, ADAM_SLOPES)
             size = (size + ADAM_FLOOR).sqrt()
-        self._weights[cells] = weights - rate * slope / size
+        self._weights[cells] = weights - row_rates[row] * slope / size
         self._gradient.index_fill_(0, cells, 0)
         return squares.sum()
