@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, Phase, settings
 
 from torch_ldcrf.cli import main
 
+os.environ["HF_HUB_OFFLINE"] = "1"  # No test may download a model.
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # read when Triton is imported
 

@@ -18,11 +18,14 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_and_links_resolve(page, ldcrf, model_file, tmp_path):
-    text = page.read_text("utf-8")
+def test_examples_run_and_links_resolve(page, ldcrf, model_file, encoders, tmp_path):
+    text = page.read_text("utf-8").replace(
+        "distilbert/distilroberta-base", str(encoders["roberta"])
+    )
     shutil.copytree(DEMO, tmp_path, dirs_exist_ok=True)
     shutil.copytree(model_file.parent, "run")
     Path("words.template").write_text("U0:%x[0,0]\nB\n")
+    shutil.copy(ROOT / "tests/interchange/trained/crfpp.model", "old.model")
     Path("cities.txt").write_text("New York\n")
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
         if language == "python":

@@ -138,7 +138,7 @@ def _sentences(engine: Engine, analysis: StateAnalysis, names: list[str]) -> str
 
     def token(word: str, state: int) -> str:
         rank = state - int(np.searchsorted(label, label[state]))
-        colour = f"hsl({(label[state] * 137 + rank * 14) % 360} 70% {90 - rank % 5 * 6}%)"
+        colour = f"hsl({(label[state] * 137 + rank * 14) % 360}, 70%, {90 - rank % 5 * 6}%)"
         return (
             f'<span class="token" style="background:{colour}">{_text(word)}<small>'
             f"{_text(names[state])}</small></span>"
