@@ -92,7 +92,11 @@ class CRF(LDCRFHead):
         for name, tensor in others.items():
             if tensor is None:
                 continue
-            are_sets = name == "tags" and tensor.dim() == 3 and tensor.dtype == torch.bool
+            are_sets = (
+                name == "tags"
+                and tensor.shape[2:] == (self.num_tags,)
+                and tensor.dtype == torch.bool
+            )
             if (tensor.shape[:2] if are_sets else tensor.shape) != emissions.shape[:2]:
                 raise LDCRFError(
                     f"the first two dimensions of emissions and {name} must match, got "
@@ -107,7 +111,4 @@ class CRF(LDCRFHead):
         except LDCRFError as error:
             order = r"\1, \2" if self.batch_first else r"\2, \1"
             text = re.sub(r"row (\d+), position (\d+): (?=label)", rf"tags[{order}]: ", str(error))
-            text = text.replace("row ", "sequence ").replace("label", "tag")
-            raise LDCRFError(
-                text if self.batch_first else text.replace("batch, time", "time, batch")
-            ) from None
+            raise LDCRFError(text.replace("row ", "sequence ").replace("label", "tag")) from None
