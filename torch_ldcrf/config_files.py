@@ -57,10 +57,11 @@ def _explain(problem: Any) -> str:
     hint = suggest(place[-1], known)
     if _homes(place[-1]):
         hint = suggest(_homes(place[-1])[0], _homes(place[-1]))
-    elif len(place) == 1 and not hint.startswith("Did"):
+    elif len(place) == 1:
         keys = [k for name in known for k in getattr(_section_at((name,)), "model_fields", ())]
-        nearest = re.fullmatch(r"Did you mean '(.*)'\?", suggest(place[-1], keys))
-        hint = f"Did you mean {(_homes(nearest[1]) or [nearest[1]])[0]!r}?" if nearest else hint
+        nearest = re.fullmatch(r"Did you mean '(.*)'\?", suggest(place[-1], known + keys))
+        if nearest and nearest[1] not in known:
+            hint = f"Did you mean {(_homes(nearest[1]) or [nearest[1]])[0]!r}?"
     return f"unknown key {key!r}. {hint}"
 
 

@@ -195,6 +195,9 @@ def test_compare(ldcrf):
 def test_tune_resumes_and_writes_the_best_config(ldcrf):
     command = "tune", "--train", TRAIN, *QUICK, "--out", "search", "--search"
     first = ldcrf(*command, "l2=1e5").out
+    saved = json.loads(Path("search/trials.json").read_text())
+    del saved["identity"]["settings"]["stages"]  # as a release without that key wrote it
+    Path("search/trials.json").write_text(json.dumps(saved))
     assert ldcrf(*command, "l2=1e5,0.2", "--resume").out.startswith(first.split("\n")[0])
     assert validated(read_tree("search/best.toml"), "best").train.l2 == 0.2
     assert sorted(path.name for path in Path("search").glob("trial-*")) == ["trial-1", "trial-2"]

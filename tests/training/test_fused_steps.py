@@ -66,6 +66,8 @@ def test_one_step_follows_the_gradient_of_autograd(objective_for, model, spread)
     loss.backward()
     weights, (squares,), (found, _) = stepped(FusedSteps, objective, ADAGRAD, [sentences], 1.0)
     slope = (module.weights - weights) * (squares + ADAGRAD_FLOOR).sqrt()
+    for name, segment in module.segments(slope).items():
+        segment /= objective.rates[name]
     assert gradient.abs().max() > 1
     assert found == pytest.approx(loss.item(), rel=1e-5)
     torch.testing.assert_close(slope, gradient, atol=3e-3, rtol=1e-3)

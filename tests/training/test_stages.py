@@ -53,3 +53,20 @@ def test_a_run_does_not_resume_under_other_stages(ldcrf):
     assert "stages changed" in ldcrf(*flags, "stages=[]", "--resume", status=1).err
     with open("run/metrics.json") as first, open("again/metrics.json") as second:
         assert json.load(first)["objective"] == json.load(second)["objective"]
+
+
+def test_a_stage_without_weights_is_refused():
+    with pytest.raises(LDCRFError, match="stage 1 has no weights"):
+        train(transitions="none", stages=[{"min_count": 10**6}])
+
+
+def test_state_rate_shortens_the_states_steps_alone():
+    def first_steps(rate):
+        start, moved = (train(states=2, max_iter=n, state_rate=rate).tagger.model for n in (0, 1))
+        return [
+            (moved.transitions[scope] - start.transitions[scope]).norm().item()
+            for scope in ("state_pair", "label_pair")
+        ]
+
+    (slow, labels_then), (usual, labels_now) = first_steps(0.1), first_steps(1.0)
+    assert slow / labels_then == pytest.approx(0.1 * usual / labels_now, rel=1e-2)

@@ -13,6 +13,7 @@ import torch
 
 from torch_ldcrf.config import Config, Stage
 from torch_ldcrf.data.labels import LabelSet
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Weights
@@ -43,6 +44,8 @@ class Stages:
         previous = None
         for number, stage in enumerate(self.config.stages, 1):
             smaller = self._model(stage, model.device)
+            if not smaller.design.sizes():
+                raise LDCRFError(f"stage {number} has no weights: no feature passes its min_count")
             self._start(smaller, previous)
             settings = self.config.train.but(
                 max_iter=stage.max_iter, patience=0, final_scale=1.0, state_rate=1.0

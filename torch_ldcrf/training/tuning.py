@@ -57,7 +57,9 @@ def _earlier_trials(
         )
     try:
         saved = json.loads(path.read_text("utf-8"))
-        same, trials = saved["identity"] == identity, list(saved["trials"])
+        # Keys that the saved settings lack had their defaults.
+        settings = validated(saved["identity"]["settings"], str(path)).portable()
+        same, trials = saved["identity"] | {"settings": settings} == identity, list(saved["trials"])
     except (KeyError, TypeError, ValueError):
         raise LDCRFError(f"{path}: the file is damaged. Use --overwrite.") from None
     if not same:
