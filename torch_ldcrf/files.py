@@ -53,6 +53,11 @@ def write_text(path: Path, text: str, shared: bool = False) -> None:
         partial.write_text(text, encoding="utf-8", errors="replace")
 
 
+def write_bytes(path: Path, data: bytes) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(data)
+
+
 def write_archive(path: Path, kind: str, version: int, header: Any, arrays: Arrays) -> None:
     described = json.dumps({"kind": kind, "version": version, "header": header}, sort_keys=True)
     with replacing(path) as partial:

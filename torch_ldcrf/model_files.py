@@ -13,7 +13,7 @@ from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.features.extractor import Extractor
-from torch_ldcrf.files import Arrays, read_archive, replacing, write_archive
+from torch_ldcrf.files import Arrays, read_archive, write_archive, write_bytes
 from torch_ldcrf.interchange import crfsuite, read_foreign
 from torch_ldcrf.sparse import storage
 
@@ -51,9 +51,7 @@ def write_model(path: Path, engine: Engine, format: str = "ldcrf") -> None:
         raise LDCRFError(f"{path}: not written, because some weights are not finite")
     if format == "ldcrf":
         return write_archive(path, "model", FORMAT_VERSION, header, arrays)
-    data = crfsuite.exported(engine).pack()
-    with replacing(path) as partial:
-        partial.write_bytes(data)
+    write_bytes(path, crfsuite.exported(engine).pack())
 
 
 def model_path(path: Path) -> Path:

@@ -104,14 +104,19 @@ def tokens_of(block: Sentences) -> list[Token]:
     return tokens
 
 
+def is_listing(value: Any) -> bool:
+    """Whether it can stand for a list. A string or a dict in that place is a mistake."""
+    return is_iterable(value) and not isinstance(value, str | bytes | Mapping)
+
+
 def _rows(items: Any, row_name: str, content: str) -> list[Any]:
-    if isinstance(items, str | bytes | Mapping) or not is_iterable(items):
+    if not is_listing(items):
         raise LDCRFError(f"expected a list of lists of {content}, got {type(items).__name__}")
     rows = list(items)
     if set(map(type, rows)) <= {list, tuple}:
         return rows
     for index, row in enumerate(rows):
-        if isinstance(row, str | bytes | Mapping) or not is_iterable(row):
+        if not is_listing(row):
             found = "a string" if isinstance(row, str) else type(row).__name__
             raise LDCRFError(
                 f"{row_name} {index}: expected a list of {content}, but this is {found}"

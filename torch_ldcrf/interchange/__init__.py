@@ -11,7 +11,7 @@ from torch_ldcrf.interchange.foreign import ForeignFile
 
 def read_foreign(path: Path, encoding: str | None) -> Engine | None:
     """None if no other tool's model begins like this file."""
-    pieces = unpacked(str(path.absolute()), str(path), 1 << 22, None)
+    pieces = unpacked(str(path.absolute()), str(path), 1 << 16, None)
     start = next(pieces, b"")
     for tool in FOREIGN_MODELS.values():
         if tool.recognises(start):

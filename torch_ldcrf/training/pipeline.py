@@ -39,7 +39,7 @@ from torch_ldcrf.training.monitor import Monitor
 from torch_ldcrf.training.objective import Objective, Stalled, count_copies
 from torch_ldcrf.training.optimisers import optimiser_for
 from torch_ldcrf.training.stages import Stages
-from torch_ldcrf.training.starting_weights import add_weights_from, break_symmetry
+from torch_ldcrf.training.starting_weights import add_weights_from, part_new_states
 from torch_ldcrf.training.store import Store
 from torch_ldcrf.training.structure import build_design, build_graph
 from torch_ldcrf.training.trial_runs import Sample
@@ -185,10 +185,14 @@ class Training:
         monitor.describe(as_toml(self.config), self._labels.inner)
         outcome = fit(optimiser, monitor, None if self.dev is None else score_dev, checkpoints)
         del optimiser, objective  # The copy that follows would otherwise set the peak of memory.
+        return Trained(self.finished(engine), outcome)
+
+    def finished(self, engine: Engine) -> Engine:
+        """Without the weights that are zero, and still on the device."""
         trained = engine.compacted()
         if self.workers.device.type != "cpu":
             trained.module.to(self.workers.device)
-        return Trained(trained, outcome)
+        return trained
 
     def _choose_features(
         self, extractor: Extractor, data: Dataset
@@ -228,8 +232,7 @@ class Training:
             if (old_feature < 0).all():
                 log.warning(f"{settings.init_from} has none of this model's features")
             add_weights_from(model, earlier.weights(), old_feature, old_label)
-        if earlier is None or earlier.design.graph.states_per_label != model.graph.states_per_label:
-            break_symmetry(model, data.counts, settings.init_scale, settings.seed)
+        part_new_states(model, earlier.design if earlier else None, data.counts, settings)
 
 
 @torch.inference_mode(False)

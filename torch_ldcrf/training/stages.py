@@ -23,7 +23,7 @@ from torch_ldcrf.training.loop import fit
 from torch_ldcrf.training.monitor import Monitor
 from torch_ldcrf.training.objective import Objective
 from torch_ldcrf.training.optimisers import optimiser_for
-from torch_ldcrf.training.starting_weights import add_weights_from, break_symmetry
+from torch_ldcrf.training.starting_weights import add_weights_from, part_new_states
 from torch_ldcrf.training.structure import build_design, build_graph
 
 # Features on several states are the slowest to train, and add nothing to the states' roles.
@@ -80,8 +80,4 @@ class Stages:
             add_weights_from(
                 model, previous, np.arange(len(counts)), np.arange(model.graph.num_labels)
             )
-        if (
-            previous is None
-            or previous.design.graph.states_per_label != model.graph.states_per_label
-        ):
-            break_symmetry(model, counts, settings.init_scale, settings.seed)
+        part_new_states(model, previous.design if previous else None, counts, settings)

@@ -3,9 +3,10 @@
 import numpy as np
 import torch
 
+from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.ragged import Array, starts_of
-from torch_ldcrf.sparse.design import Weights
+from torch_ldcrf.sparse.design import Design, Weights
 from torch_ldcrf.sparse.wiring import Wiring, is_hidden, places_in, tuple_codes
 
 _FREQUENT = 10
@@ -22,6 +23,12 @@ def break_symmetry(model: LDCRF, counts: Array, scale: float, seed: int) -> None
             plain = scope == "state" or "state" not in model.design.tables
             size = shape.row_starts()[np.count_nonzero(counts[shape.features] >= _FREQUENT)] * plain
         segment[:size] += torch.from_numpy(rng.uniform(-scale, scale, size)).to(segment)
+
+
+def part_new_states(model: LDCRF, old: Design | None, counts: Array, settings: TrainConfig) -> None:
+    """States need noise unless they were taken, one for one, from the model that gave the start."""
+    if old is None or old.graph.states_per_label != model.graph.states_per_label:
+        break_symmetry(model, counts, settings.init_scale, settings.seed)
 
 
 def _old_columns(new: Wiring, old: Wiring, translation: Array, base: int) -> Array:

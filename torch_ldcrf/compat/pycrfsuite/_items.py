@@ -1,13 +1,13 @@
 """Sequences of feature dicts, taken one at a time and kept in compact form."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.feature_dicts import is_iterable
 from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.data.tokens import is_listing
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.dict_walker import Spelled, Walker
 from torch_ldcrf.features.keys import separated
@@ -51,7 +51,7 @@ def spelled(xseq: Any, walker: Walker, ordinal: int = 0) -> Spelled:
     if type(xseq) is not list:
         if is_wrapped(xseq):
             xseq = xseq.items()
-        elif isinstance(xseq, str | bytes | Mapping) or not is_iterable(xseq):
+        elif not is_listing(xseq):
             found = "a string" if isinstance(xseq, str) else type(xseq).__name__
             raise BadItems(f"sentence {ordinal}: expected a list of tokens, but this is {found}")
         xseq = list(xseq)

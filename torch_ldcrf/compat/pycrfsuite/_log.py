@@ -1,7 +1,6 @@
 """Reports training in the lines of CRFsuite's log."""
 
 import time
-from collections import Counter
 from collections.abc import Callable, Iterator
 
 from torch_ldcrf.compat.pycrfsuite._optimisers import BoundedLBFGS
@@ -9,6 +8,7 @@ from torch_ldcrf.compat.pycrfsuite._parameters import Parameters
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import printable
+from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.training.loop import Outcome
 from torch_ldcrf.training.monitor import Monitor, Step
 from torch_ldcrf.training.optimisers.base import Optimiser
@@ -72,25 +72,24 @@ class Log(Monitor):
 
 
 def _scores(engine: Engine, blocks: list[Sentences]) -> Iterator[str]:
-    gold, found, right, whole = Counter[str](), Counter[str](), Counter[str](), 0
+    tally, whole = Tally(scheme=None), 0
     for block in blocks:
         assert block.labels is not None
-        wanted, given = block.labels.strings(), engine.predict(block, "bhp")[0].strings()
-        gold.update(wanted)
-        found.update(given)
-        right.update(a for a, b in zip(wanted, given, strict=True) if a == b)
-        whole += sum(map(list.__eq__, block.split(wanted), block.split(given)))
+        are_right = tally.add(block.labels, engine.predict(block, "bhp")[0], block.offsets)
+        whole += sum(tokens.all() for tokens in block.split(are_right))
     yield "Performance by label (#match, #model, #ref) (precision, recall, F1):"
-    labels, rows = dict.fromkeys([*engine.about["classes"], *gold]), [(0.0, 0.0, 0.0)]
+    labels, rows = dict.fromkeys([*engine.about["classes"], *tally.by_type]), [(0.0, 0.0, 0.0)]
     for y in labels:
-        shown = ["******"] * 3
-        if gold[y]:
-            f1 = 2 * right[y] / (found[y] + gold[y])
-            rows.append((right[y] / max(found[y], 1), right[y] / gold[y], f1))
+        (gold, found, right), shown = tally.by_type.get(y, (0, 0, 0)), ["******"] * 3
+        if gold:
+            rows.append((right / max(found, 1), right / gold, 2 * right / (found + gold)))
             shown = [f"{rate:.4f}" for rate in rows[-1]]
-        yield f"    {printable(y)}: ({right[y]}, {found[y]}, {gold[y]}) ({', '.join(shown)})"
+        yield f"    {printable(y)}: ({right}, {found}, {gold}) ({', '.join(shown)})"
     means = (f"{sum(rates) / len(labels):f}" for rates in zip(*rows, strict=True))
     yield f"Macro-average precision, recall, F1: ({', '.join(means)})"
-    counts = {"Item": (right.total(), gold.total()), "Instance": (whole, sum(map(len, blocks)))}
+    counts = {
+        "Item": (tally.correct_tokens, tally.tokens),
+        "Instance": (whole, sum(map(len, blocks))),
+    }
     for unit, (good, total) in counts.items():
         yield f"{unit} accuracy: {good} / {total} ({good / total:.4f})"

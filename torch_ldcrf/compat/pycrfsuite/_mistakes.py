@@ -15,7 +15,6 @@ import torch
 from torch_ldcrf.compat.pycrfsuite._chain import Chain, score, viterbi
 from torch_ldcrf.compat.pycrfsuite._parameters import Parameters
 from torch_ldcrf.config import TrainConfig
-from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import add_to, at, put
@@ -140,8 +139,6 @@ class MistakeDriven(Optimiser):
     def __init__(self, objective: Objective, parameters: Parameters) -> None:
         super().__init__(objective)
         design, data, name = objective.model.design, objective.data, parameters.algorithm
-        if design.graph.is_latent:
-            raise LDCRFError(f"{name} cannot train a latent model. Use lbfgs or l2sgd.")
         values, count, size = (
             parameters.values,
             design.graph.num_labels,

@@ -3,12 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
 from torch_ldcrf.compat.pycrfsuite._parameters import Parameters
 from torch_ldcrf.training.dataset import Dataset
 from torch_ldcrf.training.objective import Objective, Stalled
-from torch_ldcrf.training.optimisers.lean_lbfgs import LeanLBFGS
+from torch_ldcrf.training.optimisers.lean_lbfgs import LeanLBFGS, pseudo_gradient
 from torch_ldcrf.training.optimisers.stochastic_gradient import SGD
 from torch_ldcrf.training.splits import spread_runs
 
@@ -24,10 +23,9 @@ class BoundedLBFGS(LeanLBFGS):
     def step(self) -> None:
         super().step()
         # The last evaluation was at the new point, and these are in the model's own scale.
-        weights, slope = self.objective.model.weights, self.objective.gradient
-        if l1 := self.settings.l1:
-            slope = slope + torch.where(weights == 0, -slope.clamp(-l1, l1), l1 * weights.sign())
-        self.error_norm = slope.norm().item()
+        weights = self.objective.model.weights
+        l1 = weights.new_tensor(self.settings.l1) if self.settings.l1 else None
+        self.error_norm = pseudo_gradient(weights, self.objective.gradient, l1).norm().item()
         self._is_flat = self.error_norm <= self._epsilon * max(1.0, weights.norm().item())
 
     def has_converged(self) -> bool:

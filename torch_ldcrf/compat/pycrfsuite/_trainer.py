@@ -17,7 +17,7 @@ from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.text import composed
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.keys import joined, separated
-from torch_ldcrf.files import replacing
+from torch_ldcrf.files import write_bytes
 from torch_ldcrf.interchange.crfsuite import exported
 from torch_ldcrf.interchange.crfsuite_file import CRFsuiteModel
 from torch_ldcrf.interchange.foreign import Cells
@@ -107,8 +107,7 @@ class BaseTrainer:
             return
         began, stored = time.monotonic(), _unescaped(tagger)
         try:
-            with replacing(Path(path)) as partial:
-                partial.write_bytes(stored.pack())
+            write_bytes(Path(path), stored.pack())
         except LDCRFError as error:
             raise CRFSuiteError(message=str(error)) from None
         features = len(stored.states.weights) + len(stored.transitions.weights)

@@ -70,9 +70,8 @@ def fit(
         Log(message, parameters, held_out),
     )
     with using_threads(None):
-        engine, data = Training(
-            config, blocks, Layout("crfsuite", columns=[]), None, workers
-        ).start()
+        training = Training(config, blocks, Layout("crfsuite", columns=[]), None, workers)
+        engine, data = training.start()
         met = (label for block in blocks if block.labels for label in block.labels.strings())
         engine.about["classes"] = list(dict.fromkeys(met))
         log.has_features(engine)
@@ -80,8 +79,6 @@ def fit(
             objective = Objective(engine.module, data, config.train)
             log.follow(optimiser := _TRAINERS[parameters.algorithm][1](objective, parameters))
         log.has_ended(outcome := loop.fit(optimiser, log))
-    trained = engine.compacted()
-    if workers.device.type != "cpu":
-        trained.module.to(workers.device)
+    trained = training.finished(engine)
     metrics = {"seconds": time.monotonic() - began, "weights": sum(trained.design.sizes().values())}
     return Tagger(trained, outcome._asdict() | metrics)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from itertools import zip_longest
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -24,8 +24,8 @@ from torch_ldcrf.compat.sklearn_crfsuite._model_file import ModelFile, save
 from torch_ldcrf.compat.sklearn_crfsuite._predictions import as_array
 from torch_ldcrf.compat.sklearn_crfsuite.arguments import own_keys, trainer_for
 from torch_ldcrf.compat.sklearn_crfsuite.metrics import flat_accuracy_score
-from torch_ldcrf.data.feature_dicts import is_iterable
 from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.data.tokens import is_listing
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.inspection.weights import named_weights
 from torch_ldcrf.tagger import Tagger, engine_of
@@ -37,7 +37,7 @@ _DEV_GROUP = 1
 def _pairs(X: Any, y: Any, prefix: str = "") -> Iterator[tuple[Any, Any]]:
     """Without ``y``, ``X`` holds the pairs."""
     for given in (X,) if y is None else (X, y):
-        if isinstance(given, str | bytes | Mapping) or not is_iterable(given):
+        if not is_listing(given):
             raise LDCRFError(f"expected a list of sequences, got {type(given).__name__}")
     missing = object()
     pairs = iter(X) if y is None else zip_longest(X, y, fillvalue=missing)
@@ -190,9 +190,8 @@ class CRF(BaseEstimator):
     def predict(self, X: Iterable[Any]) -> Any:
         """An object array with each sequence's labels: a matrix, if all have one length."""
         engine, rows = engine_of(self._fitted()), list[list[str]]()
-        is_viterbi = self.decoder == "exact" and not engine.design.graph.is_latent
         for block in self._blocks(X):
-            labels, _ = engine.predict(block, "bhp" if is_viterbi else self.decoder)
+            labels, _ = engine.predict(block, self.decoder)
             rows += block.split(labels.strings())
         return as_array(rows)
 

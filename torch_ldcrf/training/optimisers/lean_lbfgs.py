@@ -18,6 +18,13 @@ from torch_ldcrf.training.optimisers.vectors import combine, inner_products
 _SUFFICIENT_DECREASE = 1e-4
 
 
+def pseudo_gradient(x: Tensor, gradient: Tensor, l1: Tensor | None) -> Tensor:
+    """At a zero weight, the slope in the direction that descends, or zero if neither does."""
+    if l1 is None:
+        return gradient
+    return torch.where(x == 0, -gradient.clamp(-l1, l1), l1.copysign(x)).add_(gradient)
+
+
 class LeanLBFGS(QuasiNewton):
     saved = ("x", "gradient", "history", "products", "order")
     max_trials = 12
@@ -45,15 +52,6 @@ class LeanLBFGS(QuasiNewton):
 
     def _l1_term(self, x: Tensor) -> float:
         return 0.0 if self._l1 is None else inner(x.abs(), self._l1)
-
-    def _pseudo_gradient(self) -> Tensor:
-        """At a zero weight, the slope in the direction that descends, or zero if neither does."""
-        if self._l1 is None:
-            return self.gradient
-        pull = torch.where(
-            self.x == 0, -self.gradient.clamp(-self._l1, self._l1), self._l1.copysign(self.x)
-        )
-        return pull.add_(self.gradient)
 
     def _coefficients(self, gradient: Tensor) -> tuple[Array, float]:
         """The two-loop recursion: the direction is ``history.T @ c + own * gradient``."""
@@ -83,7 +81,8 @@ class LeanLBFGS(QuasiNewton):
             self.order = []
 
     def _descend(self) -> bool:
-        slope, (direction, x, gradient) = self._pseudo_gradient(), self._spare
+        slope = pseudo_gradient(self.x, self.gradient, self._l1)
+        direction, x, gradient = self._spare
         combine(self.history, *self._coefficients(slope), slope, direction)
         if self._l1 is not None:  # A weight may leave zero only downhill.
             direction.masked_fill_((self.x == 0) & (direction * slope >= 0), 0)
