@@ -225,3 +225,12 @@ def test_labels_are_taken_in_order_of_id(labels):
 def test_arguments_that_could_be_misread_are_refused(arguments, message):
     with pytest.raises(LDCRFError, match=message):
         LDCRFHead(**arguments)
+
+
+@pytest.mark.parametrize("extras", [["X", "[CLS]", "[SEP]"], ["<pad>", "<s>", "</s>"], [*"PQRT"]])
+def test_extra_labels_never_switch_the_rules_off_in_silence(extras, caplog):
+    labels, emissions = ["O", "B-ORG", "I-ORG", *extras], 50 * torch.eye(3 + len(extras))[[0, 2]]
+    LDCRFHead(labels=labels)
+    assert "constraints='BIO'" in caplog.text
+    told = LDCRFHead(labels=labels, constraints="BIO")
+    assert told.decode(emissions[None]).labels.tolist() != [[0, 2]]

@@ -25,6 +25,8 @@ _FORMS = [
     )
 ]
 _GROBID = re.compile(r"(I-)?<(.+)>")
+# What scripts for neural taggers add to a tag set, for padding, a text's ends and later pieces.
+_SPECIAL = re.compile(r"X|[\[<]?/?(CLS|SEP|PAD|UNK|MASK|BOS|EOS|START|STOP|END)[\]>]?|</?s>", re.I)
 
 
 @lru_cache(4096)
@@ -98,7 +100,7 @@ def guess_scheme(labels: Collection[str] | Mapping[str, int]) -> str | None:
     marked = [split_label(label) for label in rest if is_chunk_label(label)]
     prefixes, others = {prefix for prefix, _ in marked}, len(rest) - len(marked)
     if any(kind for _, kind in marked):
-        is_scheme = others <= len(marked)
+        is_scheme = others - sum(bool(_SPECIAL.fullmatch(label)) for label in rest) <= len(marked)
     else:  # Tags such as B and S may as well be parts of speech.
         is_scheme = others <= ("O" in labels) and (
             (prefixes == {"I"} and not others) or ("B" in prefixes and len(prefixes) > 1)

@@ -66,17 +66,26 @@ def state_counts(states: Any, num_labels: int) -> list[int]:
     return counts
 
 
+def _has_chunk_type(names: list[str]) -> bool:
+    """Whether a type has two prefixes, as B-ORG and I-ORG do, however many other labels exist."""
+    types = [kind for _, kind in set(map(split_label, names)) if kind]
+    return len(set(types)) < len(types)
+
+
 def _is_enforced(names: list[str]) -> bool:
     """``auto`` warns instead where a head has no data to show that the rules hold.
 
     A filler may stand inside chunks, and rules would turn such gold labels into errors.
     """
     scheme = guess_scheme(names)
-    if scheme == BARE or scoring_scheme(names) is None:
+    if scheme == BARE or (scoring_scheme(names) is None and not _has_chunk_type(names)):
         return False
     odd = [name for name in names if name.partition("-")[0] != split_label(name, scheme)[0]]
     if scheme is None:
-        log.warning(f"the labels {names} fit no scheme, so no rules are enforced")
+        log.warning(
+            f"the labels {names} fit no scheme, so no rules are enforced. "
+            "Name one, as in constraints='BIO', or pass None if that is what you want."
+        )
     elif odd:
         log.warning(
             f"because of the label {odd[-1]!r}, the rules of {scheme} are not enforced. "
