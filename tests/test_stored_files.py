@@ -121,11 +121,19 @@ def test_a_model_from_wapiti_keeps_its_view_of_bytes_and_borders():
 def test_a_saved_hugging_face_model_gives_the_loss_it_gave():
     from torch_ldcrf.huggingface import LDCRFForTokenClassification
 
-    model = LDCRFForTokenClassification.from_pretrained(STORED / "huggingface-v1")
+    torch.use_deterministic_algorithms(True)  # Unwritten memory is then not zero.
+    try:
+        model = LDCRFForTokenClassification.from_pretrained(STORED / "huggingface-v1")
+    finally:
+        torch.use_deterministic_algorithms(False)
+    assert not model.words.cuts.any()
+    model.load_state_dict({k: v for k, v in model.state_dict().items() if k != "words.cuts"})
     ids, starts = torch.tensor([[2, 5, 9, 6, 3]]), torch.tensor([[0, 1, 0, 1, 0]]).bool()
     loss = model(ids, labels=torch.tensor([[-100, 1, -100, 2, -100]])).loss
     assert loss.item() == pytest.approx(0.8027, abs=1e-3)
     assert torch.equal(model.emissions(input_ids=ids)[1], starts)
+    taught = LDCRFForTokenClassification.from_pretrained(STORED / "huggingface-v2")
+    assert taught.emissions(input_ids=ids)[1].tolist() == [[False, True, True, True, False]]
 
 
 def test_a_run_with_no_settings_resumes_with_those_that_were_chosen_then(ldcrf):

@@ -81,8 +81,7 @@ def test_it_trains_is_saved_and_runs_in_a_pipeline(encoders, kind, tmp_path):
         tag = transformers.pipeline(
             "token-classification", source, tokenizer=tokenizer, aggregation_strategy=strategy
         )
-        glue = " " * (strategy == "first")  # That strategy joins all that no space divides.
-        text = f"Port Ellen{glue}, said Tamsin"
+        text = "Port Ellen, said Tamsin"
         found = [(e["entity_group"], text[e["start"] : e["end"]].strip()) for e in tag(text)]
         assert found == [("LOC", "Port Ellen"), ("PER", "Tamsin")]
 

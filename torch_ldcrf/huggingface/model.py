@@ -1,59 +1,32 @@
-"""The model class and its config."""
+"""The model class."""
 
 from __future__ import annotations
 
 import logging
 import os
 from inspect import signature
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import (
-    AutoConfig,
-    AutoModel,
-    AutoModelForTokenClassification,
-    AutoTokenizer,
-    PreTrainedConfig,
-    PreTrainedModel,
-)
+from transformers import AutoModel, PreTrainedConfig, PreTrainedModel, initialization
 from transformers.modeling_outputs import TokenClassifierOutput
 
-from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.huggingface.logits import piece_logits
-from torch_ldcrf.huggingface.word_starts import SPECIAL, WordStarts, kinds_of
+from torch_ldcrf.huggingface import adapters, loading
+from torch_ldcrf.huggingface.config import LDCRFConfig
+from torch_ldcrf.huggingface.encoder_inputs import WithEncoderInputs, encoding_part, input_names
+from torch_ldcrf.huggingface.logits import Words, first_pieces, piece_logits
+from torch_ldcrf.huggingface.word_starts import WordStarts
 from torch_ldcrf.nn.head import Decoded, LDCRFHead
 
-FORMAT_VERSION = 1  # of what ``save_pretrained`` writes
-_OWN_KEYS = ("id2label", "label2id", "num_labels", "states_per_label", "constraints")
-_HUB_KEYS = ("cache_dir", "force_download", "local_files_only", "revision", "subfolder", "token")
+_IGNORED = -100  # the label of a piece that begins no word
+_USUAL_DROPOUT = 0.1
+_ALWAYS_PASSED = ("output_hidden_states", "output_attentions")  # encoders take them as **kwargs
 log = logging.getLogger(__name__)
 
 
-class LDCRFConfig(PreTrainedConfig):
-    """``text_config`` is the encoder's. ``states_per_label`` and ``constraints`` are the head's."""
-
-    model_type = "ldcrf"
-    sub_configs: ClassVar[dict[str, Any]] = {"text_config": AutoConfig}
-    has_no_defaults_at_init = True
-
-    def __init__(
-        self,
-        text_config: Any = None,
-        states_per_label: int | list[int] = 2,
-        constraints: str | list[list[bool]] | None = "auto",
-        known_pieces: int | None = None,
-        ldcrf_version: int = FORMAT_VERSION,
-        **keys: Any,
-    ) -> None:
-        if ldcrf_version > FORMAT_VERSION:
-            raise LDCRFError(f"this model has the format {ldcrf_version}. Upgrade torch-ldcrf.")
-        if isinstance(text_config, dict):
-            text_config = AutoConfig.for_model(**text_config)
-        self.text_config, self.ldcrf_version = text_config, ldcrf_version
-        self.states_per_label, self.constraints = states_per_label, constraints
-        self.known_pieces = known_pieces or getattr(text_config, "vocab_size", 0)
-        super().__init__(**keys)
+def _label_names(config: PreTrainedConfig) -> dict[int, str]:
+    return {int(number): str(name) for number, name in (config.id2label or {}).items()}
 
 
 class LDCRFForTokenClassification(PreTrainedModel):
@@ -61,6 +34,10 @@ class LDCRFForTokenClassification(PreTrainedModel):
 
     Every method takes a tokenizer's output as keywords. A word's first piece is found from
     ``word_starts`` (``[batch, pieces]`` booleans), else from ``labels != -100``, else from the ids.
+
+    Args:
+        config: The labels, the head's settings and the encoder's config.
+        encoder: A loaded encoder. By default one is made from the config, with random weights.
     """
 
     config_class = LDCRFConfig
@@ -68,6 +45,9 @@ class LDCRFForTokenClassification(PreTrainedModel):
     supports_gradient_checkpointing = True
     accepts_loss_kwargs = False
     _supports_sdpa = _supports_flash_attn = _supports_flex_attn = True  # The encoder decides.
+    _keys_to_ignore_on_load_missing = ["words.cuts"]  # noqa: RUF012  # Format 1 has none.
+    _constraints: Any = "auto"  # those that the head has
+    _has_warned_of_adapter = False
 
     def __init__(self, config: LDCRFConfig, encoder: PreTrainedModel | None = None) -> None:
         super().__init__(config)
@@ -76,12 +56,13 @@ class LDCRFForTokenClassification(PreTrainedModel):
         if "add_pooling_layer" in signature(type(self.model).__init__).parameters:
             self.model.pooler = None  # It would get no gradient, which stalls distributed training.
         self.head = LDCRFHead(
-            labels={int(number): str(name) for number, name in (config.id2label or {}).items()},
+            labels=_label_names(config),
             states_per_label=config.states_per_label,
             constraints=config.constraints,
         )
+        self._constraints = config.constraints
         rates = (getattr(own, key, None) for key in ("classifier_dropout", "hidden_dropout_prob"))
-        self.dropout = nn.Dropout(next((rate for rate in rates if rate is not None), 0.1))
+        self.dropout = nn.Dropout(next((r for r in rates if r is not None), _USUAL_DROPOUT))
         self.classifier = nn.Linear(own.hidden_size, self.head.num_states, dtype=self.model.dtype)
         self.words = WordStarts(config.known_pieces)
         self.post_init()
@@ -89,50 +70,47 @@ class LDCRFForTokenClassification(PreTrainedModel):
     @classmethod
     def from_pretrained(  # type: ignore[override]
         cls, name: str | os.PathLike[str], *arguments: Any, tokenizer: Any = None, **keys: Any
-    ) -> LDCRFForTokenClassification:
-        """Load a saved model of this class, or put a new head on an encoder.
+    ) -> Any:
+        """Put a new head on an encoder, or load a saved model or PEFT adapter of this class.
 
         Args:
+            name: A folder, or a model's name on the Hugging Face hub.
             tokenizer: Shows which pieces begin words. By default it is the encoder's own.
-            keys: ``id2label``, ``states_per_label``, ``constraints``, and ``AutoModel``'s keywords.
+            keys: ``id2label`` (a dict or a list), ``states_per_label``, ``constraints``, and
+                the keywords of ``AutoModel.from_pretrained``.
+
+        Returns:
+            The model, in evaluation mode. With ``output_loading_info=True``, a pair of the model
+            and the report on its weights.
         """
-        place = {key: keys[key] for key in _HUB_KEYS if key in keys}
-        if PreTrainedConfig.get_config_dict(name, **place)[0].get("model_type") == "ldcrf":
-            return super().from_pretrained(name, *arguments, **keys)
-        own = {key: keys.pop(key) for key in _OWN_KEYS if key in keys}
-        if "label2id" in own:
-            own.setdefault("id2label", {number: y for y, number in own["label2id"].items()})
-        if isinstance(own.get("id2label"), list | tuple):
-            own["id2label"] = dict(enumerate(own["id2label"]))
-        keys.setdefault("trust_remote_code", False)
-        encoder = AutoModel.from_pretrained(name, *arguments, **keys)
-        if "num_labels" not in own:
-            own.setdefault("id2label", encoder.config.id2label)
-        if "id2label" in own:
-            own["label2id"] = {y: int(number) for number, y in own["id2label"].items()}
-        model = cls(LDCRFConfig(encoder.config, name_or_path=os.fspath(name), **own), encoder)
-        model._read_vocabulary(name, tokenizer, place)
-        for part in (model.head, model.classifier, model.words):
-            part.to(encoder.device)
-        return model.eval()
+        name, keys = os.fspath(name), loading.with_both_label_maps(keys)
+        wants_report = keys.pop("output_loading_info", False)
+        if (base := loading.base_of_adapter(name, keys)) is not None:
+            for_base = {k: v for k, v in keys.items() if k not in ("revision", "subfolder")}
+            model, report = cls.from_pretrained(
+                base, *arguments, tokenizer=tokenizer, output_loading_info=True, **for_base
+            )
+            model.load_adapter(name, adapter_kwargs=loading.hub_keys(keys))
+            model.eval()
+        elif loading.is_saved_model(name, keys):
+            keys = loading.keys_for_saved_model(name, keys)
+            loaded: Any = super().from_pretrained(
+                name, *arguments, output_loading_info=True, **keys
+            )
+            model, report = loaded
+            if tokenizer is not None:
+                loading.read_vocabulary(model, name, tokenizer, keys)
+        else:
+            model, report = loading.on_encoder(cls, name, arguments, keys)
+            loading.read_vocabulary(model, name, tokenizer, keys)
+        return (model, report) if wants_report else model
 
-    def _read_vocabulary(self, name: Any, tokenizer: Any, place: dict[str, Any]) -> None:
-        try:
-            if tokenizer is None:
-                tokenizer = AutoTokenizer.from_pretrained(name, trust_remote_code=False, **place)
-        except (OSError, TypeError, ValueError):
-            pass
-        if tokenizer is not None and len(tokenizer) > len(tokenizer.all_special_ids):
-            self.words.kinds.copy_(kinds_of(tokenizer, self.config.known_pieces))
-            return
-        log.warning(
-            f"{name} has no tokenizer, so without labels every piece counts as a word. "
-            "Pass tokenizer= to from_pretrained, or word_starts= to the model."
-        )
-        for key in ("pad_token_id", "bos_token_id", "eos_token_id"):
-            if isinstance(number := getattr(self.model.config, key, None), int):
-                self.words.kinds[number : number + 1] = SPECIAL
+    @property
+    def num_labels(self) -> int:
+        """The size of the last axis of ``logits``."""
+        return self.head.num_labels
 
+    @WithEncoderInputs
     def forward(
         self,
         input_ids: Tensor | None = None,
@@ -145,8 +123,18 @@ class LDCRFForTokenClassification(PreTrainedModel):
         return_dict: bool | None = None,
         **others: Any,
     ) -> Any:
-        """``loss`` is the mean over words, and the argmax of ``logits`` is the decoded path."""
-        emissions, starts, is_text, encoded = self._read(
+        """Score and decode a batch.
+
+        Args:
+            labels: ``[batch, pieces]`` ids at first pieces, -1 if unknown, and -100 at the others.
+            word_starts: ``[batch, pieces]`` booleans, for words that you have split yourself.
+            others: Further inputs of the encoder, such as ``bbox``.
+
+        Returns:
+            A ``TokenClassifierOutput``. Its ``loss`` is the mean over words, and the argmax of its
+            ``logits`` is the decoded path.
+        """
+        emissions, words, encoded = self._read(
             input_ids,
             attention_mask,
             labels,
@@ -156,25 +144,28 @@ class LDCRFForTokenClassification(PreTrainedModel):
             inputs_embeds=inputs_embeds,
             **others,
         )
+        starts = words.starts
         loss: Any = None
         if labels is not None:
-            known = labels.masked_fill(starts & (labels == -100), -1)
+            known = labels.masked_fill(starts & (labels == _IGNORED), -1)
             loss = self.head.loss(emissions, known, starts, "sum") / starts.sum().clamp(min=1)
         # Marginals with gradients are slow, and only a caller's own loss needs them.
         with torch.set_grad_enabled(torch.is_grad_enabled() and self.training and loss is None):
             marginals = self.head(emissions, starts).marginals
             path = self.head.decode(emissions.detach(), starts).labels
-            logits: Any = piece_logits(self.head.labels or [], marginals, path, starts, is_text)
+            logits: Any = piece_logits(self.head.labels or [], marginals, path, words)
         output = TokenClassifierOutput(
             loss, logits, encoded.get("hidden_states"), encoded.get("attentions")
         )
-        return output.to_tuple() if return_dict is False else output
+        as_dict = self.config.return_dict if return_dict is None else return_dict
+        return output if as_dict else output.to_tuple()
 
     def decode(self, decoder: str = "exact", **inputs: Any) -> Decoded:
         """As ``LDCRFHead.decode``: labels stand at first pieces, and -100 at all others."""
         return self.head.decode(*self.emissions(**inputs), decoder)
 
     def nbest(self, n: int = 5, **inputs: Any) -> Decoded:
+        """As ``LDCRFHead.nbest``, with the labels placed as by ``decode``."""
         return self.head.nbest(*self.emissions(**inputs), n)
 
     def marginals(self, **inputs: Any) -> Tensor:
@@ -183,7 +174,8 @@ class LDCRFForTokenClassification(PreTrainedModel):
 
     def emissions(self, **inputs: Any) -> tuple[Tensor, Tensor]:
         """The scores and the mask that the methods of ``head`` take."""
-        return self._read(**inputs)[:2]
+        emissions, words, _ = self._read(**inputs)
+        return emissions, words.starts
 
     def _read(
         self,
@@ -192,26 +184,65 @@ class LDCRFForTokenClassification(PreTrainedModel):
         labels: Tensor | None = None,
         word_starts: Tensor | None = None,
         **others: Any,
-    ) -> tuple[Tensor, Tensor, Tensor, Any]:
-        """The emissions, the first pieces, all pieces of words, and the encoder's output."""
-        network = self.model.get_encoder() if self.model.config.is_encoder_decoder else self.model
-        taken = signature(type(network).forward).parameters
-        shown = ("output_hidden_states", "output_attentions")
-        given = {k: v for k, v in others.items() if v is not None and (k in taken or k in shown)}
+    ) -> tuple[Tensor, Words, Any]:
+        """The emissions, the words, and the encoder's output."""
+        self._follow_config()
+        self._warn_of_partial_adapter()
+        network = encoding_part(self.model)
+        taken = (*input_names(type(network)), *_ALWAYS_PASSED)
+        others["return_dict"] = True
+        given = {key: value for key, value in others.items() if value is not None and key in taken}
         encoded = network(input_ids=input_ids, attention_mask=attention_mask, **given)
-        emissions = self.classifier(self.dropout(encoded[0]))
+        # An encoder of pages appends the patches of the image to the pieces.
+        length = (others["inputs_embeds"] if input_ids is None else input_ids).shape[1]
+        emissions = self.classifier(self.dropout(encoded[0][:, :length]))
         attended = torch.ones_like(emissions[..., 0]) if attention_mask is None else attention_mask
-        starts = is_text = attended = attended.bool()
-        if input_ids is not None:
-            is_text = self.words.is_text(input_ids, attended)
-        if word_starts is not None or labels is not None:
-            starts = attended & (labels != -100 if word_starts is None else word_starts.bool())
-            if self.training and input_ids is not None:
-                self.words.observe(input_ids, attended, starts)
-        elif input_ids is not None:
-            starts = self.words(input_ids, attended)
-        return emissions, starts, is_text, encoded
+        return emissions, self._words(input_ids, attended.bool(), labels, word_starts), encoded
 
+    def _words(
+        self, ids: Tensor | None, attended: Tensor, labels: Tensor | None, starts: Tensor | None
+    ) -> Words:
+        if starts is None and labels is not None:
+            starts = labels != _IGNORED
+        if starts is not None:
+            starts = attended & starts.bool()
+        if ids is None:
+            return Words(attended if starts is None else starts, attended, attended & False)
+        if starts is None:
+            starts = self.words(ids, attended)
+        elif self.training:
+            self.words.observe(ids, attended, starts, self._is_outside(labels, starts))
+        return Words(starts, *self.words.text_and_gaps(ids, attended))
 
-AutoConfig.register(LDCRFConfig.model_type, LDCRFConfig)
-AutoModelForTokenClassification.register(LDCRFConfig, LDCRFForTokenClassification)
+    def _is_outside(self, labels: Tensor | None, starts: Tensor) -> Tensor:
+        """The pieces of the words that are labelled O."""
+        names = self.head.labels or []
+        if labels is None or "O" not in names:
+            return torch.zeros_like(starts)
+        return labels.gather(1, first_pieces(starts)) == names.index("O")
+
+    def _follow_config(self) -> None:
+        """Scripts often name the labels after loading, and a saved model would use those names."""
+        by_id, constraints = _label_names(self.config), self.config.constraints
+        names = [by_id[number] for number in sorted(by_id)]
+        if self.head.labels not in (None, names) or constraints is not self._constraints:
+            self.head._rename(names, constraints)
+            self._constraints = constraints
+
+    def _warn_of_partial_adapter(self) -> None:
+        if not self._has_warned_of_adapter and (names := adapters.lacks_own_modules(self)):
+            self._has_warned_of_adapter = True
+            log.warning(
+                f"the adapter {names[0]!r} has a classifier, but no transitions to go with it. "
+                f"Train it with modules_to_save={adapters.OWN_MODULES} in its config."
+            )
+
+    def _init_weights(self, module: nn.Module) -> None:
+        super()._init_weights(module)
+        if isinstance(module, WordStarts):
+            initialization.zeros_(module.cuts)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "peft_config":  # PEFT sets it once it has put its layers in.
+            adapters.include_own_modules(self, value)

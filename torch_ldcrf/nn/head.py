@@ -90,6 +90,18 @@ class LDCRFHead(nn.Module):
         for parameter in (self.start_transitions, self.end_transitions, self.transitions):
             nn.init.uniform_(parameter, -0.1, 0.1)
 
+    def _rename(self, labels: list[str], constraints: Any) -> None:
+        """Take other names and rules, and keep the parameters that an optimiser may hold."""
+        if len(labels) != self.num_labels:
+            raise LDCRFError(
+                f"the head has {self.num_labels} labels, but was given {len(labels)} names. "
+                "Pass the names when the model is made."
+            )
+        self._chunking, rules = read_constraints(labels, self.num_labels, constraints, None, None)
+        counts = state_counts(self.states_per_label, self.num_labels)
+        self._graph_key = StateGraph.build(counts, rules).key
+        self.labels = labels
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         if all(prefix + name in state_dict for name in self._parameters):
             self._was_meta = False

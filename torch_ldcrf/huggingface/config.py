@@ -1,0 +1,54 @@
+"""The config of ``LDCRFForTokenClassification``."""
+
+from typing import Any, ClassVar
+
+from transformers import AutoConfig, PreTrainedConfig
+
+from torch_ldcrf.errors import LDCRFError
+
+FORMAT_VERSION = 2  # of what ``save_pretrained`` writes; 2 added ``words.cuts``
+
+
+class LDCRFConfig(PreTrainedConfig):
+    """Describes an encoder and the head on it.
+
+    Args:
+        text_config: The encoder's config, or its dict.
+        states_per_label: As for ``LDCRFHead``.
+        constraints: As for ``LDCRFHead``.
+        known_pieces: The size of the vocabulary when the model was made.
+        ldcrf_version: The format of the folder that the config comes from.
+        keys: Those of any config of ``transformers``, such as ``id2label``.
+
+    Raises:
+        LDCRFError: The folder was written by a later release.
+    """
+
+    model_type = "ldcrf"
+    sub_configs: ClassVar[dict[str, Any]] = {"text_config": AutoConfig}
+    has_no_defaults_at_init = True
+
+    def __init__(
+        self,
+        text_config: Any = None,
+        states_per_label: int | list[int] = 2,
+        constraints: str | list[list[bool]] | None = "auto",
+        known_pieces: int | None = None,
+        ldcrf_version: int = FORMAT_VERSION,
+        **keys: Any,
+    ) -> None:
+        if ldcrf_version > FORMAT_VERSION:
+            raise LDCRFError(f"this model has the format {ldcrf_version}. Upgrade torch-ldcrf.")
+        if isinstance(text_config, dict):
+            text_config = AutoConfig.for_model(**text_config)
+        self.text_config = text_config
+        self.ldcrf_version = FORMAT_VERSION
+        self.states_per_label = states_per_label
+        self.constraints = constraints
+        self.known_pieces = known_pieces or getattr(text_config, "vocab_size", 0)
+        # transformers passes these on to the encoder's config. None would erase what a loaded
+        # encoder chose, and it would then build no attention mask. An empty dict changes nothing.
+        for key in ("attn_implementation", "experts_implementation"):
+            if keys.get(key) is None:
+                keys[key] = {}
+        super().__init__(**keys)

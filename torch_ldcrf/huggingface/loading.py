@@ -1,0 +1,105 @@
+"""The three things that ``from_pretrained`` opens: an encoder, a saved model and an adapter."""
+
+import json
+import logging
+import os
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+from transformers import AutoModel, AutoTokenizer, PreTrainedConfig
+from transformers.utils import find_adapter_config_file, is_peft_available
+
+from torch_ldcrf.huggingface.config import LDCRFConfig
+from torch_ldcrf.huggingface.piece_kinds import SPECIAL, kinds_of
+from torch_ldcrf.nn.head_arguments import label_names
+
+Keys = dict[str, Any]
+
+_HEAD_KEYS = ("id2label", "label2id", "num_labels", "states_per_label", "constraints")
+_HUB_KEYS = ("cache_dir", "force_download", "local_files_only", "revision", "subfolder", "token")
+_OUTPUT_KEYS = ("output_attentions", "output_hidden_states")
+log = logging.getLogger(__name__)
+
+
+def hub_keys(keys: Keys) -> Keys:
+    """Those that say where files are found."""
+    return {key: keys[key] for key in _HUB_KEYS if key in keys}
+
+
+def with_both_label_maps(keys: Keys) -> Keys:
+    """The labels may be given as a list, or as a dict in one direction."""
+    names = label_names(keys.get("id2label") or keys.get("label2id"))
+    if names is None:
+        return keys
+    by_name = {name: number for number, name in enumerate(names)}
+    return {**keys, "id2label": dict(enumerate(names)), "label2id": by_name}
+
+
+def base_of_adapter(name: str, keys: Keys) -> str | None:
+    """The model that a PEFT adapter belongs on, if ``name`` is only an adapter."""
+    if not is_peft_available() or Path(name, "config.json").is_file():
+        return None
+    path = find_adapter_config_file(name, **hub_keys(keys))
+    if path is None:
+        return None
+    return str(json.loads(Path(path).read_text("utf-8"))["base_model_name_or_path"])
+
+
+def is_saved_model(name: str, keys: Keys) -> bool:
+    """Whether ``name`` has a head already."""
+    return PreTrainedConfig.get_config_dict(name, **hub_keys(keys))[0].get("model_type") == "ldcrf"
+
+
+def keys_for_saved_model(name: str, keys: Keys) -> Keys:
+    """With a config in place of the keys that change it, or change the encoder's inside it."""
+    keys = dict(keys)
+    config = deepcopy(keys.pop("config", None)) or name
+    if not isinstance(config, PreTrainedConfig):
+        config = LDCRFConfig.from_pretrained(config, **hub_keys(keys))
+    for key in list(keys):
+        if key in _HEAD_KEYS:
+            setattr(config, key, keys.pop(key))
+        elif key in _OUTPUT_KEYS or (hasattr(config.text_config, key) and not hasattr(config, key)):
+            setattr(config.text_config, key, keys.pop(key))
+    return {**keys, "config": config}
+
+
+def on_encoder(model_type: Any, name: str, arguments: tuple[Any, ...], keys: Keys) -> Any:
+    """A model with a new head, and the report of ``output_loading_info``."""
+    own = {key: keys[key] for key in _HEAD_KEYS if key in keys}
+    keys = {"trust_remote_code": False} | {k: v for k, v in keys.items() if k not in own}
+    if isinstance(given := keys.get("config"), LDCRFConfig):
+        own = {key: getattr(given, key) for key in _HEAD_KEYS if key != "num_labels"} | own
+        keys["config"] = given.text_config
+    encoder, report = AutoModel.from_pretrained(name, *arguments, **keys, output_loading_info=True)
+    if "id2label" not in own and own.get("num_labels") in (None, encoder.config.num_labels):
+        own = with_both_label_maps({**own, "id2label": encoder.config.id2label})
+    model = model_type(LDCRFConfig(encoder.config, name_or_path=name, **own), encoder)
+    for part in (model.head, model.classifier, model.words):
+        part.to(encoder.device)
+    weights = model.state_dict()
+    missing = {f"model.{key}" for key in report["missing_keys"]} & set(weights)
+    missing |= {key for key in weights if key.startswith(("head.", "classifier."))}
+    return model.eval(), {**report, "missing_keys": missing}
+
+
+def read_vocabulary(model: Any, name: str | os.PathLike[str], tokenizer: Any, keys: Keys) -> None:
+    """Note which pieces begin words, from ``tokenizer`` or else from the one beside the encoder."""
+    try:
+        if tokenizer is None:
+            tokenizer = AutoTokenizer.from_pretrained(
+                name, trust_remote_code=False, **hub_keys(keys)
+            )
+    except (OSError, TypeError, ValueError):
+        pass
+    if tokenizer is not None and len(tokenizer) > len(tokenizer.all_special_ids):
+        model.words.kinds.copy_(kinds_of(tokenizer, model.config.known_pieces))
+        return
+    log.warning(
+        f"{name} has no tokenizer, so without labels every piece counts as a word. "
+        "Pass tokenizer= to from_pretrained, or word_starts= to the model."
+    )
+    for key in ("pad_token_id", "bos_token_id", "eos_token_id"):
+        if isinstance(number := getattr(model.model.config, key, None), int):
+            model.words.kinds[number : number + 1] = SPECIAL
