@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv-oldest
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-oldest lint benchmark
 
 demo: .venv/installed
 	$(BIN)/ldcrf train --out runs/demo --overwrite
@@ -11,6 +12,10 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest --quiet --numprocesses 2
+
+# The suite on the lowest version that pyproject.toml allows of each package.
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/python -m pytest --quiet --numprocesses 2
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check
@@ -30,3 +35,9 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[dev]'
 	touch $@ .venv/installed
+
+$(OLDEST)/installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	sed -nE '/^dependencies/,/^.project.scripts/ s/.*"([a-z-]+)>=([0-9.]+).*/\1==\2/p' $< > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt --editable '.[dev]'
+	touch $@
