@@ -12,6 +12,8 @@ from torch_ldcrf.choices import DECODERS, ENCODER_MODES, LABELLED_FORMATS, OPTIM
 from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import LabelRules
 
+AUTOMATIC = "auto"  # among templates, it stands for those that a run with no settings would get
+
 
 def _compiles(pattern: str) -> str:
     try:

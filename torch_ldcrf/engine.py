@@ -24,6 +24,7 @@ from torch_ldcrf.decoding.span import Chunk, chunks_by_sequence
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.dict_walker import Walker
 from torch_ldcrf.features.extractor import Extractor
+from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.features.one_sentence import LONGEST
 from torch_ldcrf.lattice.host.arrays import Sweep
 from torch_ldcrf.lattice.host.lattice import HostLattice
@@ -59,6 +60,7 @@ class Engine:
         self._scorer: tuple[list[int], Scorer] | None = None
         self._dense_weights: Array | None = None
         self._per_thread = threading.local()
+        self._has_checked_input = False
 
     @property
     def module(self) -> LDCRF:
@@ -123,6 +125,11 @@ class Engine:
             return sentences_from(texts, self.layout.inputs)
         tokens, blank = flat_tokens(texts)
         return replace(blank, attributes=Walker().spelled(tokens, lambda: blank).attributes())
+
+    def check_first_input(self, block: Sentences) -> None:
+        """Warn if the model knows almost nothing of it. Later calls must stay quick."""
+        if not self._has_checked_input:
+            self._has_checked_input = warn_if_foreign(self.extractor, block)
 
     def spell(self, block: Sentences, labels: Array) -> list[list[str]]:
         return block.split(Column(self.labels.spoken, labels).strings())
@@ -225,6 +232,8 @@ class Engine:
             or not 0 < len(sentence) <= LONGEST
         ):
             return None
+        if not self._has_checked_input:
+            self.check_first_input(self.sentences([sentence]))
         if not vars(own):
             own.extractor = self.extractor.for_one_sentence()
             own.search = ReadySearch(scorer.graph, LONGEST)

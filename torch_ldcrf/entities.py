@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_ldcrf import decoding
 from torch_ldcrf.choices import DECODERS
-from torch_ldcrf.data.raw.documents import sentence_offsets, tokens_in
+from torch_ldcrf.data.raw.sentence_ends import split_texts
 from torch_ldcrf.data.raw.spans import Entity, entities_in
 from torch_ldcrf.data.schemes import Chunks
 from torch_ldcrf.data.sentences import Sentences
@@ -44,12 +44,11 @@ def find_entities(
     sweeps = [*decoding.sweeps_for(name, engine.design.graph), Sweep.FORWARD, Sweep.BACKWARD]
     found: list[list[Entity]] = []
     for batch in _batches(texts):
-        tokens = tokens_in(batch, splitter)
-        block = Sentences([tokens.words], sentence_offsets(tokens, splitter))
+        tokens, offsets, _ = split_texts(batch, splitter)
+        block = Sentences([tokens.words], offsets).padded(len(columns or ()))
+        engine.check_first_input(block)
         parts, done = [(*np.zeros((3, 0), np.int64), np.zeros(0))], 0
-        problems = engine.problems(
-            block.padded(len(columns or ())), settings, sweeps=list(dict.fromkeys(sweeps))
-        )
+        problems = engine.problems(block, settings, sweeps=list(dict.fromkeys(sweeps)))
         for part, problem, _ in problems:
             labels = DECODERS[name](problem).labels
             (start, end, kind), confidences = chunk_posteriors(problem.lattice, reader, labels)

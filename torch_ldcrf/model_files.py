@@ -17,9 +17,16 @@ from torch_ldcrf.files import Arrays, read_archive, write_archive, write_bytes
 from torch_ldcrf.interchange import crfsuite, read_foreign
 from torch_ldcrf.sparse import storage
 
-FORMAT_VERSION = 5  # docs/formats.md says what each version adds
+FORMAT_VERSION = 6  # docs/formats.md says what each version adds
 RUN_MODEL = "model.safetensors"  # in a run's folder
-_OF_ONE_READING = ("max_unpacked_mb", "leaves_out", "is_labelled", "tokens")
+_OF_ONE_READING = (
+    "max_unpacked_mb",
+    "leaves_out",
+    "is_labelled",
+    "tokens",
+    "inherited",
+    "model_labels",
+)
 
 
 def stored(engine: Engine) -> tuple[dict[str, Any], Arrays]:
@@ -36,10 +43,9 @@ def restored(header: dict[str, Any], arrays: Arrays) -> Engine:
     extractor = Extractor.restored(header["features"], arrays)
     weights = storage.restored(header["model"], arrays, len(extractor))
     labels, layout = LabelSet(**header["labels"]), Layout(**header["layout"])
-    if splitter := header["layout"].get("splitter"):
+    splitter = header["layout"].get("splitter") or {}
+    if splitter or extractor.takes_words_alone():
         layout = replace(layout, splitter=Splitter.restored(splitter))
-    elif extractor.takes_words_alone():
-        layout = replace(layout, splitter=Splitter())
     return Engine(extractor, weights, labels, layout, header["about"])
 
 

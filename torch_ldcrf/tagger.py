@@ -18,6 +18,7 @@ from torch_ldcrf.engine import Allowed, Emissions, Engine, Texts
 from torch_ldcrf.entities import find_entities
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import Evaluation, score
+from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.files import Arrays
 from torch_ldcrf.lattice.host.arrays import GoldArrays
 from torch_ldcrf.ragged import Array
@@ -118,7 +119,7 @@ class Tagger:
         return [(name, score) for name, score in self._engine.about["triggers"]]
 
     def encode(self, X: Any, y: Labels | None = None) -> Batch:
-        """A batch for ``model.loss``, from sentences and their labels, or from a corpus.
+        """A batch for ``model.loss``, from sentences and their labels, a corpus or files.
 
         ``X`` may also be pairs of a sentence and its labels, as a ``DataLoader`` collates them.
         """
@@ -145,8 +146,14 @@ class Tagger:
         emissions: Emissions = None,
         **options: Any,
     ) -> Evaluation:
-        """The scores of ``ldcrf eval`` on labelled data, which is given as to ``encode``."""
+        """The scores of ``ldcrf eval`` on labelled data: files, or as it is given to ``encode``.
+
+        Texts with spans are split as ``entities`` splits them, and scored by characters. With
+        ``emissions``, whose rows belong to the tokens of a corpus, those tokens are kept.
+        """
         blocks, rules = labelled_blocks(X, y, self._engine.layout, self._engine.rules())
+        for block in blocks[:1]:
+            warn_if_foreign(self._engine.extractor, block)
         return Evaluation.of(score(self._engine, blocks, rules, decoder, options, emissions))
 
     def tag(
@@ -282,7 +289,10 @@ class Tagger:
     def _sentences(self, sentences: Any) -> Any:
         if isinstance(sentences, Corpus):
             raise LDCRFError("expected sentences, got a corpus. Pass its .sentences.")
-        return self._engine.sentences(sentences)
+        block = self._engine.sentences(sentences)
+        if block is not sentences:  # The command checks each of its files itself.
+            self._engine.check_first_input(block)
+        return block
 
 
 def engine_of(tagger: Tagger) -> Engine:

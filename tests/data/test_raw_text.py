@@ -11,7 +11,8 @@ from layouts_for_tests import TAGS, TEXTS, WORDS
 
 import torch_ldcrf
 from torch_ldcrf import LDCRFError, Tagger
-from torch_ldcrf.data.raw.documents import sentence_offsets, tokens_in
+from torch_ldcrf.data.raw.documents import tokens_in
+from torch_ldcrf.data.raw.sentence_ends import split_texts
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.tagger import engine_of
 
@@ -92,8 +93,8 @@ def test_text_is_split_as_the_training_text_was(training, typed, expected):
 
 def test_a_document_is_cut_into_sentences():
     text = 'Mr. Li left the U.S. in May. "Why?" he asked. Nobody knew!\nA heading\n\nThe end'
-    tokens = tokens_in([text], Splitter())
-    firsts = [tokens.as_typed()[i] for i in sentence_offsets(tokens, Splitter())[:-1]]
+    tokens, offsets, _ = split_texts([text], Splitter())
+    firsts = [tokens.as_typed()[i] for i in offsets[:-1]]
     assert firsts == ["Mr.", '"', "Nobody", "A", "The"]
 
 

@@ -3,6 +3,8 @@
 from math import exp
 from typing import Any
 
+import numpy as np
+
 from torch_ldcrf.data.formats.records import json_lines
 from torch_ldcrf.data.raw.documents import Tokens
 from torch_ldcrf.data.raw.spans import Entity
@@ -92,10 +94,10 @@ def _by_text(
         base, limit = tokens.bases[owners[first] :][:2].tolist()
         entities = []
         for chunk in own:
-            start, end = (
-                int(tokens.start[first + chunk.start]),
-                int(tokens.end[first + chunk.end - 1]),
-            )
+            ends = tokens.trimmed(np.array(first + chunk.start), np.array(first + chunk.end))
+            if ends[0] >= ends[1]:
+                continue
+            start, end = int(tokens.start[ends[0]]), int(tokens.end[ends[1] - 1])
             words, confidence = tokens.text[start:end], round(chunk.confidence, 6)
             entities.append(Entity(start - base, end - base, chunk.type, words, confidence))
         record |= {"label": [e[:3] for e in entities], "entities": [e._asdict() for e in entities]}

@@ -45,6 +45,20 @@ def _add_training_flags(parser: ArgumentParser) -> None:
         add(f"--{split}", action="extend", nargs="+", metavar="FILE", help=what)
     add("--out", metavar="DIR", help="default: a new folder under runs/")
     add("--template", metavar="FILE", help="a CRF++ or Wapiti template file")
+    add(
+        "--add-template",
+        action="append",
+        default=[],
+        metavar="TEMPLATE",
+        help="a template such as word[0]|suffix:6, beside the automatic ones or your own",
+    )
+    add(
+        "--word-list",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="known words or phrases, one to a line, which become features",
+    )
     add("--encoder", metavar="NAME_OR_FOLDER", help="a pretrained encoder, for word vectors")
     add("--encoder-mode", choices=list(ENCODER_MODES), help="default: frozen; static is faster")
     add("--states", type=int, metavar="N", help="hidden states per label; 1 is the plain CRF")

@@ -5,19 +5,18 @@ from argparse import Namespace
 
 import numpy as np
 
-from torch_ldcrf.cli.eval import output_from, tally_for
-from torch_ldcrf.cli.streams import write_results
+from torch_ldcrf.cli.eval import tally_for
+from torch_ldcrf.cli.streams import layout_from, write_results
 from torch_ldcrf.errors import LDCRFError, printable
 from torch_ldcrf.evaluation.metrics import rates
-from torch_ldcrf.evaluation.outputs import refuse_misaligned
+from torch_ldcrf.evaluation.outputs import on_shared_tokens, read_output
 from torch_ldcrf.evaluation.significance import f1_difference_interval, mcnemar
 
 
 def run(arguments: Namespace) -> None:
-    first, second = outputs = [
-        output_from(path, arguments) for path in (arguments.first, arguments.second)
-    ]
-    refuse_misaligned(first, second)
+    paths = arguments.first, arguments.second
+    read = (read_output(path, arguments.gold, layout_from(arguments)) for path in paths)
+    first, second = outputs = [o.only(arguments.chunk_types) for o in on_shared_tokens(*read)]
     differs = np.array(first.gold.strings(), object) != np.array(second.gold.strings(), object)
     if differs.any():
         raise LDCRFError(

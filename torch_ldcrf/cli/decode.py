@@ -10,10 +10,11 @@ from torch_ldcrf.cli import answers
 from torch_ldcrf.cli.streams import layout_from, write_results
 from torch_ldcrf.data.formats.bundles import distinct_files
 from torch_ldcrf.data.labels import LabelRules
-from torch_ldcrf.data.reading import Block, read_blocks
+from torch_ldcrf.data.reading import Block, named_labels, read_blocks
 from torch_ldcrf.data.sentences import Sentences
-from torch_ldcrf.engine import Allowed
+from torch_ldcrf.engine import Allowed, Engine
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.native.threads import use_threads
 from torch_ldcrf.tagger import Tagger, engine_of
 
@@ -68,6 +69,29 @@ def _answer(
     ), unproven
 
 
+def _check_reading(engine: Engine, block: Block, arguments: Namespace) -> bool:
+    """Warn if the file may be something else than it was taken for. False if it cannot tell yet."""
+    sentences, advice = block.sentences, ""
+    was_guessed = arguments.input_format is None and block.layout.format == "columns"
+    if was_guessed and engine.layout.splitter and len(sentences) and not arguments.constrain:
+        advice = " If its lines are raw text, pass --input-format text."
+        if _may_be_text(engine, block):
+            log.warning(f"{sentences.source}: read as one token to a line.{advice}")
+            return True
+    return warn_if_foreign(engine.extractor, sentences, advice)
+
+
+def _may_be_text(engine: Engine, block: Block) -> bool:
+    """Whether the tokens hold spaces that training had none of, or the labels are all new."""
+    splitter, words = engine.layout.splitter, block.sentences.columns[0]
+    if block.label_field is None:
+        spaced = sum(count for word, count in words.counts().items() if " " in word)
+        return 2 * spaced > len(words.ids) and not (splitter and splitter.tokens_have_spaces)
+    labels = named_labels(block.excerpt.fields[block.label_field], block.layout.label_names)
+    are_words = not block.excerpt.tabs and any(map(str.isalpha, labels.values))
+    return are_words and not {*labels.values} & {*engine.labels.outer}
+
+
 def run(arguments: Namespace) -> None:
     tagger = Tagger.load(
         arguments.model, arguments.device, encoder=arguments.encoder, encoding=arguments.encoding
@@ -81,13 +105,13 @@ def run(arguments: Namespace) -> None:
     if arguments.nbest and arguments.decoder not in (None, "exact"):
         raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
     sentences = unproven = 0
-    layout, gap = replace(layout_from(arguments), tokens=arguments.tokens), ""
+    engine, gap = engine_of(tagger), ""
+    layout = replace(layout_from(arguments), tokens=arguments.tokens, model_labels=engine.labels)
     for path in distinct_files(arguments.files):
         write_results(gap)  # Or the next file's first sentence would join this one's last.
-        gap = ""
-        for block in read_blocks(
-            path, layout, labelled=arguments.constrain, model=engine_of(tagger).layout
-        ):
+        gap, is_checked = "", False
+        for block in read_blocks(path, layout, labelled=arguments.constrain, model=engine.layout):
+            is_checked = is_checked or _check_reading(engine, block, arguments)
             text, count = _answer(tagger, block, arguments, options)
             write_results(text)
             sentences, unproven = sentences + len(block.sentences), unproven + count

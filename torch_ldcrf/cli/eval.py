@@ -10,10 +10,6 @@ from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.outputs import Output, read_output
 
 
-def output_from(path: str, arguments: Namespace) -> Output:
-    return read_output(path, arguments.gold, layout_from(arguments)).only(arguments.chunk_types)
-
-
 def tally_for(output: Output, arguments: Namespace) -> Tally:
     if arguments.scheme == "none":
         return Tally(None)
@@ -27,7 +23,8 @@ def tally_for(output: Output, arguments: Namespace) -> Tally:
 
 
 def run(arguments: Namespace) -> None:
-    output = output_from(arguments.file, arguments)
+    output = read_output(arguments.file, arguments.gold, layout_from(arguments))
+    output = output.only(arguments.chunk_types)
     tally = tally_for(output, arguments)
     tally.add(output.gold, output.found, output.offsets)
     write_results(

@@ -1,10 +1,12 @@
 """From the training flags to a config and a folder."""
 
+import re
 from argparse import Namespace
 from itertools import count
 from pathlib import Path
 from typing import Any
 
+from torch_ldcrf.config import AUTOMATIC
 from torch_ldcrf.config_files import (
     SPLITS,
     Tree,
@@ -41,6 +43,24 @@ def split_setting(text: str, flag: str) -> tuple[str, str]:
     return key.strip(), value
 
 
+def _with_more_features(tree: Tree, arguments: Namespace) -> Tree:
+    """From ``--word-list`` and ``--add-template``."""
+    config = validated(tree, "the command line")
+    lists, templates = dict(config.word_lists), list(arguments.add_template)
+    has_own = bool(config.features or config.model.template)
+    for path in arguments.word_list:
+        stem = re.sub(r"\W", "_", Path(path).stem)
+        names = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
+        name = next(name for name in names if name not in lists)
+        lists[name] = path
+    if templates:
+        group = {
+            "templates": templates if has_own else list(dict.fromkeys([AUTOMATIC, *templates]))
+        }
+        tree = tree | {"features": [*tree.get("features", ()), group]}
+    return tree | {"word_lists": lists} if lists else tree
+
+
 def config_tree(arguments: Namespace) -> Tree:
     """The config file, then the flags, then ``--set``."""
     tree = read_tree(arguments.config) if arguments.config else {}
@@ -53,7 +73,7 @@ def config_tree(arguments: Namespace) -> Tree:
         key: parse_value(value)
         for key, value in (split_setting(text, "--set") for text in arguments.set)
     }
-    tree = changed(tree, changes)
+    tree = _with_more_features(changed(tree, changes), arguments)
     config = validated(tree, "the command line")
     if not (config.data.train or config.data.dev or config.data.test or config.data.corpus):
         dev = {} if config.data.dev_share else {"dev": ["dev.txt"]}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -67,18 +68,29 @@ def labelled_blocks(
     X: Any, y: Any, model: Layout, rules: LabelRules, name: str = ""
 ) -> tuple[list[Sentences], LabelRules]:
     """The data with the inputs of a model, and how to read its labels. ``name`` is for errors."""
+    if y is None and (paths := paths_in(X)):
+        return list(LabelledFiles(paths, Layout(), model)), rules
     if not isinstance(X, Corpus):
-        blocks = [labelled_from(X, y, model.inputs, name)]
-    elif y is not None:
+        return [_named(labelled_from(X, y, model.inputs, name), model)], rules
+    if y is not None:
         raise LDCRFError("a corpus has its own labels. Pass it alone, or pass its .sentences.")
-    else:
-        files, keys = origin_of(X)
-        blocks, rules = _with_inputs(files, model), LabelRules.of(keys, rules)
-    return [
-        replace(block, labels=named_labels(block.labels, model.label_names))
-        for block in blocks
-        if block.labels is not None
-    ], rules
+    files, keys = origin_of(X)
+    blocks = _with_inputs(files, model)
+    if not files.layout.label_names:
+        blocks = [_named(block, model) for block in blocks]
+    return blocks, LabelRules.of(keys, rules)
+
+
+def paths_in(value: Any) -> list[str]:
+    """Empty unless the value is one or more paths."""
+    listed = value if isinstance(value, list | tuple) else [value]
+    are_paths = all(isinstance(item, str | os.PathLike) for item in listed)
+    return [os.fspath(path) for path in listed] if are_paths else []
+
+
+def _named(block: Sentences, model: Layout) -> Sentences:
+    assert block.labels is not None
+    return replace(block, labels=named_labels(block.labels, model.label_names))
 
 
 def _with_inputs(files: LabelledFiles, model: Layout) -> list[Sentences]:

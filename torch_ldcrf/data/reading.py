@@ -45,7 +45,9 @@ def _sentences(source: Source, excerpt: Excerpt, layout: Layout, fields: Fields)
         labels = without_brackets(excerpt.fields[fields.label], excerpt.offsets)
         if "" in labels.values:
             raise found.error(labels.first(labels.values.index("")), "the label is empty")
-        found = replace(found, labels=named_labels(labels, layout.label_names))
+        if excerpt.passages is None:
+            labels = named_labels(labels, layout.label_names)
+        found = replace(found, labels=labels, passages=excerpt.passages)
     if layout.is_labelled and fields.weight is not None:
         weights = excerpt.fields[fields.weight]
         found = replace(found, weights=found.numbers(weights)[weights.ids[excerpt.offsets[:-1]]])
@@ -56,7 +58,9 @@ def _sentences(source: Source, excerpt: Excerpt, layout: Layout, fields: Fields)
 
 def _as_found(layout: Layout, excerpt: Excerpt, fields: Fields) -> Layout:
     label_column = layout.label_column
-    if excerpt.names is not None:
+    if excerpt.passages is not None:
+        label_column = None if "label_column" in layout.inherited else label_column
+    elif excerpt.names is not None:
         label_column = None if fields.label is None else excerpt.names[fields.label]
     elif fields.is_partial and fields.label != len(excerpt.fields) - 1:
         label_column = fields.label
@@ -64,10 +68,12 @@ def _as_found(layout: Layout, excerpt: Excerpt, fields: Fields) -> Layout:
         layout,
         columns=max(fields.names, list(layout.columns or ()) * bool(layout.splitter), key=len),
         label_column=label_column,
-        label_names=layout.label_names or excerpt.label_names,
+        label_names=excerpt.label_names or layout.label_names,
+        text_key=excerpt.text_key,
         places=fields.inputs if fields.is_partial and excerpt.names is None else None,
         width=len(excerpt.fields) if fields.is_partial else None,
         tabs=excerpt.tabs,
+        inherited=frozenset(),
     )
 
 
@@ -81,11 +87,12 @@ def _for_model(source: Source, given: Layout, model: Layout | None) -> Layout:
         raise LDCRFError(
             f"{source.name}: this is {name} format, but the model takes {model.format}"
         )
-    keys = ["label_names"]
+    keys = ["label_names", "text_key"]
     if model.format == name:
         keys += ["label_column", "sentence_column", "weight_column", "places", "width"]
     inherited = {key: getattr(model, key) for key in keys if getattr(given, key) is None}
-    return replace(known, format=name, tabs=model.tabs and model.format == name, **inherited)
+    tabs = model.tabs and model.format == name
+    return replace(known, format=name, tabs=tabs, inherited=frozenset(inherited), **inherited)
 
 
 def read_blocks(

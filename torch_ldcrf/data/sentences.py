@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.raw.passages import Passages
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array, members, runs, starts_of
 
@@ -80,6 +81,7 @@ class Sentences:
     source: str = ""
     lines: Array | None = None  # [tokens]: where each stands in the source
     ordinals: Array | None = None  # [sentences]: where each stood in a caller's list, if not here
+    passages: Passages | None = None  # if they were cut from texts with character spans
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -110,6 +112,7 @@ class Sentences:
             weights=None if self.weights is None else self.weights[sentences],
             lines=None if self.lines is None else self.lines[tokens],
             ordinals=sentences if self.ordinals is None else self.ordinals[sentences],
+            passages=None if self.passages is None else self.passages.select(sentences),
         )
 
     def padded(self, width: int) -> Sentences:

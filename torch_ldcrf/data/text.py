@@ -72,6 +72,11 @@ class Source:
         return self._bytes[0]
 
     @property
+    def has_byte_order_mark(self) -> bool:
+        """The text itself comes without it."""
+        return self.start.startswith(tuple(mark for mark, _ in _MARKS))
+
+    @property
     def opening(self) -> str:
         """The first characters, without leading space."""
         return self._texts[0].lstrip()

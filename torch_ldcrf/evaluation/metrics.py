@@ -33,16 +33,16 @@ class Tally:
     by_type: dict[str, Array] = field(default_factory=dict)  # gold, found, correct
     by_sentence: list[Array] = field(default_factory=list)  # the same, [sentences, 3] per block
 
-    def add(self, gold: Column, found: Column, offsets: Array) -> Array:
-        """Count a block, and return which of its tokens are right."""
+    def add(self, gold: Column, found: Column, offsets: Array, scheme: str | None = None) -> Array:
+        """Count a block, which may have its own ``scheme``. Returns which tokens are right."""
         labels, ids = Column(
             gold.values + found.values, np.concatenate([gold.ids, found.ids + len(gold.values)])
         ).map(str)
         truth, guess = np.split(ids, 2)
-        if self.scheme is not None:
-            scheme = TagScheme(labels, self.scheme)
-            types = scheme.types
-            sides = [scheme.chunks(y, offsets, self.strict) for y in (truth, guess)]
+        if (scheme := scheme or self.scheme) is not None:
+            reader = TagScheme(labels, scheme)
+            types = reader.types
+            sides = [reader.chunks(y, offsets, self.strict) for y in (truth, guess)]
         else:
             places = np.arange(len(truth))
             types, sides = labels, [Chunks(places, places + 1, y) for y in (truth, guess)]

@@ -13,6 +13,9 @@ from torch_ldcrf.data.formats import detect_format
 from torch_ldcrf.data.formats.bundles import distinct_files
 from torch_ldcrf.data.formats.excerpt import PREDICTED, Excerpt, Layout
 from torch_ldcrf.data.labels import LabelRules
+from torch_ldcrf.data.raw.passages import Span
+from torch_ldcrf.data.raw.spans import labelled_tokens
+from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.reading import named_labels
 from torch_ldcrf.data.sentences import Column, joined_columns
 from torch_ldcrf.data.text import Source
@@ -22,6 +25,13 @@ from torch_ldcrf.ragged import Array, starts_of
 log = logging.getLogger(__name__)
 
 
+class SpanOutput(NamedTuple):
+    texts: list[str]
+    gold: list[list[Span]]
+    found: list[list[Span]]
+    lines: list[int]  # of each text
+
+
 class Output(NamedTuple):
     name: str
     gold: Column
@@ -29,6 +39,7 @@ class Output(NamedTuple):
     offsets: Array
     lines: Array
     fields: dict[str, Column]  # of a format in which ``decode`` overwrites the labels
+    spans: SpanOutput | None = None  # of a format with character spans
 
     def only(self, chunk_types: list[str] | None) -> "Output":
         rules = LabelRules(chunk_types)
@@ -46,7 +57,7 @@ def _fields(source: Source, excerpt: Excerpt, layout: Layout, needs_gold: bool) 
     else:
         found = excerpt.names.index(PREDICTED) if PREDICTED in excerpt.names else excerpt.label or 0
         gold = found if excerpt.label is None else excerpt.label
-    if layout.label_column is not None:
+    if layout.label_column is not None and excerpt.passages is None:
         gold = field_index(source, excerpt, layout.label_column, "label")
         found = gold if excerpt.names is not None and PREDICTED not in excerpt.names else found
     if needs_gold and gold == found:
@@ -66,11 +77,18 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
     excerpts = FORMATS["columns" if name == "crfsuite" else name].read(source, layout)
     gold, found, lengths, lines, places = list[Column](), list[Column](), [], [], None
     fields: dict[str, list[Column]] = {}
+    spans = SpanOutput([], [], [], [])
     for excerpt in (excerpt for excerpt in excerpts if len(excerpt.lines)):
         places = places or _fields(source, excerpt, layout, needs_gold)
         for side, place in zip((gold, found), places, strict=True):
             labels = without_brackets(excerpt.fields[place], excerpt.offsets)
             side.append(named_labels(labels, excerpt.label_names))
+        if excerpt.passages is not None:
+            texts = excerpt.passages.joined()
+            spans.texts.extend(texts.strings)
+            spans.gold.extend(texts.layers[places[0] - 1])  # The words are the first field.
+            spans.found.extend(texts.layers[places[1] - 1])
+            spans.lines.extend(excerpt.lines[excerpt.offsets[texts.first_sentences]].tolist())
         lengths.append(np.diff(excerpt.offsets))
         lines.append(excerpt.lines)
         for key, column in (
@@ -86,10 +104,29 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
         starts_of(np.concatenate(lengths)),
         np.concatenate(lines),
         {key: joined_columns(columns) for key, columns in fields.items()},
+        spans if spans.texts else None,
     )
 
 
-def refuse_misaligned(first: Output, second: Output) -> None:
+def on_shared_tokens(first: Output, second: Output) -> tuple[Output, Output]:
+    """Both on tokens that fit the spans of either, if they are spans. Others must agree already."""
+    if first.spans is None or second.spans is None or first.spans.texts != second.spans.texts:
+        _refuse_misaligned(first, second)
+        return first, second
+    layers = [first.spans.gold, first.spans.found, second.spans.gold, second.spans.found]
+    shared = labelled_tokens(first.spans.texts, layers, Splitter())
+
+    def moved(output: Output, lines: list[int], gold: Column, found: Column) -> Output:
+        by_token = np.array(lines)[shared.tokens.owners()]
+        return output._replace(gold=gold, found=found, offsets=shared.offsets, lines=by_token)
+
+    return (
+        moved(first, first.spans.lines, *shared.layers[:2]),
+        moved(second, second.spans.lines, *shared.layers[2:]),
+    )
+
+
+def _refuse_misaligned(first: Output, second: Output) -> None:
     if not np.array_equal(first.offsets, second.offsets):
         shared = min(len(first.offsets), len(second.offsets))
         differs = np.append(first.offsets[1:shared] != second.offsets[1:shared], True).argmax()
@@ -105,7 +142,9 @@ def read_output(path: str, gold_path: str | None, layout: Layout) -> Output:
         return _read(path, layout, needs_gold=True)
     output = _read(path, layout, needs_gold=False)
     truth = _read(gold_path, layout, needs_gold=False)
-    refuse_misaligned(truth, output)
+    truth, output = on_shared_tokens(truth, output)
+    if output.spans is not None:
+        output = output._replace(spans=truth.spans and output.spans._replace(gold=truth.spans.gold))
     if layout.label_column is None and output.found.strings() == truth.gold.strings():
         return _by_changed_field(output._replace(gold=truth.gold), truth)
     return output._replace(gold=truth.gold)

@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 
 from torch_ldcrf.data.labels import LabelRules
+from torch_ldcrf.data.raw.passages import Texts
+from torch_ldcrf.data.raw.sentence_ends import split_texts
+from torch_ldcrf.data.raw.spans import labelled_tokens, spans_in
+from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Column, Sentences
+from torch_ldcrf.data.tag_sets import BARE
 from torch_ldcrf.engine import Emissions, Engine
 from torch_ldcrf.evaluation.metrics import Tally
 
@@ -45,10 +50,32 @@ def score(
     if emissions is not None:
         emissions = engine.emission_array(emissions, sum(block.tokens for block in blocks))
     for block in blocks:
+        if block.passages is not None and emissions is None:
+            _add_texts(tally, engine, block.passages.joined(), rules, decoder, options)
+            continue
         extra = None if emissions is None else emissions[done : done + block.tokens]
         add_block(tally, block, engine.predict(block, decoder, options, extra)[0], rules)
         done += block.tokens
     return tally
+
+
+def _add_texts(
+    tally: Tally,
+    engine: Engine,
+    texts: Texts,
+    rules: LabelRules,
+    decoder: str | None,
+    options: Mapping[str, Any] | None,
+) -> None:
+    """The model splits and tags the texts with no help from their spans, as ``decode`` does."""
+    tokens, offsets, _ = split_texts(texts.strings, engine.layout.splitter or Splitter())
+    block = Sentences([tokens.words], offsets).padded(len(engine.layout.columns or ()))
+    labels, _ = engine.predict(block, decoder, options)
+    spans = spans_in(tokens, offsets, labels, engine.labels.scored_as or BARE)
+    # Tokens that are cut at both sides' spans have the same chunk only if the characters agree.
+    both = labelled_tokens(texts.strings, [texts.layers[0], spans], Splitter())
+    gold, found = map(LabelRules(rules.chunk_types).filtered, both.layers)
+    tally.add(gold, found, both.offsets, scheme="BIO")
 
 
 def add_block(tally: Tally, block: Sentences, found: Column, rules: LabelRules) -> None:

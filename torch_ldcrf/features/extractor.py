@@ -84,14 +84,14 @@ class Extractor:
 
     @cached_property
     def dense_ids(self) -> Array:
-        return self._find(self.dense.names() if self.dense else [])
+        return self.find(self.dense.names() if self.dense else [])
 
     def ids_of(self, other: Extractor) -> Array:
         """Our id for each of the other's features, or -1."""
         return (
             self._vocabulary.find(other._vocabulary.keys())
             if self.templates
-            else self._find(other.names())
+            else self.find(other.names())
         )
 
     def subset(self, features: Array) -> Extractor:
@@ -101,6 +101,12 @@ class Extractor:
         kept[features] = True
         text = text[np.repeat(kept, np.diff(np.flatnonzero(text == 0), prepend=-1))]
         return Extractor(self.templates, self.word_lists, self._scaling, text, self.dense)
+
+    def with_templates(self, templates: Sequence[Template]) -> Extractor:
+        """For looking up the features of some templates that read no numbers."""
+        other = Extractor(templates, self.word_lists)
+        other._vocabulary = self._vocabulary
+        return other
 
     def standardise(self, blocks: Iterable[Sentences]) -> None:
         """Measure the mean and deviation of each view that ends in ``z``."""
@@ -126,7 +132,7 @@ class Extractor:
 
     def extract_sparse(self, block: Sentences) -> Bags:
         if block.attributes is not None:
-            return _attribute_bags(block.attributes, self._find(block.attributes.names.values))
+            return _attribute_bags(block.attributes, self.find(block.attributes.names.values))
         cells, pool = self._cells(block)
         parts = count_parts(4 * block.tokens * len(self.templates))
 
@@ -187,7 +193,7 @@ class Extractor:
         self._names, self.template_of = [text[members(strings.starts, kept)[0]]], template_of[kept]
         return np.split(ids, np.cumsum([len(v.template_of) for v in vocabularies])[:-1])
 
-    def _find(self, names: list[str]) -> Array:
+    def find(self, names: list[str]) -> Array:
         """The id of each name or else of an equal one, whose accents are spelled another way."""
         ids = self._vocabulary.find(hashed(joined(names)).keys)
         missed = [i for i in np.flatnonzero(ids < 0).tolist() if not names[i].isascii()]

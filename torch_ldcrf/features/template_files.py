@@ -12,6 +12,7 @@ _MACRO = re.compile(
     r'%([xtm])\[\s*(@?)\s*([-+]?\s*\d{1,9})\s*,\s*(\d{1,9})\s*(?:,\s*"((?:\\.|[^"\\])*)"\s*)?\]',
     re.I,
 )
+_COMMENT = re.compile(r"\s#")
 _CLASSES = {
     "d": "0-9",
     "a": "A-Za-z",
@@ -81,12 +82,15 @@ def _reference(macro: re.Match[str], columns: int) -> Reference:
 
 
 def parse_line(line: str, columns: int, comments: bool = True) -> Template:
+    """With ``comments``, a ``#`` begins one at the start of the line or after a blank."""
     parts: list[str | Reference] = []
+    if comments and line.startswith("#"):
+        return ()
     while line:
         macro = _MACRO.search(line)
-        literal, comment = line[: macro.start()] if macro else line, ""
-        if comments:
-            literal, comment, _ = literal.partition("#")
+        literal = line[: macro.start()] if macro else line
+        if comment := comments and _COMMENT.search(literal):
+            literal = literal[: comment.start()]
         if re.search(r"%[a-z]?\[", literal, re.I):
             raise LDCRFError(f"cannot read the macro in {literal!r}; expected %x[row,col]")
         if comment or macro is None:

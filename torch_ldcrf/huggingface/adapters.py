@@ -18,6 +18,14 @@ def include_own_modules(model: Any, configs: dict[str, Any]) -> None:
             set_additional_trainable_modules(model, config, model.config.to_dict(), name)
 
 
+def merged(model: Any, adapter: str, hub_keys: dict[str, Any]) -> Any:
+    """The model with a saved adapter folded into its weights."""
+    from peft import PeftModel
+
+    whole = PeftModel.from_pretrained(model, adapter, **hub_keys).merge_and_unload()
+    return whole.requires_grad_(True).eval()
+
+
 def lacks_own_modules(model: Any) -> list[str]:
     """The adapters that have their own classifier, but not their own head."""
     with_classifier = getattr(model.classifier, "_modules", {}).get("modules_to_save", ())

@@ -90,8 +90,7 @@ class LDCRFForTokenClassification(PreTrainedModel):
             model, report = cls.from_pretrained(
                 base, *arguments, tokenizer=tokenizer, output_loading_info=True, **for_base
             )
-            model.load_adapter(name, adapter_kwargs=loading.hub_keys(keys))
-            model.eval()
+            model = adapters.merged(model, name, loading.hub_keys(keys))
         elif loading.is_saved_model(name, keys):
             keys = loading.keys_for_saved_model(name, keys)
             loaded: Any = super().from_pretrained(

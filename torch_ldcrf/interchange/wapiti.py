@@ -111,10 +111,8 @@ def read(file: ForeignFile) -> Engine:
     owners = firsts.searchsorted(places, "right") - 1
     is_pair = (columns := places - firsts[owners]) >= singles[owners]
     cells = Cells(owners, columns - is_pair * singles[owners], weights)
+    if reader[2] == b"1":  # With --me, Wapiti put a u before every observation.
+        observations = [observation[1:] for observation in observations]
     names, templates = _names(file, observations, patterns), [_template(file, p) for p in patterns]
-    if (
-        not patterns and reader[2] == b"1"
-    ):  # Wapiti itself put a u before each of the file's values.
-        names = [name[1:] for name in names]
     tables = cells.where(~is_pair), cells.where(is_pair), np.zeros(count**2)
     return ForeignModel("Wapiti", labels, names, *tables, templates, _KINDS[kind]).engine(file)

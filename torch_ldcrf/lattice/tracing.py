@@ -21,9 +21,14 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def _is_exporting() -> bool:
+    """In torch 2.9, ``torch.compile`` answers ``is_exporting()`` with True. Its flag is right."""
+    return torch.compiler.is_exporting() and getattr(torch.compiler, "_is_exporting_flag", True)
+
+
 def is_exported() -> bool:
     """The program is being recorded whole, with no way back to Python."""
-    return torch.compiler.is_exporting() or torch.jit.is_tracing()
+    return _is_exporting() or torch.jit.is_tracing()
 
 
 def constant(array: Array, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
@@ -37,7 +42,7 @@ def uncompiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        skips = torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+        skips = torch.compiler.is_compiling() and not _is_exporting()
         return (torch.compiler.disable(function) if skips else function)(*arguments, **keywords)
 
     return call

@@ -5,14 +5,15 @@ They follow from the data and those keys alone. ``trials`` then lets held-out da
 
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-from torch_ldcrf.config import Config, FeatureGroup, TrainConfig
+from torch_ldcrf.config import AUTOMATIC, Config, FeatureGroup, TrainConfig
 from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.recoding import RECODABLE
 from torch_ldcrf.data.sentences import Column, Sentences, is_missing
 from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.data.tag_sets import split_label
+from torch_ldcrf.features.templates import Reference, Template
 from torch_ldcrf.native.simd import LANES
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
@@ -56,7 +57,18 @@ def _is_measurement(column: Column) -> bool:
     return len(numbers) == len(values) > 200
 
 
-def _templates(names: list[str], blocks: Iterable[Sentences], short: bool) -> list[str]:
+def _lookup_templates(word: str, config: Config) -> list[str]:
+    """For the user's word lists and patterns. A list's own case counts too, as in May and may."""
+    lists = (f"list:{name}" for name in config.word_lists)
+    return [
+        *(text for step in lists for text in (f"{word}[-1..1]|lower|{step}", f"{word}[0]|{step}")),
+        *(f"{word}[-1..1]|test:{name}" for name in config.patterns),
+    ]
+
+
+def _templates(
+    names: list[str], blocks: Iterable[Sentences], short: bool, config: Config
+) -> list[str]:
     templates, word, sample = ["bias"], None, next(iter(blocks))
     for index, (name, column) in enumerate(zip(names, sample.columns, strict=True)):
         if word and all(block.columns[index].values == column.values[:1] for block in blocks):
@@ -67,6 +79,7 @@ def _templates(names: list[str], blocks: Iterable[Sentences], short: bool) -> li
             templates, word = templates + _word_templates(name), name
             # In queries and commands, an earlier word often sets the role of a later one.
             templates += [f"{word}[<]|lower|digits"] if short else []
+            templates += _lookup_templates(word, config)
         elif len(column.values) <= 300:
             templates += _tag_templates(name, word)
         else:
@@ -105,7 +118,45 @@ def _trainer(train: TrainConfig, survey: Survey, can_be_online: bool, chain: boo
 
 
 def is_automatic(config: Config, layout: Layout) -> bool:
-    return not (config.features or config.model.template or layout.format == "crfsuite")
+    is_asked_for = any(AUTOMATIC in group.templates for group in config.features)
+    has_own = bool(config.features or config.model.template)
+    return layout.format != "crfsuite" and (is_asked_for or not has_own)
+
+
+def _expanded(config: Config, automatic: list[str]) -> list[FeatureGroup]:
+    """The user's groups, with the automatic templates where one asks for them."""
+    groups = []
+    for group in config.features or [FeatureGroup(templates=[AUTOMATIC])]:
+        parts = (automatic if text == AUTOMATIC else [text] for text in group.templates)
+        groups.append(group.but(templates=[text for part in parts for text in part]))
+    return groups
+
+
+def was_expanded_from(filled: Config, given: Config) -> bool:
+    """Whether a run's stored config has the features of ``given``, with the automatic ones."""
+    own = _expanded(given, [])
+    if len(own) != len(filled.features) or bool(filled.model.template) != bool(
+        given.model.template
+    ):
+        return False
+    return all(
+        {*ours.templates} <= {*theirs.templates}
+        and vars(ours.but(templates=theirs.templates)) == vars(theirs)
+        for ours, theirs in zip(own, filled.features, strict=True)
+    )
+
+
+def say_what_is_replaced(templates: Sequence[Template]) -> None:
+    """A warning if the templates only ask whether words are listed, as that is seldom meant."""
+    views = [
+        part.view for template in templates for part in template if isinstance(part, Reference)
+    ]
+    are_extras = all(view.steps and view.steps[-1][0] in ("list", "test") for view in views)
+    log.log(
+        logging.WARNING if views and are_extras else logging.INFO,
+        "your templates take the place of the automatic features and trainer. "
+        f'To keep those too, add the template "{AUTOMATIC}".',
+    )
 
 
 def with_automatic_settings(
@@ -116,7 +167,7 @@ def with_automatic_settings(
     cells = survey.tokens * len(survey.counts)
     types = len({kind for prefix, kind in map(split_label, survey.counts) if prefix != "O"})
     short = survey.tokens < 16 * survey.sentences and config.triggers is None
-    templates = _templates(list(layout.columns or ()), blocks, short)
+    templates = _templates(list(layout.columns or ()), blocks, short, config)
     # Updates need many sequences, and dropping one of a few measurements would lose too much.
     is_text, chain = (
         not all(map(_is_measurement, next(iter(blocks)).columns)),
@@ -131,7 +182,7 @@ def with_automatic_settings(
         supported=not online or cells > 20_000_000,
         min_count=2 if online and cells > 3_000_000 else 1,
     )
-    return config.but(features=[FeatureGroup(templates=templates)], model=model, train=train)
+    return config.but(features=_expanded(config, templates), model=model, train=train)
 
 
 def leaves_choices(given: Config, filled: Config, survey: Survey) -> bool:
@@ -157,7 +208,8 @@ def describe_choices(config: Config) -> list[str]:
     keys = (
         f"{key} = {getattr(getattr(config, name), key)}" for name in shown for key in shown[name]
     )
+    templates = (text for group in config.features for text in group.templates)
     return [
-        f"chose the features: {', '.join(config.features[0].templates)}",
+        f"chose the features: {', '.join(templates)}",
         f"chose {', '.join(keys)}",
     ]

@@ -1,6 +1,7 @@
 """From a config to templates, and to the kinds of weight that each template gets."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,12 @@ from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.text import read_text
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.template_files import TemplateFile, by_kind, read_template_file
-from torch_ldcrf.features.templates import Names, Template, columns_read, parse_template
+from torch_ldcrf.features.templates import Names, Reference, Template, columns_read, parse_template
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.wiring import SCOPES
 
 _DIRECTIONS = {"both": ["<", ">"], "before": ["<"], "after": [">"], "none": ["<>"]}
+log = logging.getLogger(__name__)
 
 
 class FeaturePlan(NamedTuple):
@@ -113,3 +115,31 @@ def plan_features(config: Config, layout: Layout, imported: Sequence[Template] =
         transitions,
         {name: read_text(path) for name, path in config.word_lists.items()},
     )
+
+
+def warn_of_idle_inputs(config: Config, templates: Sequence[Template], template_of: Array) -> None:
+    """Of word lists and patterns. ``template_of`` has the template of each feature that fired."""
+
+    def steps_of(some: Iterable[Template]) -> set[tuple[str, str]]:
+        references = (part for one in some for part in one if isinstance(part, Reference))
+        return {step for reference in references for step in reference.view.steps}
+
+    if not (config.word_lists or config.patterns):
+        return
+    used = steps_of(templates)
+    # Only a template without a shift can tell, as the others also fire at a sentence's ends.
+    unshifted = {
+        index: template
+        for index, template in enumerate(templates)
+        if not any(isinstance(part, Reference) and part.shift for part in template)
+    }
+    fired = steps_of(unshifted.get(index, ()) for index in np.unique(template_of).tolist())
+    silent = steps_of(unshifted.values()) - fired
+    for name in config.word_lists:
+        if ("list", name) not in used:
+            log.warning(f"no template uses the word list {name!r}. Add word[0]|list:{name}.")
+        elif ("list", name) in silent:
+            log.warning(f"nothing in the word list {name!r} occurs in the training data")
+    for name, pattern in config.patterns.items():
+        if not {("test", pattern), ("match", pattern)} & used:
+            log.warning(f"no template uses the pattern {name!r}. Add word[0]|test:{name}.")

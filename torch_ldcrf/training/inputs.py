@@ -11,7 +11,7 @@ import numpy as np
 
 from torch_ldcrf.config import Config, DataConfig
 from torch_ldcrf.config_files import changed, read_tree, validated, with_files
-from torch_ldcrf.data.corpus import Corpus, labelled_blocks, origin_of
+from torch_ldcrf.data.corpus import Corpus, labelled_blocks, origin_of, paths_in
 from torch_ldcrf.data.reading import LabelledFiles
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.tokens import as_lists, layout_of
@@ -35,7 +35,7 @@ def read(files: Paths, **keys: Any) -> Corpus:
     for key in keys:
         if key not in _FILE_KEYS:
             raise LDCRFError(f"read: unknown key {key!r}. {suggest(key, _FILE_KEYS)}")
-    if not (paths := _paths(files)):
+    if not (paths := paths_in(files)):
         raise LDCRFError(f"read: expected a path or a list of paths, got {type(files).__name__}")
     data = validated({"data": _plain(keys) | {"train": paths}}, "read").data
     described = data.model_dump(exclude_unset=True, exclude={"corpus", "train"})
@@ -63,7 +63,7 @@ class Inputs(NamedTuple):
                 tree = changed(
                     tree, {f"data.{k}": v for k, v in described.items() if split == "train"}
                 )
-            elif y is None and (paths := _paths(X)):
+            elif y is None and (paths := paths_in(X)):
                 files[split] = paths
             elif X is not None or y is not None:
                 files[split], given[split] = [], as_lists(X, y)
@@ -112,13 +112,6 @@ def _filled(blocks: list[Sentences], name: str) -> list[Sentences]:
     return [
         b if n.all() else b.select(np.flatnonzero(n)) for b, n in zip(blocks, lengths, strict=True)
     ]
-
-
-def _paths(value: Any) -> list[str]:
-    """Empty unless the value is one or more paths."""
-    listed = value if isinstance(value, list | tuple) else [value]
-    are_paths = all(isinstance(item, str | os.PathLike) for item in listed)
-    return [os.fspath(path) for path in listed] if are_paths else []
 
 
 def _plain(value: Any) -> Any:

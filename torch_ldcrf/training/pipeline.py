@@ -16,6 +16,7 @@ from torch_ldcrf.data.formats.excerpt import Layout
 from torch_ldcrf.data.labels import LabelSet
 from torch_ldcrf.data.preview import show_first_tokens
 from torch_ldcrf.data.raw.learning import learn_splitter
+from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.devices import usable_device
@@ -26,12 +27,17 @@ from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Weights
-from torch_ldcrf.training.automatic import describe_choices, leaves_choices, with_automatic_settings
+from torch_ldcrf.training.automatic import (
+    describe_choices,
+    leaves_choices,
+    say_what_is_replaced,
+    with_automatic_settings,
+)
 from torch_ldcrf.training.checkpoints import Checkpoints
 from torch_ldcrf.training.dataset import Dataset, LabelCoding
 from torch_ldcrf.training.earlier import earlier_model, imported_templates
 from torch_ldcrf.training.encoders import Encoders
-from torch_ldcrf.training.feature_plan import plan_features
+from torch_ldcrf.training.feature_plan import plan_features, warn_of_idle_inputs
 from torch_ldcrf.training.inputs import Inputs
 from torch_ldcrf.training.loop import Outcome, fit
 from torch_ldcrf.training.memory import check_memory
@@ -42,6 +48,7 @@ from torch_ldcrf.training.stages import Stages
 from torch_ldcrf.training.starting_weights import add_weights_from, part_new_states
 from torch_ldcrf.training.store import Store
 from torch_ldcrf.training.structure import build_design, build_graph
+from torch_ldcrf.training.texts import split_anew, splitter_for_spans, with_split_phrases
 from torch_ldcrf.training.trial_runs import Sample
 from torch_ldcrf.training.trials import choose_by_trials
 from torch_ldcrf.training.triggers import Induction, by_information
@@ -70,7 +77,8 @@ def refusing_a_bad_start() -> Iterator[None]:
 class Training:
     """Making one checks the labels, templates and settings; ``run`` does the work.
 
-    ``blocks`` and ``dev`` are read several times.
+    ``blocks`` and ``dev`` are read several times. Texts with spans are split anew, as the model
+    will split raw text, unless ``keeps_tokens`` says that a caller's loop has their tokens already.
     """
 
     config: Config
@@ -79,10 +87,18 @@ class Training:
     dev: Iterable[Sentences] | None = None
     workers: Workers = field(default_factory=Workers)
     encoders: Encoders = field(default_factory=Encoders)
+    keeps_tokens: bool = False
+    keeps_phrases: bool = False  # of word lists, as the run to be resumed did
 
     def __post_init__(self) -> None:
         data, self._rules = self.config.data, self.config.data.rules()
         survey = Survey.of(self.blocks, self._rules, data.scheme)
+        self._span_splitter: Splitter | None = None
+        if survey.has_spans:
+            self._span_splitter = splitter_for_spans(self.blocks, not self.keeps_tokens)
+            self.blocks = self.as_split(self.blocks)
+            self.dev = self.dev and self.as_split(self.dev)
+            survey = Survey.of(self.blocks, self._rules, data.scheme)
         log.info(str(survey))
         show_first_tokens(self.blocks, self.layout)
         self._survey, self._given = survey, self.config
@@ -90,6 +106,8 @@ class Training:
         self._earlier = earlier_model(self.config)
         self._adopt(with_automatic_settings(self.config, self.layout, survey, self.blocks))
         config, self._is_automatic = self.config, self.config is not self._given
+        if not self._is_automatic and self.plan.templates:
+            say_what_is_replaced(self.plan.templates)
         if config.stages and config.train.init_from:
             raise LDCRFError(
                 "stages and train.init_from both give a run its start. Set one of them."
@@ -98,6 +116,16 @@ class Training:
             raise LDCRFError("train.patience needs dev data: pass --dev or set data.dev_share")
         if config.decode.decoder == "span" and (survey.scheme is None or "O" not in survey.counts):
             raise LDCRFError("decode.decoder = span needs chunk labels such as B-X, I-X and O")
+
+    def as_split(self, blocks: Iterable[Sentences]) -> Iterable[Sentences]:
+        """Labelled data in the tokens and sentences that the model is trained on."""
+        if self._span_splitter is None or self.keeps_tokens:
+            return blocks
+        return split_anew(blocks, self._span_splitter, keep=self.config.train.cache_dir is None)
+
+    @cached_property
+    def _splitter(self) -> Splitter:
+        return self._span_splitter or learn_splitter(self.blocks)
 
     def _adopt(self, config: Config) -> None:
         self.config, self.plan = (
@@ -121,7 +149,11 @@ class Training:
     @cached_property
     def _featurised(self) -> tuple[Extractor, Dataset]:
         dense = self.encoders.dense_inputs(self.config, self.blocks, self.dev or (), self.workers)
-        extractor = Extractor(self.plan.templates, self.plan.word_lists, dense=dense)
+        word_lists = {
+            name: text if self.keeps_phrases else with_split_phrases(text, self._splitter)
+            for name, text in self.plan.word_lists.items()
+        }
+        extractor = Extractor(self.plan.templates, word_lists, dense=dense)
         store = Store(self.config.train.cache_dir)
         extractor.standardise(self.blocks)
         return extractor, Dataset.encode(self.blocks, extractor, self._coding, store, self.workers)
@@ -156,7 +188,8 @@ class Training:
         copies = count_copies(config.train) if optimises and not self._optimiser.is_online else 0
         check_memory(design, data, config, vectors, copies, device)
         about = {"settings": config.portable(), "triggers": triggers}
-        splitter = learn_splitter(self.blocks) if extractor.takes_words_alone() else None
+        warn_of_idle_inputs(config, self.plan.templates, extractor.template_of)
+        splitter = self._splitter if extractor.takes_words_alone() else self._span_splitter
         layout = replace(self.layout, splitter=splitter)
         engine = Engine(extractor, Weights.zeros(design), self._labels, layout, about)
         if config.stages and optimises:
@@ -240,7 +273,10 @@ def untrained(X: Any, y: Any, config: Any, keys: Mapping[str, Any]) -> Engine:
     inputs = Inputs.of({"train": (X, y)}, config, keys, "untrained")
     settings, device = inputs.config, usable_device(inputs.config.train.device)
     splits = inputs.read().holding_out(settings.data.dev_share)
-    training = Training(settings, splits.train, splits.layout, splits.dev, Workers(device=device))
+    workers = Workers(device=device)
+    training = Training(
+        settings, splits.train, splits.layout, splits.dev, workers, keeps_tokens=True
+    )
     engine, _ = training.start(optimises=False)
     for parameter in engine.module.parameters():  # Some savers refuse views of a larger storage.
         parameter.data = parameter.data.clone()

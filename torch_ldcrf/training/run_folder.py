@@ -17,7 +17,7 @@ from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.files import make_folder, write_text
 from torch_ldcrf.model_files import RUN_MODEL, write_model
-from torch_ldcrf.training.automatic import is_automatic
+from torch_ldcrf.training.automatic import is_automatic, was_expanded_from
 from torch_ldcrf.training.checkpoints import Checkpoints
 from torch_ldcrf.training.loop import Outcome
 from torch_ldcrf.training.monitor import EventMonitor, Monitor
@@ -28,6 +28,7 @@ MODEL, CHECKPOINT, IDENTITY = RUN_MODEL, "checkpoint.safetensors", "run.json"
 CONFIG, METRICS = "config.toml", "metrics.json"
 _DATA = "the training data"
 _KEEP_LOCAL = "triggers.keep_local"
+_SPLITS_TEXTS = "splits texts and phrases anew"
 _MAY_CHANGE = ("max_iter", "tolerance")
 log = logging.getLogger(__name__)
 
@@ -64,6 +65,7 @@ def _identity(training: Training) -> dict[str, Any]:
         _DATA: data_digest(training.blocks),
         "the features": hashlib.sha256(features.encode()).hexdigest(),
         "stages": settings["stages"],
+        _SPLITS_TEXTS: not training.keeps_phrases,
     } | flat
 
 
@@ -102,6 +104,11 @@ class RunFolder:
                 f"{path}: cannot resume without a readable {IDENTITY}. Use --overwrite."
             ) from None
 
+    @property
+    def resumes_unsplit_texts(self) -> bool:
+        """Whether the run to resume is an old one, which took texts and word lists as read."""
+        return self._resumes and not self._earlier.get(_SPLITS_TEXTS)
+
     def held_out_a_fold(self, whole: Splits, share: float) -> bool:
         """Whether the run to resume did so, as some stored runs did for any ``dev_share``."""
         if not (self._resumes and share):
@@ -119,7 +126,7 @@ class RunFolder:
         if not (self._resumes and is_automatic(config, layout) and (self._path / CONFIG).exists()):
             return config
         earlier = validated(read_tree(str(self._path / CONFIG)), CONFIG)
-        if earlier.model.template or len(earlier.features) != 1:
+        if not was_expanded_from(earlier, config):
             return config
         kept = earlier.portable()
         sections = {

@@ -17,6 +17,7 @@ from torch_ldcrf.training.loop import INTERRUPTED
 from torch_ldcrf.training.monitor import ConsoleMonitor, Monitor
 from torch_ldcrf.training.pipeline import Training
 from torch_ldcrf.training.run_folder import RunFolder
+from torch_ldcrf.training.texts import without_texts
 from torch_ldcrf.training.workers import Workers, using_threads
 
 log = logging.getLogger(__name__)
@@ -79,12 +80,17 @@ def _with_labels(data: Any) -> tuple[Any, Any]:
 def _run(inputs: Inputs, folder: RunFolder | None, monitor: Monitor, workers: Workers) -> Tagger:
     config, began, whole = inputs.config, time.monotonic(), inputs.read()
     share, writes, checkpoints = config.data.dev_share, workers.rank == 0, None
+    is_older = folder is not None and folder.resumes_unsplit_texts
+    if is_older:
+        whole = whole._replace(train=without_texts(whole.train, config.train.cache_dir is None))
     splits = whole.holding_out(
         share, as_fold=folder is not None and folder.held_out_a_fold(whole, share)
     )
     config = config if folder is None else folder.as_chosen_before(config, whole.layout)
     encoders = Encoders(monitor.encoding)
-    training = Training(config, splits.train, splits.layout, splits.dev, workers, encoders)
+    training = Training(
+        config, splits.train, splits.layout, splits.dev, workers, encoders, keeps_phrases=is_older
+    )
     training.settle()
     if folder is not None:
         monitor, checkpoints = folder.open(training, monitor, writes)

@@ -16,6 +16,7 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
 
 Sides = tuple[Iterable[Sentences], Iterable[Sentences]]  # what to train on, and what is held out
+_FEWEST_TEXTS = 20  # With fewer, whole texts would make shares too uneven.
 
 
 @dataclass(frozen=True)
@@ -31,8 +32,20 @@ class Side:
                 yield block.select(chosen)
 
 
+def _units(blocks: Iterable[Sentences], fewest: int) -> Array:
+    """For each sentence, the number of what is held out with it: its text, if there are enough."""
+    opens = np.concatenate(
+        [np.ones(len(b), bool) if b.passages is None else b.passages.opens_a_text() for b in blocks]
+    )
+    return (
+        opens.cumsum() - 1 if opens.sum() >= max(fewest, _FEWEST_TEXTS) else np.arange(len(opens))
+    )
+
+
 def _sides(blocks: Iterable[Sentences], held_out: Array) -> Sides:
-    in_memory = not isinstance(blocks, LabelledFiles) or blocks.is_in_memory
+    in_memory = (
+        blocks.is_in_memory if isinstance(blocks, LabelledFiles) else isinstance(blocks, list)
+    )
     train = Side(blocks, ~held_out)
     return list(train) if in_memory else train, Side(blocks, held_out)
 
@@ -56,22 +69,23 @@ def spread_runs(sentences: int, wanted: int) -> Array:
 
 
 def fold_of(blocks: Iterable[Sentences], folds: int, fold: int) -> Sides:
-    sentences = sum(map(len, blocks))
-    if not 2 <= folds <= sentences:
-        raise LDCRFError(f"cannot make {folds} folds of {sentences} sentences")
-    return _sides(blocks, _fold_flags(sentences, folds, fold))
+    units = _units(blocks, folds)
+    if not 2 <= folds <= len(units):
+        raise LDCRFError(f"cannot make {folds} folds of {len(units)} sentences")
+    return _sides(blocks, _fold_flags(int(units[-1]) + 1, folds, fold)[units])
 
 
 def share_of(blocks: Iterable[Sentences], share: float, as_fold: bool = False) -> Sides:
     """Hold out the last fold if that has the right size, or else evenly spaced runs that do."""
-    sentences = sum(map(len, blocks))
-    if sentences < 2:
-        raise LDCRFError(f"cannot hold out a share of {sentences} sentence")
-    wanted, folds = max(1, round(share * sentences)), round(1 / max(share, 1 / sentences))
-    held_out = _fold_flags(sentences, folds, folds - 1)
+    units = _units(blocks, 2)
+    if len(units) < 2:
+        raise LDCRFError(f"cannot hold out a share of {len(units)} sentence")
+    count = int(units[-1]) + 1
+    wanted, folds = max(1, round(share * count)), round(1 / max(share, 1 / count))
+    held_out = _fold_flags(count, folds, folds - 1)
     if not as_fold and abs(held_out.sum() - wanted) > 0.03 * wanted:
-        held_out = spread_runs(sentences, wanted)
-    return _sides(blocks, held_out)
+        held_out = spread_runs(count, wanted)
+    return _sides(blocks, held_out[units])
 
 
 def files_of(data: DataConfig, split: str) -> list[str]:

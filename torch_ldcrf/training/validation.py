@@ -45,7 +45,8 @@ def validate(
         dev, blocks = splits.dev if config.train.patience else None, list(held_out)
         with using_threads(config.train.threads):
             training = Training(config, train, splits.layout, dev, workers, encoders)
-            encoders.dense_inputs(config, train, blocks, workers)  # to keep the held-out ones too
+            # This keeps the vectors of the held-out sentences too.
+            encoders.dense_inputs(config, training.blocks, training.as_split(blocks), workers)
             engine = training.run().engine
             scores = score(engine, blocks, config.data.rules()).scores()
         yield Fold(engine, blocks, scores)

@@ -1,17 +1,19 @@
 """BRAT's standoff files: ``NAME.ann`` beside ``NAME.txt``, or a folder of such pairs."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from torch_ldcrf.data.formats.excerpt import Excerpt, Layout, Record
 from torch_ldcrf.data.formats.records import json_lines
-from torch_ldcrf.data.formats.span_records import Reader
-from torch_ldcrf.data.raw.spans import Span, located
+from torch_ldcrf.data.formats.span_records import Excerpts
+from torch_ldcrf.data.raw.offsets import CODE_POINTS, by_counting, by_quotation
+from torch_ldcrf.data.raw.passages import Span
 from torch_ldcrf.data.text import Source
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
@@ -19,6 +21,7 @@ from torch_ldcrf.ragged import Array
 SUFFIXES = ()
 _ENTITY = re.compile(r"T\S*\s+(\S+) (\d{1,18} \d{1,18}(?:;\d{1,18} \d{1,18})*)(?:\s(.*))?")
 _BATCH_CHARACTERS = 500_000
+_BROKEN = "spans are in pieces, and each piece is read as an entity"
 
 
 def annotations_of(path: str) -> list[Path]:
@@ -35,7 +38,30 @@ def recognises(source: Source, layout: Layout) -> bool:
     return not is_text and bool(annotations_of(source.path))
 
 
-def _spans(notes: Source, text: str, reader: Reader) -> Iterator[Span]:
+def _located(text: str, pieces: list[Span], quoted: str | None, has_mark: bool) -> list[Span]:
+    """BRAT counts a byte-order mark, unless an editor added that after the text was labelled."""
+    after_mark = [Span(start - 1, end - 1, kind) for start, end, kind in pieces]
+    if not quoted:
+        return [by_counting(text, p, CODE_POINTS) for p in (after_mark if has_mark else pieces)]
+    if has_mark:
+        with suppress(LDCRFError):
+            return by_quotation(text, after_mark, quoted)
+    return by_quotation(text, pieces, quoted)
+
+
+def _joined(text: str, pieces: list[Span]) -> list[Span]:
+    """BRAT breaks a span at each line end."""
+    first, *rest = sorted(pieces)
+    spans = [first]
+    for piece in rest:
+        if text[spans[-1].end : piece.start].strip():
+            spans.append(piece)
+        else:
+            spans[-1] = spans[-1]._replace(end=max(piece.end, spans[-1].end))
+    return spans
+
+
+def _spans(notes: Source, text: str, has_mark: bool, losses: Counter[str]) -> Iterator[Span]:
     """Relations, events, attributes and notes are passed over."""
     for number, line in notes.lines():
         if not line.startswith("T"):
@@ -43,23 +69,18 @@ def _spans(notes: Source, text: str, reader: Reader) -> Iterator[Span]:
         if (found := _ENTITY.fullmatch(line.rstrip())) is None:
             raise notes.error(number, "expected an entity, such as T1 TAB Person 0 4 TAB Mira")
         kind, places, quoted = found.groups()
-        pieces = [Span(*map(int, piece.split()), kind) for piece in places.split(";")]  # type: ignore[call-arg,arg-type]
-        if not any(text[a.end : b.start].strip() for a, b in pairwise(pieces)):
-            pieces = [
-                Span(pieces[0].start, pieces[-1].end, kind)
-            ]  # BRAT breaks spans at line ends.
-        else:
-            reader.count_broken()
+        pieces = [Span(int(a), int(b), kind) for a, b in map(str.split, places.split(";"))]
         try:
-            yield from [
-                located(text, piece, quoted if len(pieces) == 1 else None) for piece in pieces
-            ]
+            spans = _joined(text, _located(text, pieces, quoted, has_mark))
         except LDCRFError as error:
             raise notes.error(number, str(error)) from None
+        if len(spans) > 1:
+            losses[_BROKEN] += 1
+        yield from spans
 
 
 def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
-    paths, reader = annotations_of(source.path), Reader(source, layout, json_lines)
+    paths, excerpts = annotations_of(source.path), Excerpts(source, layout, json_lines)
     if not paths:
         raise LDCRFError(f"{source.name}: expected NAME.ann beside NAME.txt, or a folder of them")
     records, texts, spans, size = [], [], [], 0
@@ -67,16 +88,15 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
         notes = source.beside(path)
         if path.is_file() and not path.with_suffix(".txt").is_file():
             raise LDCRFError(f"{path}: its text, {path.with_suffix('.txt').name}, is not beside it")
-        texts.append(
-            text := source.beside(path.with_suffix(".txt") if path.is_file() else path).text()
-        )
-        spans.append(list(_spans(notes, text, reader)))
+        written = source.beside(path.with_suffix(".txt") if path.is_file() else path)
+        texts.append(text := written.text())
+        spans.append(list(_spans(notes, text, written.has_byte_order_mark, excerpts.losses)))
         records.append(Record(1, {"id": path.stem, "text": text, "label": spans[-1]}))
         if (size := size + len(text)) > _BATCH_CHARACTERS or path == paths[-1]:
-            excerpt = reader.of_texts(records, texts, [spans] * layout.is_labelled)
+            excerpt = excerpts.of(records, texts, [spans] if layout.is_labelled else [])
             yield replace(excerpt, lines=_lines(excerpt))
             records, texts, spans, size = [], [], [], 0
-    reader.report()
+    excerpts.report()
 
 
 def _lines(excerpt: Excerpt) -> Array:

@@ -33,8 +33,24 @@ _MARKER = re.compile(
 )
 _METADATA = re.compile(r"# ?[\w.]+( id)? = ")
 _HEADING = re.compile(r"# (id|(sent|sentence|doc)[_ ]id|newdoc|text)[ :=]+\S|#\thttps?://.*\t\[")
+_TYPED_TAG = re.compile(r"[BIESLUM]-\S")
 _TOKEN, _SEPARATOR, _COMMENT, _MISFIT = range(4)
 _REMEMBERED_LINES = 50_000
+
+
+def _is_tag(field: str) -> bool:
+    return field == "O" or _TYPED_TAG.match(field) is not None
+
+
+def _with_whole_labels(fields: list[str]) -> list[str]:
+    """Label Studio writes a label such as ``B-Crew member`` between spaces, with its own space."""
+    joined = fields[:1]
+    for field in fields[1:]:
+        if len(joined) > 1 and _TYPED_TAG.match(joined[-1]) and not _is_tag(field):
+            joined[-1] += f" {field}"
+        else:
+            joined.append(field)
+    return joined
 
 
 class _Parser:
@@ -52,8 +68,18 @@ class _Parser:
         # Where every token has its number first, no token's line starts with #.
         self.is_numbered = len(head) > 1 and all(re.match(r"\d+[ \t]", line) for line in head)
         self.is_numbered &= len(self.split(self.first)) > 2
-        self.width = len(self.split(self.first))
+        self.width = self._width(head)
         self.label_names = names_by_number(layout.label_names)
+
+    def _width(self, head: list[str]) -> int:
+        """The first line shows it, unless that line's label has a space in it."""
+        fields = self.split(self.first)
+        shorter = len(_with_whole_labels(fields))
+        if self.tabs or shorter == len(fields):
+            return len(fields)
+        others = map(self.split, head)
+        is_usual = any(len(other) == shorter and _is_tag(other[-1]) for other in others)
+        return shorter if is_usual else len(fields)
 
     def split(self, line: str) -> list[str]:
         if self.tabs:
@@ -82,7 +108,8 @@ class _Parser:
             return _COMMENT if self.tabs or len(fields) > self.width else fields
         if self.tabs and len(fields) == self.width - 1 and line.lstrip(" ").startswith("\t"):
             return [" ", *fields]  # a blank token
-        return fields
+        is_too_long = not self.tabs and len(fields) > self.width
+        return _with_whole_labels(fields) if is_too_long else fields
 
 
 class _Numbering(defaultdict[str, int]):

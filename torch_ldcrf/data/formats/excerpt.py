@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.labels import LabelSet
 from torch_ldcrf.data.raw.documents import Tokens
+from torch_ldcrf.data.raw.passages import Passages
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Attributes, Column
 from torch_ldcrf.data.text import Source, composed
@@ -42,6 +44,9 @@ class Layout:
     tabs: bool = False  # the training file had tabs, so a token may hold spaces
     takes_first: bool = False  # the inputs are a file's first columns, however many follow
     is_output: bool = False  # a tagger has appended its labels
+    text_key: str | None = None  # the name of the text, in records with spans
+    inherited: frozenset[str] = frozenset()  # the keys that come from a model, not from the user
+    model_labels: LabelSet | None = None  # of the model that is to tag the file
 
     @property
     def inputs(self) -> list[str] | None:
@@ -65,6 +70,8 @@ class Excerpt:
     tabs: bool = False
     label_names: Sequence[str] | None = None  # for numbers, if the file gives them
     locate: Callable[[], Tokens] | None = None  # where the words stand, if they come from text
+    passages: Passages | None = None  # if the labels come from character spans
+    text_key: str | None = None
 
 
 class Record(NamedTuple):

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch_ldcrf.data.formats.excerpt import WORD_NAMES, Excerpt, Layout, Record, find_name
 from torch_ldcrf.data.formats.records import as_dict, json_lines, read_records
-from torch_ldcrf.data.formats.span_records import text_of
+from torch_ldcrf.data.formats.span_fields import has_text
 from torch_ldcrf.data.text import Source
 
 SUFFIXES = ()
@@ -39,9 +39,7 @@ def _unwrapped(document: Any) -> list[Any]:
     inner = [
         v for v in document.values() if isinstance(v, list) and v and not isinstance(v[0], str)
     ]
-    return (
-        inner[0] if word is None and text_of(document) is None and len(inner) == 1 else [document]
-    )
+    return inner[0] if word is None and not has_text(document) and len(inner) == 1 else [document]
 
 
 def _lines(text: str, count: int) -> list[int]:

@@ -3,11 +3,10 @@
 import json
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
-from torch_ldcrf.data.formats.excerpt import LABEL_NAMES, Excerpt, Layout, Record, find_name
-from torch_ldcrf.data.formats.records import as_dict, read_records
+from torch_ldcrf.data.formats.excerpt import Excerpt, Layout, Record
+from torch_ldcrf.data.formats.records import ClassNames, as_dict, read_records
 from torch_ldcrf.data.text import Source
 from torch_ldcrf.data.unpacking import check_unpacked
 from torch_ldcrf.errors import LDCRFError
@@ -21,19 +20,21 @@ def recognises(source: Source, layout: Layout) -> bool:
     return source.suffix == ".parquet" or source.start[:5] == b"PAR1\x15"
 
 
-def _label_names(schema: Any, wanted: int | str | None) -> list[str] | None:
-    """What the ``datasets`` library notes of the label column's numbers."""
-    with suppress(AttributeError, KeyError, TypeError, ValueError):
+def _names_in(feature: Any) -> list[str] | None:
+    """The classes of a list of labels, or of the labels in a list of spans."""
+    if isinstance(feature, dict) and isinstance(feature.get("names"), list):
+        return list(map(str, feature["names"]))
+    inner = feature.values() if isinstance(feature, dict) else feature
+    nested = (part for part in inner if isinstance(part, dict | list))
+    return next(filter(None, map(_names_in, nested)), None)
+
+
+def _class_names(schema: Any) -> ClassNames:
+    """What the ``datasets`` library notes of each column's numbers."""
+    with suppress(AttributeError, KeyError, TypeError, ValueError, RecursionError):
         features = json.loads(schema.metadata[b"huggingface"])["info"]["features"]
-        inner = {
-            k: v[0] if isinstance(v, list) else v.get("feature", {}) for k, v in features.items()
-        }
-        named = {key: value["names"] for key, value in inner.items() if "names" in value}
-        if wanted not in schema.names:
-            usual = find_name(schema.names, LABEL_NAMES)
-            wanted = next(reversed(named), None) if usual is None else schema.names[usual]
-        return list(map(str, named[wanted]))
-    return None
+        return {key: names for key, value in features.items() if (names := _names_in(value))}
+    return {}
 
 
 def _batches(source: Source, file: Any, packed: int) -> Iterator[list[Record]]:
@@ -65,8 +66,7 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     data = source.data()
     try:
         file = ParquetFile(pyarrow.BufferReader(data))
-        names = _label_names(file.schema_arrow, layout.label_column)
+        classes = _class_names(file.schema_arrow)
     except (pyarrow.ArrowException, OSError, UnicodeError):
         raise LDCRFError(f"{source.name}: not a Parquet file, or a truncated one") from None
-    layout = replace(layout, label_names=layout.label_names or names)
-    return read_records(source, _batches(source, file, len(data)), layout)
+    return read_records(source, _batches(source, file, len(data)), layout, classes=classes)

@@ -1,14 +1,16 @@
 """Records, wherever they are stored: parallel lists of tokens and labels, or texts with spans."""
 
 import json
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 from math import isfinite
 from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.formats import span_records
+from torch_ldcrf.data.formats import span_fields
 from torch_ldcrf.data.formats.excerpt import (
     LABEL_NAMES,
     PREDICTED,
@@ -19,11 +21,12 @@ from torch_ldcrf.data.formats.excerpt import (
     find_name,
     names_by_number,
 )
+from torch_ldcrf.data.formats.span_records import Write, read_spans
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.data.text import Source, composed
 from torch_ldcrf.ragged import starts_of
 
-Write = Callable[[list[dict[str, Any]]], str]
+ClassNames = Mapping[str, Sequence[str]]  # by column, the names that a file gives its numbers
 
 
 def json_lines(rows: list[dict[str, Any]]) -> str:
@@ -81,10 +84,12 @@ def _names(record: dict[str, Any], layout: Layout) -> list[str]:
         return []
     tokens = lists.pop(word)
     fields = [k for k in lists if _is_field(record[k]) and len(record[k]) == len(record[tokens])]
-    has_text = span_records.text_of(record) is not None
+    has_text = span_fields.has_text(record)
     if has_text and not _is_field(record[tokens]):
         return []
-    if has_text and find_name(fields, LABEL_NAMES) is None and span_records.has_spans(record):
+    if has_text and find_name(fields, LABEL_NAMES) is None and span_fields.span_lists(record):
+        return []
+    if has_text and layout.label_column in span_fields.span_lists(record):
         return []
     is_spans = has_text and "label" not in fields  # as in the output of ``decode``
     beside = [
@@ -109,12 +114,40 @@ def _answer(
     return write(rows)
 
 
+def _label_field(names: list[str], layout: Layout) -> int | None:
+    """The list that holds the labels, unless the layout picks another."""
+    others = [
+        i for i, name in enumerate(names) if i and name not in (PREDICTED, layout.weight_column)
+    ]
+    label = find_name(names, LABEL_NAMES)
+    return others[-1] if label is None and others else label
+
+
+def _label_names(names: list[str], layout: Layout, classes: ClassNames) -> Sequence[str] | None:
+    """The user's own names, then the file's, and then those of the model's training file."""
+    if layout.label_names and "label_names" not in layout.inherited:
+        return layout.label_names
+    wanted = layout.label_column
+    if isinstance(wanted, int) and -len(names) <= wanted < len(names):
+        label: int | None = wanted
+    elif (label := find_name(names, [str(wanted).lower()])) is None:
+        label = _label_field(names, layout)
+    return (label is not None and classes.get(names[label])) or layout.label_names
+
+
 def _excerpt(
     source: Source, records: list[Record], names: list[str], layout: Layout, write: Write
 ) -> Excerpt:
     fields: list[list[str]] = [[] for _ in names]
     for record in records:
         row = record.value
+        if (
+            layout.is_labelled
+            and layout.label_column in (None, "labels")
+            and span_fields.is_corrected(row)
+        ):
+            cause = 'its "label" was corrected, and no longer agrees with its "labels"'
+            raise record.error(source, f"{cause}. Pass --label-column label to read the spans.")
         for name, field in zip(names, fields, strict=True):
             values = row.get(name)
             if name == layout.weight_column:
@@ -126,12 +159,7 @@ def _excerpt(
                 raise record.error(source, f"found {counts}")
             field.extend(map(_text, values))
     lengths = np.array([len(record.value[names[0]]) for record in records])
-    label = find_name(names, LABEL_NAMES)
-    others = [
-        i for i, name in enumerate(names) if i and name not in (PREDICTED, layout.weight_column)
-    ]
-    if label is None and others:
-        label = others[-1]
+    label = _label_field(names, layout)
     rows = (record.value for record in records)
     sample = next((row[names[label]][0] for row in rows if label and row[names[label]]), 0)
     by_number = names_by_number(layout.label_names)
@@ -147,16 +175,30 @@ def _excerpt(
     )
 
 
+def _went_through_a_tool(batch: list[Record]) -> bool:
+    """Whether ``decode`` wrote the records, and ``label`` now outranks the tokens beside it."""
+    rows = [record.value for record in batch]
+    is_exported = "id" in rows[0] and span_fields.own_entities(rows[0]) is not None
+    return is_exported or any(map(span_fields.is_corrected, rows))
+
+
 def read_records(
-    source: Source, batches: Iterator[Sequence[Record]], layout: Layout, write: Write = json_lines
+    source: Source,
+    batches: Iterator[list[Record]],
+    layout: Layout,
+    write: Write = json_lines,
+    classes: ClassNames | None = None,
 ) -> Iterator[Excerpt]:
     """The first record shows what all of them hold."""
-    names, spans = None, span_records.Reader(source, layout, write)
-    for batch in filter(None, map(list, batches)):
-        if names is None:
-            names, first = _names(batch[0].value, layout), batch[0]
-            if not names and span_records.text_of(first.value) is None:
-                cause = 'expected a list under "tokens" or a "text"'
-                raise first.error(source, f"{cause}, found the keys {list(first.value)}")
-        yield _excerpt(source, batch, names, layout, write) if names else spans.excerpt(batch)
-    spans.report()
+    batches = filter(None, batches)
+    if (first := next(batches, None)) is None:
+        return
+    batches, names = chain([first], batches), _names(first[0].value, layout)
+    if not names or _went_through_a_tool(first):
+        usual = span_fields.span_lists(first[0].value) if classes else ()
+        layout = replace(layout, label_names=_label_names(["", *usual], layout, classes or {}))
+        yield from read_spans(source, batches, layout, write)
+        return
+    layout = replace(layout, label_names=_label_names(names, layout, classes or {}))
+    for batch in batches:
+        yield _excerpt(source, batch, names, layout, write)

@@ -1,137 +1,46 @@
 """Texts with character spans, as doccano, Label Studio, Prodigy and spaCy write them."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from torch_ldcrf.data.formats.excerpt import PREDICTED, Excerpt, Layout, Record
-from torch_ldcrf.data.raw.spans import Labelled, Span, entities_in, labelled_tokens, located
+from torch_ldcrf.data.formats.span_entries import entry_of
+from torch_ldcrf.data.formats.span_fields import Annotated, SpanFields
+from torch_ldcrf.data.raw.offsets import CODE_POINTS, UTF_16, Countings, by_counting, by_quotation
+from torch_ldcrf.data.raw.passages import Span
+from torch_ldcrf.data.raw.spans import Labelled, Layer, labelled_tokens, spans_in
 from torch_ldcrf.data.raw.splitter import Splitter
-from torch_ldcrf.data.schemes import TagScheme
 from torch_ldcrf.data.sentences import Column
-from torch_ldcrf.data.tag_sets import BARE, scoring_scheme
+from torch_ldcrf.data.tag_sets import BARE
 from torch_ldcrf.data.text import Source
 from torch_ldcrf.errors import LDCRFError
 
-_TEXTS = ("text", "content", "sentence", "document", "data")
-_SPANS = ("entities", "spans", "label", "labels", "annotations", "annotation", "ents", "ner")
-_STARTS = ("start", "start_offset", "startOffset", "start_char", "begin")
-_ENDS = ("end", "end_offset", "endOffset", "end_char")
-_TYPES = ("label", "labels", "type", "entity", "entity_group", "entity_type", "tag")
+Write = Callable[[list[dict[str, Any]]], str]
+
+_SAMPLE_RECORDS = 20_000  # are read ahead, to show how a file names and counts things
 _OVERLAPS = "spans overlap a longer one, and are left out"
+_BLANKS = "spans hold only white space, and are left out"
 _UNLABELLED = "texts were rejected, skipped or never labelled, and are left out"
-_BROKEN = "spans are in pieces, and each piece is read as an entity"
 
 
-def _first(record: dict[str, Any], keys: Iterable[str]) -> Any:
-    return next((record[key] for key in keys if record.get(key) is not None), None)
+class Excerpts:
+    """Makes the excerpts of one file from its texts and spans, and counts what is left out."""
 
-
-def text_of(record: dict[str, Any]) -> str | None:
-    """Label Studio keeps it under ``data``, by a name that the user chose."""
-    if isinstance(data := record.get("data"), dict):
-        strings = [value for value in data.values() if isinstance(value, str)]
-        return text_of(data) or max(strings, key=len, default=None)
-    return next((record[key] for key in _TEXTS if isinstance(record.get(key), str)), None)
-
-
-def _listed(record: dict[str, Any], keys: Sequence[str]) -> list[Any] | None:
-    """The first list that could be of spans. Lists of strings classify the whole text."""
-    lists = [value for value in map(record.get, keys) if isinstance(value, list)]
-    return next((v for v in lists if v and isinstance(v[0], list | dict)), [] if lists else None)
-
-
-def has_spans(record: dict[str, Any]) -> bool:
-    return _listed(record, _SPANS) is not None
-
-
-def _entries(record: dict[str, Any], key: str | None) -> list[Any] | None:
-    """A record's spans as they are written, or None if it is not to be learned from."""
-    if record.get("answer", "accept") != "accept":
-        return None
-    if not isinstance(record.get("data"), dict):
-        return _listed(record, [key] if key else _SPANS) or []
-    passes = _listed(record, ("annotations", "completions")) or []
-    passes = [p for p in passes if isinstance(p, dict) and not p.get("was_cancelled")]
-    if not passes:
-        return None
-    chosen = next((p for p in passes if p.get("ground_truth")), passes[-1])
-    results = (r.get("value") for r in _listed(chosen, ["result"]) or () if isinstance(r, dict))
-    return [value for value in results if isinstance(value, dict) and value.get("labels")]
-
-
-def _place(value: Any) -> int | None:
-    if isinstance(value, str) and value.isdecimal() and len(value) < 19:
-        return int(value)
-    is_whole = type(value) is int or (type(value) is float and value.is_integer())
-    return int(value) if is_whole and abs(value) < 2**62 else None
-
-
-def _span(text: str, entry: Any) -> Span:
-    parts: list[Any] = []
-    if isinstance(entry, dict):
-        parts = [_first(entry, keys) for keys in (_STARTS, _ENDS, _TYPES, ["text"])]
-    elif isinstance(entry, list):
-        parts = entry[:3]
-    start, end, kind, quoted = [*parts, None, None, None, None][:4]
-    start, end, kind = (
-        _place(start),
-        _place(end),
-        kind[0] if isinstance(kind, list) and kind else kind,
-    )
-    if start is None or end is None or not isinstance(kind, str | int) or kind == "":
-        raise LDCRFError(
-            f"expected a span with a start, an end and a label, found {str(entry)[:80]}"
-        )
-    return located(text, Span(start, end, str(kind)), quoted if isinstance(quoted, str) else None)
-
-
-class Reader:
-    """Makes the excerpts of one file, and counts what it could not use."""
-
-    def __init__(
-        self, source: Source, layout: Layout, write: Callable[[list[dict[str, Any]]], str]
-    ) -> None:
+    def __init__(self, source: Source, layout: Layout, write: Write) -> None:
         self._source, self._layout, self._write = source, layout, write
-        self._losses = Counter[str]()
+        self.losses = Counter[str]()
 
-    def count_broken(self) -> None:
-        self._losses[_BROKEN] += 1
-
-    def report(self) -> None:
-        for what, count in (+self._losses).items():
-            self._source.say(f"{count:,} of its {what}")
-
-    def excerpt(self, records: list[Record]) -> Excerpt:
-        layout, kept, texts = self._layout, [], []
-        key = layout.label_column if isinstance(layout.label_column, str) else None
-        has_guesses = layout.is_output and PREDICTED in records[0].value
-        layers: list[list[list[Span]]] = [[] for _ in range(layout.is_labelled + has_guesses)]
-        for record in records:
-            row = record.value
-            if (text := text_of(row)) is None:
-                raise record.error(self._source, 'expected a string under "text"')
-            gold = _entries(row, key if key in row else None) if layout.is_labelled else []
-            if gold is None:
-                self._losses[_UNLABELLED] += 1
-                continue
-            try:
-                for layer, entries in zip(layers, [gold, _listed(row, [PREDICTED])], strict=False):
-                    layer.append([_span(text, entry) for entry in entries or ()])
-            except LDCRFError as error:
-                raise record.error(self._source, str(error)) from None
-            kept.append(record)
-            texts.append(text)
-        return self.of_texts(kept, texts, layers)
-
-    def of_texts(
-        self, records: list[Record], texts: list[str], layers: list[list[list[Span]]]
+    def of(
+        self, records: list[Record], texts: list[str], layers: list[Layer], key: str | None = None
     ) -> Excerpt:
+        """``key`` is the name of the text in the records."""
         found = labelled_tokens(texts, layers, self._layout.splitter or Splitter())
-        self._losses[_OVERLAPS] += found.overlaps
+        self.losses.update({_OVERLAPS: found.overlaps, _BLANKS: found.blanks})
         lines = np.array([record.line for record in records], np.int64)[found.tokens.owners()]
         return Excerpt(
             [found.tokens.words, *found.layers],
@@ -142,12 +51,123 @@ class Reader:
             [0],
             1 if layers else None,
             locate=lambda: found.tokens,
+            passages=found.passages,
+            text_key=key,
         )
 
+    def report(self) -> None:
+        for what, count in (+self.losses).items():
+            self._source.say(f"{count:,} of its {what}")
+
     def _answer(self, records: list[Record], found: Labelled, labels: list[str], _: Any) -> str:
-        values, ids = Column.of(labels)
-        reader = TagScheme(values, scoring_scheme(values) or BARE)
-        chunks = reader.chunks(ids, found.offsets)
-        entities = entities_in(found.tokens, chunks, reader.types, np.ones(len(chunks.type)))
-        spans = ([list(entity[:3]) for entity in own] for own in entities)
+        known = self._layout.model_labels
+        scheme = (known and known.scored_as) or BARE
+        spans = spans_in(found.tokens, found.offsets, Column.of(labels), scheme)
         return self._write([{**r.value, PREDICTED: s} for r, s in zip(records, spans, strict=True)])
+
+
+class _Reader:
+    def __init__(self, source: Source, layout: Layout, write: Write, sample: list[Record]) -> None:
+        self._source, self._layout = source, layout
+        self._excerpts = Excerpts(source, layout, write)
+        self._fields = SpanFields([record.value for record in sample], layout)
+        self._has_guesses = layout.is_output and PREDICTED in sample[0].value
+        # doccano, which exports this key, counts as JavaScript does unless a project says not to.
+        self._countings = Countings(UTF_16 if "Comments" in sample[0].value else CODE_POINTS)
+        if self._fields.text_key is None:
+            cause = 'expected a list under "tokens" or a "text"'
+            raise sample[0].error(source, f"{cause}, found the keys {list(sample[0].value)}")
+
+    def parsed(self, records: list[Record]) -> list[tuple[Record, Annotated]]:
+        """The records to be used, whose spans are still as their tool counts."""
+        kept = []
+        for record in records:
+            try:
+                if self._layout.is_labelled:
+                    annotated = self._fields.annotated(record.value)
+                else:
+                    annotated = Annotated(self._fields.text(record.value), [])
+            except LDCRFError as error:
+                raise record.error(self._source, str(error)) from None
+            if annotated is None:
+                self._excerpts.losses[_UNLABELLED] += 1
+                continue
+            unquoted = (span for span, quoted in annotated.entries if quoted is None)
+            self._countings.add(annotated.text, unquoted)
+            kept.append((record, annotated))
+        return kept
+
+    def excerpt(self, parsed: list[tuple[Record, Annotated]]) -> Excerpt:
+        counting = self._countings.best()
+        gold: list[list[Span]] = []
+        guesses: list[list[Span]] = []
+        for record, (text, entries) in parsed:
+            try:
+                gold.append([_located(text, *entry, counting) for entry in entries])
+                guesses.append(self._guesses(record, text))
+            except LDCRFError as error:
+                raise record.error(self._source, str(error)) from None
+        layers: list[Layer] = [gold] if self._layout.is_labelled else []
+        layers += [guesses] if self._has_guesses else []
+        records, texts = [record for record, _ in parsed], [one.text for _, one in parsed]
+        return self._excerpts.of(records, texts, layers, self._fields.text_key)
+
+    def _guesses(self, record: Record, text: str) -> list[Span]:
+        listed = record.value.get(PREDICTED) if self._has_guesses else None
+        values = listed if isinstance(listed, list) else []
+        entries = (entry_of(value, None, self._excerpts.losses) for value in values)
+        return [_located(text, *entry, CODE_POINTS) for entry in entries if entry]
+
+    def finish(self) -> None:
+        """Say what was chosen and what was left out."""
+        fields, say = self._fields, self._source.say
+        if fields.is_guess:
+            say(f"took {fields.text_key!r} for the text, as that field has the most words")
+        if len(used := +fields.names) > 1:
+            listed = ", ".join(f"{name!r} ({count:,})" for name, count in used.items())
+            say(f"the spans of {listed} are read together. --label-column picks one of them.")
+        self._say_counting()
+        self._excerpts.losses += fields.losses
+        self._excerpts.report()
+        try:
+            if self._layout.is_labelled:
+                fields.check_wanted_was_found()
+        except LDCRFError as error:
+            raise LDCRFError(f"{self._source.name}: {error}") from None
+
+    def _say_counting(self) -> None:
+        best, undecided = self._countings.best(), self._countings.undecided()
+        if undecided and best in (CODE_POINTS, *undecided):
+            rival = undecided[0] if best == CODE_POINTS else best
+            self._source.say(
+                f"the words do not show whether its offsets count {CODE_POINTS} or {rival}, which "
+                f"matters for {self._countings.moved(rival):,} spans. They are read as {best}. "
+                'A span\'s own "text" would settle it.'
+            )
+        elif best != CODE_POINTS:
+            self._source.say(
+                f"its offsets are read as {best}, because the spans then fit the words. "
+                f"That moves {self._countings.moved(best):,} of them."
+            )
+
+
+def _located(text: str, span: Span, quoted: str | None, counting: str) -> Span:
+    if quoted is None:
+        return by_counting(text, span, counting)
+    return by_quotation(text, [span], quoted)[0]
+
+
+def read_spans(
+    source: Source, batches: Iterator[list[Record]], layout: Layout, write: Write
+) -> Iterator[Excerpt]:
+    """There is at least one batch, and none is empty."""
+    sample = [next(batches)]
+    # Text that is only to be tagged is answered at once, as it may come through a pipe.
+    while layout.is_labelled and sum(map(len, sample)) < _SAMPLE_RECORDS:
+        if (batch := next(batches, None)) is None:
+            break
+        sample.append(batch)
+    reader = _Reader(source, layout, write, list(chain.from_iterable(sample)))
+    parsed = list(map(reader.parsed, sample))
+    yield from map(reader.excerpt, chain(parsed, map(reader.parsed, batches)))
+    reader.finish()

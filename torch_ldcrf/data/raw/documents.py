@@ -1,4 +1,4 @@
-"""From texts to sentences of tokens that know their place in the text."""
+"""From texts to tokens that know their place in the text."""
 
 import re
 from collections.abc import Sequence
@@ -6,15 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.raw.atoms import is_unspaced
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Column, intern
 from torch_ldcrf.ragged import Array, members, starts_of
 
-_GAP = re.compile(r"([\s\x00-\x08\u200b\ufeff]+)")
+_BLANK = r"\s\x00-\x08\u200b\ufeff"
+_DIRECTION_MARKS = r"\u061c\u200e\u200f\u202a-\u202e\u2060-\u2064\u2066-\u206f"
+_JOINERS = r"\xad\u200c\u200d\ufe00-\ufe0f"  # These belong to a word, if one comes before them.
+_VISIBLE_GAP = re.compile(rf"([{_BLANK}]+)")
+_GAP = re.compile(
+    rf"((?:[{_BLANK}{_DIRECTION_MARKS}]|\A[{_JOINERS}])[{_BLANK}{_DIRECTION_MARKS}{_JOINERS}]*)"
+)
 _SPACES = re.compile(r"([ \t]+)")
-_FINALS, _CLOSERS = tuple(".!?…。！？؟।"), "\"'”’»)]}」』）"
-_WRAPPED = 50  # A line of so many characters may have been broken by an editor.
+INVISIBLE = re.compile(rf"[{_DIRECTION_MARKS}]")
 
 
 class Tokens(NamedTuple):
@@ -25,6 +29,7 @@ class Tokens(NamedTuple):
     end: Array
     text: str  # the joined texts
     bases: Array  # [texts + 1]: where each begins
+    is_line_break: Array | None = None  # if some tokens only stand for one
 
     def owners(self) -> Array:
         """The text of each token."""
@@ -32,6 +37,12 @@ class Tokens(NamedTuple):
 
     def as_typed(self) -> list[str]:
         return [self.text[a:b] for a, b in zip(self.start.tolist(), self.end.tolist(), strict=True)]
+
+    def trimmed(self, first: Array, last: Array) -> tuple[Array, Array]:
+        """Runs of tokens ``first:last``, without a line break at either end. One may be empty."""
+        if self.is_line_break is None:
+            return first, last
+        return first + self.is_line_break[first], last - self.is_line_break[last - 1]
 
 
 def _words(texts: Sequence[str], gap: re.Pattern[str]) -> Tokens:
@@ -52,7 +63,8 @@ def words_in(texts: Sequence[str]) -> Tokens:
 
 def tokens_in(texts: Sequence[str], splitter: Splitter) -> Tokens:
     """Each distinct word is split once."""
-    words = _words(texts, _GAP)
+    may_hide_marks = splitter.skips_invisible and not all(map(str.isascii, texts))
+    words = _words(texts, _GAP if may_hide_marks else _VISIBLE_GAP)
     spelled, ends, sizes = splitter.split_all(words.words.values)
     pieces, firsts = members(starts_of(sizes), words.words.ids)
     (values, ids), end = intern(spelled), np.array(ends, np.int64)[pieces]
@@ -62,10 +74,15 @@ def tokens_in(texts: Sequence[str], splitter: Splitter) -> Tokens:
     return words._replace(words=Column(values, ids[pieces]), start=start, end=end)
 
 
+def token_around(tokens: Tokens, places: Array) -> Array:
+    """For each place, the token that has characters on both sides of it, or -1."""
+    before = np.searchsorted(tokens.start, places, side="left") - 1
+    return np.where((before >= 0) & (places < np.append(tokens.end, 0)[before]), before, -1)
+
+
 def cut_at(tokens: Tokens, places: Array, splitter: Splitter) -> Tokens:
     """Split the tokens that have one of the places inside them."""
-    holder = np.searchsorted(tokens.start, places, side="left") - 1
-    cuts = np.unique(places[(holder >= 0) & (places < np.append(tokens.end, 0)[holder])])
+    cuts = np.unique(places[token_around(tokens, places) >= 0])
     if not len(cuts):
         return tokens
     start, end = np.union1d(tokens.start, cuts), np.union1d(tokens.end, cuts)
@@ -75,56 +92,3 @@ def cut_at(tokens: Tokens, places: Array, splitter: Splitter) -> Tokens:
     ids[changed] = len(tokens.words.values) + np.arange(len(new))
     words = Column(tokens.words.values + new, ids).take(np.arange(len(ids))).map(str)
     return tokens._replace(words=words, start=start, end=end)
-
-
-def sentence_offsets(tokens: Tokens, splitter: Splitter, inside: Array | None = None) -> Array:
-    """Texts are cut into sentences, but never before a token that is flagged as ``inside``."""
-    count, owners = len(tokens.start), tokens.owners()
-    opens = np.zeros(count + 1, bool)
-    opens[_after_final_marks(tokens, splitter)] = True
-    opens[_after_line_ends(tokens)] = True
-    if not splitter.single_sentences:
-        opens[:-1] &= np.bincount(owners)[owners] > splitter.longest
-    if inside is not None:
-        opens[:-1] &= ~inside
-    return np.flatnonzero(opens | (np.diff(owners, prepend=-1, append=-2) != 0))
-
-
-def _after_final_marks(tokens: Tokens, splitter: Splitter) -> list[int]:
-    def is_final(word: str) -> bool:
-        """A word that keeps its full stop is an abbreviation, unless all words do."""
-        keeps_all = "a." in splitter.joins and len(word) > 5 and "." not in word[:-1]
-        return keeps_all or not word.strip("".join(_FINALS))
-
-    words = tokens.words.values
-    flags = np.array([w.endswith(_FINALS) and is_final(w) for w in words], bool)[tokens.words.ids]
-    text, start, end, found = tokens.text, tokens.start.tolist(), tokens.end.tolist(), []
-    done = 0
-    for token in np.flatnonzero(flags).tolist():
-        if token < done:
-            continue
-        done = token + 1
-        while done < len(start) and start[done] == end[done - 1]:
-            if text[start[done]] not in _CLOSERS and not flags[done]:
-                break
-            done += 1
-        if done < len(start):
-            first, is_apart = text[start[done]], start[done] > end[done - 1]
-            goes_on = first in ",;:" or flags[done] or (first.islower() and not splitter.lower_case)
-            if not goes_on and (is_apart or is_unspaced(first) or text[start[token]] in "。！？"):
-                found.append(done)
-    return found
-
-
-def _after_line_ends(tokens: Tokens) -> list[int]:
-    """A line break ends a sentence, unless the text looks wrapped there."""
-    text, found = tokens.text, []
-    breaks = [match.start() for match in re.finditer(r"\r\n?|[\n\u2028\u2029]", text)]
-    nexts = np.searchsorted(tokens.start, breaks).tolist()
-    for i, (place, token) in enumerate(zip(breaks, nexts, strict=True)):
-        if token < len(tokens.start):
-            is_long = place - (breaks[i - 1] if i else 0) >= _WRAPPED
-            is_wrapped = is_long or text[tokens.start[token]].islower()
-            if not is_wrapped or (i and nexts[i - 1] == token):
-                found.append(token)
-    return found

@@ -18,6 +18,7 @@ from torch_ldcrf.data.sentences import Column, Sentences, joined_columns
 from torch_ldcrf.ragged import Array, starts_of
 
 _SAMPLE_TOKENS, _MOST_KEPT = 300_000, 100_000
+_FEW_WITH_SPACES = 0.05  # of the tokens. Corpora of words have some, such as "10 000".
 _DEFAULT = Splitter()
 _ENDING = re.compile(r"n't|['-][^\W\d_][a-z'-]{0,5}(?<!-)", re.IGNORECASE)
 _OPENING = re.compile(r"[^\W\d_]{1,7}'")
@@ -151,6 +152,11 @@ def _is_by_character(counts: dict[str, int]) -> bool:
     return 100 * longer < sum(spaced.values()) > 20
 
 
+def _have_spaces(counts: dict[str, int]) -> bool:
+    spaced = sum(count for word, count in counts.items() if " " in word)
+    return spaced > _FEW_WITH_SPACES * sum(counts.values())
+
+
 def _are_single_sentences(tokens: _Tokens) -> bool:
     is_final = np.array([bool(_FINAL.fullmatch(word)) for word in tokens.words.values])
     opens = np.array([word[0].isupper() or is_unspaced(word) for word in tokens.words.values])
@@ -178,6 +184,7 @@ def learn_splitter(blocks: Iterable[Sentences]) -> Splitter:
         by_character=_is_by_character(tokens.counts),
         lower_case=text.islower() and sum(word.islower() for word in tokens.counts) > 10,
         single_sentences=_are_single_sentences(tokens),
+        tokens_have_spaces=_have_spaces(tokens.given),
         longest=max(int(np.quantile(lengths, 0.999)), 30),
     )
     return replace(rules, whole=_whole(tokens, rules))

@@ -9,7 +9,8 @@ from itertools import pairwise
 from operator import add
 from typing import Any
 
-from torch_ldcrf.data.raw.atoms import atoms_of, grapheme_ends, junctions
+from torch_ldcrf.data.raw.atoms import atoms_of, grapheme_ends, is_unspaced, junctions
+from torch_ldcrf.data.raw.inner_cuts import inner_cuts
 from torch_ldcrf.data.text import composed
 
 MOST_PIECES = 12  # in a token that is kept whole
@@ -37,6 +38,10 @@ class Splitter:
     lower_case: bool = False
     single_sentences: bool = True  # each training sequence was one sentence
     longest: int = 100  # otherwise only a text of more tokens is cut into sentences
+    cuts: frozenset[str] = frozenset()  # the rules of ``inner_cuts``
+    goes_on_after: frozenset[str] = frozenset()  # the ``ENDINGS`` that end no sentence
+    skips_invisible: bool = True  # marks such as U+200F are no tokens
+    tokens_have_spaces: bool | None = None  # None if training did not show it
 
     def stored(self) -> dict[str, Any]:
         values = {part.name: getattr(self, part.name) for part in fields(self)}
@@ -44,13 +49,32 @@ class Splitter:
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Splitter:
+        """Before format 6, invisible marks were tokens."""
         values: dict[str, Any] = {
             k: frozenset(v) if isinstance(v, list) else v for k, v in dict(stored).items()
         }
-        return cls(**values)
+        return cls(**{"skips_invisible": False, **values})
+
+    @property
+    def cuts_into_words(self) -> bool:
+        """Whether training showed that it must cut runs of letters and digits."""
+        return self.tokens_have_spaces is not None and (self.by_character or bool(self.cuts))
+
+    @cached_property
+    def lacks_unspaced_words(self) -> bool:
+        """Whether training showed that each Chinese or Thai character is a token."""
+        return self.tokens_have_spaces is not None and not any(map(is_unspaced, self.whole))
 
     def ends(self, word: str) -> list[int]:
         """Where each of a word's tokens ends."""
+        ends = self._uncut_ends(word)
+        if not self.cuts:
+            return ends
+        tokens = ((start, plainly(word[start:end])) for start, end in pairwise([0, *ends]))
+        inner = [start + cut for start, token in tokens for cut in inner_cuts(token, self.cuts)]
+        return sorted(ends + inner)
+
+    def _uncut_ends(self, word: str) -> list[int]:
         if self.by_character:
             return grapheme_ends(word)
         if word.isascii() and word.isalnum():
@@ -81,7 +105,7 @@ class Splitter:
     def split_all(self, words: list[str]) -> tuple[list[str], list[int], list[int]]:
         """The tokens as training data spells them, their ends, and how many each word has."""
         tokens, ends, sizes = list[str](), list[int](), [1] * len(words)
-        keeps_letters = not (self.lower_case or self.by_character)
+        keeps_letters = not (self.lower_case or self.by_character or self.cuts)
         for index, word in enumerate(words):
             if keeps_letters and word.isascii() and word.isalnum():
                 tokens.append(word)

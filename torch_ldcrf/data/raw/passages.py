@@ -1,0 +1,77 @@
+"""The texts and spans that sentences were cut from, so that a model can cut them in its own way."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.ragged import Array
+
+
+class Span(NamedTuple):
+    start: int
+    end: int
+    type: str
+
+
+class Texts(NamedTuple):
+    strings: list[str]
+    layers: list[list[list[Span]]]  # for gold and perhaps predicted labels, the spans of each text
+    first_sentences: Array  # [texts]
+
+
+@dataclass(frozen=True)
+class Passages:
+    """Sentence ``s`` is ``texts[owners[s]][starts[s] : ends[s]]``, with the space after it."""
+
+    texts: list[str]
+    layers: list[list[list[Span]]]
+    owners: Array
+    starts: Array
+    ends: Array
+
+    @classmethod
+    def of(
+        cls, texts: list[str], layers: list[list[list[Span]]], owners: Array, starts: Array
+    ) -> Passages:
+        """From all the sentences of the texts, and where each one's first token stands."""
+        is_first = np.diff(owners, prepend=-1) != 0
+        lengths = np.array(list(map(len, texts)), np.int64)
+        ends = np.where(np.roll(is_first, -1), lengths[owners], np.roll(starts, -1))
+        return cls(texts, layers, owners, np.where(is_first, 0, starts), ends)
+
+    def select(self, sentences: Array) -> Passages:
+        owners, starts, ends = self.owners, self.starts, self.ends
+        return replace(
+            self, owners=owners[sentences], starts=starts[sentences], ends=ends[sentences]
+        )
+
+    def opens_a_text(self) -> Array:
+        """Flags the sentences that do not go on where the one before them ends."""
+        opens = np.ones(len(self.owners), bool)
+        opens[1:] = (self.owners[1:] != self.owners[:-1]) | (self.starts[1:] != self.ends[:-1])
+        return opens
+
+    def joined(self) -> Texts:
+        """Neighbouring sentences as one text. With all its sentences, a text is as it was given."""
+        firsts = np.flatnonzero(self.opens_a_text())
+        lasts = np.append(firsts[1:], len(self.owners))[: len(firsts)] - 1
+        cuts = np.column_stack(
+            [self.owners[firsts], self.starts[firsts], self.ends[lasts]]
+        ).tolist()
+        strings = [self.texts[owner][start:end] for owner, start, end in cuts]
+        layers = [
+            [_within(layer[owner], self.texts[owner], start, end) for owner, start, end in cuts]
+            for layer in self.layers
+        ]
+        return Texts(strings, layers, firsts)
+
+
+def _within(spans: list[Span], text: str, start: int, end: int) -> list[Span]:
+    """A span reaches beyond its sentence only by white space, which is cut off."""
+    if (start, end) == (0, len(text)):
+        return spans
+    clipped = ((max(a, start), min(b, end), kind) for a, b, kind in spans)
+    return [Span(a - start, b - start, kind) for a, b, kind in clipped if text[a:b].strip()]

@@ -1,0 +1,125 @@
+"""From texts to sentences of tokens."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.data.raw.atoms import is_unspaced
+from torch_ldcrf.data.raw.documents import Tokens, cut_at, tokens_in
+from torch_ldcrf.data.raw.splitter import Splitter
+from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.ragged import Array
+
+# What ends a sentence, by the number of line breaks there. ``Splitter.goes_on_after`` names these.
+ENDINGS = ("mark", "line", "paragraph")
+NO_ENDING = -1
+_LINE_TOKENS = ["", "⏎", "⏎⏎"]  # by ending
+_LINE_BREAK = re.compile(r"\r\n?|[\n\u2028\u2029]")
+_FINALS = tuple(".!?…。！？؟।")
+_CLOSERS = "\"'”’»)]}」』）"
+_WRAPPED = 50  # A line of so many characters may have been broken by an editor.
+_LONGEST_ABBREVIATION = 5  # with its full stop
+_NO_SPANS = np.zeros((0, 2), np.int64)
+
+
+class SplitTexts(NamedTuple):
+    tokens: Tokens
+    offsets: Array  # of the sentences
+    ranges: Array  # [spans, 2]: each given span's first token, and the one after its last
+
+
+def split_texts(texts: Sequence[str], splitter: Splitter, spans: Array = _NO_SPANS) -> SplitTexts:
+    """Cut texts into tokens and sentences.
+
+    Args:
+        spans: ``[spans, 2]`` places in the joined texts. Tokens are also cut at these, and no
+            sentence ends inside one. New text has none, so they must never help to score it.
+    """
+    tokens = cut_at(tokens_in(texts, splitter), spans.ravel(), splitter)
+    ranges = np.searchsorted(tokens.start, spans)
+    endings = endings_before(tokens, splitter)
+    goes_on = np.isin(endings, [ENDINGS.index(name) for name in splitter.goes_on_after])
+    opens = (endings != NO_ENDING) & ~goes_on
+    for first, last in ranges.tolist():
+        opens[first + 1 : last] = False
+    opens |= np.diff(tokens.owners(), prepend=-1) != 0
+    offsets = np.append(np.flatnonzero(opens), len(opens))
+
+    # Where a line begins says much about a word, so a break that ends no sentence is a token.
+    lines = np.flatnonzero(goes_on & (endings != ENDINGS.index("mark")))
+    if not len(lines):
+        return SplitTexts(tokens, offsets, ranges)
+    ranges[:, 0] += np.searchsorted(lines, ranges[:, 0], side="right")
+    ranges[:, 1] += np.searchsorted(lines, ranges[:, 1], side="left")
+    offsets += np.searchsorted(lines, offsets)
+    return SplitTexts(_with_line_tokens(tokens, lines, endings[lines]), offsets, ranges)
+
+
+def endings_before(tokens: Tokens, splitter: Splitter) -> Array:
+    """For each token that begins a sentence within a text, the index of what ended the last."""
+    breaks = np.array([match.start() for match in _LINE_BREAK.finditer(tokens.text)], np.int64)
+    following = np.searchsorted(tokens.start, breaks)
+    count, owners = len(tokens.start), tokens.owners()
+    breaks_before = np.bincount(following, minlength=count + 1)[:count]
+    opens = breaks_before > 1
+    opens[_after_final_marks(tokens, splitter)] = True
+    opens[_after_short_lines(tokens, breaks, following)] = True
+    opens &= np.diff(owners, prepend=-1) == 0
+    if not splitter.single_sentences:
+        opens &= np.bincount(owners)[owners] > splitter.longest
+    return np.where(opens, np.minimum(breaks_before, len(ENDINGS) - 1), NO_ENDING)
+
+
+def _with_line_tokens(tokens: Tokens, before: Array, endings: Array) -> Tokens:
+    values, ids = tokens.words
+    ids = np.insert(ids, before, len(values) + endings)
+    words = Column(values + _LINE_TOKENS, ids).take(np.arange(len(ids))).map(str)
+    gap = tokens.end[before - 1]
+    return tokens._replace(
+        words=words,
+        start=np.insert(tokens.start, before, gap),
+        end=np.insert(tokens.end, before, gap + 1),
+        is_line_break=np.insert(np.zeros(len(tokens.start), bool), before, True),
+    )
+
+
+def _is_final(word: str, splitter: Splitter) -> bool:
+    """A word that keeps its full stop is an abbreviation, unless all words keep theirs."""
+    if not word.endswith(_FINALS):
+        return False
+    is_plain = len(word) > _LONGEST_ABBREVIATION and "." not in word[:-1]
+    return ("a." in splitter.joins and is_plain) or not word.strip("".join(_FINALS))
+
+
+def _after_final_marks(tokens: Tokens, splitter: Splitter) -> list[int]:
+    values, ids = tokens.words
+    is_final = np.array([_is_final(word, splitter) for word in values], bool)[ids]
+    text, start, end = tokens.text, tokens.start.tolist(), tokens.end.tolist()
+    found = []
+    after = 0
+    for token in np.flatnonzero(is_final).tolist():
+        if token < after:
+            continue
+        after = token + 1
+        while after < len(start) and start[after] == end[after - 1]:  # past closing quotes
+            if text[start[after]] not in _CLOSERS and not is_final[after]:
+                break
+            after += 1
+        if after == len(start):
+            break
+        first = text[start[after]]
+        goes_on = first in ",;:" or is_final[after] or (first.islower() and not splitter.lower_case)
+        needs_no_space = is_unspaced(first) or text[start[token]] in "。！？"
+        if not goes_on and (start[after] > end[after - 1] or needs_no_space):
+            found.append(after)
+    return found
+
+
+def _after_short_lines(tokens: Tokens, breaks: Array, following: Array) -> list[int]:
+    """A line break ends a sentence, unless the text looks wrapped there."""
+    text_start = tokens.bases[np.searchsorted(tokens.bases, breaks, side="right") - 1]
+    line_start = np.maximum(np.append(0, breaks[:-1]), text_start)
+    is_short = (breaks - line_start < _WRAPPED) & (following < len(tokens.start))
+    return [t for t in following[is_short].tolist() if not tokens.text[tokens.start[t]].islower()]

@@ -1,0 +1,96 @@
+"""Training data that came as texts with spans, cut as the trained model will cut new text."""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from torch_ldcrf.data.raw.documents import tokens_in
+from torch_ldcrf.data.raw.learning import learn_splitter
+from torch_ldcrf.data.raw.passages import Texts
+from torch_ldcrf.data.raw.span_learning import count_misses, with_inner_cuts, with_joined_sentences
+from torch_ldcrf.data.raw.spans import labelled_tokens
+from torch_ldcrf.data.raw.splitter import Splitter
+from torch_ldcrf.data.sentences import Sentences
+
+Blocks = Iterable[Sentences]
+
+_SHOWN_RULES = 8
+_ENDING_NAMES = {"mark": "full stops", "line": "line breaks", "paragraph": "blank lines"}
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Changed:
+    """Changes each block on each pass, for data that does not fit in memory."""
+
+    blocks: Blocks
+    change: Callable[[Sentences], Sentences]
+
+    def __iter__(self) -> Iterator[Sentences]:
+        return map(self.change, self.blocks)
+
+
+def _texts(blocks: Blocks) -> Iterator[Texts]:
+    return (block.passages.joined() for block in blocks if block.passages is not None)
+
+
+def splitter_for_spans(blocks: Blocks, joins_sentences: bool) -> Splitter:
+    """Learn it, and say what it learned and which training spans it cannot give."""
+    splitter = learn_splitter(blocks)
+    if all(block.passages is not None for block in blocks):
+        splitter = replace(splitter, single_sentences=True)  # Those sentences were our own.
+    splitter = with_inner_cuts(splitter, _texts(blocks))
+    if joins_sentences:
+        splitter = with_joined_sentences(splitter, _texts(blocks))
+    _describe(splitter, blocks)
+    return splitter
+
+
+def _describe(splitter: Splitter, blocks: Blocks) -> None:
+    if splitter.cuts:
+        rules = sorted(splitter.cuts)
+        more = f" and {len(rules) - _SHOWN_RULES:,} more" if len(rules) > _SHOWN_RULES else ""
+        log.info(f"learned from the spans to cut tokens at {', '.join(rules[:_SHOWN_RULES])}{more}")
+    if splitter.goes_on_after:
+        names = (name for key, name in _ENDING_NAMES.items() if key in splitter.goes_on_after)
+        log.info(f"learned from the spans to read on across {' and '.join(names)}")
+    total, inside, across = count_misses(_texts(blocks), splitter)
+    if inside or across:
+        log.warning(
+            f"{inside + across:,} of the {total:,} training spans could not be found in raw text: "
+            f"{inside:,} begin or end inside a token, and {across:,} cross the end of a sentence"
+        )
+    else:
+        log.info(f"0 of the {total:,} training spans are beyond the learned tokens and sentences")
+
+
+def split_anew(blocks: Blocks, splitter: Splitter, keep: bool) -> Blocks:
+    """With the splitter's tokens and sentences, cut further only where a span needs it."""
+
+    def split(block: Sentences) -> Sentences:
+        if block.passages is None or block.lines is None or not len(block):
+            return block
+        texts = block.passages.joined()
+        found = labelled_tokens(texts.strings, texts.layers[:1], splitter)
+        lines = block.lines[block.offsets[texts.first_sentences]][found.tokens.owners()]
+        own = Sentences([found.tokens.words], found.offsets, found.layers[0], source=block.source)
+        return replace(own, lines=lines, passages=found.passages).padded(len(block.columns))
+
+    return list(map(split, blocks)) if keep else _Changed(blocks, split)
+
+
+def without_texts(blocks: Blocks, keep: bool) -> Blocks:
+    """As plain tokens, which stay as they are."""
+    plain = _Changed(blocks, lambda block: replace(block, passages=None))
+    return list(plain) if keep else plain
+
+
+def with_split_phrases(word_list: str, splitter: Splitter) -> str:
+    """A word list, and each of its phrases also in the tokens that the training text has."""
+    phrases = word_list.split("\n")
+    tokens = tokens_in(phrases, splitter)
+    bounds = np.searchsorted(tokens.owners(), np.arange(len(phrases) + 1))
+    split = map(" ".join, Sentences([], bounds).split(tokens.words.strings()))
+    return "\n".join(dict.fromkeys([*phrases, *split]))
