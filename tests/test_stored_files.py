@@ -145,3 +145,21 @@ def test_a_run_with_no_settings_resumes_with_those_that_were_chosen_then(ldcrf):
     settings = read_tree("run/config.toml")["train"]
     assert (settings["dropout"], settings["margin"]) == (0.3, 0)
     assert Tagger.load("run/model.safetensors").tag([list("cb")]) == [["O", "B-X"]]
+
+
+def test_each_model_splits_raw_text_as_it_did():
+    text = "Take 20mg\u200f now.\nAsk Ivo\nLund."
+    found = {
+        version: [
+            e.text
+            for e in Tagger.load(STORED / f"spans-v{version}.safetensors").entities([text])[0]
+        ]
+        for version in (5, 6)
+    }
+    assert found == {5: ["20mg\u200f"], 6: ["20", "Ivo\nLund"]}
+
+
+def test_an_older_run_on_spans_resumes_with_the_tokens_that_it_had(ldcrf):
+    shutil.copytree(STORED / "run-on-spans-v1", "run")
+    flags = ["--train", STORED / "spans.jsonl", "--out", "run", "--resume", "--max-iter", 6]
+    assert "resuming after iteration 3" in ldcrf("train", *flags).err

@@ -24,6 +24,7 @@ _OF_ONE_READING = (
     "leaves_out",
     "is_labelled",
     "tokens",
+    "prefers_spans",
     "inherited",
     "model_labels",
 )

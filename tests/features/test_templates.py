@@ -4,7 +4,7 @@ import pytest
 from torch_ldcrf import LDCRFError
 from torch_ldcrf.data.tokens import sentences_from
 from torch_ldcrf.features.extractor import Extractor
-from torch_ldcrf.features.template_files import read_template_file
+from torch_ldcrf.features.template_files import parse_line, read_template_file
 from torch_ldcrf.features.templates import Names, parse_template
 
 NAMES = Names(["word", "n"], {"digit": r"\d+"}, ["cities"])
@@ -114,3 +114,16 @@ def test_bad_templates(text, message):
 def test_a_column_name_may_have_brackets():
     ((name, reference),) = parse_template("speed [m/s][-1]|z", Names(["x", "speed [m/s]"], {}, []))
     assert (name, reference.view.column, reference.shift) == ("speed [m/s][-1]|z", 1, -1)
+
+
+@pytest.mark.parametrize(
+    ("line", "literals"),
+    [
+        ("U0:%x[0,0]#%x[1,0]", ["U0:", "#"]),
+        ("U#1:%x[0,0]# # %x[1,0]", ["U#1:", "#"]),
+        ("U0:%x[0,0]\t# the word", ["U0:"]),
+        ("#U0:%x[0,0]", []),
+    ],
+)
+def test_a_comment_begins_a_line_or_follows_a_blank(line, literals):
+    assert [part for part in parse_line(line, 1) if isinstance(part, str)] == literals

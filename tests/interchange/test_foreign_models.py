@@ -237,3 +237,12 @@ def test_a_truncated_file_is_refused_in_one_line(ldcrf, crfsuite_model, kind, sh
     Path("m").write_bytes(content[: int(share * len(content))])
     (line,) = ldcrf("decode", "m", TEST, status=1).err.splitlines()
     assert "truncated" in line
+
+
+def test_wapitis_maxent_mode_also_marks_what_patterns_made(tmp_path):
+    patterns = "#rdr#2/0/1\n9:u:%x[0,0],\n10:*:%x[-1,0],\n"
+    names = "#qrk#2\n1:N,\n1:V,\n#qrk#2\n6:uu:dog,\n6:u*:dog,\n"
+    (tmp_path / "m").write_text(f"#mdl#2#2\n{patterns}{names}0=0x1p+2\n3=0x1p+2\n")
+    (best,) = Tagger.load(tmp_path / "m").decode([["dog", "runs"]])
+    assert best.labels == ["N", "V"]
+    assert best.log_prob == pytest.approx(2 * -0.01815, abs=1e-4)  # log(e^4 / (e^4 + 1)), twice

@@ -140,8 +140,8 @@ def _refuse_misaligned(first: Output, second: Output) -> None:
 def read_output(path: str, gold_path: str | None, layout: Layout) -> Output:
     if gold_path is None:
         return _read(path, layout, needs_gold=True)
-    output = _read(path, layout, needs_gold=False)
     truth = _read(gold_path, layout, needs_gold=False)
+    output = _read(path, replace(layout, prefers_spans=truth.spans is not None), needs_gold=False)
     truth, output = on_shared_tokens(truth, output)
     if output.spans is not None:
         output = output._replace(spans=truth.spans and output.spans._replace(gold=truth.spans.gold))

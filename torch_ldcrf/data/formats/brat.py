@@ -43,10 +43,14 @@ def _located(text: str, pieces: list[Span], quoted: str | None, has_mark: bool) 
     after_mark = [Span(start - 1, end - 1, kind) for start, end, kind in pieces]
     if not quoted:
         return [by_counting(text, p, CODE_POINTS) for p in (after_mark if has_mark else pieces)]
-    if has_mark:
+    if not has_mark:
+        return by_quotation(text, pieces, quoted)
+    try:
+        return by_quotation(text, after_mark, quoted)
+    except LDCRFError:
         with suppress(LDCRFError):
-            return by_quotation(text, after_mark, quoted)
-    return by_quotation(text, pieces, quoted)
+            return by_quotation(text, pieces, quoted)
+        raise
 
 
 def _joined(text: str, pieces: list[Span]) -> list[Span]:

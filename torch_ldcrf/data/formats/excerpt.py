@@ -44,6 +44,7 @@ class Layout:
     tabs: bool = False  # the training file had tabs, so a token may hold spaces
     takes_first: bool = False  # the inputs are a file's first columns, however many follow
     is_output: bool = False  # a tagger has appended its labels
+    prefers_spans: bool = False  # to the tokens that ``decode`` writes beside them
     text_key: str | None = None  # the name of the text, in records with spans
     inherited: frozenset[str] = frozenset()  # the keys that come from a model, not from the user
     model_labels: LabelSet | None = None  # of the model that is to tag the file

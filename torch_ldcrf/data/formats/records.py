@@ -175,11 +175,12 @@ def _excerpt(
     )
 
 
-def _went_through_a_tool(batch: list[Record]) -> bool:
-    """Whether ``decode`` wrote the records, and ``label`` now outranks the tokens beside it."""
+def _spans_outrank_tokens(batch: list[Record], layout: Layout) -> bool:
+    """``decode`` writes both. A labelling tool changes only the spans, and adds an id."""
     rows = [record.value for record in batch]
-    is_exported = "id" in rows[0] and span_fields.own_entities(rows[0]) is not None
-    return is_exported or any(map(span_fields.is_corrected, rows))
+    if span_fields.own_entities(rows[0]) is None:
+        return False
+    return layout.prefers_spans or "id" in rows[0] or any(map(span_fields.is_corrected, rows))
 
 
 def read_records(
@@ -194,7 +195,7 @@ def read_records(
     if (first := next(batches, None)) is None:
         return
     batches, names = chain([first], batches), _names(first[0].value, layout)
-    if not names or _went_through_a_tool(first):
+    if not names or _spans_outrank_tokens(first, layout):
         usual = span_fields.span_lists(first[0].value) if classes else ()
         layout = replace(layout, label_names=_label_names(["", *usual], layout, classes or {}))
         yield from read_spans(source, batches, layout, write)

@@ -16,6 +16,7 @@ from torch_ldcrf.ragged import Array, starts_of
 CODE_POINTS = "code points"
 UTF_16 = "UTF-16 units"
 _BYTES = "UTF-8 bytes"
+_IMPOSSIBLE = 3  # An edge inside a character counts for more than two inside words.
 _LARGEST_IN_ONE_UNIT = 0xFFFF  # JavaScript counts a character beyond it, such as an emoji, twice.
 
 
@@ -118,21 +119,21 @@ def by_counting(text: str, span: Span, counting: str) -> Span:
     return found
 
 
-def _is_inside_a_word(text: str, place: int) -> bool:
+def _badness(text: str, place: int) -> int:
+    """Of a span's edge. People cut words at times, but no tool lets them cut a character."""
     if not 0 < place < len(text):
-        return False
+        return 0
     pair = text[place - 1 : place + 1]
     if unicodedata.category(pair[1])[0] == "M" or "\u200d" in pair:
-        return True
-    return (pair.isalpha() and not is_unspaced(pair)) or pair.isdigit()
+        return _IMPOSSIBLE
+    return int((pair.isalpha() and not is_unspaced(pair)) or pair.isdigit())
 
 
 def _bad_edges(text: str, span: Span | None) -> int:
     if span is None or span.start == span.end:
-        return 2
-    starts_badly = text[span.start].isspace() or _is_inside_a_word(text, span.start)
-    ends_badly = text[span.end - 1].isspace() or _is_inside_a_word(text, span.end)
-    return int(starts_badly) + int(ends_badly)
+        return _IMPOSSIBLE
+    blanks = text[span.start].isspace() + text[span.end - 1].isspace()
+    return blanks + _badness(text, span.start) + _badness(text, span.end)
 
 
 class Countings:
