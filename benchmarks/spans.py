@@ -32,8 +32,8 @@ _BROKEN_SPACES = 0.1
 
 def as_typed(corpus: str, file: str) -> list[Marked]:
     found = []
-    for tokens, labels in read(corpus_file(corpus, file)):
-        text, places = typed([str(t if isinstance(t, str) else t[0]) for t in tokens])
+    for tokens, labels in read(corpus_file(corpus, file), columns=["word"]):
+        text, places = typed(list(map(str, tokens)))
         found.append((text, sorted(gold_spans(places, labels))))
     return found
 

@@ -200,7 +200,9 @@ def test_spans_are_read_alike_from_any_format(tmp_path_factory, name, texts):
 @given(marked_texts(gaps=[" ", " 😀 ", "\r\n", " 👩‍👩‍👧 "], words=["Odile", "Göteborg", "ferry"]))
 def test_offsets_are_read_alike_in_any_counting(tmp_path_factory, counting, texts):
     folder, write = tmp_path_factory.mktemp("offsets"), SPAN_WRITERS["doccano"]
-    texts = [*texts, ("😀😀 Göteborg\r\nGöteborg 👩‍👩‍👧 Göteborg and ferry", [[28, 36, "LOC"]])]
+    # A few spans could fit two countings, so one text tells them all apart.
+    telling = "😀😀 Göteborg\r\nGöteborg 👩‍👩‍👧 Göteborg and ferry"
+    texts = [*texts, (telling, [[start, start + 8, "LOC"] for start in (3, 13, 28)])]
     theirs = [(text, counted(text, spans, counting)) for text, spans in texts]
     assert list(read(save(folder / "a", write(theirs)))) == list(read(save(folder, write(texts))))
 
