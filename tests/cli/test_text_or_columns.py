@@ -65,3 +65,9 @@ def test_swapped_columns_are_named(tagger, caplog):
     assert not caplog.records
     tagger.evaluate([[token[::-1] for token in sentence]], labels)
     assert "the columns are those of training" in caplog.text
+
+
+def test_an_older_model_is_told_of_the_flag_too(ldcrf):
+    Path("new.txt").write_text("李华任教授\n王明任经理\n", "utf-8")
+    model = Path(__file__).parents[1] / "stored/spans-v5.safetensors"
+    assert "--input-format text" in ldcrf("decode", model, "new.txt").err

@@ -216,3 +216,8 @@ def test_a_label_with_a_space_survives_training_and_scoring(ldcrf, first):
     ldcrf("train", "--train", "a.conll", "--test", "a.conll", "--out", "run")
     Path("answers").write_text(ldcrf("decode", "run", "a.conll").out)
     assert json.loads(ldcrf("eval", "answers", "--json").out)["types"]["Crew member"]["f1"] == 100
+
+
+def test_a_short_export_does_not_fall_back_on_what_was_imported(chunks):
+    row = {"text": TEXT, "label": [PER], "annotation_id": 1, "annotator": 1}
+    assert chunks([row, row | {"names": regions(TEXT, [LOC])}]) == BOTH[1:]

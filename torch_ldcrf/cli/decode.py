@@ -5,6 +5,8 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from torch_ldcrf.choices import SEARCHES
 from torch_ldcrf.cli import answers
 from torch_ldcrf.cli.streams import layout_from, write_results
@@ -15,12 +17,14 @@ from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Allowed, Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.familiarity import warn_if_foreign
+from torch_ldcrf.interchange.foreign import IMPORTED
 from torch_ldcrf.native.threads import use_threads
 from torch_ldcrf.tagger import Tagger, engine_of
 
 _OPTIONS = ("max_steps", "alpha", "threshold", "candidates")
 _BY_TOKEN = ("columns", "conllu", "csv", "crfsuite", "ontonotes")
 _CONSTRAINTS = LabelRules(unknown="?", separator="|")
+_CHECKED_TOKENS = 200  # enough to show what most lines are
 log = logging.getLogger(__name__)
 
 
@@ -82,11 +86,14 @@ def _check_reading(engine: Engine, block: Block, arguments: Namespace) -> bool:
 
 
 def _may_be_text(engine: Engine, block: Block) -> bool:
-    """Whether the tokens hold spaces that training had none of, or the labels are all new."""
+    """Whether most tokens are several to the model, or the labels are all new to it."""
     splitter, words = engine.layout.splitter, block.sentences.columns[0]
+    assert splitter is not None
     if block.label_field is None:
-        spaced = sum(count for word, count in words.counts().items() if " " in word)
-        return 2 * spaced > len(words.ids) and not (splitter and splitter.tokens_have_spaces)
+        is_learned = IMPORTED not in engine.about  # Another tool's model may know any long token.
+        sample = words.take(np.arange(min(len(words.ids), _CHECKED_TOKENS))).strings()
+        several = sum(" " in w or (is_learned and splitter.count_words(w) > 1) for w in sample)
+        return 2 * several > len(sample) and not splitter.tokens_have_spaces
     labels = named_labels(block.excerpt.fields[block.label_field], block.layout.label_names)
     are_words = not block.excerpt.tabs and any(map(str.isalpha, labels.values))
     return are_words and not {*labels.values} & {*engine.labels.outer}

@@ -23,6 +23,11 @@ def is_task(row: Row) -> bool:
     return isinstance(row.get("data"), dict)
 
 
+def is_short_export(row: Row) -> bool:
+    """Whether the row is surely from JSON-MIN."""
+    return "annotation_id" in row and "annotator" in row
+
+
 def is_control(value: Any) -> bool:
     """Whether a value in a short export holds the regions of a control."""
     first = value[0] if isinstance(value, list) and value else None

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from functools import partial
-from itertools import chain, islice, pairwise
+from itertools import chain, islice
 
 import numpy as np
 
@@ -67,8 +67,7 @@ def _are_no_tokens(rows: list[list[str]], layout: Layout) -> bool:
     def is_text(row: list[str]) -> bool:
         if len(row) > 1:  # Tags are in capitals, or are numbers or signs.
             return any(field != field.upper() or is_unspaced(field) for field in row[1:])
-        pieces = [row[0][a:b] for a, b in pairwise([0, *splitter.ends(row[0])])]
-        return sum(map(str.isalnum, pieces)) > 1
+        return splitter.count_words(row[0]) > 1
 
     known = layout.model_labels.outer
     if _is_most((row[-1] in known or row[0] in known for row in rows), rows):

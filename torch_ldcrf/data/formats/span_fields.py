@@ -36,7 +36,8 @@ def _strings(row: Row) -> dict[str, str]:
 
 def has_text(row: Row) -> bool:
     """Label Studio keeps it under a name that the user chose."""
-    if label_studio.is_task(row) or any(map(label_studio.is_control, row.values())):
+    is_export = label_studio.is_task(row) or label_studio.is_short_export(row)
+    if is_export or any(map(label_studio.is_control, row.values())):
         return bool(_strings(row))
     return any(isinstance(row.get(key), str) for key in _TEXTS)
 
@@ -60,6 +61,8 @@ def is_corrected(row: Row) -> bool:
 def span_lists(row: Row) -> dict[str, list[Any]]:
     """By name, all that could be a list of spans, in a row that is no task of a full export."""
     ignored = [*_NEVER_SPANS, *(["entities"] if own_entities(row) is not None else [])]
+    if label_studio.is_short_export(row):  # Any other lists were imported with the task.
+        return {key: value for key, value in row.items() if label_studio.is_control(value)}
     found: dict[str, list[Any]] = {}
     for key in [*(key for key in _SPANS if key in row), *row]:
         value = row[key]

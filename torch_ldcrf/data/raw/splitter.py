@@ -74,6 +74,10 @@ class Splitter:
         inner = [start + cut for start, token in tokens for cut in inner_cuts(token, self.cuts)]
         return sorted(ends + inner)
 
+    def count_words(self, word: str) -> int:
+        """How many of a word's tokens are letters or digits, and not marks."""
+        return sum(word[start:end].isalnum() for start, end in pairwise([0, *self.ends(word)]))
+
     def _uncut_ends(self, word: str) -> list[int]:
         if self.by_character:
             return grapheme_ends(word)
