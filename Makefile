@@ -21,6 +21,7 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed

@@ -17,9 +17,9 @@ from benchmarks import usual_crfsuite
 from benchmarks.common import header, row
 from benchmarks.processes import run
 from torch_ldcrf import Tagger, read
-from torch_ldcrf.data.corpora import corpus_file
+from torch_ldcrf.data.files.corpora import corpus_file
+from torch_ldcrf.data.labels.tag_sets import scoring_scheme
 from torch_ldcrf.data.sentences import Column
-from torch_ldcrf.data.tag_sets import scoring_scheme
 from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.ragged import starts_of
 

@@ -16,9 +16,9 @@ from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.evaluation.significance import mcnemar
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.training.monitor import Monitor
+from torch_ldcrf.training.examples.splits import Splits, read_splits
 from torch_ldcrf.training.pipeline import Trained, Training
-from torch_ldcrf.training.splits import Splits, read_splits
+from torch_ldcrf.training.reporting.monitor import Monitor
 
 ROOT = Path(__file__).parent.parent
 TEMPLATE = ROOT / "benchmarks/np_words_pos.template"
@@ -68,7 +68,7 @@ def scored(
         assert block.labels is not None
         gold, found = (
             config.data.rules().filtered(block.labels),
-            engine.predict(block, decoder, options)[0],
+            engine.predict(block, decoder, options).labels,
         )
         right.append(tally.add(gold, found, block.offsets))
         whole += [tokens.all() for tokens in block.split(right[-1])]

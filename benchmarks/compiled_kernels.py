@@ -22,7 +22,7 @@ from triton.runtime.jit import mangle_type
 
 from torch_ldcrf import LDCRFHead
 from torch_ldcrf.lattice.backends.cuda import launching
-from torch_ldcrf.nn import late_errors
+from torch_ldcrf.nn.head import late_errors
 
 
 def loop_instructions(ptx: str, pattern: str) -> int:

@@ -11,8 +11,8 @@ import torch
 
 from benchmarks.common import TEMPLATE
 from torch_ldcrf import Tagger
-from torch_ldcrf.data.corpora import corpus_file
-from torch_ldcrf.training.checkpoints import Checkpoints
+from torch_ldcrf.data.files.corpora import corpus_file
+from torch_ldcrf.training.reporting.checkpoints import Checkpoints
 
 KILLS = 20
 

@@ -50,7 +50,7 @@ def main() -> None:
         (taken,), tally, proven, covered = seconds(search, budget=0.5), Tally(), [], []
         for block, answer in zip(blocks, found, strict=True):
             gold = config.data.rules().filtered(block.labels)
-            tally.add(gold, Column(engine.labels.spoken, answer.labels), block.offsets)
+            tally.add(gold, Column(engine.labels.user_names, answer.labels), block.offsets)
             proven += list(answer.proven)
             covered += [np.nan] if answer.covered is None else list(answer.covered)
         return tally.scores()["f1"], 100 * fmean(proven), 1000 * taken, 100 * fmean(covered)

@@ -10,7 +10,7 @@ import sklearn_crfsuite
 from benchmarks import crfsuite_peer
 from benchmarks.common import header, row, seconds
 from torch_ldcrf.compat.sklearn_crfsuite import CRF
-from torch_ldcrf.data.corpora import corpus_file
+from torch_ldcrf.data.files.corpora import corpus_file
 
 
 def seconds_to_fit(model: Any, x: list[Any], y: list[Any]) -> float:

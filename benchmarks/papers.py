@@ -17,10 +17,10 @@ from benchmarks.processes import Run, run
 from torch_ldcrf.config import Config
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.model_files import read_model
-from torch_ldcrf.training.objective import Objective
+from torch_ldcrf.training.examples.splits import read_splits
+from torch_ldcrf.training.fit.objective import Objective
 from torch_ldcrf.training.optimisers import optimiser_for
 from torch_ldcrf.training.pipeline import Training
-from torch_ldcrf.training.splits import read_splits
 
 CRF = ("states=1", "stages=[]", "max_iter=100")
 PERCEPTRON = ("algorithm=perceptron", "batch_size=8", "max_iter=10")

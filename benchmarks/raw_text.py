@@ -6,7 +6,7 @@ from itertools import accumulate
 
 from benchmarks.common import header, row, seconds
 from torch_ldcrf import Tagger, read, train
-from torch_ldcrf.data.corpora import corpus_file
+from torch_ldcrf.data.files.corpora import corpus_file
 from torch_ldcrf.data.schemes import TagScheme
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.evaluation.metrics import rates

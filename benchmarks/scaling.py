@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.common import header, row
 from benchmarks.processes import train
-from torch_ldcrf.data.corpora import corpus_file
+from torch_ldcrf.data.files.corpora import corpus_file
 
 NP = "--set", 'chunk_types=["NP"]'
 

@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from benchmarks.common import ROOT, header, row
 from benchmarks.processes import run
-from torch_ldcrf.data.corpora import corpus_file
+from torch_ldcrf.data.files.corpora import corpus_file
 
 
 def logged_seconds(folder: str) -> float:

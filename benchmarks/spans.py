@@ -16,7 +16,7 @@ from tempfile import TemporaryDirectory
 from benchmarks.common import header, row
 from benchmarks.raw_text import gold_spans, typed
 from torch_ldcrf import read
-from torch_ldcrf.data.corpora import corpus_file
+from torch_ldcrf.data.files.corpora import corpus_file
 
 Marked = tuple[str, list[tuple[int, int, str]]]
 

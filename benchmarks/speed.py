@@ -17,7 +17,7 @@ from benchmarks import crfsuite_peer, hardware, head
 from benchmarks.common import header, row, seconds
 from benchmarks.processes import Run, run, train
 from torch_ldcrf import Tagger
-from torch_ldcrf.data.corpora import corpus_file
+from torch_ldcrf.data.files.corpora import corpus_file
 from torch_ldcrf.native.threads import use_threads
 
 PEER = "benchmarks.crfsuite_peer"

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from benchmarks.common import ROOT, f1_of, header, row, template_config, train
-from torch_ldcrf.training.monitor import Monitor, Step
+from torch_ldcrf.training.reporting.monitor import Monitor, Step
 
 ITERATIONS = {
     "lbfgs": 150,

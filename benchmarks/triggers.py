@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.common import header, p_value, row
 from torch_ldcrf.config_files import validated
 from torch_ldcrf.evaluation.metrics import Tally
-from torch_ldcrf.training.validation import read_without_test, validate
+from torch_ldcrf.training.search.validation import read_without_test, validate
 
 VIEWS = ["word", "word|suffix:3"]
 METHODS: dict[str, Any] = {
@@ -39,7 +39,7 @@ def measure(triggers: Any, folds: int) -> tuple[float, float, float, Any]:
         range(folds), validate(config, read_without_test(config), 5), strict=False
     ):
         right += [
-            tally.add(b.labels, engine.predict(b)[0], b.offsets) for b in held_out if b.labels
+            tally.add(b.labels, engine.predict(b).labels, b.offsets) for b in held_out if b.labels
         ]
         counts.append(len(engine.about["triggers"]))
         sizes.append(len(engine.extractor))

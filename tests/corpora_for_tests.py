@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from torch_ldcrf import Tagger
 from torch_ldcrf.config_files import changed, validated
-from torch_ldcrf.data.corpora import DEMO
-from torch_ldcrf.training.loop import Outcome
+from torch_ldcrf.data.files.corpora import DEMO
+from torch_ldcrf.training.examples.splits import read_splits
+from torch_ldcrf.training.fit.loop import Outcome
 from torch_ldcrf.training.pipeline import Training
-from torch_ldcrf.training.splits import read_splits
 
 TEMPLATES = ["bias", "word[-1..1]", "pos[-1..1]"]
 

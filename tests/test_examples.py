@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torch_ldcrf.data.corpora import DEMO
+from torch_ldcrf.data.files.corpora import DEMO
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 

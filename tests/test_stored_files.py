@@ -11,7 +11,7 @@ from corpora_for_tests import run, train, training
 
 from torch_ldcrf import Tagger
 from torch_ldcrf.config_files import read_tree, validated
-from torch_ldcrf.training.checkpoints import Checkpoints
+from torch_ldcrf.training.reporting.checkpoints import Checkpoints
 
 STORED = Path(__file__).parent / "stored"
 MODULES = json.loads((STORED / "modules-v1.json").read_text("utf-8"))

@@ -1,32 +1,32 @@
 """Latent-dynamic CRFs for sequence labelling in PyTorch.
 
-The names below and the two modules in ``compat`` are the public interface; the rest is internal.
-They load on first use, so that ``ldcrf --help`` does not wait for torch.
+The names below, the drop-ins in ``compat`` and the classes in ``huggingface`` are public.
+The names load on first use, so that ``ldcrf --help`` does not wait for torch.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torch_ldcrf import old_names as _old_names
 from torch_ldcrf.errors import LDCRFError
 
 if TYPE_CHECKING:
+    from torch_ldcrf.api import read, train
     from torch_ldcrf.lattice.chain import LatentChain
-    from torch_ldcrf.nn.head import LDCRFHead
-    from torch_ldcrf.nn.model import LDCRF
+    from torch_ldcrf.nn.head.head import LDCRFHead
+    from torch_ldcrf.nn.model.model import LDCRF
     from torch_ldcrf.tagger import Tagger
-    from torch_ldcrf.training.inputs import read
-    from torch_ldcrf.training.runs import train
 
 __version__ = "0.1.0"
 __all__ = ["LDCRF", "LDCRFError", "LDCRFHead", "LatentChain", "Tagger", "read", "train"]
 
 _HOMES = {
-    "LDCRF": "nn.model",
-    "LDCRFHead": "nn.head",
+    "LDCRF": "nn.model.model",
+    "LDCRFHead": "nn.head.head",
     "LatentChain": "lattice.chain",
     "Tagger": "tagger",
-    "read": "training.inputs",
-    "train": "training.runs",
+    "read": "api",
+    "train": "api",
 }
 
 
@@ -34,3 +34,10 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+_old_names.install()

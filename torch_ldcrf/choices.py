@@ -68,7 +68,7 @@ LABELLED_FORMATS = {
     "crfsuite": "crfsuite",
     "columns": "columns",
 }
-FORMATS = Choices("format", "data.formats", **LABELLED_FORMATS, text="plain")
+FORMATS = Choices("format", "data.files.formats", **LABELLED_FORMATS, text="plain")
 
 FOREIGN_MODELS = Choices("tool", "interchange", crfsuite="crfsuite", crfpp="crfpp", wapiti="wapiti")
 MODEL_FORMATS = ("ldcrf", "crfsuite")  # that can be written

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import os
 import re
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from torch_ldcrf.choices import DECODERS, ENCODER_MODES, LABELLED_FORMATS, OPTIMISERS, SCHEMES
-from torch_ldcrf.data.formats.excerpt import Layout
-from torch_ldcrf.data.labels import LabelRules
+from torch_ldcrf.data.files.formats.excerpt import Layout
+from torch_ldcrf.data.labels.labels import LabelRules
+
+ConfigValue = str | float | bool | os.PathLike[str] | Collection[object] | None
+ConfigSource = str | os.PathLike[str] | Mapping[str, object]  # a file, or a dict of its shape
 
 AUTOMATIC = "auto"  # among templates, it stands for those that a run with no settings would get
 

@@ -12,9 +12,9 @@ import tomli_w
 from pydantic import ValidationError
 
 from torch_ldcrf.config import Config, Section
-from torch_ldcrf.data.corpora import corpus_file
-from torch_ldcrf.data.text import read_text
-from torch_ldcrf.data.unpacking import STDIN
+from torch_ldcrf.data.files.corpora import corpus_file
+from torch_ldcrf.data.files.text import read_text
+from torch_ldcrf.data.files.unpacking import STDIN
 from torch_ldcrf.errors import LDCRFError, suggest
 
 Tree = dict[str, Any]

@@ -1,4 +1,4 @@
-"""What works behind a ``Tagger``: from sentences, through features and scores, to the decoders."""
+"""What works behind a ``Tagger``. To follow sentences to their labels, read ``Engine.predict``."""
 
 from __future__ import annotations
 
@@ -7,22 +7,22 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from torch_ldcrf import decoding
 from torch_ldcrf.choices import DECODERS
-from torch_ldcrf.data.formats.excerpt import Layout
-from torch_ldcrf.data.labels import LabelRules, LabelSet
+from torch_ldcrf.data.files.formats.excerpt import Layout
+from torch_ldcrf.data.labels.labels import LabelRules, LabelSet
 from torch_ldcrf.data.schemes import TagScheme
 from torch_ldcrf.data.sentences import Column, Sentences
-from torch_ldcrf.data.tokens import Token, flat_tokens, sentences_from
+from torch_ldcrf.data.tokens import Token, sentences_from
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.decoding.ready import ReadySearch
 from torch_ldcrf.decoding.span import Chunk, chunks_by_sequence
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.features.dict_walker import Walker
+from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.features.one_sentence import LONGEST
@@ -34,150 +34,163 @@ from torch_ldcrf.sparse.design import Weights
 from torch_ldcrf.sparse.scorer import Scorer
 
 if TYPE_CHECKING:  # On the CPU, most methods need no torch, so it is imported where it is used.
+    from torch import Tensor
+
     from torch_ldcrf.lattice.scores import Lattice
-    from torch_ldcrf.nn.model import LDCRF
+    from torch_ldcrf.nn.model.model import LDCRF
 
 Texts = Sequence[Sequence[Token]]
 Allowed = Sequence[Sequence[str | Sequence[str] | None]]
-Emissions = Any  # a tensor or an array [tokens, hidden states], or None
+Emissions: TypeAlias = "Tensor | Array | None"  # [tokens, hidden states]
+
+
+class Prediction(NamedTuple):
+    labels: Column  # of all the tokens
+    unproven: int  # how many sentences' labels are not proven the most probable
+    block: Sentences
+
+    def by_sentence(self) -> list[list[str]]:
+        return self.block.split(self.labels.strings())
 
 
 class Engine:
-    """The weights are arrays until the module is asked for, and from then on its parameters."""
+    """A model's features, weights and labels.
+
+    The weights are arrays until ``module`` is asked for, and from then on its parameters.
+
+    Attributes:
+        layout: How the training data was laid out, and how raw text is split.
+        about: The settings that it was trained with, and its triggers.
+    """
 
     def __init__(
         self,
         extractor: Extractor,
-        weights: Weights,
+        weights: Weights | LDCRF,
         labels: LabelSet,
         layout: Layout,
         about: dict[str, Any],
     ) -> None:
-        self.extractor, self.labels, self.layout = extractor, labels, layout
-        self.about = about  # the settings it was trained with, and its triggers
-        self.design, self._batch_tokens = weights.design, weights.design.batch_tokens()
-        self._holder: Weights | LDCRF = weights
-        self._scorer: tuple[list[int], Scorer] | None = None
+        self.extractor = extractor
+        self.labels = labels
+        self.layout = layout
+        self.about = about
+        self.design = weights.design
+        self._weights = weights
+        self._batch_tokens = weights.design.batch_tokens()
+        self._scorer: Scorer | None = None
+        self._scorer_addresses: list[int] = []
         self._dense_weights: Array | None = None
         self._per_thread = threading.local()
         self._has_checked_input = False
 
-    @property
-    def module(self) -> LDCRF:
-        if isinstance(self._holder, Weights):
-            import torch
+    # From sentences to labels
 
-            from torch_ldcrf.nn.model import LDCRF
+    def predict(
+        self,
+        sentences: Texts | Sentences,
+        decoder: str | None = None,
+        options: Mapping[str, Any] | None = None,
+        emissions: Emissions = None,
+    ) -> Prediction:
+        """The labels of sentences, without the work of finding their probability."""
+        # 1. Check the tokens, and store each column's distinct strings once.
+        block = self.sentences(sentences)
+        name, settings = self.decoder(decoder, options or {})
+        sweeps = decoding.sweeps_for(name, self.design.graph)
 
-            with torch.inference_mode(False):
-                self._holder = LDCRF(self._holder)
-        return self._holder
+        label_ids = [np.zeros(0, np.int32)]
+        proven = 0
+        for piece, added_scores in self._pieces(block, emissions):
+            # 2. Apply the templates, and look each token's features up in the vocabulary.
+            features = self.extractor.extract_sparse(piece)
+            # 3. Sum the features' weights into a score for each hidden state and transition.
+            lattice = self._lattice(piece, features, added_scores, sweeps)
+            # 4. Search the lattice for the best labels.
+            problem = Problem(lattice, settings, self.labels.chunking)
+            if added_scores is None:
+                found: Any = DECODERS[name](problem)
+            else:  # A caller's scores may close every path, which only this way notices.
+                found = decoding.decode(problem, name)
+            label_ids.append(found.labels)
+            proven += int(np.count_nonzero(found.proven))
 
-    @module.setter
-    def module(self, module: LDCRF) -> None:
-        ours = self.module
-        if (module.indexer.fingerprint, module.design.sizes()) != (
-            ours.indexer.fingerprint,
-            ours.design.sizes(),
-        ):
-            raise LDCRFError("this module belongs to another tagger, with other features or labels")
-        self._holder = module
+        # 5. Name the labels as the user does. Inside, BIO may have become BIOES.
+        labels = Column(self.labels.user_names, np.concatenate(label_ids))
+        return Prediction(labels, len(block) - proven, block)
 
-    def weights(self) -> Weights:
-        return self._holder if isinstance(self._holder, Weights) else self._holder.as_arrays()
+    def best_of_one(self, sentence: Sequence[Token]) -> list[str] | None:
+        """The labels of one short sentence by ``exact``, or None to leave it to ``predict``.
 
-    def scorer(self) -> Scorer | None:
-        """None where the scores have to come from the module."""
-        holder = self._holder
-        addresses = [] if isinstance(holder, Weights) else holder.addresses()
-        if addresses is None or self.design.kind == "memm" or "LDCRF_BACKEND" in os.environ:
+        At this size, making arrays takes longer than the work, so each thread keeps its own.
+        """
+        scorer = self.scorer()
+        is_short = type(sentence) in (list, tuple) and 0 < len(sentence) <= LONGEST
+        if scorer is None or not is_short:
             return None
-        if self._scorer is None or self._scorer[0] != addresses:
-            self._scorer = addresses, Scorer(self.weights())
-        return self._scorer[1]
+        if not self._has_checked_input:
+            self.sentences([sentence])
+        kept = self._per_thread
+        if not vars(kept):
+            kept.extractor = self.extractor.for_one_sentence()
+            kept.search = ReadySearch(scorer.graph, LONGEST)
+            kept.buffers = scorer.buffers(LONGEST)
+            kept.scratch = scorer.scratch()
+            kept.offsets = np.zeros(2, np.int64)
+        features = kept.extractor.extract(sentence, len(self.layout.columns or ()))
+        features = features or self.extractor.extract_sparse(self.sentences([sentence]))
+        length = kept.offsets[1] = len(sentence)
+        scorer.fill(kept.buffers, features, 0, length, kept.scratch)
+        if self.extractor.dense is not None:
+            kept.buffers[0][:length] += self._dense_scores(scorer, self.sentences([sentence]))
+        best = kept.search.labels(scorer.score_arrays(kept.buffers, kept.offsets), length)
+        return best and list(map(self.labels.user_names.__getitem__, best))
 
-    def compacted(self) -> Engine:
-        """A copy without the weights that are zero."""
-        weights, used = storage.compacted(self.weights())
-        return Engine(self.extractor.subset(used), weights, self.labels, self.layout, self.about)
-
-    def rules(self) -> LabelRules:
-        """How the labels of the training data were read."""
-        return LabelRules.of(self.about["settings"]["data"])
-
-    def decoder(self, name: str | None, options: Mapping[str, Any]) -> tuple[str, Options]:
-        """The model's own settings fill in what the caller leaves out."""
-        defaults = dict(self.about["settings"]["decode"])
-        own = defaults.pop("decoder")
-        DECODERS[name or own]
-        settings = Options.of({**defaults, **options})
-        if (gain := settings.gain) is not None and self.labels.is_translated:
-            outer = self.labels.to_outer.argmax(1)
-            settings = replace(
-                settings, gain=lambda *pair: gain(*(outer[y].tolist() for y in pair))
-            )
-        return name or own, settings
+    # The steps, which the tagger's other methods share
 
     def sentences(self, texts: Texts | Sentences) -> Sentences:
+        """A caller's lists of tokens as a block."""
         if isinstance(texts, Sentences):
             return texts
-        if self.layout.inputs is not None:
-            return sentences_from(texts, self.layout.inputs)
-        tokens, blank = flat_tokens(texts)
-        return replace(blank, attributes=Walker().spelled(tokens, lambda: blank).attributes())
+        block = sentences_from(texts, self.layout.inputs)
+        self.check_first_input(block)
+        return block
 
     def check_first_input(self, block: Sentences) -> None:
         """Warn if the model knows almost nothing of it. Later calls must stay quick."""
         if not self._has_checked_input:
             self._has_checked_input = warn_if_foreign(self.extractor, block)
 
-    def spell(self, block: Sentences, labels: Array) -> list[list[str]]:
-        return block.split(Column(self.labels.spoken, labels).strings())
+    def decoder(self, name: str | None, options: Mapping[str, Any]) -> tuple[str, Options]:
+        """The decoder and its options. The model's own fill in what the caller leaves out."""
+        defaults = dict(self.about["settings"]["decode"])
+        own_name = defaults.pop("decoder")
+        name = name or own_name
+        DECODERS[name]  # This refuses a name that is unknown.
+        settings = Options.of({**defaults, **options})
+        gain = settings.gain
+        if gain is not None and self.labels.is_translated:
+            outer = self.labels.to_outer.argmax(1)
+            settings = replace(
+                settings, gain=lambda a, b: gain(outer[a].tolist(), outer[b].tolist())
+            )
+        return name, settings
+
+    def lattices(
+        self, block: Sentences, emissions: Emissions = None, sweeps: Sequence[Sweep] = ()
+    ) -> Iterator[tuple[Sentences, HostLattice]]:
+        """The block in pieces, each with its scores as the decoders take them."""
+        for piece, added_scores in self._pieces(block, emissions):
+            features = self.extractor.extract_sparse(piece)
+            yield piece, self._lattice(piece, features, added_scores, sweeps)
 
     def tensors(
         self, block: Sentences, emissions: Emissions = None
     ) -> Iterator[tuple[Sentences, Lattice]]:
         """The block in pieces, each with its scores on the module's device."""
-        import torch
-
-        module = self.module
-        self.extractor.run_encoder_on(module.device)
-        for part, extra in self._pieces(block, emissions):
-            with torch.no_grad():
-                batch = module.indexer.batch(self.extractor.extract(part), part.offsets)
-                added = None if extra is None else torch.tensor(extra, device=module.device)
-                lattice = module.lattice(batch, added)
-            yield part, lattice
-
-    def lattices(
-        self, block: Sentences, emissions: Emissions = None, sweeps: Sequence[Sweep] = ()
-    ) -> Iterator[tuple[Sentences, HostLattice]]:
-        """The block in pieces, each as the decoders take it."""
-        if (scorer := self.scorer()) is None:
-            from torch_ldcrf.lattice.device import for_decoding
-
-            return (
-                (part, for_decoding(scores, sweeps))
-                for part, scores in self.tensors(block, emissions)
-            )
-        return (
-            (part, self._lattice(scorer, part, extra))
-            for part, extra in self._pieces(block, emissions)
-        )
-
-    def _lattice(self, scorer: Scorer, block: Sentences, emissions: Array | None) -> HostLattice:
-        lattice = scorer.lattice(self.extractor.extract_sparse(block), block.offsets, emissions)
-        if self.extractor.dense is not None:
-            lattice.arrays.emissions[:] += self._dense_scores(scorer, block)
-        return lattice
-
-    def _dense_scores(self, scorer: Scorer, block: Sentences) -> Array:
-        assert self.extractor.dense is not None
-        # Only a module's weights can change between calls.
-        if self._dense_weights is None or not isinstance(self._holder, Weights):
-            self._dense_weights = scorer.by_feature(self.extractor.dense_ids)
-        self.extractor.run_encoder_on("cpu")
-        return self.extractor.dense.scores(block, self._dense_weights)
+        for piece, added_scores in self._pieces(block, emissions):
+            features = self.extractor.extract_sparse(piece)
+            yield piece, self._module_lattice(piece, features, added_scores)
 
     def problems(
         self,
@@ -188,71 +201,37 @@ class Engine:
         sweeps: Sequence[Sweep] = (),
     ) -> Iterator[tuple[Sentences, Problem, Array | None]]:
         """The block in pieces, each with the ``[tokens, labels]`` that are allowed in it."""
-        flags, done = None if allowed is None else self._allowed_flags(block, allowed), 0
-        for part, lattice in self.lattices(block, emissions, sweeps):
-            limits = None if flags is None else flags[done : done + part.tokens]
-            yield part, Problem(lattice, options, self.labels.chunking), limits
-            done += part.tokens
+        flags = None if allowed is None else self._allowed_flags(block, allowed)
+        done = 0
+        for piece, lattice in self.lattices(block, emissions, sweeps):
+            limits = None if flags is None else flags[done : done + piece.tokens]
+            yield piece, Problem(lattice, options, self.labels.chunking), limits
+            done += piece.tokens
 
-    def predict(
-        self,
-        block: Sentences,
-        decoder: str | None = None,
-        options: Mapping[str, Any] | None = None,
-        emissions: Emissions = None,
-    ) -> tuple[Column, int]:
-        """Labels without the work of their probability, and how many sentences are not proven."""
-        name, settings = self.decoder(decoder, options or {})
-        # A caller's scores may close every path, which only the long way notices.
-        run = DECODERS[name] if emissions is None else lambda p: decoding.decode(p, name)
-        sweeps = decoding.sweeps_for(name, self.design.graph)
-        found = [run(p) for _, p, _ in self.problems(block, settings, None, emissions, sweeps)]
-        labels = np.concatenate([part.labels for part in found]) if found else np.zeros(0, np.int32)
-        proven = sum(np.count_nonzero(part.proven) for part in found)
-        return Column(self.labels.spoken, labels), len(block) - int(proven)
+    def label_rows(self, block: Sentences, labels: Array) -> list[list[str]]:
+        """Packed label ids as the user's labels, sentence by sentence."""
+        return block.split(Column(self.labels.user_names, labels).strings())
 
     def chunks(
         self, block: Sentences, labels: Allowed, reader: TagScheme, emissions: Emissions = None
     ) -> list[list[Chunk]]:
-        known, found = self.labels, []
-        for part, problem, limits in self.problems(block, Options(), labels, emissions):
+        """The chunks that the labels spell, with the probability of each."""
+        found = []
+        for piece, problem, limits in self.problems(block, Options(), labels, emissions):
             assert limits is not None
             ids = limits.argmax(1)
-            if known.is_translated:
-                ids = known.ids_of(known.as_inner(Column(known.spoken, ids), part.offsets), part)
+            if self.labels.is_translated:
+                inner = self.labels.as_inner(Column(self.labels.user_names, ids), piece.offsets)
+                ids = self.labels.ids_of(inner, piece)
             found += chunks_by_sequence(problem.lattice, reader, ids)
         return found
 
-    def best_of_one(self, sentence: Sequence[Token]) -> list[str] | None:
-        """What ``exact`` gives for one short sentence, or None to leave it to ``predict``."""
-        scorer, own = self.scorer(), self._per_thread
-        if (
-            scorer is None
-            or type(sentence) not in (list, tuple)
-            or not 0 < len(sentence) <= LONGEST
-        ):
-            return None
-        if not self._has_checked_input:
-            self.check_first_input(self.sentences([sentence]))
-        if not vars(own):
-            own.extractor = self.extractor.for_one_sentence()
-            own.search = ReadySearch(scorer.graph, LONGEST)
-            own.room, own.scratch = scorer.room(LONGEST), scorer.scratch()
-            own.offsets = np.zeros(2, np.int64)
-        bags = own.extractor.extract(sentence, len(self.layout.columns or ()))
-        bags = bags or self.extractor.extract_sparse(self.sentences([sentence]))
-        length = own.offsets[1] = len(sentence)
-        scorer.fill(own.room, bags, 0, length, own.scratch)
-        if self.extractor.dense is not None:
-            own.room[0][:length] += self._dense_scores(scorer, self.sentences([sentence]))
-        best = own.search.labels(scorer.score_arrays(own.room, own.offsets), length)
-        return best and list(map(self.labels.spoken.__getitem__, best))
-
-    def emission_array(self, emissions: Emissions, tokens: int) -> Array:
-        if hasattr(emissions, "detach"):  # NumPy has no bfloat16.
-            emissions = (emissions if emissions.itemsize == 8 else emissions.float()).numpy(
-                force=True
-            )
+    def emission_array(self, emissions: Any, tokens: int) -> Array:
+        """A caller's scores, checked, in NumPy."""
+        if hasattr(emissions, "detach"):
+            is_double = emissions.itemsize == 8
+            emissions = emissions if is_double else emissions.float()  # NumPy has no bfloat16.
+            emissions = emissions.numpy(force=True)
         if not (isinstance(emissions, np.ndarray) and emissions.dtype.kind == "f"):
             found = getattr(emissions, "dtype", type(emissions).__name__)
             raise LDCRFError(f"expected emissions as a tensor or array of floats, got {found}")
@@ -262,14 +241,51 @@ class Engine:
     def _pieces(
         self, block: Sentences, emissions: Emissions
     ) -> Iterator[tuple[Sentences, Array | None]]:
-        scores, done = None, 0
+        """Runs of sentences whose scores fit in the cache, each with its rows of ``emissions``."""
+        scores = None
         if emissions is not None:
             scores = self.emission_array(emissions, block.tokens)
-            if not (usable := (scores < np.inf).all(1)).all():
-                raise block.error(int(usable.argmin()), "the emissions hold NaN or +inf")
-        for part in block.pieces(self._batch_tokens):
-            yield part, None if scores is None else scores[done : done + part.tokens]
-            done += part.tokens
+            is_usable = (scores < np.inf).all(1)
+            if not is_usable.all():
+                raise block.error(int(is_usable.argmin()), "the emissions hold NaN or +inf")
+        done = 0
+        for piece in block.pieces(self._batch_tokens):
+            yield piece, None if scores is None else scores[done : done + piece.tokens]
+            done += piece.tokens
+
+    def _lattice(
+        self, piece: Sentences, features: Bags, added_scores: Array | None, sweeps: Sequence[Sweep]
+    ) -> HostLattice:
+        scorer = self.scorer()
+        if scorer is None:
+            from torch_ldcrf.lattice.device import for_decoding
+
+            return for_decoding(self._module_lattice(piece, features, added_scores), sweeps)
+        lattice = scorer.lattice(features, piece.offsets, added_scores)
+        if self.extractor.dense is not None:
+            lattice.arrays.emissions[:] += self._dense_scores(scorer, piece)
+        return lattice
+
+    def _module_lattice(
+        self, piece: Sentences, features: Bags, added_scores: Array | None
+    ) -> Lattice:
+        import torch
+
+        module = self.module
+        self.extractor.run_encoder_on(module.device)
+        with torch.no_grad():
+            batch = module.indexer.batch(self.extractor.with_dense(features, piece), piece.offsets)
+            if added_scores is None:
+                return module.lattice(batch)
+            return module.lattice(batch, torch.tensor(added_scores, device=module.device))
+
+    def _dense_scores(self, scorer: Scorer, block: Sentences) -> Array:
+        assert self.extractor.dense is not None
+        may_have_changed = not isinstance(self._weights, Weights)  # as a module's parameters can
+        if self._dense_weights is None or may_have_changed:
+            self._dense_weights = scorer.by_feature(self.extractor.dense_ids)
+        self.extractor.run_encoder_on("cpu")
+        return self.extractor.dense.scores(block, self._dense_weights)
 
     def _allowed_flags(self, block: Sentences, allowed: Allowed) -> Array:
         if not np.array_equal(starts_of(list(map(len, allowed))), block.offsets):
@@ -277,3 +293,45 @@ class Engine:
         cells = [(y,) if isinstance(y, str) else tuple(y or ()) for y in chain(*allowed)]
         rows = {cell: self.labels.allowed(cell) for cell in set(cells)}
         return np.array([rows[cell] for cell in cells], bool).reshape(-1, len(self.labels.inner))
+
+    # The weights
+
+    @property
+    def module(self) -> LDCRF:
+        if isinstance(self._weights, Weights):
+            import torch
+
+            from torch_ldcrf.nn.model.model import LDCRF
+
+            with torch.inference_mode(False):
+                self._weights = LDCRF(self._weights)
+        return self._weights
+
+    @module.setter
+    def module(self, module: LDCRF) -> None:
+        same_features = module.indexer.fingerprint == self.module.indexer.fingerprint
+        if not same_features or module.design.sizes() != self.design.sizes():
+            raise LDCRFError("this module belongs to another tagger, with other features or labels")
+        self._weights = module
+
+    def weights(self) -> Weights:
+        return self._weights if isinstance(self._weights, Weights) else self._weights.as_arrays()
+
+    def scorer(self) -> Scorer | None:
+        """What sums weights without torch. None where the scores have to come from the module."""
+        addresses = [] if isinstance(self._weights, Weights) else self._weights.addresses()
+        if addresses is None or self.design.kind == "memm" or "LDCRF_BACKEND" in os.environ:
+            return None
+        if self._scorer is None or self._scorer_addresses != addresses:
+            self._scorer = Scorer(self.weights())
+            self._scorer_addresses = addresses
+        return self._scorer
+
+    def compacted(self) -> Engine:
+        """A copy without the weights that are zero."""
+        weights, used = storage.compacted(self.weights())
+        return Engine(self.extractor.subset(used), weights, self.labels, self.layout, self.about)
+
+    def rules(self) -> LabelRules:
+        """How the labels of the training data were read."""
+        return LabelRules.of(self.about["settings"]["data"])

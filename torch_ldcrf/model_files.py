@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from torch_ldcrf.choices import MODEL_FORMATS
-from torch_ldcrf.data.formats.excerpt import Layout
-from torch_ldcrf.data.labels import LabelSet
+from torch_ldcrf.data.files.formats.excerpt import Layout
+from torch_ldcrf.data.labels.labels import LabelSet
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError, suggest

@@ -28,3 +28,10 @@ def runs(items: Array, sizes: Array, limit: int) -> list[Array]:
     starts = starts_of(sizes)
     run = starts[:-1] * -(-starts[-1] // limit) // max(starts[-1], 1)
     return np.split(items, np.flatnonzero(np.diff(run)) + 1)
+
+
+def first_uses(ids: Array, known: int) -> Array:
+    """Where each id from ``known`` on first occurs, given that they first occur in order."""
+    fresh = np.flatnonzero(ids >= known)
+    highest = np.maximum.accumulate(ids[fresh])
+    return fresh[np.diff(highest, prepend=known - 1) > 0]

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
 from torch_ldcrf import decoding, model_files
-from torch_ldcrf.data.corpus import Corpus, labelled_blocks
+from torch_ldcrf.data.corpus import Corpus, LabelledData, Labels, labelled_blocks
 from torch_ldcrf.data.raw.spans import Entity
-from torch_ldcrf.decoding.problem import Options
+from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.decoding.problem import DecoderOptions, Options
 from torch_ldcrf.decoding.span import Chunk
 from torch_ldcrf.engine import Allowed, Emissions, Engine, Texts
 from torch_ldcrf.entities import find_entities
@@ -26,37 +27,87 @@ from torch_ldcrf.ragged import Array
 if TYPE_CHECKING:  # On the CPU, most methods need no torch, so it is imported where it is used.
     import torch
 
-    from torch_ldcrf.nn.batch import Batch
-    from torch_ldcrf.nn.model import LDCRF
-
-Labels = Sequence[Sequence[str]]
+    from torch_ldcrf.config import ConfigSource, ConfigValue
+    from torch_ldcrf.nn.model.batch import Batch
+    from torch_ldcrf.nn.model.model import LDCRF
 
 
 class Labelling(NamedTuple):
+    """One label for each token of a sentence.
+
+    Attributes:
+        labels: In the order of the tokens.
+        log_prob: log P(labels | sentence), summed over all hidden paths.
+        proven: No labelling is more probable. In an n-best list, this one holds its rank.
+    """
+
     labels: list[str]
-    log_prob: float  # the true log P(labels | x)
-    proven: bool  # no labelling is more probable or, in an n-best list, this one holds its rank
+    log_prob: float
+    proven: bool
 
 
 class Tagger:
     """A model with its features. Get one from ``train``, ``Tagger.load`` or ``Tagger.untrained``.
 
-    Methods take a list of sentences. A token is a tuple with one value per input column, or a
-    string if there is only one. ``allowed`` has, for each token, a label, a set of them or None.
-    ``emissions`` are ``[tokens, model.num_states]`` scores to add to those of the features.
+    Methods take a list of sentences, and a sentence is a list of tokens. A token is a string, or
+    a tuple with a value for each of ``columns``. For a model that was trained on feature dicts, a
+    token is such a dict.
+
+    Args:
+        engine: The internal model, which those three functions supply.
+        metrics: What to show as ``metrics``.
 
     Attributes:
-        metrics: After ``train``, what a run's ``metrics.json`` holds. Otherwise empty.
+        metrics: After ``train``, what a run's ``metrics.json`` holds. Otherwise it is empty.
+
+    Examples:
+        The examples of the methods all use this tagger.
+
+        >>> from torch_ldcrf import train
+        >>> X = [["Ada", "left", "Oslo"], ["Ivo", "Lund", "sailed"]]
+        >>> y = [["B-PER", "O", "B-LOC"], ["B-PER", "I-PER", "O"]]
+        >>> tagger = train(X, y)
+        >>> tagger.labels
+        ['B-LOC', 'B-PER', 'I-PER', 'O']
     """
 
-    def __init__(self, engine: Engine, metrics: Mapping[str, Any] | None = None) -> None:
-        self._engine, self.metrics = engine, dict(metrics or {})
+    def __init__(self, engine: Engine, metrics: Mapping[str, object] | None = None) -> None:
+        self._engine = engine
+        self.metrics: dict[str, Any] = dict(metrics or {})
 
     @classmethod
     def untrained(
-        cls, X: Any = None, y: Labels | None = None, *, config: Any = None, **keys: Any
+        cls,
+        X: LabelledData | None = None,
+        y: Labels | None = None,
+        *,
+        config: ConfigSource | None = None,
+        **keys: ConfigValue,
     ) -> Tagger:
-        """The tagger that ``train`` starts from with these keys, for a loop of your own."""
+        """Make the tagger that ``train`` would start from, to train in a loop of your own.
+
+        Args:
+            X: The training data, as for ``train``. It gives the features and the labels.
+            y: The labels of each sentence, if ``X`` is the sentences alone.
+            config: A config file, or a dict of the same shape.
+            **keys: Any key of a config, as for ``train``. ``docs/reference/keys.md`` lists them.
+
+        Returns:
+            A tagger whose weights are zero, but for the noise that sets hidden states apart.
+
+        Raises:
+            LDCRFError: The data or a setting is wrong.
+
+        Examples:
+            >>> fresh = Tagger.untrained(X, y, states=2)
+            >>> optimiser = torch.optim.Adam(fresh.model.parameters(), lr=0.1)
+            >>> for _ in range(10):
+            ...     optimiser.zero_grad()
+            ...     fresh.model.loss(fresh.encode(X, y)).backward()
+            ...     optimiser.step()
+            >>> fresh.tag(X) == y
+            True
+        """
         from torch_ldcrf.training.pipeline import untrained
 
         return cls(untrained(X, y, config, keys))
@@ -70,14 +121,28 @@ class Tagger:
         encoder: str | os.PathLike[str] | None = None,
         encoding: str | None = None,
     ) -> Tagger:
-        """Open a model of ours, or one of CRFsuite, CRF++ or Wapiti.
+        """Open a model of ours, or one of CRFsuite, CRF++ or Wapiti. No code in the file is run.
 
         Args:
+            path: The model's file, or the folder of a run.
+            device: Where to compute scores, such as ``"cuda"``.
             encoder: Where a frozen encoder is now, if not where training found it.
-            encoding: Of the text that another tool trained on, if not UTF-8.
+            encoding: That of the text that another tool trained on, if it was not UTF-8.
+
+        Returns:
+            The tagger.
+
+        Raises:
+            LDCRFError: The file is missing, damaged or from a later release, or the device is
+                not there.
+
+        Examples:
+            >>> tagger.save("names.safetensors")
+            >>> Tagger.load("names.safetensors").tag([["Ada", "sailed"]])
+            [['B-PER', 'O']]
         """
-        place = None if encoder is None else os.fspath(encoder)
-        engine = model_files.read_model(Path(path), place, encoding)
+        encoder_folder = None if encoder is None else os.fspath(encoder)
+        engine = model_files.read_model(Path(path), encoder_folder, encoding)
         if str(device) != "cpu":
             from torch_ldcrf.devices import usable_device
 
@@ -85,7 +150,16 @@ class Tagger:
         return cls(engine)
 
     def save(self, path: str | os.PathLike[str], format: str = "ldcrf") -> None:
-        """Write the parameters as they are now, in float32. The other format is ``crfsuite``."""
+        """Write the model as it is now to one file, with its weights in float32.
+
+        Args:
+            path: The file to write or replace.
+            format: ``"ldcrf"``, or ``"crfsuite"`` for a model that CRFsuite can express.
+
+        Raises:
+            LDCRFError: The file cannot be written, a weight is not finite, or the format cannot
+                hold the model.
+        """
         model_files.write_model(Path(path), self._engine, format)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -106,6 +180,7 @@ class Tagger:
 
     @property
     def labels(self) -> list[str]:
+        """The labels that the model can answer with, in sorted order."""
         return list(self._engine.labels.outer)
 
     @property
@@ -118,12 +193,139 @@ class Tagger:
         """The long-distance features, with the gain or mutual information that selected each."""
         return [(name, score) for name, score in self._engine.about["triggers"]]
 
-    def encode(self, X: Any, y: Labels | None = None) -> Batch:
-        """A batch for ``model.loss``, from sentences and their labels, a corpus or files.
+    def tag(
+        self,
+        sentences: Texts,
+        decoder: str | None = None,
+        *,
+        allowed: Allowed | None = None,
+        emissions: Emissions = None,
+        **options: Unpack[DecoderOptions],
+    ) -> list[list[str]]:
+        """Label sentences.
 
-        ``X`` may also be pairs of a sentence and its labels, as a ``DataLoader`` collates them.
+        Args:
+            sentences: A list of sentences, each a list of tokens.
+            decoder: A name from ``docs/decoders.md``. By default it is the model's own, which is
+                usually ``"exact"``.
+            allowed: To fix some labels in advance, give each token of each sentence a label, a
+                set of labels, or None for any. The answer is the best that agrees with them.
+            emissions: ``[tokens, model.num_states]`` scores to add to those of the features.
+                The rows follow the tokens, sentence after sentence, with no padding.
+            **options: ``max_steps``, ``alpha``, ``threshold``, ``candidates`` and ``gain``, for
+                the decoders that use them.
+
+        Returns:
+            For each sentence, the label of each token.
+
+        Raises:
+            LDCRFError: A token does not fit ``columns``, a name is unknown, or no labelling
+                agrees with ``allowed``.
+
+        Examples:
+            >>> tagger.tag([["Ivo", "left", "Oslo"]])
+            [['B-PER', 'O', 'B-LOC']]
+            >>> tagger.tag([["Ivo", "left", "Oslo"]], allowed=[[None, None, "B-PER"]])
+            [['B-PER', 'O', 'B-PER']]
         """
-        from torch_ldcrf.training.parts import Part
+        if allowed is not None:
+            found = self.decode(sentences, decoder, allowed=allowed, emissions=emissions, **options)
+            return [labelling.labels for labelling in found]
+        engine = self._engine
+        if type(sentences) is list and len(sentences) == 1 and not options and emissions is None:
+            is_exact = (decoder or engine.about["settings"]["decode"]["decoder"]) == "exact"
+            best = engine.best_of_one(sentences[0]) if is_exact else None
+            if best is not None:
+                return [best]
+        _refuse_corpus(sentences)
+        return engine.predict(sentences, decoder, options, emissions).by_sentence()
+
+    def entities(
+        self, texts: Iterable[str], decoder: str | None = None, **options: Unpack[DecoderOptions]
+    ) -> list[list[Entity]]:
+        """Find the entities in raw text, which is split as the training text was.
+
+        Args:
+            texts: Strings of any length, such as lines or whole documents.
+            decoder: As for ``tag``.
+            **options: The decoder's options, as for ``tag``.
+
+        Returns:
+            For each text, its entities in order. Each has ``start``, ``end``, ``type``, ``text``
+            and ``confidence``, and its text is ``text[start:end]`` of the string as given.
+
+        Raises:
+            LDCRFError: ``texts`` is not a list of strings, or the model needs more than words.
+
+        Examples:
+            >>> [entity[:4] for entity in tagger.entities(["Ada left Oslo"])[0]]
+            [(0, 3, 'PER', 'Ada'), (9, 13, 'LOC', 'Oslo')]
+        """
+        return find_entities(self._engine, texts, decoder, options)
+
+    def evaluate(
+        self,
+        X: LabelledData,
+        y: Labels | None = None,
+        *,
+        decoder: str | None = None,
+        emissions: Emissions = None,
+        **options: Unpack[DecoderOptions],
+    ) -> Evaluation:
+        """Score the model on labelled data, as ``ldcrf decode`` and then ``ldcrf eval`` would.
+
+        Texts with character spans are split as ``entities`` splits them, and scored by characters.
+
+        Args:
+            X: Paths, a corpus from ``read``, or pairs of a sentence and its labels. With ``y``,
+                it is the sentences alone.
+            y: The labels of each sentence.
+            decoder: As for ``tag``.
+            emissions: As for ``tag``. Its rows belong to the tokens of a corpus, so with it those
+                tokens are kept, also where they come from character spans.
+            **options: The decoder's options, as for ``tag``.
+
+        Returns:
+            A dict with ``accuracy``, ``precision``, ``recall`` and ``f1`` in percent, the counts
+            behind them, and the same by type under ``types``. The keys are attributes too.
+            Printing it gives conlleval's report.
+
+        Raises:
+            LDCRFError: The data cannot be read, or lacks the model's columns.
+
+        Examples:
+            >>> scores = tagger.evaluate([["Ada", "left", "Oslo"]], [["B-PER", "O", "O"]])
+            >>> scores.precision, scores.recall
+            (50.0, 100.0)
+        """
+        engine = self._engine
+        blocks, rules = labelled_blocks(X, y, engine.layout, engine.rules())
+        if blocks:
+            warn_if_foreign(engine.extractor, blocks[0])
+        return Evaluation.of(score(engine, blocks, rules, decoder, options, emissions))
+
+    def encode(self, X: LabelledData, y: Labels | None = None) -> Batch:
+        """Turn labelled sentences into a batch for ``model.loss``.
+
+        Features that the model lacks are left out. The method can be a ``DataLoader``'s
+        ``collate_fn``.
+
+        Args:
+            X: As for ``evaluate``.
+            y: The labels of each sentence, if ``X`` is the sentences alone.
+
+        Returns:
+            A batch, which has ``len``, ``tokens`` and ``to(device)``. It serves only this tagger
+            and copies of it.
+
+        Raises:
+            LDCRFError: A token does not fit ``columns``, or the model lacks a label.
+
+        Examples:
+            >>> tagger.encode(X, y)
+            Batch(sentences=2, tokens=6)
+        """
+        from torch_ldcrf.training.examples.parts import Part
 
         engine = self._engine
         blocks, rules = labelled_blocks(X, y, engine.layout, engine.rules())
@@ -137,56 +339,6 @@ class Tagger:
         batch = engine.module.indexer.batch(whole.bags, whole.offsets, trainable=True)
         return batch.labelled(whole.labels, whole.sets, whole.weights)
 
-    def evaluate(
-        self,
-        X: Any,
-        y: Labels | None = None,
-        *,
-        decoder: str | None = None,
-        emissions: Emissions = None,
-        **options: Any,
-    ) -> Evaluation:
-        """The scores of ``ldcrf eval`` on labelled data: files, or as it is given to ``encode``.
-
-        Texts with spans are split as ``entities`` splits them, and scored by characters. With
-        ``emissions``, whose rows belong to the tokens of a corpus, those tokens are kept.
-        """
-        blocks, rules = labelled_blocks(X, y, self._engine.layout, self._engine.rules())
-        for block in blocks[:1]:
-            warn_if_foreign(self._engine.extractor, block)
-        return Evaluation.of(score(self._engine, blocks, rules, decoder, options, emissions))
-
-    def tag(
-        self,
-        sentences: Texts,
-        decoder: str | None = None,
-        *,
-        allowed: Allowed | None = None,
-        emissions: Emissions = None,
-        **options: Any,
-    ) -> list[list[str]]:
-        """The labels of each sentence. ``docs/decoders.md`` lists the decoders and options."""
-        engine = self._engine
-        if allowed is not None:
-            found = self.decode(sentences, decoder, allowed=allowed, emissions=emissions, **options)
-            return [labelling.labels for labelling in found]
-        if type(sentences) is list and len(sentences) == 1 and not options and emissions is None:
-            is_exact = (decoder or engine.about["settings"]["decode"]["decoder"]) == "exact"
-            if is_exact and (best := engine.best_of_one(sentences[0])) is not None:
-                return [best]
-        block = self._sentences(sentences)
-        return block.split(engine.predict(block, decoder, options, emissions)[0].strings())
-
-    def entities(
-        self, texts: Iterable[str], decoder: str | None = None, **options: Any
-    ) -> list[list[Entity]]:
-        """The entities in each string of raw text, which is split as the training text was.
-
-        Each has ``start``, ``end``, ``type``, ``text`` and ``confidence``, and its text is
-        ``text[start:end]`` of the string as given.
-        """
-        return find_entities(self._engine, texts, decoder, options)
-
     def decode(
         self,
         sentences: Texts,
@@ -194,15 +346,39 @@ class Tagger:
         *,
         allowed: Allowed | None = None,
         emissions: Emissions = None,
-        **options: Any,
+        **options: Unpack[DecoderOptions],
     ) -> list[Labelling]:
-        """Like ``tag``, with each labelling's probability and whether it is proven the best."""
-        engine, found = self._engine, list[Labelling]()
-        (name, settings), block = engine.decoder(decoder, options), self._sentences(sentences)
+        """Label sentences, and say how probable each answer is.
+
+        Args:
+            sentences: As for ``tag``.
+            decoder: As for ``tag``.
+            allowed: As for ``tag``. The probability is still measured against all labellings, so
+                it can be small.
+            emissions: As for ``tag``.
+            **options: The decoder's options, as for ``tag``.
+
+        Returns:
+            For each sentence, its ``labels``, their ``log_prob``, and whether they are ``proven``
+            the most probable.
+
+        Raises:
+            LDCRFError: As for ``tag``.
+
+        Examples:
+            >>> (best,) = tagger.decode([["Ada", "left", "Oslo"]])
+            >>> best.labels, math.exp(best.log_prob) > 0.5, best.proven
+            (['B-PER', 'O', 'B-LOC'], True, True)
+        """
+        engine = self._engine
+        name, settings = engine.decoder(decoder, options)
+        block = self._block(sentences)
         sweeps = decoding.sweeps_for(name, engine.design.graph)
-        for part, problem, limits in engine.problems(block, settings, allowed, emissions, sweeps):
+        found: list[Labelling] = []
+        for piece, problem, limits in engine.problems(block, settings, allowed, emissions, sweeps):
             labels, log_prob, proven = decoding.decode(problem, name, limits)
-            found += map(Labelling, engine.spell(part, labels), log_prob.tolist(), proven.tolist())
+            rows = engine.label_rows(piece, labels)
+            found += map(Labelling, rows, log_prob.tolist(), proven.tolist())
         return found
 
     def nbest(
@@ -214,85 +390,191 @@ class Tagger:
         emissions: Emissions = None,
         max_steps: int | None = None,
     ) -> list[list[Labelling]]:
-        """The ``n`` most probable distinct labellings, or all if there are fewer."""
-        engine, block, found = self._engine, self._sentences(sentences), []
-        options, sweeps = Options(max_steps), decoding.sweeps_for(None, engine.design.graph)
-        for part, problem, limits in engine.problems(block, options, allowed, emissions, sweeps):
+        """Find the most probable distinct labellings.
+
+        Args:
+            sentences: As for ``tag``.
+            n: How many to find for each sentence.
+            allowed: As for ``tag``.
+            emissions: As for ``tag``.
+            max_steps: The bound of the search. A labelling that it cuts short is not ``proven``.
+
+        Returns:
+            For each sentence, ``n`` answers as ``decode`` gives them, best first. There are fewer
+            if the sentence has fewer labellings.
+
+        Raises:
+            LDCRFError: ``n`` is below 1, or as for ``tag``.
+
+        Examples:
+            >>> first, second = tagger.nbest([["Ada", "left"]], 2)[0]
+            >>> first.labels, first.log_prob > second.log_prob
+            (['B-PER', 'O'], True)
+        """
+        engine = self._engine
+        block = self._block(sentences)
+        options = Options(max_steps)
+        sweeps = decoding.sweeps_for(None, engine.design.graph)
+        found = []
+        for piece, problem, limits in engine.problems(block, options, allowed, emissions, sweeps):
             labels, log_prob, proven = decoding.nbest(problem, n, limits)
-            exists = log_prob > -np.inf
-            by_rank = [engine.spell(part, row) for row in labels[: exists.sum(1).max(initial=0)]]
-            found += [
-                [
-                    Labelling(by_rank[r][s], float(log_prob[s, r]), bool(proven[s, r]))
-                    for r in np.flatnonzero(exists[s])
-                ]
-                for s in range(len(part))
-            ]
+            exists = log_prob > -np.inf  # [sentences, ranks]
+            most_ranks = exists.sum(1).max(initial=0)
+            by_rank = [engine.label_rows(piece, row) for row in labels[:most_ranks]]
+            for s in range(len(piece)):
+                ranks = np.flatnonzero(exists[s])
+                found.append(
+                    [
+                        Labelling(by_rank[r][s], float(log_prob[s, r]), bool(proven[s, r]))
+                        for r in ranks
+                    ]
+                )
         return found
 
     def marginals(self, sentences: Texts, *, emissions: Emissions = None) -> list[Array]:
-        """For each sentence, ``[tokens, labels]`` probabilities in the order of ``labels``."""
-        labels, found = self._engine.labels, []
-        for part, lattice in self._engine.lattices(self._sentences(sentences), emissions):
-            inner = lattice.label_marginals().clip(0, 1)
-            found += part.split(
-                (inner @ labels.to_outer).clip(0, 1) if labels.is_translated else inner
-            )
+        """Find the probability of each label at each token.
+
+        Args:
+            sentences: As for ``tag``.
+            emissions: As for ``tag``.
+
+        Returns:
+            For each sentence, a ``[tokens, labels]`` array, in the order of ``labels``.
+
+        Raises:
+            LDCRFError: A token does not fit ``columns``.
+
+        Examples:
+            >>> (table,) = tagger.marginals([["Ada", "left"]])
+            >>> table.shape, tagger.labels[table[0].argmax()]
+            ((2, 4), 'B-PER')
+        """
+        labels = self._engine.labels
+        found = []
+        for piece, lattice in self._engine.lattices(self._block(sentences), emissions):
+            table = lattice.label_marginals().clip(0, 1)
+            if labels.is_translated:
+                table = (table @ labels.to_outer).clip(0, 1)
+            found += piece.split(table)
         return found
 
     def log_prob(
         self, sentences: Texts, labels: Allowed, *, emissions: Emissions = None
     ) -> list[float]:
-        """log P(labels | x); ``-inf`` if the scheme forbids them. Labels may be sets or None."""
-        block, found = self._sentences(sentences), list[float]()
-        for part, problem, limits in self._engine.problems(block, Options(), labels, emissions):
+        """Find the probability of given labels.
+
+        Args:
+            sentences: As for ``tag``.
+            labels: For each token, a label, a set of labels, or None for any.
+            emissions: As for ``tag``.
+
+        Returns:
+            For each sentence, the log of the summed probability of the labellings that agree with
+            ``labels``. It is ``-inf`` if the tag scheme forbids them all.
+
+        Raises:
+            LDCRFError: The model lacks a label, or ``labels`` has another shape than the tokens.
+
+        Examples:
+            >>> tagger.log_prob([["Ada", "left"]], [["O", "I-PER"]])
+            [-inf]
+        """
+        block = self._block(sentences)
+        found: list[float] = []
+        for piece, problem, limits in self._engine.problems(block, Options(), labels, emissions):
             assert limits is not None
-            gold = GoldArrays(np.full(part.tokens, -1, np.int32), limits)
+            gold = GoldArrays(np.full(piece.tokens, -1, np.int32), limits)
             found += (-problem.lattice.log_mass(True, gold)).tolist()
         return found
 
     def chunks(
         self, sentences: Texts, labels: Labels | None = None, *, emissions: Emissions = None
     ) -> list[list[Chunk]]:
-        """The chunks that ``labels`` spell (by default the model's own), with their confidences."""
-        if (chunking := self._engine.labels.chunking) is None:
+        """Group labelled tokens into chunks, and find the probability of each.
+
+        Args:
+            sentences: As for ``tag``.
+            labels: The labels that spell the chunks. By default they are those of ``tag``.
+            emissions: As for ``tag``.
+
+        Returns:
+            For each sentence, chunks with ``start``, ``end``, ``type`` and ``confidence``. They
+            count tokens, and ``end`` is one past the last.
+
+        Raises:
+            LDCRFError: The model's labels form no chunks, or it lacks one of ``labels``.
+
+        Examples:
+            >>> [chunk[:3] for chunk in tagger.chunks([["Ivo", "Lund", "sailed"]])[0]]
+            [(0, 2, 'PER')]
+        """
+        chunking = self._engine.labels.chunking
+        if chunking is None:
             raise LDCRFError("this model's labels do not form chunks")
-        block = self._sentences(sentences)
-        given = self.tag(block, emissions=emissions) if labels is None else labels
-        return self._engine.chunks(block, given, chunking, emissions)
+        block = self._block(sentences)
+        if labels is None:
+            labels = self._engine.predict(block, emissions=emissions).by_sentence()
+        return self._engine.chunks(block, labels, chunking, emissions)
 
     def sample(
         self, sentences: Texts, n: int = 1, seed: int | None = None, *, emissions: Emissions = None
     ) -> list[list[list[str]]]:
-        """For each sentence, ``n`` labellings drawn from the model's distribution."""
+        """Draw labellings from the model's distribution.
+
+        Args:
+            sentences: As for ``tag``.
+            n: How many to draw for each sentence.
+            seed: Makes the draw repeatable. By default torch's own generator is used.
+            emissions: As for ``tag``.
+
+        Returns:
+            For each sentence, ``n`` lists of labels.
+
+        Raises:
+            LDCRFError: ``n`` is below 1, or a token does not fit ``columns``.
+        """
         import torch
 
         from torch_ldcrf.lattice.backends.reference import sample_states
 
         if n < 1:
             raise LDCRFError(f"n must be at least 1, got {n}")
-        engine, found = self._engine, list[list[list[str]]]()
+        engine = self._engine
         generator = None if seed is None else torch.Generator(self.model.device).manual_seed(seed)
-        for part, lattice in engine.tensors(self._sentences(sentences), emissions):
+        found: list[list[list[str]]] = []
+        for piece, lattice in engine.tensors(self._block(sentences), emissions):
             states = sample_states(lattice, n, generator).cpu().numpy()
-            rows = (engine.spell(part, row) for row in lattice.graph.state_label[states])
-            found += map(list, zip(*rows, strict=True))
+            draws = (engine.label_rows(piece, row) for row in lattice.graph.state_label[states])
+            found += map(list, zip(*draws, strict=True))
         return found
 
     def entropy(self, sentences: Texts, *, emissions: Emissions = None) -> list[float]:
-        """The entropy of each sentence's hidden path, in nats."""
+        """Measure how unsure the model is of each sentence.
+
+        Args:
+            sentences: As for ``tag``.
+            emissions: As for ``tag``.
+
+        Returns:
+            The entropy of each sentence's hidden path, in nats. With one state for each label,
+            that is the entropy of its labelling.
+
+        Raises:
+            LDCRFError: A token does not fit ``columns``.
+        """
         from torch_ldcrf.lattice.backends.reference import entropy
 
-        parts = self._engine.tensors(self._sentences(sentences), emissions)
-        return [value for _, lattice in parts for value in entropy(lattice).tolist()]
+        pieces = self._engine.tensors(self._block(sentences), emissions)
+        return [value for _, lattice in pieces for value in entropy(lattice).tolist()]
 
-    def _sentences(self, sentences: Any) -> Any:
-        if isinstance(sentences, Corpus):
-            raise LDCRFError("expected sentences, got a corpus. Pass its .sentences.")
-        block = self._engine.sentences(sentences)
-        if block is not sentences:  # The command checks each of its files itself.
-            self._engine.check_first_input(block)
-        return block
+    def _block(self, sentences: Texts) -> Sentences:
+        _refuse_corpus(sentences)
+        return self._engine.sentences(sentences)
+
+
+def _refuse_corpus(sentences: object) -> None:
+    if isinstance(sentences, Corpus):
+        raise LDCRFError("expected sentences, got a corpus. Pass its .sentences.")
 
 
 def engine_of(tagger: Tagger) -> Engine:

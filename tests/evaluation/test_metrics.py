@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy.stats import binomtest
 from seqeval import metrics, scheme
 
+from torch_ldcrf.data.labels.tag_sets import scoring_scheme
 from torch_ldcrf.data.sentences import Column
-from torch_ldcrf.data.tag_sets import scoring_scheme
 from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.significance import f1_difference_interval, mcnemar
 from torch_ldcrf.ragged import starts_of

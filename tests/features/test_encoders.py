@@ -17,7 +17,7 @@ from transformers import AutoModel, AutoTokenizer
 import torch_ldcrf
 from torch_ldcrf import LDCRFError, Tagger
 from torch_ldcrf.choices import DECODERS
-from torch_ldcrf.data.corpora import DEMO
+from torch_ldcrf.data.files.corpora import DEMO
 from torch_ldcrf.features.encoders.frozen import FrozenVectors, windows
 from torch_ldcrf.tagger import engine_of
 

@@ -18,8 +18,8 @@ from torch_ldcrf.devices import device_of_worker
 from torch_ldcrf.lattice.backends import Sweep, choice, reference, self_check
 from torch_ldcrf.lattice.scores import Gold
 from torch_ldcrf.lattice.transfers import download, upload
-from torch_ldcrf.training import memory
-from torch_ldcrf.training.objective import Objective
+from torch_ldcrf.training.fit.objective import Objective
+from torch_ldcrf.training.start import memory
 
 pytest.importorskip("triton")
 
@@ -67,14 +67,14 @@ def test_every_kernel_compiles_without_spills_atomics_or_tf32(architecture):
     }
     command = [sys.executable, "-c", GENERAL, str(architecture)]
     others = json.loads(subprocess.check_output(command, env=environment, text=True))
-    on_chip = list(benchmark.compiled(architecture, 9, 32, 64, 128).values())
-    assert {*others[1]} == {"sweep", "count_edges", "follow_best"}
-    # Triton 3.5, which comes with torch 2.9, spills from 64 states on. That costs only time.
+    # Triton 3.5, which comes with torch 2.9, does worse on many states, as docs/cuda.md says.
     is_older = tuple(map(int, version("triton").split(".")[:2])) < (3, 9)
+    sizes = (9, 32) if is_older else (9, 32, 64, 128)
+    on_chip = list(benchmark.compiled(architecture, *sizes).values())
+    assert {*others[1]} == {"sweep", "count_edges", "follow_best"}
     for kernels in on_chip + others:
         for name, kernel in kernels.items():
-            assert (name, kernel["atomics_or_tf32"]) == (name, 0)
-            assert (name, kernel["spilled_bytes"]) == (name, 0) or is_older
+            assert (name, kernel["spilled_bytes"], kernel["atomics_or_tf32"]) == (name, 0, 0)
             assert kernel["shared_bytes"] <= 64 << 10  # the most that sm_75 has
     for kernels in on_chip:
         steps = {name: kernel["step_float64_instructions"] for name, kernel in kernels.items()}
@@ -165,7 +165,7 @@ def test_an_evaluation_waits_once_has_no_atomics_and_keeps_its_index(
         objective.evaluate(x, gradient)
         if costs:
             costs.reset()
-            monkeypatch.setattr("torch_ldcrf.nn.batch.BagTensors.of", None)
+            monkeypatch.setattr("torch_ldcrf.nn.model.batch.BagTensors.of", None)
         value = objective.evaluate(x, gradient)
         return value, gradient, objective
 
@@ -209,7 +209,7 @@ def test_the_heads_self_check_passes_and_a_failure_leaves_right_answers(
     unchecked, monkeypatch, dtype
 ):
     from torch_ldcrf.lattice.backends.cuda.on_chip import Chain
-    from torch_ldcrf.nn import on_device
+    from torch_ldcrf.nn.head import on_device
 
     head, mask = LDCRFHead(labels=["O", "B-X", "I-X"]), torch.tensor([[1, 0, 1]])
     emissions, labels = torch.randn(1, 3, 3).to(dtype), torch.tensor([[1, 0, 2]])
@@ -311,7 +311,7 @@ def test_check_reports_each_backend_and_fails_on_a_wrong_one(ldcrf, monkeypatch)
 @interpreted
 def test_the_heads_self_check_allows_ties_and_notices_a_worse_path(unchecked, monkeypatch):
     from torch_ldcrf.lattice.backends.cuda.on_chip import Chain
-    from torch_ldcrf.nn import on_device
+    from torch_ldcrf.nn.head import on_device
 
     monkeypatch.setattr(on_device, "uses_triton", lambda device: True)
     real, drawn = Chain.best_path, on_device.drawn_like

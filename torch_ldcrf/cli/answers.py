@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.formats.records import json_lines
+from torch_ldcrf.data.files.formats.records import json_lines
+from torch_ldcrf.data.files.reading import Block
 from torch_ldcrf.data.raw.documents import Tokens
 from torch_ldcrf.data.raw.spans import Entity
-from torch_ldcrf.data.reading import Block
 from torch_ldcrf.decoding.span import Chunk
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.tagger import Labelling, Tagger, engine_of

@@ -21,7 +21,7 @@ from torch_ldcrf.lattice.backends.choice import backend_for
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.host.arrays import Sweep
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
-from torch_ldcrf.nn.head import LDCRFHead
+from torch_ldcrf.nn.head.head import LDCRFHead
 
 _TOLERANCE = 1e-3  # of the largest value in each result
 _LABELS = ["O", *(f"{prefix}-{kind}" for kind in "ABCD" for prefix in "BI")]

@@ -10,9 +10,9 @@ import numpy as np
 from torch_ldcrf.choices import SEARCHES
 from torch_ldcrf.cli import answers
 from torch_ldcrf.cli.streams import layout_from, write_results
-from torch_ldcrf.data.formats.bundles import distinct_files
-from torch_ldcrf.data.labels import LabelRules
-from torch_ldcrf.data.reading import Block, named_labels, read_blocks
+from torch_ldcrf.data.files.formats.bundles import distinct_files
+from torch_ldcrf.data.files.reading import Block, named_labels, read_blocks
+from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Allowed, Engine
 from torch_ldcrf.errors import LDCRFError
@@ -49,7 +49,7 @@ def _answer(
     if not len(sentences):
         return block.answer([]) if simple else "", 0
     if simple and not arguments.constrain:
-        labels, unproven = engine_of(tagger).predict(sentences, arguments.decoder, options)
+        labels, unproven, _ = engine_of(tagger).predict(sentences, arguments.decoder, options)
         return block.answer(labels.strings()), unproven
     allowed = _allowed(tagger, sentences) if arguments.constrain else None
     if arguments.nbest:

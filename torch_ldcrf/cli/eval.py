@@ -4,7 +4,7 @@ import json
 from argparse import Namespace
 
 from torch_ldcrf.cli.streams import layout_from, write_results
-from torch_ldcrf.data.tag_sets import guess_scheme, scoring_scheme
+from torch_ldcrf.data.labels.tag_sets import guess_scheme, scoring_scheme
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.outputs import Output, read_output

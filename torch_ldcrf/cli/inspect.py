@@ -6,7 +6,7 @@ from pathlib import Path
 from textwrap import fill
 
 from torch_ldcrf.cli.streams import layout_from, write_results
-from torch_ldcrf.data.reading import read_blocks
+from torch_ldcrf.data.files.reading import read_blocks
 from torch_ldcrf.errors import LDCRFError, printable
 from torch_ldcrf.files import write_text
 from torch_ldcrf.inspection.hidden_states import analyse_states

@@ -3,7 +3,7 @@
 import sys
 from argparse import Namespace
 
-from torch_ldcrf.data.formats.excerpt import Layout
+from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.errors import printable
 
 

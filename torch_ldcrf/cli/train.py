@@ -10,10 +10,11 @@ from torch_ldcrf.config_files import validated
 def run(arguments: Namespace) -> int:
     tree, folder = config_tree(arguments), output_folder(arguments)
     # A mistake in the settings is reported before the wait for torch.
+    from torch_ldcrf.api import train
     from torch_ldcrf.cli.first_run import compile_side_by_side
-    from torch_ldcrf.training.earlier import with_earlier_templates
-    from torch_ldcrf.training.runs import Interrupted, train
-    from torch_ldcrf.training.validation import cross_validate_into
+    from torch_ldcrf.training.runs import Interrupted
+    from torch_ldcrf.training.search.validation import cross_validate_into
+    from torch_ldcrf.training.start.earlier import with_earlier_templates
 
     if arguments.owns_process:
         compile_side_by_side()

@@ -13,9 +13,9 @@ from torch_ldcrf.decoding.viterbi import best_hidden_path
 from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.lattice.backends.choice import uses_triton
 from torch_ldcrf.lattice.tracing import is_exported, uncompiled
-from torch_ldcrf.nn import late_errors
-from torch_ldcrf.nn.head import LDCRFHead
-from torch_ldcrf.nn.loss_op import REDUCTIONS
+from torch_ldcrf.nn.head import late_errors
+from torch_ldcrf.nn.head.head import LDCRFHead
+from torch_ldcrf.nn.head.reduction import REDUCTIONS
 
 __all__ = ["CRF"]
 

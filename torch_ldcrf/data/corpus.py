@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from torch_ldcrf.data.formats.excerpt import Layout
-from torch_ldcrf.data.labels import LabelRules
-from torch_ldcrf.data.reading import LabelledFiles, named_labels
+from torch_ldcrf.data.files.formats.excerpt import Layout
+from torch_ldcrf.data.files.reading import LabelledFiles, named_labels
+from torch_ldcrf.data.files.unpacking import STDIN
+from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.tokens import Token, labelled_from, tokens_of
-from torch_ldcrf.data.unpacking import STDIN
 from torch_ldcrf.errors import LDCRFError
 
 
@@ -57,6 +57,12 @@ class Corpus(Sequence[tuple[list[Token], list[str]]]):
 
     def __repr__(self) -> str:
         return f"Corpus(sentences={len(self)}, columns={self.columns})"
+
+
+Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+Labels = Sequence[Sequence[str]]
+Pairs = Iterable[tuple[Sequence[Token], Sequence[str]]]
+LabelledData = Corpus | Paths | Pairs | Iterable[Sequence[Token]]  # the last with labels beside it
 
 
 def origin_of(corpus: Corpus) -> tuple[LabelledFiles, Mapping[str, Any]]:

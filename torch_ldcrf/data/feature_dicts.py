@@ -1,22 +1,21 @@
-"""Tokens that bring their own features, by python-crfsuite's rules, and vectors besides."""
+"""Tokens that bring their own features, by python-crfsuite's rules, and vectors besides.
+
+This is the plain statement of the rules. ``dict_walker`` is the way in, and does the usual cases
+in compiled code.
+"""
 
 from collections.abc import Iterator, Mapping
-from itertools import chain
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.sentences import Attributes, Column, Sentences, intern
+from torch_ldcrf.data.pairs import is_iterable
+from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.ragged import starts_of
 
 LARGEST_VALUE = 1e30
 Features = list[tuple[str, float]]
-
-
-def is_iterable(value: Any) -> bool:
-    return hasattr(value, "__iter__") or hasattr(value, "__getitem__")
 
 
 def checked_features(tokens: list[Any], blank: Sentences) -> list[Features]:
@@ -30,25 +29,6 @@ def checked_features(tokens: list[Any], blank: Sentences) -> list[Features]:
         except RecursionError:
             raise blank.error(index, "its features are nested without end") from None
     return rows
-
-
-def attributes_of(tokens: list[Any], blank: Sentences) -> Attributes:
-    try:  # Flat dicts are the usual case, and most of their items are repeats.
-        items, ids = intern(chain.from_iterable(map(dict.items, tokens)))
-        if any(type(value) in (tuple, frozenset) for _, value in items):
-            raise TypeError
-        features = [
-            (f"{key}:{value}", 1.0)
-            if type(value) is type(key) is str
-            else next(_features(key, value))
-            for key, value in items
-        ]
-    except (TypeError, LDCRFError, UnicodeError):
-        tokens = checked_features(tokens, blank)
-        features, ids = intern(chain.from_iterable(tokens))
-    values = np.array([value for _, value in features], np.float32)
-    names = Column([name for name, _ in features], ids)
-    return Attributes(names, values[ids], starts_of(list(map(len, tokens))))
 
 
 def _text(name: Any) -> str:

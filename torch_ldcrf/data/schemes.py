@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_ldcrf.data.tag_sets import BARE, PLACES, prefixes_of, split_label, with_prefix
+from torch_ldcrf.data.labels.tag_sets import BARE, PLACES, prefixes_of, split_label, with_prefix
 
 Array = NDArray[Any]
 

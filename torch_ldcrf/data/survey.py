@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from torch_ldcrf.data import tag_sets
-from torch_ldcrf.data.labels import LabelRules
+from torch_ldcrf.data.labels import tag_sets
+from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.schemes import INSIDE, TagScheme
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.errors import LDCRFError

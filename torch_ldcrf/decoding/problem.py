@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypedDict
 
 import numpy as np
 
@@ -29,9 +29,27 @@ class Chunking(Protocol):
     def encode(self, chunks: Any, offsets: Array) -> Array: ...
 
 
+class DecoderOptions(TypedDict, total=False):
+    """The keywords that the methods with a ``decoder`` take. ``docs/decoders.md`` says more.
+
+    Attributes:
+        max_steps: The bound of the search, for ``exact``, ``blp``, ``ldi`` and the two that rerank.
+        alpha: Below 1, ``ldi`` and ``ldi_mbr`` stop before they have a proof.
+        threshold: The probability from which ``span`` keeps a chunk.
+        candidates: How many labellings ``mbr`` and ``ldi_mbr`` compare.
+        gain: For those two, how good one list of label ids is if another is right.
+    """
+
+    max_steps: int | None
+    alpha: float
+    threshold: float
+    candidates: int
+    gain: Callable[[list[int], list[int]], float] | None
+
+
 @dataclass(frozen=True)
 class Options:
-    """The keyword arguments that ``decode`` methods pass on. ``docs/decoders.md`` explains them."""
+    """``DecoderOptions``, checked and with their defaults."""
 
     max_steps: int | None = None  # the searches, and those that rerank them
     alpha: float = 1.0  # ldi, ldi_mbr

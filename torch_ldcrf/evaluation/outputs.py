@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.choices import FORMATS
-from torch_ldcrf.data.brackets import without_brackets
-from torch_ldcrf.data.fields import field_index, outer_label
-from torch_ldcrf.data.formats import detect_format
-from torch_ldcrf.data.formats.bundles import distinct_files
-from torch_ldcrf.data.formats.excerpt import PREDICTED, Excerpt, Layout
-from torch_ldcrf.data.labels import LabelRules
+from torch_ldcrf.data.files.fields import field_index, outer_label
+from torch_ldcrf.data.files.formats import detect_format
+from torch_ldcrf.data.files.formats.bundles import distinct_files
+from torch_ldcrf.data.files.formats.excerpt import PREDICTED, Excerpt, Layout
+from torch_ldcrf.data.files.reading import named_labels
+from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.labels.brackets import without_brackets
+from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.raw.passages import Span
 from torch_ldcrf.data.raw.spans import labelled_tokens
 from torch_ldcrf.data.raw.splitter import Splitter
-from torch_ldcrf.data.reading import named_labels
 from torch_ldcrf.data.sentences import Column, joined_columns
-from torch_ldcrf.data.text import Source
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array, starts_of
 

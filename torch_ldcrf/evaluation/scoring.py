@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.labels import LabelRules
+from torch_ldcrf.data.labels.labels import LabelRules
+from torch_ldcrf.data.labels.tag_sets import BARE
 from torch_ldcrf.data.raw.passages import Texts
 from torch_ldcrf.data.raw.sentence_ends import split_texts
 from torch_ldcrf.data.raw.spans import labelled_tokens, spans_in
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Column, Sentences
-from torch_ldcrf.data.tag_sets import BARE
 from torch_ldcrf.engine import Emissions, Engine
 from torch_ldcrf.evaluation.metrics import Tally
 
@@ -54,7 +54,7 @@ def score(
             _add_texts(tally, engine, block.passages.joined(), rules, decoder, options)
             continue
         extra = None if emissions is None else emissions[done : done + block.tokens]
-        add_block(tally, block, engine.predict(block, decoder, options, extra)[0], rules)
+        add_block(tally, block, engine.predict(block, decoder, options, extra).labels, rules)
         done += block.tokens
     return tally
 
@@ -70,7 +70,7 @@ def _add_texts(
     """The model splits and tags the texts with no help from their spans, as ``decode`` does."""
     tokens, offsets, _ = split_texts(texts.strings, engine.layout.splitter or Splitter())
     block = Sentences([tokens.words], offsets).padded(len(engine.layout.columns or ()))
-    labels, _ = engine.predict(block, decoder, options)
+    labels = engine.predict(block, decoder, options).labels
     spans = spans_in(tokens, offsets, labels, engine.labels.scored_as or BARE)
     # Tokens that are cut at both sides' spans have the same chunk only if the characters agree.
     both = labelled_tokens(texts.strings, [texts.layers[0], spans], Splitter())

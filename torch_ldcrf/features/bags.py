@@ -77,13 +77,6 @@ class Bags(NamedTuple):
 NO_BAGS = Bags(_ALL_ROWS, _SAME_IDS)  # for kernels, in place of None
 
 
-def first_uses(ids: Array, known: int) -> Array:
-    """Where each id from ``known`` on first occurs, given that they first occur in order."""
-    fresh = np.flatnonzero(ids >= known)
-    highest = np.maximum.accumulate(ids[fresh])
-    return fresh[np.diff(highest, prepend=known - 1) > 0]
-
-
 def stacked(parts: Sequence[Bags]) -> Bags:
     """The rows of all the parts, one after another."""
     valued = any(len(part.values) for part in parts)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.keys import Strings
 from torch_ldcrf.data.sentences import intern
-from torch_ldcrf.features.keys import Strings
 from torch_ldcrf.features.templates import (
     ABSOLUTE,
     AFTER,

@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.files.text import composed
+from torch_ldcrf.data.keys import KeyNumbers, Strings, hashed, joined, separated
 from torch_ldcrf.data.sentences import Attributes, Column, Sentences, is_missing
-from torch_ldcrf.data.text import composed
-from torch_ldcrf.features.bags import ONES, Bags, first_uses, stacked
+from torch_ldcrf.features.bags import ONES, Bags, stacked
 from torch_ldcrf.features.encoders.dense_inputs import DenseInputs
 from torch_ldcrf.features.encoders.frozen import FrozenVectors
 from torch_ldcrf.features.expansion import CUES, NO_ORIGINS, Cells, Program, expand, spell
-from torch_ldcrf.features.keys import KeyNumbers, Strings, hashed, joined, separated
 from torch_ldcrf.features.one_sentence import SentenceExtractor
 from torch_ldcrf.features.templates import Template, View, template_from_json
 from torch_ldcrf.features.transforms import WordList, transformed
 from torch_ldcrf.files import Arrays
 from torch_ldcrf.native.threads import count_parts, run_parts, share
-from torch_ldcrf.ragged import Array, members, starts_of
+from torch_ldcrf.ragged import Array, first_uses, members, starts_of
 
 _NO_TEXT = np.zeros(0, np.uint8)
 
@@ -127,7 +127,10 @@ class Extractor:
 
     def extract(self, block: Sentences) -> Bags:
         """Features that are not in the vocabulary have the id -1."""
-        bags = self.extract_sparse(block)
+        return self.with_dense(self.extract_sparse(block), block)
+
+    def with_dense(self, bags: Bags, block: Sentences) -> Bags:
+        """The block's sparse features, and before them the components of its word vectors."""
         return bags if self.dense is None else self.dense.before(bags, block, self.dense_ids)
 
     def extract_sparse(self, block: Sentences) -> Bags:

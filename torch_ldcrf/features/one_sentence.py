@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.text import composed
+from torch_ldcrf.data.files.text import composed
+from torch_ldcrf.data.keys import KeyNumbers, Strings, hash_strings, joined, number_keys
 from torch_ldcrf.features.bags import ONES, Bags
 from torch_ldcrf.features.expansion import NO_ORIGINS, Program, expand
-from torch_ldcrf.features.keys import KeyNumbers, Strings, hash_strings, joined, number_keys
 from torch_ldcrf.features.transforms import transformed
 from torch_ldcrf.native.jit import pinned
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from torch_ldcrf.data.text import read_text
+from torch_ldcrf.data.files.text import read_text
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.templates import ABSOLUTE, MAX_SHIFT, RELATIVE, Reference, Template, View
 

@@ -12,7 +12,7 @@ from transformers.utils import find_adapter_config_file, is_peft_available
 
 from torch_ldcrf.huggingface.config import LDCRFConfig
 from torch_ldcrf.huggingface.piece_kinds import SPECIAL, kinds_of
-from torch_ldcrf.nn.head_arguments import label_names
+from torch_ldcrf.nn.head.head_arguments import label_names
 
 Keys = dict[str, Any]
 

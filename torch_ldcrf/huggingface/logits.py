@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_ldcrf.data.labels.tag_sets import guess_scheme, split_label, with_prefix
 from torch_ldcrf.data.schemes import TagScheme
-from torch_ldcrf.data.tag_sets import guess_scheme, split_label, with_prefix
 
 _LEAST = 1e-12  # the probability that stands for 0, so that logits are finite
 _LEAD = 1e-3  # by which the decoded label wins, if its marginal does not

@@ -17,7 +17,7 @@ from torch_ldcrf.huggingface.config import LDCRFConfig
 from torch_ldcrf.huggingface.encoder_inputs import WithEncoderInputs, encoding_part, input_names
 from torch_ldcrf.huggingface.logits import Words, first_pieces, piece_logits
 from torch_ldcrf.huggingface.word_starts import WordStarts
-from torch_ldcrf.nn.head import Decoded, LDCRFHead
+from torch_ldcrf.nn.head.head import Decoded, LDCRFHead
 
 _IGNORED = -100  # the label of a piece that begins no word
 _USUAL_DROPOUT = 0.1

@@ -9,8 +9,8 @@ import torch
 from transformers.pipelines import PIPELINE_REGISTRY, TokenClassificationPipeline
 from transformers.pipelines.token_classification import AggregationStrategy
 
+from torch_ldcrf.data.labels.tag_sets import guess_scheme
 from torch_ldcrf.data.schemes import TagScheme
-from torch_ldcrf.data.tag_sets import guess_scheme
 from torch_ldcrf.huggingface.config import LDCRFConfig
 
 

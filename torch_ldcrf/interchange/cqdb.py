@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.features.keys import hashed
+from torch_ldcrf.data.keys import hashed
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.ragged import Array, members, starts_of

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.features.keys import KeyNumbers, hashed, joined
+from torch_ldcrf.data.keys import KeyNumbers, hashed, joined
 from torch_ldcrf.interchange import cqdb
 from torch_ldcrf.interchange.foreign import Cells, ForeignFile
 from torch_ldcrf.ragged import Array, starts_of

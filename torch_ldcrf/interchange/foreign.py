@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.formats.excerpt import Layout, usual_names
-from torch_ldcrf.data.labels import LabelSet
+from torch_ldcrf.data.files.formats.excerpt import Layout, usual_names
+from torch_ldcrf.data.files.text import composed
+from torch_ldcrf.data.keys import joined
+from torch_ldcrf.data.labels.labels import LabelSet
+from torch_ldcrf.data.labels.tag_sets import guess_scheme
 from torch_ldcrf.data.raw.splitter import Splitter
-from torch_ldcrf.data.tag_sets import guess_scheme
-from torch_ldcrf.data.text import composed
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.features.extractor import Extractor
-from torch_ldcrf.features.keys import joined
 from torch_ldcrf.features.templates import Template, columns_read
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.ragged import Array, starts_of

@@ -94,7 +94,7 @@ class Scorer:
         self._seen: tuple[list[bytes] | None, Any] = None, None
         self._ends = graph.boundary_scores()
 
-    def room(self, tokens: int) -> tuple[Array, Array]:
+    def buffers(self, tokens: int) -> tuple[Array, Array]:
         """For the scores of states, and of groups of edges."""
         groups = max((len(t.column) for t in self._tables if t.on_edges), default=0)
         emissions, local = (
@@ -106,31 +106,31 @@ class Scorer:
         return np.empty(max((t.width for t in self._tables), default=0) + LANES, np.float32)
 
     def fill(
-        self, room: tuple[Array, Array], bags: Bags, first: int, last: int, scratch: Array
+        self, buffers: tuple[Array, Array], bags: Bags, first: int, last: int, scratch: Array
     ) -> None:
         for table in self._tables:
-            _add_scores(bags, first, last, table, scratch, room[table.on_edges])
+            _add_scores(bags, first, last, table, scratch, buffers[table.on_edges])
 
     def by_feature(self, features: Array) -> Array:
         """``[features, states]``: what each adds for a value of 1."""
-        room, bags = self.room(len(features)), Bags(np.arange(len(features) + 1), features)
-        self.fill(room, bags, 0, len(features), self.scratch())
-        return room[0]
+        buffers, bags = self.buffers(len(features)), Bags(np.arange(len(features) + 1), features)
+        self.fill(buffers, bags, 0, len(features), self.scratch())
+        return buffers[0]
 
-    def score_arrays(self, room: tuple[Array, Array], offsets: Array) -> ScoreArrays:
+    def score_arrays(self, buffers: tuple[Array, Array], offsets: Array) -> ScoreArrays:
         (seen, shared), now = self._seen, [segment.tobytes() for segment in self._transitions]
         if seen != now:
             scores = self._routes.edge_scores(self._transitions).astype(np.float64)
             self._seen = now, (shared := (scores, factors_of(scores), *self._ends))
-        return ScoreArrays._make((*room, self._groups, *shared, offsets))
+        return ScoreArrays._make((*buffers, self._groups, *shared, offsets))
 
     def lattice(self, bags: Bags, offsets: Array, emissions: Array | None = None) -> HostLattice:
         """``emissions`` are ``[tokens, hidden states]``, and are added to the features' scores."""
-        room, parts = self.room(bags.rows), count_parts(4 * len(bags.ids))
+        buffers, parts = self.buffers(bags.rows), count_parts(4 * len(bags.ids))
         run_parts(
-            lambda part: self.fill(room, bags, *share(bags.rows, part, parts), self.scratch()),
+            lambda part: self.fill(buffers, bags, *share(bags.rows, part, parts), self.scratch()),
             parts,
         )
         if emissions is not None:
-            room[0][:] += emissions[:, self.graph.last_hidden]
-        return HostLattice(self.graph, self.score_arrays(room, offsets))
+            buffers[0][:] += emissions[:, self.graph.last_hidden]
+        return HostLattice(self.graph, self.score_arrays(buffers, offsets))

@@ -12,9 +12,9 @@ import torch
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import as_toml
-from torch_ldcrf.data.formats.excerpt import Layout
-from torch_ldcrf.data.labels import LabelSet
-from torch_ldcrf.data.preview import show_first_tokens
+from torch_ldcrf.data.files.formats.excerpt import Layout
+from torch_ldcrf.data.files.preview import show_first_tokens
+from torch_ldcrf.data.labels.labels import LabelSet
 from torch_ldcrf.data.raw.learning import learn_splitter
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Sentences
@@ -24,36 +24,36 @@ from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.features.extractor import Extractor
-from torch_ldcrf.nn.model import LDCRF
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.sparse.design import Weights
-from torch_ldcrf.training.automatic import (
+from torch_ldcrf.sparse.design import Design
+from torch_ldcrf.training.examples.dataset import Dataset, LabelCoding
+from torch_ldcrf.training.examples.encoders import Encoders
+from torch_ldcrf.training.examples.inputs import Inputs
+from torch_ldcrf.training.examples.store import Store
+from torch_ldcrf.training.examples.texts import split_anew, splitter_for_spans, with_split_phrases
+from torch_ldcrf.training.fit.loop import Outcome, fit
+from torch_ldcrf.training.fit.objective import Objective, Stalled, count_copies
+from torch_ldcrf.training.fit.workers import Workers
+from torch_ldcrf.training.optimisers import optimiser_for
+from torch_ldcrf.training.reporting.checkpoints import Checkpoints
+from torch_ldcrf.training.reporting.monitor import Monitor
+from torch_ldcrf.training.search.automatic import (
     describe_choices,
     leaves_choices,
     say_what_is_replaced,
     with_automatic_settings,
 )
-from torch_ldcrf.training.checkpoints import Checkpoints
-from torch_ldcrf.training.dataset import Dataset, LabelCoding
-from torch_ldcrf.training.earlier import earlier_model, imported_templates
-from torch_ldcrf.training.encoders import Encoders
-from torch_ldcrf.training.feature_plan import plan_features, warn_of_idle_inputs
-from torch_ldcrf.training.inputs import Inputs
-from torch_ldcrf.training.loop import Outcome, fit
-from torch_ldcrf.training.memory import check_memory
-from torch_ldcrf.training.monitor import Monitor
-from torch_ldcrf.training.objective import Objective, Stalled, count_copies
-from torch_ldcrf.training.optimisers import optimiser_for
-from torch_ldcrf.training.stages import Stages
-from torch_ldcrf.training.starting_weights import add_weights_from, part_new_states
-from torch_ldcrf.training.store import Store
-from torch_ldcrf.training.structure import build_design, build_graph
-from torch_ldcrf.training.texts import split_anew, splitter_for_spans, with_split_phrases
-from torch_ldcrf.training.trial_runs import Sample
-from torch_ldcrf.training.trials import choose_by_trials
-from torch_ldcrf.training.triggers import Induction, by_information
-from torch_ldcrf.training.workers import Workers
+from torch_ldcrf.training.search.trial_runs import Sample
+from torch_ldcrf.training.search.trials import choose_by_trials
+from torch_ldcrf.training.start.earlier import earlier_model, imported_templates
+from torch_ldcrf.training.start.feature_plan import plan_features, warn_of_idle_inputs
+from torch_ldcrf.training.start.memory import check_memory
+from torch_ldcrf.training.start.stages import Stages
+from torch_ldcrf.training.start.starting_weights import Earlier, new_model
+from torch_ldcrf.training.start.structure import build_design, build_graph
+from torch_ldcrf.training.start.triggers import Induction, by_information
 
+_WEIGHTS_AND_GRADIENT = 2  # the vectors that even a loop of the caller's own needs
 log = logging.getLogger(__name__)
 
 
@@ -179,26 +179,36 @@ class Training:
 
     def start(self, optimises: bool = True) -> tuple[Engine, Dataset]:
         """The model at its starting weights, on the device, and the data as features."""
-        config, device, (extractor, data) = self.config, self.workers.device, self._featurised
+        config = self.config
+        device = self.workers.device
+        extractor, data = self._featurised
         chosen, triggers = self._choose_features(extractor, data)
         design = build_design(data, self._graph, chosen, config.model, self.plan.transitions)
         if not design.sizes():
             raise LDCRFError("the model has no weights: no feature passes the cutoffs")
-        vectors = self._optimiser.vectors(config.train) if optimises else 2
-        copies = count_copies(config.train) if optimises and not self._optimiser.is_online else 0
-        check_memory(design, data, config, vectors, copies, device)
-        about = {"settings": config.portable(), "triggers": triggers}
+        self._check_memory(design, data, optimises)
         warn_of_idle_inputs(config, self.plan.templates, extractor.template_of)
-        splitter = self._splitter if extractor.takes_words_alone() else self._span_splitter
-        layout = replace(self.layout, splitter=splitter)
-        engine = Engine(extractor, Weights.zeros(design), self._labels, layout, about)
+
         if config.stages and optimises:
             stages = Stages(config, data, self._labels, chosen, self.plan.transitions)
             with refusing_a_bad_start():
-                stages.lead_to(engine.module.to(device))
+                earlier = stages.trained(device)
         else:
-            self._set_starting_weights(engine.module.to(device), extractor, data)
-        return engine, data
+            earlier = self._named_start(extractor)
+        model = new_model(design, data.counts, config.train, device, earlier)
+
+        splitter = self._splitter if extractor.takes_words_alone() else self._span_splitter
+        layout = replace(self.layout, splitter=splitter)
+        about = {"settings": config.portable(), "triggers": triggers}
+        return Engine(extractor, model, self._labels, layout, about), data
+
+    def _check_memory(self, design: Design, data: Dataset, optimises: bool) -> None:
+        vectors = _WEIGHTS_AND_GRADIENT
+        copies = 0
+        if optimises:
+            vectors = self._optimiser.vectors(self.config.train)
+            copies = 0 if self._optimiser.is_online else count_copies(self.config.train)
+        check_memory(design, data, self.config, vectors, copies, self.workers.device)
 
     @torch.inference_mode(False)
     def run(
@@ -256,16 +266,16 @@ class Training:
             (names[f], scores[f]) for f in sorted(scores, key=lambda f: -scores[f])
         ]
 
-    def _set_starting_weights(self, model: LDCRF, extractor: Extractor, data: Dataset) -> None:
-        earlier, settings = self._earlier, self.config.train
-        if earlier is not None:
-            known = {label: index for index, label in enumerate(earlier.labels.inner)}
-            old_label = np.array([known.get(label, -1) for label in self._labels.inner])
-            old_feature = earlier.extractor.ids_of(extractor)
-            if (old_feature < 0).all():
-                log.warning(f"{settings.init_from} has none of this model's features")
-            add_weights_from(model, earlier.weights(), old_feature, old_label)
-        part_new_states(model, earlier.design if earlier else None, data.counts, settings)
+    def _named_start(self, extractor: Extractor) -> Earlier | None:
+        """The model of ``train.init_from``, with our features and labels matched to its by name."""
+        if self._earlier is None:
+            return None
+        known = {label: index for index, label in enumerate(self._earlier.labels.inner)}
+        labels = np.array([known.get(label, -1) for label in self._labels.inner])
+        features = self._earlier.extractor.ids_of(extractor)
+        if (features < 0).all():
+            log.warning(f"{self.config.train.init_from} has none of this model's features")
+        return Earlier(self._earlier.weights(), features, labels)
 
 
 @torch.inference_mode(False)

@@ -1,25 +1,26 @@
-"""A whole run of training: from data and settings to a tagger, its scores and perhaps a folder."""
+"""A whole run of training: from data and settings to a model, its scores and perhaps a folder."""
 
 import logging
 import math
-import os
 import time
-from pathlib import Path
 from typing import Any
 
+from torch_ldcrf.config import Config
 from torch_ldcrf.devices import usable_device
-from torch_ldcrf.errors import LDCRFError, naming_a_full_device
+from torch_ldcrf.engine import Engine
+from torch_ldcrf.errors import naming_a_full_device
 from torch_ldcrf.evaluation.scoring import score
-from torch_ldcrf.tagger import Labels, Tagger
-from torch_ldcrf.training.encoders import Encoders
-from torch_ldcrf.training.inputs import Inputs
-from torch_ldcrf.training.loop import INTERRUPTED
-from torch_ldcrf.training.monitor import ConsoleMonitor, Monitor
+from torch_ldcrf.training.examples.encoders import Encoders
+from torch_ldcrf.training.examples.inputs import Inputs
+from torch_ldcrf.training.examples.splits import Splits
+from torch_ldcrf.training.examples.texts import without_texts
+from torch_ldcrf.training.fit.loop import INTERRUPTED
+from torch_ldcrf.training.fit.workers import Workers, using_threads
 from torch_ldcrf.training.pipeline import Training
-from torch_ldcrf.training.run_folder import RunFolder
-from torch_ldcrf.training.texts import without_texts
-from torch_ldcrf.training.workers import Workers, using_threads
+from torch_ldcrf.training.reporting.monitor import ConsoleMonitor, Monitor
+from torch_ldcrf.training.reporting.run_folder import RunFolder
 
+Metrics = dict[str, Any]  # what a run's metrics.json holds
 log = logging.getLogger(__name__)
 
 
@@ -27,89 +28,85 @@ class Interrupted(KeyboardInterrupt):
     """A signal stopped training, once its folder held a checkpoint and a usable model."""
 
 
-def train(
-    X: Any = None,
-    y: Labels | None = None,
-    *,
-    dev: Any = None,
-    test: Any = None,
-    config: str | os.PathLike[str] | dict[str, Any] | None = None,
-    out: str | os.PathLike[str] | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    verbose: bool = False,
-    distributed: bool = False,
-    **keys: Any,
-) -> Tagger:
-    """Train as ``ldcrf train`` does. The tagger's ``metrics`` say how it went.
-
-    Args:
-        X: A corpus from ``read``, paths, pairs of a sentence and its labels, or with ``y``
-            sentences. Leave it out if the config names the data.
-        dev: Data to score while training: a corpus, paths, a list of pairs, or a tuple ``(X, y)``.
-        test: Data to score at the end, in the same forms.
-        config: A config file, or a dict of the same shape.
-        out: The run's folder. Without it nothing is written.
-        resume: Continue the run in ``out``.
-        overwrite: Replace the run in ``out``.
-        verbose: Show progress on standard error.
-        distributed: Share the work with the other processes of ``torchrun``. All must call this.
-        keys: Config keys, as in ``states=2``. ``templates`` stands for one group of features.
-    """
-    data = {"train": (X, y), "dev": _with_labels(dev), "test": _with_labels(test)}
-    inputs = Inputs.of(data, config, keys, "train")
-    if (resume and overwrite) or (resume and out is None):
-        raise LDCRFError("resume needs out, and cannot go with overwrite")
-    settings, folder = (
-        inputs.config.train,
-        None if out is None else RunFolder(Path(out), resume, overwrite),
-    )
+def run(
+    inputs: Inputs, folder: RunFolder | None, verbose: bool, distributed: bool
+) -> tuple[Engine, Metrics]:
+    """Train with the threads, device and workers that the settings ask for."""
+    settings = inputs.config.train
     device = usable_device(settings.device)
     with using_threads(settings.threads), Workers.joined(device, distributed) as workers:
-        shows = verbose and workers.rank == 0
-        return _run(inputs, folder, ConsoleMonitor() if shows else Monitor(), workers)
-
-
-def _with_labels(data: Any) -> tuple[Any, Any]:
-    """A tuple of two is X and y, unless it holds paths."""
-    is_pair = isinstance(data, tuple) and len(data) == 2
-    return data if is_pair and not isinstance(data[1], str | os.PathLike) else (data, None)
+        monitor = ConsoleMonitor() if verbose and workers.rank == 0 else Monitor()
+        return _run(inputs, folder, monitor, workers)
 
 
 @naming_a_full_device()
-def _run(inputs: Inputs, folder: RunFolder | None, monitor: Monitor, workers: Workers) -> Tagger:
-    config, began, whole = inputs.config, time.monotonic(), inputs.read()
-    share, writes, checkpoints = config.data.dev_share, workers.rank == 0, None
-    is_older = folder is not None and folder.resumes_unsplit_texts
-    if is_older:
-        whole = whole._replace(train=without_texts(whole.train, config.train.cache_dir is None))
-    splits = whole.holding_out(
-        share, as_fold=folder is not None and folder.held_out_a_fold(whole, share)
-    )
-    config = config if folder is None else folder.as_chosen_before(config, whole.layout)
+def _run(
+    inputs: Inputs, folder: RunFolder | None, monitor: Monitor, workers: Workers
+) -> tuple[Engine, Metrics]:
+    began = time.monotonic()
+    is_first_worker = workers.rank == 0  # Only this one scores, and writes files.
+
+    # 1. Read the data, and hold some out if the config asks for that.
+    splits = _read(inputs, folder)
+
+    # 2. Choose the settings that the user left open. A resumed run has them already.
+    config = inputs.config
+    if folder is not None:
+        config = folder.as_chosen_before(config, splits.layout)
     encoders = Encoders(monitor.encoding)
+    keeps_phrases = folder is not None and folder.resumes_unsplit_texts
     training = Training(
-        config, splits.train, splits.layout, splits.dev, workers, encoders, keeps_phrases=is_older
+        config,
+        splits.train,
+        splits.layout,
+        splits.dev,
+        workers,
+        encoders,
+        keeps_phrases=keeps_phrases,
     )
     training.settle()
+
+    # 3. Fit the weights.
+    checkpoints = None
     if folder is not None:
-        monitor, checkpoints = folder.open(training, monitor, writes)
+        monitor, checkpoints = folder.open(training, monitor, writes=is_first_worker)
     engine, outcome = training.run(monitor, checkpoints)
-    metrics: dict[str, Any] = outcome._asdict() | {
+    is_finished = outcome.stop_reason != INTERRUPTED
+    metrics: Metrics = outcome._asdict() | {
         "objective": outcome.objective if math.isfinite(outcome.objective) else None,
         "seconds": time.monotonic() - began,
         "weights": sum(engine.design.sizes().values()),
     }
-    finished = outcome.stop_reason != INTERRUPTED
-    if folder is not None and writes:
+
+    # 4. Save the model, and only then score it, so that a bad test file cannot lose the run.
+    if is_first_worker and folder is not None:
         folder.save(engine, outcome)
-    for name, blocks in [("dev", splits.dev), ("test", splits.test)]:
-        if blocks is not None and finished and writes:
-            metrics[name] = score(engine, blocks, config.data.rules()).scores()
-            log.info(f"{name}: " + "  ".join(f"{k} {v:.2f}" for k, v in metrics[name].items()))
-    if folder is not None and writes:
-        folder.close(metrics, finished)
+    if is_first_worker and is_finished:
+        metrics |= _scores(engine, splits, config)
+    if is_first_worker and folder is not None:
+        folder.close(metrics, is_finished)
     encoders.forget()
-    if not finished:
+    if not is_finished:
         raise Interrupted
-    return Tagger(engine, metrics)
+    return engine, metrics
+
+
+def _read(inputs: Inputs, folder: RunFolder | None) -> Splits:
+    """A run that an earlier release began must get its data as it did then."""
+    whole = inputs.read()
+    share = inputs.config.data.dev_share
+    if folder is None:
+        return whole.holding_out(share)
+    if folder.resumes_unsplit_texts:
+        in_memory = inputs.config.train.cache_dir is None
+        whole = whole._replace(train=without_texts(whole.train, in_memory))
+    return whole.holding_out(share, as_fold=folder.held_out_a_fold(whole, share))
+
+
+def _scores(engine: Engine, splits: Splits, config: Config) -> Metrics:
+    found = {}
+    for name, blocks in [("dev", splits.dev), ("test", splits.test)]:
+        if blocks is not None:
+            found[name] = score(engine, blocks, config.data.rules()).scores()
+            log.info(f"{name}: " + "  ".join(f"{k} {v:.2f}" for k, v in found[name].items()))
+    return found

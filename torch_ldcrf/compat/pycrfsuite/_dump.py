@@ -7,8 +7,8 @@ import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from torch_ldcrf.data.keys import separated
 from torch_ldcrf.errors import printable
-from torch_ldcrf.features.keys import separated
 from torch_ldcrf.interchange.crfsuite_file import CRFsuiteModel, Header
 from torch_ldcrf.interchange.foreign import Cells, ForeignFile
 

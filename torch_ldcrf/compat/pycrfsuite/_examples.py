@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.compat.pycrfsuite._items import BadItems, Pending, spelled
-from torch_ldcrf.data.feature_dicts import is_iterable
+from torch_ldcrf.compat.pycrfsuite._items import Pending, packed_features
+from torch_ldcrf.data.dict_walker import Walker
+from torch_ldcrf.data.pairs import WrongType, as_list, bad_label, check_lengths
 from torch_ldcrf.data.sentences import Column, Sentences
-from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.features.dict_walker import Walker
 
 
 class Examples:
@@ -24,12 +23,10 @@ class Examples:
         self._groups, self._ordinals = list[int](), list[int]()
 
     def add(self, xseq: Any, yseq: Any, group: int) -> None:
-        part, labels = spelled(xseq, self._walker, self._count), self._checked(yseq)
-        if (tokens := len(part.starts) - 1) != len(labels):
-            raise LDCRFError(
-                f"sentence {self._count}, token {min(tokens, len(labels))}: "
-                f"{tokens} tokens but {len(labels)} labels"
-            )
+        part = packed_features(xseq, self._walker, self._count)
+        labels = self._checked(yseq)
+        tokens = len(part.starts) - 1
+        check_lengths(tokens, len(labels), f"sentence {self._count}")
         if tokens:
             self._pending.add(part)
             self._labels += labels
@@ -40,20 +37,13 @@ class Examples:
             self._end_block()
 
     def _checked(self, yseq: Any) -> list[str]:
-        if isinstance(yseq, str | bytes) or not is_iterable(yseq):
-            found = "a string" if isinstance(yseq, str) else type(yseq).__name__
-            raise BadItems(
-                f"the labels of sentence {self._count}: expected a list, but this is {found}"
-            )
-        labels = list(yseq)
-        for index, label in enumerate(labels if set(map(type, labels)) != {str} else ()):
+        labels = as_list(yseq, f"the labels of sentence {self._count}", "labels")
+        if set(map(type, labels)) == {str}:
+            return labels
+        for index, label in enumerate(labels):
             if not isinstance(label, str | bytes):
-                raise BadItems(
-                    f"sentence {self._count}, token {index}: "
-                    f"expected a label's name as a string, got {label!r}"
-                )
-            labels[index] = label.decode() if isinstance(label, bytes) else str(label)
-        return labels
+                raise WrongType(f"sentence {self._count}, token {index}: {bad_label(label)}")
+        return [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
 
     def _end_block(self) -> None:
         if self._groups:

@@ -6,25 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from torch_ldcrf.data.dict_walker import PackedFeatures, Walker
+from torch_ldcrf.data.keys import separated
+from torch_ldcrf.data.pairs import WrongType, as_list
 from torch_ldcrf.data.sentences import Sentences
-from torch_ldcrf.data.tokens import is_listing
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.features.dict_walker import Spelled, Walker
-from torch_ldcrf.features.keys import separated
 from torch_ldcrf.ragged import starts_of
 
 _BLOCK_FEATURES = 1 << 20
-
-
-class BadItems(LDCRFError, TypeError):
-    """python-crfsuite raises ``TypeError`` for these."""
 
 
 class ItemSequence:
     """The features of one sequence, converted once for several uses."""
 
     def __init__(self, pyseq: Any) -> None:
-        self._spelled: Spelled = spelled(pyseq, Walker())
+        self._spelled: PackedFeatures = packed_features(pyseq, Walker())
 
     def items(self) -> list[dict[str, float]]:
         """Each token's features as a flat dict."""
@@ -44,21 +40,16 @@ def is_wrapped(xseq: Any) -> bool:
     return any(kind.__name__ == "ItemSequence" for kind in type(xseq).__mro__)
 
 
-def spelled(xseq: Any, walker: Walker, ordinal: int = 0) -> Spelled:
+def packed_features(xseq: Any, walker: Walker, ordinal: int = 0) -> PackedFeatures:
     """``ordinal`` is the sequence's number, for errors."""
     if isinstance(xseq, ItemSequence):
         return xseq._spelled
     if type(xseq) is not list:
-        if is_wrapped(xseq):
-            xseq = xseq.items()
-        elif not is_listing(xseq):
-            found = "a string" if isinstance(xseq, str) else type(xseq).__name__
-            raise BadItems(f"sentence {ordinal}: expected a list of tokens, but this is {found}")
-        xseq = list(xseq)
+        xseq = as_list(xseq.items() if is_wrapped(xseq) else xseq, f"sentence {ordinal}", "tokens")
     try:
-        return walker.spelled(xseq, lambda: _places(len(xseq), ordinal))
+        return walker.features_of(xseq, lambda: _places(len(xseq), ordinal))
     except LDCRFError as error:
-        raise BadItems(str(error)) from None
+        raise WrongType(str(error)) from None
 
 
 def _places(tokens: int, ordinal: int) -> Sentences:
@@ -69,9 +60,9 @@ class Pending:
     """Sequences that will make one block."""
 
     def __init__(self) -> None:
-        self.parts, self._features = list[Spelled](), 0
+        self.parts, self._features = list[PackedFeatures](), 0
 
-    def add(self, part: Spelled) -> None:
+    def add(self, part: PackedFeatures) -> None:
         self.parts.append(part)
         self._features += len(part.values) + len(part.starts)
 
@@ -81,13 +72,13 @@ class Pending:
 
     def block(self) -> Sentences:
         offsets = starts_of([len(part.starts) - 1 for part in self.parts])
-        return Sentences([], offsets, attributes=Spelled.joining(self.parts).attributes())
+        return Sentences([], offsets, attributes=PackedFeatures.joining(self.parts).attributes())
 
 
 def blocks_of(sequences: Iterable[Any]) -> Iterator[Sentences]:
     walker, pending = Walker(), Pending()
     for ordinal, xseq in enumerate(sequences):
-        pending.add(spelled(xseq, walker, ordinal))
+        pending.add(packed_features(xseq, walker, ordinal))
         if pending.is_full:
             yield pending.block()
             pending = Pending()

@@ -9,9 +9,9 @@ from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import printable
 from torch_ldcrf.evaluation.metrics import Tally
-from torch_ldcrf.training.loop import Outcome
-from torch_ldcrf.training.monitor import Monitor, Step
+from torch_ldcrf.training.fit.loop import Outcome
 from torch_ldcrf.training.optimisers.base import Optimiser
+from torch_ldcrf.training.reporting.monitor import Monitor, Step
 
 _PROGRESS = [".", ".", ".", "."]
 
@@ -75,7 +75,7 @@ def _scores(engine: Engine, blocks: list[Sentences]) -> Iterator[str]:
     tally, whole = Tally(scheme=None), 0
     for block in blocks:
         assert block.labels is not None
-        are_right = tally.add(block.labels, engine.predict(block, "bhp")[0], block.offsets)
+        are_right = tally.add(block.labels, engine.predict(block, "bhp").labels, block.offsets)
         whole += sum(tokens.all() for tokens in block.split(are_right))
     yield "Performance by label (#match, #model, #ref) (precision, recall, F1):"
     labels, rows = dict.fromkeys([*engine.about["classes"], *tally.by_type]), [(0.0, 0.0, 0.0)]

@@ -14,10 +14,10 @@ import numpy as np
 
 from torch_ldcrf.compat.pycrfsuite._chain import Chain, score, viterbi
 from torch_ldcrf.compat.pycrfsuite._dump import ParsedDump
-from torch_ldcrf.compat.pycrfsuite._items import spelled
+from torch_ldcrf.compat.pycrfsuite._items import packed_features
+from torch_ldcrf.data.dict_walker import PackedFeatures, Walker
+from torch_ldcrf.data.keys import KeyNumbers, Strings, hash_strings, hashed, number_keys
 from torch_ldcrf.features.bags import Bags
-from torch_ldcrf.features.dict_walker import Spelled, Walker
-from torch_ldcrf.features.keys import KeyNumbers, Strings, hash_strings, hashed, number_keys
 from torch_ldcrf.interchange.crfsuite_file import CRFsuiteModel
 from torch_ldcrf.interchange.foreign import ForeignFile
 from torch_ldcrf.lattice.graph import StateGraph
@@ -50,7 +50,7 @@ def check_length(yseq: Sequence[str], length: int) -> None:
 @pinned
 @kernel
 def _tag(
-    items: Spelled,
+    items: PackedFeatures,
     length: int,
     slots: Array,
     shift: int,
@@ -88,7 +88,7 @@ class _Opened:
 
     def set(self, xseq: Any) -> None:
         if (items := self._walker.in_place(xseq)) is None:
-            items = spelled(xseq, self._walker)
+            items = packed_features(xseq, self._walker)
         length = len(items.starts) - 1
         if length and not self.labels:
             raise RuntimeError("the model has no labels: it was trained without data")

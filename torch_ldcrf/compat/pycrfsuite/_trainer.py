@@ -13,10 +13,10 @@ from typing import Any
 from torch_ldcrf.compat.pycrfsuite._examples import Examples
 from torch_ldcrf.compat.pycrfsuite._logparser import TrainLogParser
 from torch_ldcrf.compat.pycrfsuite._parameters import Parameters
+from torch_ldcrf.data.files.text import composed
+from torch_ldcrf.data.keys import joined, separated
 from torch_ldcrf.data.sentences import Sentences
-from torch_ldcrf.data.text import composed
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.features.keys import joined, separated
 from torch_ldcrf.files import write_bytes
 from torch_ldcrf.interchange.crfsuite import exported
 from torch_ldcrf.interchange.crfsuite_file import CRFsuiteModel

@@ -13,15 +13,15 @@ from torch_ldcrf.compat.pycrfsuite._optimisers import BoundedLBFGS, calibrated_s
 from torch_ldcrf.compat.pycrfsuite._parameters import NO_LIMIT, Parameters
 from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import changed, validated
-from torch_ldcrf.data.formats.excerpt import Layout
+from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.devices import usable_device
 from torch_ldcrf.errors import naming_a_full_device
 from torch_ldcrf.tagger import Tagger
-from torch_ldcrf.training import loop
-from torch_ldcrf.training.objective import Objective
+from torch_ldcrf.training.fit import loop
+from torch_ldcrf.training.fit.objective import Objective
+from torch_ldcrf.training.fit.workers import Workers, using_threads
 from torch_ldcrf.training.pipeline import Training, refusing_a_bad_start
-from torch_ldcrf.training.workers import Workers, using_threads
 
 _KEYS = {
     "c1": "l1",

@@ -5,8 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Iterable, Iterator
-from itertools import zip_longest
+from collections.abc import Iterable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -24,29 +23,14 @@ from torch_ldcrf.compat.sklearn_crfsuite._model_file import ModelFile, save
 from torch_ldcrf.compat.sklearn_crfsuite._predictions import as_array
 from torch_ldcrf.compat.sklearn_crfsuite.arguments import own_keys, trainer_for
 from torch_ldcrf.compat.sklearn_crfsuite.metrics import flat_accuracy_score
+from torch_ldcrf.data.pairs import paired
 from torch_ldcrf.data.sentences import Sentences
-from torch_ldcrf.data.tokens import is_listing
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.inspection.weights import named_weights
 from torch_ldcrf.tagger import Tagger, engine_of
 
 _MADE_ON_DEMAND = ("_fitted_tagger", "_model_file", "_log_parser")
 _DEV_GROUP = 1
-
-
-def _pairs(X: Any, y: Any, prefix: str = "") -> Iterator[tuple[Any, Any]]:
-    """Without ``y``, ``X`` holds the pairs."""
-    for given in (X,) if y is None else (X, y):
-        if not is_listing(given):
-            raise LDCRFError(f"expected a list of sequences, got {type(given).__name__}")
-    missing = object()
-    pairs = iter(X) if y is None else zip_longest(X, y, fillvalue=missing)
-    for count, (xseq, yseq) in enumerate(pairs):
-        if xseq is missing or yseq is missing:
-            longer = count + 1 + sum(1 for _ in pairs)
-            sizes = (count, longer) if xseq is missing else (longer, count)
-            raise LDCRFError(f"{prefix}X has {sizes[0]} sentences, but y has {sizes[1]}")
-        yield xseq, yseq
 
 
 class CRF(BaseEstimator):
@@ -107,9 +91,9 @@ class CRF(BaseEstimator):
         if (X_dev is None) != (y_dev is None):
             raise LDCRFError("pass both X_dev and y_dev, or neither")
         trainer, holdout = trainer_for(self.get_params()), -1 if X_dev is None else _DEV_GROUP
-        for xseq, yseq in _pairs(X, y):
+        for xseq, yseq in paired(X, y):
             trainer.append(xseq, yseq)
-        for xseq, yseq in () if X_dev is None else _pairs(X_dev, y_dev, "dev "):
+        for xseq, yseq in () if X_dev is None else paired(X_dev, y_dev, "dev"):
             trainer.append(xseq, yseq, _DEV_GROUP)
         tagger = self._trained(trainer, holdout)
         for name in _MADE_ON_DEMAND:
@@ -191,8 +175,7 @@ class CRF(BaseEstimator):
         """An object array with each sequence's labels: a matrix, if all have one length."""
         engine, rows = engine_of(self._fitted()), list[list[str]]()
         for block in self._blocks(X):
-            labels, _ = engine.predict(block, self.decoder)
-            rows += block.split(labels.strings())
+            rows += engine.predict(block, self.decoder).by_sentence()
         return as_array(rows)
 
     def predict_single(self, xseq: Any) -> list[str]:

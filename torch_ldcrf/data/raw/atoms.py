@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
-from torch_ldcrf.data.text import composed
+from torch_ldcrf.data.files.text import composed
 
 _UNSPACED = r"[\p{Han}\p{Hiragana}\p{Katakana}\p{Thai}\p{Lao}\p{Khmer}\p{Myanmar}\p{Tibetan}\u30fc]"
 _LINK = r"""(?i:https?://|www\.)\S*[^\s.,;:!?)\]}>"'”’»…]|\w[\w.+-]{0,63}@[\w-]+(?:\.[\w-]+)+"""

@@ -10,8 +10,8 @@ A rule is a kind, a colon and a text:
 from collections.abc import Iterator
 from itertools import pairwise
 
+from torch_ldcrf.data.files.text import composed
 from torch_ldcrf.data.raw.atoms import grapheme_ends
-from torch_ldcrf.data.text import composed
 
 _LONGEST_AFFIX = 8  # Korean particles stack up to about this many syllables.
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.files.text import composed
 from torch_ldcrf.data.raw.documents import Tokens
 from torch_ldcrf.data.raw.passages import Passages, Span
 from torch_ldcrf.data.raw.sentence_ends import split_texts
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.schemes import Chunks, TagScheme
 from torch_ldcrf.data.sentences import Column
-from torch_ldcrf.data.text import composed
 from torch_ldcrf.ragged import Array, starts_of
 
 Layer = Sequence[Sequence[Span]]  # the spans of each text

@@ -9,9 +9,9 @@ from itertools import pairwise
 from operator import add
 from typing import Any
 
+from torch_ldcrf.data.files.text import composed
 from torch_ldcrf.data.raw.atoms import atoms_of, grapheme_ends, is_unspaced, junctions
 from torch_ldcrf.data.raw.inner_cuts import inner_cuts
-from torch_ldcrf.data.text import composed
 
 MOST_PIECES = 12  # in a token that is kept whole
 _JOINS = "0.0 0,0 0:0 0/0 a'a A'a a_a A_a a_0 0_a 0_0 A&a a&a A.a A. #a @a @0 @_ __ .. -- `` ''"

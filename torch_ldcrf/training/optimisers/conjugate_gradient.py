@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
-from torch_ldcrf.training.hessian_diagonal import hessian_diagonal
-from torch_ldcrf.training.objective import Objective, Stalled, inner
+from torch_ldcrf.training.fit.hessian_diagonal import hessian_diagonal
+from torch_ldcrf.training.fit.objective import Objective, Stalled, inner
 from torch_ldcrf.training.optimisers.base import GradientMethod
 
 

@@ -5,11 +5,11 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.nn.batch import Batch
+from torch_ldcrf.nn.model.batch import Batch
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.training.objective import Objective
+from torch_ldcrf.training.examples.parts import Part
+from torch_ldcrf.training.fit.objective import Objective
 from torch_ldcrf.training.optimisers.base import Optimiser
-from torch_ldcrf.training.parts import Part
 
 _ONLY_ROW = np.zeros(1, np.int32)
 

@@ -16,9 +16,9 @@ from torch_ldcrf.lattice.ops import total_log_mass
 from torch_ldcrf.lattice.scores import Gold
 from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import at, put
-from torch_ldcrf.nn.batch import Batch
+from torch_ldcrf.nn.model.batch import Batch
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.training.objective import Objective, Stalled
+from torch_ldcrf.training.fit.objective import Objective, Stalled
 from torch_ldcrf.training.optimisers.online import OnlineMethod, Segments, Touched
 
 

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.training.fused.updates import (
+from torch_ldcrf.training.examples.parts import Part
+from torch_ldcrf.training.fit.objective import Objective
+from torch_ldcrf.training.optimisers.fused.updates import (
     ADAGRAD,
     ADAGRAD_FLOOR,
     ADAM_FLOOR,
@@ -17,9 +19,7 @@ from torch_ldcrf.training.fused.updates import (
     ADAM_SQUARES,
     SGD,
 )
-from torch_ldcrf.training.objective import Objective
 from torch_ldcrf.training.optimisers.online import Segments, Touched
-from torch_ldcrf.training.parts import Part
 
 
 class TensorSteps:

@@ -1,0 +1,101 @@
+"""The public functions ``read`` and ``train``."""
+
+import os
+from pathlib import Path
+
+from torch_ldcrf.config import ConfigSource, ConfigValue
+from torch_ldcrf.data.corpus import Corpus, LabelledData, Labels, Paths
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.tagger import Tagger
+from torch_ldcrf.training.examples.inputs import Inputs, read_corpus
+
+
+def read(files: Paths, **keys: ConfigValue) -> Corpus:
+    """Read labelled files, in any format that the command takes.
+
+    Args:
+        files: A path, or a list of paths. With the key ``corpus``, they are that corpus's files.
+        **keys: The keys of a config's ``[data]`` that describe files: ``corpus``, ``format``,
+            ``encoding``, ``columns``, ``label_column``, ``sentence_column``, ``weight_column``,
+            ``label_names``, ``max_unpacked_mb``, ``scheme``, ``chunk_types``, ``unknown_label``
+            and ``label_separator``. ``docs/reference/keys.md`` explains each.
+
+    Returns:
+        A sequence of pairs, each a sentence and its labels. It also has the attributes
+        ``sentences``, ``labels`` and ``columns``.
+
+    Raises:
+        LDCRFError: A key is unknown, or a file cannot be read. The message names file and line.
+
+    Examples:
+        >>> corpus = read("train.txt", corpus="demo")
+        >>> sentence, labels = corpus[0]
+        >>> corpus.columns, len(sentence) == len(labels)
+        (['word', 'c1'], True)
+    """
+    return read_corpus(files, keys)
+
+
+def train(
+    X: LabelledData | None = None,
+    y: Labels | None = None,
+    *,
+    dev: LabelledData | tuple[LabelledData, Labels] | None = None,
+    test: LabelledData | tuple[LabelledData, Labels] | None = None,
+    config: ConfigSource | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    verbose: bool = False,
+    distributed: bool = False,
+    **keys: ConfigValue,
+) -> Tagger:
+    """Train a tagger, as ``ldcrf train`` does. With no settings, it chooses them from the data.
+
+    Args:
+        X: The training data: paths, a corpus from ``read``, or pairs of a sentence and its
+            labels. With ``y``, it is the sentences alone. Leave it out if the config names files.
+        y: The labels of each sentence, one string for each token.
+        dev: Data to score while training, in a form that ``X`` takes or as a tuple ``(X, y)``.
+        test: Data to score at the end, in the same forms.
+        config: A config file, or a dict of the same shape.
+        out: The run's folder, for the model, checkpoints and TensorBoard's events. Without it,
+            nothing is written.
+        resume: Continue the run in ``out``.
+        overwrite: Replace the run in ``out``.
+        verbose: Show progress on standard error.
+        distributed: Share the work with the other processes of ``torchrun``. All must call this.
+        **keys: Any key of a config, by its last part, as in ``states=2`` or ``l2=0.1``.
+            ``docs/reference/keys.md`` lists them. ``templates`` stands for one group of features.
+
+    Returns:
+        The trained tagger. Its ``metrics`` say how the run went.
+
+    Raises:
+        LDCRFError: The data or a setting is wrong, or ``out`` holds another run.
+        KeyboardInterrupt: Ctrl-C was pressed. With ``out``, a checkpoint has been saved.
+
+    Examples:
+        >>> X = [["Ada", "left", "Oslo"], ["Ivo", "sailed"]]
+        >>> y = [["B-PER", "O", "B-LOC"], ["B-PER", "O"]]
+        >>> tagger = train(X, y, test=(X, y), states=2)
+        >>> tagger.metrics["test"]["f1"]
+        100.0
+    """
+    from torch_ldcrf.training.reporting.run_folder import RunFolder
+    from torch_ldcrf.training.runs import run  # This imports torch, which ``read`` does not need.
+
+    data = {"train": (X, y), "dev": _with_labels(dev), "test": _with_labels(test)}
+    inputs = Inputs.of(data, config, keys, "train")
+    if resume and (overwrite or out is None):
+        raise LDCRFError("resume needs out, and cannot go with overwrite")
+    folder = None if out is None else RunFolder(Path(out), resume, overwrite)
+    engine, metrics = run(inputs, folder, verbose, distributed)
+    return Tagger(engine, metrics)
+
+
+def _with_labels(data: object) -> tuple[object, object]:
+    """A tuple of two is ``X`` and ``y``, unless it holds paths."""
+    if isinstance(data, tuple) and len(data) == 2 and not isinstance(data[1], str | os.PathLike):
+        return data[0], data[1]
+    return data, None

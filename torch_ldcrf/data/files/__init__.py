@@ -1,0 +1,1 @@
+"""From files to sentences: encodings, formats, and which columns are inputs."""

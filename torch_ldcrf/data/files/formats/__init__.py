@@ -1,0 +1,31 @@
+"""The file formats. Each is a module with ``SUFFIXES``, ``recognises`` and ``read``."""
+
+from torch_ldcrf.choices import FORMATS
+from torch_ldcrf.data.files.formats.cells import headless_delimiter
+from torch_ldcrf.data.files.formats.excerpt import Layout
+from torch_ldcrf.data.files.text import Source
+
+_WITHOUT_LINES = ("brat", "parquet", "json")  # These are recognised before any line is split off.
+
+
+def detect_format(source: Source, layout: Layout, model: Layout | None) -> str:
+    """By suffix, then by the first lines. ``model`` is how a model's training file was laid out."""
+
+    def first_of(names: list[str] | tuple[str, ...]) -> str | None:
+        return next((name for name in names if FORMATS[name].recognises(source, layout)), None)
+
+    if name := first_of(_WITHOUT_LINES):
+        return name
+    if not source.head:
+        return "columns"
+    if claimed := [name for name, module in FORMATS.items() if source.suffix in module.SUFFIXES]:
+        name = first_of(claimed) or claimed[-1]
+        return "columns" if name == "csv" and headless_delimiter(source) else name
+    if model is not None and model.format == "crfsuite":
+        return "crfsuite"
+    names = (model.columns or ()) if model is not None and model.format == "csv" else ()
+    if len(names) > 1 and any(all(name in line for name in names) for line in source.head[:5]):
+        return "csv"
+    # Only training data brings its own features, and only a model can take plain text.
+    excluded = {"text" if model is None else "crfsuite", *_WITHOUT_LINES}
+    return first_of([name for name in FORMATS if name not in excluded]) or "columns"

@@ -1,0 +1,112 @@
+"""BRAT's standoff files: ``NAME.ann`` beside ``NAME.txt``, or a folder of such pairs."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout, Record
+from torch_ldcrf.data.files.formats.records import json_lines
+from torch_ldcrf.data.files.formats.span_records import Excerpts
+from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.raw.offsets import CODE_POINTS, by_counting, by_quotation
+from torch_ldcrf.data.raw.passages import Span
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import Array
+
+SUFFIXES = ()
+_ENTITY = re.compile(r"T\S*\s+(\S+) (\d{1,18} \d{1,18}(?:;\d{1,18} \d{1,18})*)(?:\s(.*))?")
+_BATCH_CHARACTERS = 500_000
+_BROKEN = "spans are in pieces, and each piece is read as an entity"
+
+
+def annotations_of(path: str) -> list[Path]:
+    """The ``.ann`` files that a path stands for."""
+    own = Path(path)
+    if own.is_dir():
+        return sorted(own.rglob("*.ann"))
+    is_pair = own.suffix == ".txt" and own.with_suffix(".ann").is_file()
+    return [own.with_suffix(".ann")] if is_pair else [own] * (own.suffix.lower() == ".ann")
+
+
+def recognises(source: Source, layout: Layout) -> bool:
+    is_text = source.suffix == ".txt" and not layout.is_labelled
+    return not is_text and bool(annotations_of(source.path))
+
+
+def _located(text: str, pieces: list[Span], quoted: str | None, has_mark: bool) -> list[Span]:
+    """BRAT counts a byte-order mark, unless an editor added that after the text was labelled."""
+    after_mark = [Span(start - 1, end - 1, kind) for start, end, kind in pieces]
+    if not quoted:
+        return [by_counting(text, p, CODE_POINTS) for p in (after_mark if has_mark else pieces)]
+    if not has_mark:
+        return by_quotation(text, pieces, quoted)
+    try:
+        return by_quotation(text, after_mark, quoted)
+    except LDCRFError:
+        with suppress(LDCRFError):
+            return by_quotation(text, pieces, quoted)
+        raise
+
+
+def _joined(text: str, pieces: list[Span]) -> list[Span]:
+    """BRAT breaks a span at each line end."""
+    first, *rest = sorted(pieces)
+    spans = [first]
+    for piece in rest:
+        if text[spans[-1].end : piece.start].strip():
+            spans.append(piece)
+        else:
+            spans[-1] = spans[-1]._replace(end=max(piece.end, spans[-1].end))
+    return spans
+
+
+def _spans(notes: Source, text: str, has_mark: bool, losses: Counter[str]) -> Iterator[Span]:
+    """Relations, events, attributes and notes are passed over."""
+    for number, line in notes.lines():
+        if not line.startswith("T"):
+            continue
+        if (found := _ENTITY.fullmatch(line.rstrip())) is None:
+            raise notes.error(number, "expected an entity, such as T1 TAB Person 0 4 TAB Mira")
+        kind, places, quoted = found.groups()
+        pieces = [Span(int(a), int(b), kind) for a, b in map(str.split, places.split(";"))]
+        try:
+            spans = _joined(text, _located(text, pieces, quoted, has_mark))
+        except LDCRFError as error:
+            raise notes.error(number, str(error)) from None
+        if len(spans) > 1:
+            losses[_BROKEN] += 1
+        yield from spans
+
+
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
+    paths, excerpts = annotations_of(source.path), Excerpts(source, layout, json_lines)
+    if not paths:
+        raise LDCRFError(f"{source.name}: expected NAME.ann beside NAME.txt, or a folder of them")
+    records, texts, spans, size = [], [], [], 0
+    for path in paths:
+        notes = source.beside(path)
+        if path.is_file() and not path.with_suffix(".txt").is_file():
+            raise LDCRFError(f"{path}: its text, {path.with_suffix('.txt').name}, is not beside it")
+        written = source.beside(path.with_suffix(".txt") if path.is_file() else path)
+        texts.append(text := written.text())
+        spans.append(list(_spans(notes, text, written.has_byte_order_mark, excerpts.losses)))
+        records.append(Record(1, {"id": path.stem, "text": text, "label": spans[-1]}))
+        if (size := size + len(text)) > _BATCH_CHARACTERS or path == paths[-1]:
+            excerpt = excerpts.of(records, texts, [spans] if layout.is_labelled else [])
+            yield replace(excerpt, lines=_lines(excerpt))
+            records, texts, spans, size = [], [], [], 0
+    excerpts.report()
+
+
+def _lines(excerpt: Excerpt) -> Array:
+    """Of each token in its own text."""
+    assert excerpt.locate is not None
+    tokens = excerpt.locate()
+    breaks = [match.start() for match in re.finditer("\n", tokens.text)]
+    above = np.searchsorted(breaks, tokens.bases)[tokens.owners()]
+    return np.searchsorted(breaks, tokens.start) - above + 1

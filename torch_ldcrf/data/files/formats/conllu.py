@@ -1,0 +1,106 @@
+"""CoNLL-U and CoNLL-U Plus. Comments, multiword tokens and empty nodes are passed through."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+
+from torch_ldcrf.data.files.formats.excerpt import (
+    LABEL_NAMES,
+    Excerpt,
+    Layout,
+    Row,
+    Rows,
+    find_name,
+    in_blocks,
+    is_blank,
+)
+from torch_ldcrf.data.files.text import Source
+
+SUFFIXES = (".conllu", ".conllup", ".cupt")
+NAMES = ["id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc"]
+_ID = re.compile(r"\d+([-.]\d+)?")
+_DECLARATION = re.compile(r"#\s*global\.columns\s*=(.*\S.*)", re.I)
+
+
+def _declared(source: Source) -> list[str]:
+    found = next(filter(None, (_DECLARATION.match(line.strip()) for line in source.head)), None)
+    return found[1].lower().split() if found else []
+
+
+def recognises(source: Source, layout: Layout) -> bool:
+    first = next((line.strip().split("\t") for line in source.head if line[:1] != "#"), [])
+    is_plain = len(first) == len(NAMES) and re.fullmatch(r"1(-\d+)?|0\.1", first[0]) is not None
+    return is_plain or bool(_declared(source))
+
+
+def _rows(source: Source, names: list[str]) -> Iterator[Row]:
+    has_ids = names[0] == "id"
+    for number, line in source.lines():
+        text = line.lstrip("\ufeff").strip(" \t")
+        if is_blank(line) or (text.startswith("#") and (has_ids or "\t" not in text)):
+            yield Row(number, line, opens=is_blank(line))
+            continue
+        fields = text.split("\t") if "\t" in text or names is NAMES else text.split()
+        if len(fields) != len(names):
+            kind = "CoNLL-U has" if names is NAMES else "global.columns names"
+            raise source.error(
+                number, f"{kind} {len(names)} columns split by tabs, found {len(fields)}"
+            )
+        if has_ids and not _ID.fullmatch(fields[0]):
+            raise source.error(number, f"expected a CoNLL-U word number, found {fields[0]!r}")
+        is_word = not has_ids or fields[0].isdigit()
+        yield Row(number, line, fields if is_word else None, has_ids and fields[0] == "1")
+
+
+def _pairs(misc: str) -> dict[str, str]:
+    return dict(item.partition("=")[::2] for item in misc.split("|") if item != "_")
+
+
+def _answer(
+    rows: Rows, names: list[str], width: int, label: int, labels: list[str], field: int | None
+) -> str:
+    at = label if field is None else field
+
+    def write(row: Row, answer: str) -> str:
+        fields = list(row.fields)
+        if at < width:
+            fields[at] = answer
+        else:
+            misc, key = names.index("misc"), f"{names[at]}="
+            others = [i for i in fields[misc].split("|") if i != "_" and not i.startswith(key)]
+            fields[misc] = "|".join([*others, key + answer])
+        return "\t".join(fields)
+
+    return rows.rewrite(labels, write)
+
+
+def _keys(source: Source, layout: Layout, names: list[str]) -> list[str]:
+    """Keys of MISC that may hold labels. They follow the file's own columns."""
+    if "misc" not in names:
+        return []
+    rows = (line.strip().split("\t") for line in source.head)
+    seen = {
+        key for row in rows if len(row) == len(names) for key in _pairs(row[names.index("misc")])
+    }
+    keys = sorted(key for key in seen if key.lower() in (*LABEL_NAMES, "ne", "name", "entity"))
+    wanted = layout.label_column
+    if isinstance(wanted, str) and find_name([*names, *keys], [wanted.lower()]) is None:
+        keys += [wanted] if wanted in seen or layout.splitter or layout.columns else []
+    return keys
+
+
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
+    own = _declared(source) or NAMES
+    word, keys = find_name(own, ["form", "word", "token"]), _keys(source, layout, own)
+    if word is None:
+        raise source.error(1, "global.columns names no FORM")
+    # What a file adds to the usual columns is what it was made for.
+    added = [i for i, name in enumerate(own) if name not in NAMES and i != word]
+    usual = (find_name(own, LABEL_NAMES), *added[-1:], find_name(own, ["upos"]), len(own) - 1)
+    names, label = [*own, *keys], next(i for i in usual if i is not None)
+    for rows in in_blocks(source, _rows(source, own)):
+        fields, answer = rows.columns(len(own)), partial(_answer, rows, names, len(own), label)
+        for key in keys:
+            value_of = partial(lambda key, misc: _pairs(misc).get(key, "O"), key)
+            fields.append(fields[own.index("misc")].map(value_of))
+        yield Excerpt(fields, rows.offsets, rows.lines, answer, names, [word], label)

@@ -1,0 +1,77 @@
+"""One JSON document that holds all the records, which is read whole."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from torch_ldcrf.data.files.formats.excerpt import WORD_NAMES, Excerpt, Layout, Record, find_name
+from torch_ldcrf.data.files.formats.records import as_dict, json_lines, read_records
+from torch_ldcrf.data.files.formats.span_fields import has_text
+from torch_ldcrf.data.files.text import Source
+
+SUFFIXES = ()
+_OPENING = re.compile(r'\[\s*(\{\s*"|\[\s*["\[{])|\{[ \t]*[\r\n]\s*"')
+_GAP = re.compile(r"[\s,]*")
+
+
+def recognises(source: Source, layout: Layout) -> bool:
+    opening = source.opening
+    if re.match(r"[^\r\n]*[\]}][ \t]*[\r\n]+[\[{]", opening):
+        return False  # Each line is whole, so these are JSON Lines.
+    is_named = source.suffix == ".json" and opening.startswith(("[", "{"))
+    return is_named or _OPENING.match(opening) is not None
+
+
+def _unwrapped(document: Any) -> list[Any]:
+    """The records in a list, in an object's one list of them, or in its columns."""
+    if not isinstance(document, dict):
+        return document if isinstance(document, list) else [document]
+    keys = list(document)
+    word = find_name(keys, WORD_NAMES)
+    words = None if word is None else document[keys[word]]
+    if isinstance(words, dict):  # as pandas writes a table
+        columns = {key: value for key, value in document.items() if isinstance(value, dict)}
+        return [{key: column.get(row) for key, column in columns.items()} for row in words]
+    if isinstance(words, list) and words and isinstance(words[0], list):
+        lists = {k: v for k, v in document.items() if isinstance(v, list) and len(v) == len(words)}
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)]
+    inner = [
+        v for v in document.values() if isinstance(v, list) and v and not isinstance(v[0], str)
+    ]
+    return inner[0] if word is None and not has_text(document) and len(inner) == 1 else [document]
+
+
+def _lines(text: str, count: int) -> list[int]:
+    """Where each item of a top-level list starts."""
+    at, line, lines = text.index("[") + 1, 1, []
+    counted, decoder = 0, json.JSONDecoder()
+    for _ in range(count):
+        start = _GAP.match(text, at).end()  # type: ignore[union-attr]
+        line, counted = line + text.count("\n", counted, start), start
+        lines.append(line)
+        at = decoder.raw_decode(text, start)[1]
+    return lines
+
+
+def _as_array(rows: list[dict[str, Any]]) -> str:
+    return "[\n" + ",\n".join(json_lines([row])[:-1] for row in rows) + "\n]\n"
+
+
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
+    text = source.text()
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        cause = f"not JSON: {getattr(error, 'msg', error)}"
+        raise source.error(getattr(error, "lineno", 1), cause) from None
+    items, records = _unwrapped(document), []
+    has_lines = items is document and "\n" in text.strip()
+    lines = _lines(text, len(items)) if has_lines else [1] * len(items)
+    for ordinal, (line, item) in enumerate(zip(lines, items, strict=True), 1):
+        record = Record(line, as_dict(item) or {}, ordinal)
+        if item is not None and not record.value:
+            raise record.error(source, 'expected an object, such as {"tokens": [...]}')
+        records += [record] if record.value else []
+    is_single = len(items) == 1 and items[0] is document
+    return read_records(source, iter([records]), layout, json_lines if is_single else _as_array)

@@ -1,0 +1,37 @@
+"""JSON Lines: one record to a line."""
+
+import json
+from collections.abc import Iterator
+
+from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout, Record, is_blank
+from torch_ldcrf.data.files.formats.records import as_dict, read_records
+from torch_ldcrf.data.files.text import Source
+
+SUFFIXES = (".jsonl", ".ndjson", ".json")
+
+
+def recognises(source: Source, layout: Layout) -> bool:
+    first = source.head[0].strip()
+    return first.startswith(('{"', '{ "')) or (first.startswith('["') and first.endswith("]"))
+
+
+def _parse(source: Source, number: int, line: str) -> Record:
+    try:
+        record = as_dict(json.loads(line.lstrip("\ufeff")))
+    except (ValueError, RecursionError) as error:
+        raise source.error(number, f"not JSON: {getattr(error, 'msg', error)}") from None
+    if record is None:
+        raise source.error(number, 'expected one object per line, such as {"tokens": [...]}')
+    return Record(number, record)
+
+
+def _batches(source: Source) -> Iterator[list[Record]]:
+    done = 0
+    for batch in source.batches:
+        numbered = enumerate(batch, done + 1)
+        yield [_parse(source, number, line) for number, line in numbered if not is_blank(line)]
+        done += len(batch)
+
+
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
+    return read_records(source, _batches(source), layout)

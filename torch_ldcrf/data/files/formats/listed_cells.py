@@ -1,0 +1,131 @@
+"""CSV with a sentence to a row: its cells hold lists, spans, or words and labels between spaces."""
+
+import ast
+import csv
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+from torch_ldcrf.data.files.formats import cells
+from torch_ldcrf.data.files.formats.excerpt import (
+    LABEL_NAMES,
+    PREDICTED,
+    WORD_NAMES,
+    Excerpt,
+    Layout,
+    Record,
+    find_name,
+)
+from torch_ldcrf.data.files.formats.records import read_records
+from torch_ldcrf.data.files.text import MAX_LINE_LENGTH, Source
+
+SUFFIXES = (".csv",)
+_STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_ITEM = re.compile(rf"{_STRING}|-?\d+\.?\d*")
+_BATCH_ROWS = 2000
+
+
+def _dialect(source: Source) -> tuple[str, str]:
+    """The delimiter and the header: commas in the lists would outvote the true one."""
+    splits = ((d, line) for line in source.head[:5] for d in "\t;," if d in line)
+    named = (pair for pair in splits if _word(cells.split(*pair[::-1])) is not None)
+    return next(named, (",", source.head[0]))
+
+
+def _word(names: list[str]) -> int | None:
+    return find_name(names, (*WORD_NAMES, "sentence"))
+
+
+def _parsed(cell: str) -> Any:
+    """A list as JSON, Python or NumPy writes it, or else the cell itself."""
+    text = cell.strip()
+    if not (text.startswith("[") and text.endswith("]")):
+        return cell
+    with suppress(ValueError, RecursionError):
+        return json.loads(text)
+    if not _ITEM.sub("", text[1:-1]).strip():  # NumPy has no commas, and Python would join strings.
+        text = f"[{','.join(_ITEM.findall(text))}]"
+    with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        with warnings.catch_warnings(action="ignore"):
+            items = ast.literal_eval(text)
+        if isinstance(items, list):
+            return [list(item) if isinstance(item, tuple) else item for item in items]
+    return cell
+
+
+def _are_spaced(row: list[str], names: list[str]) -> bool:
+    word, label = _word(names), find_name(names, LABEL_NAMES)
+    if word is None or label is None or len(row) != len(names):
+        return False
+    return len(row[word].split()) == len(row[label].split()) > 2
+
+
+def _form(source: Source) -> str | None:
+    delimiter, header = _dialect(source)
+    names, below = cells.split(header, delimiter), source.head[source.head.index(header) + 1 :][:20]
+    if _word(names) is None:
+        return None
+    opens_list = rf"""(^|{delimiter})"?\[\s*(['"][^\t]|[\[({{])"""
+    if 2 * sum(re.search(opens_list, line) is not None for line in below) > len(below) / 2:
+        return "lists"
+    spaced = sum(_are_spaced(cells.split(line, delimiter), names) for line in below)
+    return "spaced" if 2 * spaced > len(below) else None
+
+
+def recognises(source: Source, layout: Layout) -> bool:
+    return _form(source) is not None
+
+
+def _records(source: Source, delimiter: str, header: str, is_spaced: bool) -> Iterator[Record]:
+    names, lines = cells.split(header, delimiter), source.lines()
+    skipped = next(number for number, line in lines if line == header)
+    reader = csv.reader(
+        (line + "\n" for _, line in lines), delimiter=delimiter, skipinitialspace=True
+    )
+    listed = {_word(names), find_name(names, LABEL_NAMES), find_name(names, [PREDICTED])}
+    number = skipped + 1
+    try:
+        for row in reader:
+            if any(map(str.strip, row)) and row != names:
+                if len(row) < len(names) or any(row[len(names) :]):
+                    cause = f"expected {len(names)} cells as in the header, found {len(row)}"
+                    raise source.error(number, cause)
+                values = (
+                    cell.split() if is_spaced and i in listed else _parsed(cell)
+                    for i, cell in enumerate(map(cells.without_guard, row))
+                )
+                yield Record(number, dict(zip(names, values, strict=False)))
+            number = skipped + reader.line_num + 1
+    except csv.Error as error:
+        raise source.error(number, f"not CSV: {error}") from None
+
+
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
+    if not source.head:
+        return iter(())
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_LENGTH))
+    (delimiter, header), is_spaced, has_header = _dialect(source), _form(source) == "spaced", False
+
+    def cell_of(value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        is_flat = is_spaced and isinstance(value, list)
+        return (
+            " ".join(map(str, value))
+            if is_flat
+            else json.dumps(value, ensure_ascii=False, default=str)
+        )
+
+    def write(rows: list[dict[str, Any]]) -> str:
+        nonlocal has_header
+        table = [list(map(cell_of, row.values())) for row in rows]
+        table, has_header = table if has_header or not rows else [list(rows[0]), *table], True
+        cells.note_formulas(source, [cell for row in table for cell in row])
+        return "".join(cells.written(row, delimiter) + "\n" for row in table)
+
+    records = _records(source, delimiter, header, is_spaced)
+    return read_records(source, iter(lambda: list(islice(records, _BATCH_ROWS)), []), layout, write)

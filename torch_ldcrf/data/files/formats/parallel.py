@@ -1,0 +1,68 @@
+"""A sentence to a line, in a file of words and one of labels, such as seq.in and seq.out."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain, islice, zip_longest
+from pathlib import Path
+
+import numpy as np
+
+from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout
+from torch_ldcrf.data.files.formats.plain import with_labels, words_of
+from torch_ldcrf.data.files.text import Source, composed
+from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import starts_of
+
+SUFFIXES = ()
+_WORDS = ("words", "word", "sentences", "sents", "tokens", "text", "texts", "source", "src")
+_LABELS = ("tags", "tag", "labels", "label", "slots", "target", "tgt", "trg")
+_PAIRS = [("in", "out"), ("input", "output"), *((w, y) for w in _WORDS for y in _LABELS)]
+_BATCH_LINES = 5000
+
+
+def labels_beside(path: str) -> Path | None:
+    """The file whose name says that it has the labels of this one."""
+    parts = re.split(r"([\W_]+)", Path(path).name)
+    for words, labels in _PAIRS:
+        if words in parts:
+            other = Path(path).with_name("".join(labels if p == words else p for p in parts))
+            if other.is_file():
+                return other
+    return None
+
+
+def recognises(source: Source, layout: Layout) -> bool:
+    if not layout.is_labelled or (path := labels_beside(source.path)) is None:
+        return False
+    words, labels = ([len(words_of(t)) for t in s.head] for s in (source, source.beside(path)))
+    is_uneven = len(set(words)) > 1  # A file of columns has as many fields on every line.
+    return (is_uneven and words[:1] == labels[:1]) or path.name == "seq.out"
+
+
+def _answer(sentences: list[list[str]], labels: list[str], _: int | None) -> str:
+    return with_labels(sentences, labels)
+
+
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
+    if (path := labels_beside(source.path)) is None:
+        raise LDCRFError(
+            f"{source.name}: found no file of labels beside it, as seq.out is to seq.in"
+        )
+    sides = (chain.from_iterable(side.batches) for side in (source, source.beside(path)))
+    rows, done = ((words_of(a), words_of(b)) for a, b in zip_longest(*sides, fillvalue="")), 0
+    while batch := list(islice(rows, _BATCH_LINES)):
+        for number, (words, labels) in enumerate(batch, done + 1):
+            if len(words) != len(labels):
+                cause = f"found {len(words)} words, but {len(labels)} labels on that line of {path}"
+                raise source.error(number, cause)
+        lengths = np.array([len(words) for words, _ in batch], np.int64)
+        fields = [
+            Column.of(chain.from_iterable(side)).map(composed) for side in zip(*batch, strict=True)
+        ]
+        lines = done + 1 + np.repeat(np.arange(len(batch)), lengths)
+        answer, done = partial(_answer, [words for words, _ in batch]), done + len(batch)
+        yield Excerpt(
+            fields, starts_of(lengths[lengths > 0]), lines, answer, ["word", "label"], [0], 1
+        )

@@ -1,0 +1,165 @@
+"""Text to be tagged, a line at a time: as people type it, or with spaces between all tokens."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence, Sized
+from functools import partial
+from itertools import chain, islice
+
+import numpy as np
+
+from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout
+from torch_ldcrf.data.files.text import Source, composed
+from torch_ldcrf.data.labels.tag_sets import split_label
+from torch_ldcrf.data.raw.atoms import is_unspaced
+from torch_ldcrf.data.raw.documents import INVISIBLE, words_in
+from torch_ldcrf.data.raw.sentence_ends import split_texts
+from torch_ldcrf.data.raw.splitter import Splitter
+from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.ragged import starts_of
+
+SUFFIXES = ()
+_FREE_MARK = re.compile(r"[.,;:!?()。，、！？]|'s|n't|``|''")
+_ENOUGH = 50  # signs of one kind of text or the other
+_LONGEST_UNSPACED_WORD = 4  # characters, in all but a few Chinese words
+_NEARLY_ALL = 0.9  # Some lines of a labelled file may be comments.
+_REPEATS = 4  # In a column of tags, a value comes back this often on average. Last words do not.
+
+
+def recognises(source: Source, layout: Layout) -> bool:
+    """By the shape of the lines, or by what the model knows of its tokens."""
+    head = [line.strip() for line in source.head if not line.startswith(("#", "-DOCSTART-"))]
+    if not head or any("\t" in line.strip() for line in source.head):
+        return False
+    rows = [line.split() for line in head]
+    if _has_labels(rows, layout):
+        return False
+    return _look_like_sentences(head, layout) or _are_no_tokens(rows, layout)
+
+
+def _is_most(flags: Iterable[bool], rows: Sized) -> bool:
+    return 2 * sum(flags) > len(rows)
+
+
+def _has_labels(rows: list[list[str]], layout: Layout) -> bool:
+    """Whether nearly every line has a label after its token, as no text has."""
+
+    def is_label(field: str) -> bool:
+        return field in known or field == "O" or (field[0].isupper() and all(split_label(field)))
+
+    known = set(layout.model_labels.outer if layout.model_labels else ())
+    labelled = sum(
+        len(row) > 1 and (is_label(row[-1]) or any(is_label(f) and "-" in f for f in row[1:]))
+        for row in rows
+    )
+    is_chunks = any(row[-1] == "O" for row in rows)
+    is_even = len(set(map(len, rows))) == 1
+    return labelled >= _NEARLY_ALL * len(rows) and (is_chunks or (is_even and len(rows[0]) == 2))
+
+
+def _are_no_tokens(rows: list[list[str]], layout: Layout) -> bool:
+    """Whether most lines are several tokens to a model whose only input is the word."""
+    splitter = layout.splitter
+    if splitter is None or splitter.tokens_have_spaces is not False or layout.model_labels is None:
+        return False
+    if len(layout.columns or ()) > 1 or layout.label_column is not None:
+        return False
+
+    def is_text(row: list[str]) -> bool:
+        if len(row) > 1:  # Tags are in capitals, or are numbers or signs.
+            return any(field != field.upper() or is_unspaced(field) for field in row[1:])
+        return splitter.count_words(row[0]) > 1
+
+    known = layout.model_labels.outer
+    if _is_most((row[-1] in known or row[0] in known for row in rows), rows):
+        return False
+    last_fields = [row[-1] for row in rows if len(row) > 1]
+    is_a_column = len(last_fields) == len(rows) >= _REPEATS * len(set(last_fields))
+    return not is_a_column and _is_most(map(is_text, rows), rows)
+
+
+def _look_like_sentences(head: list[str], layout: Layout) -> bool:
+    """Lines too long and uneven to be a token and its label, or that end as sentences do."""
+    counts = [len(line.split()) for line in head]
+    uneven = len(counts) < 3 or 5 * counts.count(counts[0]) < 4 * len(counts)
+    is_long = uneven and 2 * sum(count > 2 for count in counts) >= len(counts)
+    typed = sum(" " in line and re.search(r"\w\w[.!?][\"”)]?$", line) is not None for line in head)
+    phrases = (line for line in head if len(line) > 12 or line[1:].endswith(("。", "！", "？")))
+    unspaced = sum(" " not in line and is_unspaced(line) for line in phrases)
+    if len(layout.columns or ()) > 1:  # One line of columns is not text.
+        is_long &= len(set(counts)) > 1 and counts[0] > len(layout.columns or ()) + 1
+    return is_long or 2 * (typed + unspaced) > len(head)
+
+
+def words_of(line: str) -> list[str]:
+    return list(filter(None, line.replace("\t", " ").split(" ")))
+
+
+def with_labels(sentences: Sequence[Sequence[str]], labels: list[str], joint: str = "/") -> str:
+    answers = iter(labels)
+    return "".join(" ".join(f"{w}{joint}{next(answers)}" for w in row) + "\n" for row in sentences)
+
+
+def _answer(sentences: list[list[str]], labels: list[str], _: int | None) -> str:
+    return with_labels(sentences, labels)
+
+
+def _already_split(lines: list[str], done: int) -> Excerpt:
+    sentences = list(map(words_of, lines))
+    lengths = np.array([len(words) for words in sentences], np.int64)
+    words = Column.of(chain.from_iterable(sentences)).map(composed)
+    numbers = done + 1 + np.repeat(np.arange(len(lines)), lengths)
+    offsets, answer = starts_of(lengths[lengths > 0]), partial(_answer, sentences)
+    return Excerpt(
+        [words], offsets, numbers, answer, ["word"], [0], None, locate=partial(words_in, lines)
+    )
+
+
+def _typed(lines: list[str], done: int, splitter: Splitter) -> Excerpt:
+    tokens, offsets, _ = split_texts(lines, splitter)
+    owners = tokens.owners()
+
+    def answer(labels: list[str], _: int | None) -> str:
+        words, counts = iter(tokens.as_typed()), np.bincount(owners, minlength=len(lines))
+        return with_labels([list(islice(words, count)) for count in counts.tolist()], labels)
+
+    numbers = done + 1 + owners
+    return Excerpt(
+        [tokens.words], offsets, numbers, answer, ["word"], [0], None, locate=lambda: tokens
+    )
+
+
+def _signs(lines: list[str], splitter: Splitter) -> tuple[int, int]:
+    """How many words show that the text is split already, and how many that it is not."""
+    words = list(chain.from_iterable(map(words_of, lines[:200])))
+    free = sum(_FREE_MARK.fullmatch(word) is not None for word in words)
+    mixed = [word for word in words if not (word.isascii() and word.isalnum()) and len(word) > 1]
+    if free >= len(mixed):
+        return free, 0
+    return free, sum(_is_typed(word, splitter) for word in mixed)
+
+
+def _is_typed(word: str, splitter: Splitter) -> bool:
+    """A hyphen or slash inside a word is no sign, as corpora differ on those."""
+    if splitter.skips_invisible and INVISIBLE.search(word):
+        return True
+    ends = splitter.ends(word)
+    if len(ends) == 1 or not any(map(str.isalnum, word)):
+        return False
+    edges = word[: ends[0]], word[ends[-2] :]
+    if is_unspaced(word):
+        is_no_word = splitter.lacks_unspaced_words or len(ends) > _LONGEST_UNSPACED_WORD
+        return is_no_word or not all(map(str.isalnum, edges))
+    return any(re.search(r"""[.,;:!?()"“”'’]""", edge) for edge in edges)
+
+
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
+    splitter, done, split, typed = layout.splitter or Splitter(), 0, 0, 0
+    for batch in source.batches:
+        if layout.tokens is None and split + typed < _ENOUGH:
+            signs = _signs(list(filter(None, batch)), splitter)
+            split, typed = split + signs[0], typed + signs[1]
+        is_typed = layout.tokens == "model" or typed > split
+        if layout.tokens is None and splitter.cuts_into_words:
+            is_typed = True  # No other tool would have split the text in this way.
+        yield _typed(batch, done, splitter) if is_typed else _already_split(batch, done)
+        done += len(batch)

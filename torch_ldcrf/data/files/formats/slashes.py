@@ -1,0 +1,78 @@
+"""A sentence to a line, as ``word/label`` pairs. ``_`` or ``|`` may stand for the slash."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import chain
+
+import numpy as np
+
+from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout
+from torch_ldcrf.data.files.formats.plain import with_labels, words_of
+from torch_ldcrf.data.files.text import Source, composed
+from torch_ldcrf.data.labels.tag_sets import is_chunk_label
+from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.ragged import starts_of
+
+SUFFIXES = ()
+
+
+def _pair(token: str, joint: str) -> tuple[str, str]:
+    word, _, label = token.rpartition(joint)
+    head, _, prefix = word.rpartition(joint)
+    is_cut = joint == "_" and head and prefix in ("B", "I")  # as in Mira_B_PER
+    return (head, f"{prefix}_{label}") if is_cut else (word, label)
+
+
+def _joint(source: Source) -> str | None:
+    tokens = list(chain.from_iterable(map(words_of, source.head[:50])))
+    for joint in "/_|":
+        labels = [label for word, label in (_pair(t, joint) for t in tokens) if word and label]
+        are_names = 2 * sum(any(map(str.isalpha, label)) for label in labels) > len(labels)
+        are_tags = all(len(y) < 7 or y.isupper() or is_chunk_label(y) for y in labels)
+        if len(labels) >= 0.95 * len(tokens) and are_names and (are_tags or joint == "/"):
+            return joint
+    return None
+
+
+def recognises(source: Source, layout: Layout) -> bool:
+    """A file to be tagged may be one column of tokens with slashes, such as paths."""
+    has_lines = layout.is_labelled or any(" " in line.strip() for line in source.head)
+    is_table = any("\t" in line.strip() for line in source.head)
+    return has_lines and not is_table and _joint(source) is not None
+
+
+def _answer(sentences: list[list[str]], joint: str, labels: list[str], _: int | None) -> str:
+    return with_labels(sentences, labels, joint)
+
+
+def _batches(source: Source) -> Iterator[list[tuple[int, list[str]]]]:
+    """Sentences with the number of their first line. With one pair to a line, blanks end them."""
+    is_column = len(source.head) > 1 and all(len(words_of(line)) == 1 for line in source.head)
+    done, pending = 0, list[tuple[int, list[str]]]()
+    for batch in source.batches:
+        rows, done = list(enumerate(map(words_of, batch), done + 1)), done + len(batch)
+        if not is_column:
+            yield rows
+            continue
+        for number, words in rows:
+            if words and pending and pending[-1][1]:
+                pending[-1][1].extend(words)
+            else:
+                pending.append((number, words))
+    yield [row for row in pending if row[1]]
+
+
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
+    joint = _joint(source) or "/"
+    for rows in _batches(source):
+        pairs = [[_pair(token, joint) for token in tokens] for _, tokens in rows]
+        for (number, tokens), row in zip(rows, pairs, strict=True):
+            if not all(map(all, row)):
+                odd = next(t for t, pair in zip(tokens, row, strict=True) if not all(pair))
+                raise source.error(number, f"expected word{joint}label, found {odd!r}")
+        lengths = np.array(list(map(len, pairs)), np.int64)
+        fields = [Column.of(pair[i] for row in pairs for pair in row).map(composed) for i in (0, 1)]
+        lines = np.repeat(np.array([number for number, _ in rows], np.int64), lengths)
+        answer = partial(_answer, [[word for word, _ in row] for row in pairs], joint)
+        offsets = starts_of(lengths[lengths > 0])
+        yield Excerpt(fields, offsets, lines, answer, ["word", "label"], [0], 1)

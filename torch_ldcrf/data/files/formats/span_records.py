@@ -1,0 +1,173 @@
+"""Texts with character spans, as doccano, Label Studio, Prodigy and spaCy write them."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from torch_ldcrf.data.files.formats.excerpt import PREDICTED, Excerpt, Layout, Record
+from torch_ldcrf.data.files.formats.span_entries import entry_of
+from torch_ldcrf.data.files.formats.span_fields import Annotated, SpanFields
+from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.labels.tag_sets import BARE
+from torch_ldcrf.data.raw.offsets import CODE_POINTS, UTF_16, Countings, by_counting, by_quotation
+from torch_ldcrf.data.raw.passages import Span
+from torch_ldcrf.data.raw.spans import Labelled, Layer, labelled_tokens, spans_in
+from torch_ldcrf.data.raw.splitter import Splitter
+from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.errors import LDCRFError
+
+Write = Callable[[list[dict[str, Any]]], str]
+
+_SAMPLE_RECORDS = 20_000  # are read ahead, to show how a file names and counts things
+_OVERLAPS = "spans overlap a longer one, and are left out"
+_BLANKS = "spans hold only white space, and are left out"
+_UNLABELLED = "texts were rejected, skipped or never labelled, and are left out"
+
+
+class Excerpts:
+    """Makes the excerpts of one file from its texts and spans, and counts what is left out."""
+
+    def __init__(self, source: Source, layout: Layout, write: Write) -> None:
+        self._source, self._layout, self._write = source, layout, write
+        self.losses = Counter[str]()
+
+    def of(
+        self, records: list[Record], texts: list[str], layers: list[Layer], key: str | None = None
+    ) -> Excerpt:
+        """``key`` is the name of the text in the records."""
+        found = labelled_tokens(texts, layers, self._layout.splitter or Splitter())
+        self.losses.update({_OVERLAPS: found.overlaps, _BLANKS: found.blanks})
+        lines = np.array([record.line for record in records], np.int64)[found.tokens.owners()]
+        return Excerpt(
+            [found.tokens.words, *found.layers],
+            found.offsets,
+            lines,
+            partial(self._answer, records, found),
+            ["word", "label", PREDICTED][: 1 + len(layers)],
+            [0],
+            1 if layers else None,
+            locate=lambda: found.tokens,
+            passages=found.passages,
+            text_key=key,
+        )
+
+    def report(self) -> None:
+        for what, count in (+self.losses).items():
+            self._source.say(f"{count:,} of its {what}")
+
+    def _answer(self, records: list[Record], found: Labelled, labels: list[str], _: Any) -> str:
+        known = self._layout.model_labels
+        scheme = (known and known.scored_as) or BARE
+        spans = spans_in(found.tokens, found.offsets, Column.of(labels), scheme)
+        return self._write([{**r.value, PREDICTED: s} for r, s in zip(records, spans, strict=True)])
+
+
+class _Reader:
+    def __init__(self, source: Source, layout: Layout, write: Write, sample: list[Record]) -> None:
+        self._source, self._layout = source, layout
+        self._excerpts = Excerpts(source, layout, write)
+        self._fields = SpanFields([record.value for record in sample], layout)
+        self._has_guesses = layout.is_output and PREDICTED in sample[0].value
+        # doccano, which exports this key, counts as JavaScript does unless a project says not to.
+        self._countings = Countings(UTF_16 if "Comments" in sample[0].value else CODE_POINTS)
+        if self._fields.text_key is None:
+            cause = 'expected a list under "tokens" or a "text"'
+            raise sample[0].error(source, f"{cause}, found the keys {list(sample[0].value)}")
+
+    def parsed(self, records: list[Record]) -> list[tuple[Record, Annotated]]:
+        """The records to be used, whose spans are still as their tool counts."""
+        kept = []
+        for record in records:
+            try:
+                if self._layout.is_labelled:
+                    annotated = self._fields.annotated(record.value)
+                else:
+                    annotated = Annotated(self._fields.text(record.value), [])
+            except LDCRFError as error:
+                raise record.error(self._source, str(error)) from None
+            if annotated is None:
+                self._excerpts.losses[_UNLABELLED] += 1
+                continue
+            unquoted = (span for span, quoted in annotated.entries if quoted is None)
+            self._countings.add(annotated.text, unquoted)
+            kept.append((record, annotated))
+        return kept
+
+    def excerpt(self, parsed: list[tuple[Record, Annotated]]) -> Excerpt:
+        counting = self._countings.best()
+        gold: list[list[Span]] = []
+        guesses: list[list[Span]] = []
+        for record, (text, entries) in parsed:
+            try:
+                gold.append([_located(text, *entry, counting) for entry in entries])
+                guesses.append(self._guesses(record, text))
+            except LDCRFError as error:
+                raise record.error(self._source, str(error)) from None
+        layers: list[Layer] = [gold] if self._layout.is_labelled else []
+        layers += [guesses] if self._has_guesses else []
+        records, texts = [record for record, _ in parsed], [one.text for _, one in parsed]
+        return self._excerpts.of(records, texts, layers, self._fields.text_key)
+
+    def _guesses(self, record: Record, text: str) -> list[Span]:
+        listed = record.value.get(PREDICTED) if self._has_guesses else None
+        values = listed if isinstance(listed, list) else []
+        entries = (entry_of(value, None, self._excerpts.losses) for value in values)
+        return [_located(text, *entry, CODE_POINTS) for entry in entries if entry]
+
+    def finish(self) -> None:
+        """Say what was chosen and what was left out."""
+        fields, say = self._fields, self._source.say
+        if fields.is_guess:
+            say(f"took {fields.text_key!r} for the text, as that field has the most words")
+        if len(used := +fields.names) > 1:
+            listed = ", ".join(f"{name!r} ({count:,})" for name, count in used.items())
+            say(f"the spans of {listed} are read together. --label-column picks one of them.")
+        self._say_counting()
+        self._excerpts.losses += fields.losses
+        self._excerpts.report()
+        try:
+            if self._layout.is_labelled:
+                fields.check_wanted_was_found()
+        except LDCRFError as error:
+            raise LDCRFError(f"{self._source.name}: {error}") from None
+
+    def _say_counting(self) -> None:
+        best, undecided = self._countings.best(), self._countings.undecided()
+        if undecided and best in (CODE_POINTS, *undecided):
+            rival = undecided[0] if best == CODE_POINTS else best
+            self._source.say(
+                f"the words do not show whether its offsets count {CODE_POINTS} or {rival}, which "
+                f"matters for {self._countings.moved(rival):,} spans. They are read as {best}. "
+                'A span\'s own "text" would settle it.'
+            )
+        elif best != CODE_POINTS:
+            self._source.say(
+                f"its offsets are read as {best}, because the spans then fit the words. "
+                f"That moves {self._countings.moved(best):,} of them."
+            )
+
+
+def _located(text: str, span: Span, quoted: str | None, counting: str) -> Span:
+    if quoted is None:
+        return by_counting(text, span, counting)
+    return by_quotation(text, [span], quoted)[0]
+
+
+def read_spans(
+    source: Source, batches: Iterator[list[Record]], layout: Layout, write: Write
+) -> Iterator[Excerpt]:
+    """There is at least one batch, and none is empty."""
+    sample = [next(batches)]
+    # Text that is only to be tagged is answered at once, as it may come through a pipe.
+    while layout.is_labelled and sum(map(len, sample)) < _SAMPLE_RECORDS:
+        if (batch := next(batches, None)) is None:
+            break
+        sample.append(batch)
+    reader = _Reader(source, layout, write, list(chain.from_iterable(sample)))
+    parsed = list(map(reader.parsed, sample))
+    yield from map(reader.excerpt, chain(parsed, map(reader.parsed, batches)))
+    reader.finish()

@@ -1,0 +1,177 @@
+"""From files to sentences: picks the format, and the fields that are inputs and labels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.choices import FORMATS
+from torch_ldcrf.data.files.fields import FieldChoice, Fields
+from torch_ldcrf.data.files.formats import detect_format
+from torch_ldcrf.data.files.formats.bundles import distinct_files
+from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout, names_by_number
+from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.labels.brackets import without_brackets
+from torch_ldcrf.data.sentences import Column, Sentences
+from torch_ldcrf.errors import LDCRFError
+
+LONG_SEQUENCE = 10_000
+
+
+class Block(NamedTuple):
+    sentences: Sentences
+    excerpt: Excerpt
+    label_field: int | None
+    layout: Layout  # as found in the file
+
+    def answer(self, labels: list[str]) -> str:
+        """The block's text in its own format, with these labels as the predictions."""
+        return self.excerpt.answer(labels, self.label_field)
+
+
+def named_labels(labels: Column, names: Sequence[str] | None) -> Column:
+    by_number = names_by_number(names)
+    return labels.map(lambda label: by_number.get(label, label)) if names else labels
+
+
+def _sentences(source: Source, excerpt: Excerpt, layout: Layout, fields: Fields) -> Sentences:
+    columns = [excerpt.fields[i] for i in fields.inputs]
+    own = excerpt.attributes, excerpt.weights, source.name, excerpt.lines
+    found = Sentences(columns, excerpt.offsets, None, *own).padded(len(layout.columns or ()))
+    if layout.is_labelled and fields.label is not None:
+        labels = without_brackets(excerpt.fields[fields.label], excerpt.offsets)
+        if "" in labels.values:
+            raise found.error(labels.first(labels.values.index("")), "the label is empty")
+        if excerpt.passages is None:
+            labels = named_labels(labels, layout.label_names)
+        found = replace(found, labels=labels, passages=excerpt.passages)
+    if layout.is_labelled and fields.weight is not None:
+        weights = excerpt.fields[fields.weight]
+        found = replace(found, weights=found.numbers(weights)[weights.ids[excerpt.offsets[:-1]]])
+    if found.weights is not None and (found.weights < 0).any():
+        raise found.error(excerpt.offsets[found.weights.argmin()], "a weight cannot be negative")
+    return found
+
+
+def _as_found(layout: Layout, excerpt: Excerpt, fields: Fields) -> Layout:
+    label_column = layout.label_column
+    if excerpt.passages is not None:
+        label_column = None if "label_column" in layout.inherited else label_column
+    elif excerpt.names is not None:
+        label_column = None if fields.label is None else excerpt.names[fields.label]
+    elif fields.is_partial and fields.label != len(excerpt.fields) - 1:
+        label_column = fields.label
+    return replace(
+        layout,
+        columns=max(fields.names, list(layout.columns or ()) * bool(layout.splitter), key=len),
+        label_column=label_column,
+        label_names=excerpt.label_names or layout.label_names,
+        text_key=excerpt.text_key,
+        places=fields.inputs if fields.is_partial and excerpt.names is None else None,
+        width=len(excerpt.fields) if fields.is_partial else None,
+        tabs=excerpt.tabs,
+        inherited=frozenset(),
+    )
+
+
+def _for_model(source: Source, given: Layout, model: Layout | None) -> Layout:
+    """With the file's format, and the model's keys where the user has said nothing."""
+    if model is None:
+        return replace(given, format=given.format or detect_format(source, given, None))
+    known = replace(given, columns=model.columns, splitter=model.splitter)
+    name = given.format or detect_format(source, known, model)
+    if model.format != name and "crfsuite" in (name, model.format):
+        raise LDCRFError(
+            f"{source.name}: this is {name} format, but the model takes {model.format}"
+        )
+    keys = ["label_names", "text_key"]
+    if model.format == name:
+        keys += ["label_column", "sentence_column", "weight_column", "places", "width"]
+    inherited = {key: getattr(model, key) for key in keys if getattr(given, key) is None}
+    tabs = model.tabs and model.format == name
+    return replace(known, format=name, tabs=tabs, inherited=frozenset(inherited), **inherited)
+
+
+def read_blocks(
+    path: str,
+    layout: Layout,
+    *,
+    labelled: bool,
+    model: Layout | None = None,
+    said: set[str] | None = None,
+) -> Iterator[Block]:
+    """Stream a file.
+
+    Args:
+        layout: What the user said about this file.
+        labelled: The labels are needed. Otherwise the file may lack them, and they are not read.
+        model: The layout of the training file, whose inputs this file must also have.
+        said: The messages of earlier passes, which are not repeated.
+    """
+    fallback = None if model is None else model.encoding
+    source = Source(path, layout.encoding, "", fallback, layout.max_unpacked_mb, said)
+    layout = _for_model(source, replace(layout, is_labelled=labelled), model)
+    fields, names, warned = None, None, False
+    for excerpt in FORMATS[layout.format or ""].read(source, layout):
+        if len(excerpt.lines) == 0:
+            empty = [Column([], np.zeros(0, np.int32)) for _ in layout.columns or ()]
+            yield Block(Sentences(empty, np.zeros(1, np.int64)), excerpt, None, layout)
+            continue
+        if fields is None or excerpt.names != names:
+            fields, names = FieldChoice(source, excerpt, layout, model).fields(), excerpt.names
+        found, lengths = _as_found(layout, excerpt, fields), np.diff(excerpt.offsets)
+        if lengths.max() > LONG_SEQUENCE and not warned:
+            line, warned = excerpt.lines[excerpt.offsets[lengths.argmax()]], True
+            source.say(
+                f"this sequence has {lengths.max():,} tokens. "
+                "If it is many sentences, put blank lines between them.",
+                line=line,
+            )
+        yield Block(_sentences(source, excerpt, found, fields), excerpt, fields.label, found)
+
+
+class LabelledFiles:
+    """Labelled files, which are read again on each pass unless they are kept in memory."""
+
+    def __init__(
+        self, paths: Sequence[str], layout: Layout, model: Layout | None = None, keep: bool = True
+    ) -> None:
+        self.paths, self._given, self._wanted, self._found = paths, layout, model, model
+        self._said = set[str]()
+        self._kept = list(self._read()) if keep or "-" in paths else None
+        if self._kept is None:
+            next(self._read())
+
+    @property
+    def layout(self) -> Layout:
+        assert self._found is not None
+        return self._found
+
+    @property
+    def is_in_memory(self) -> bool:
+        return self._kept is not None
+
+    def __iter__(self) -> Iterator[Sentences]:
+        return self._read() if self._kept is None else iter(self._kept)
+
+    def for_model(self, model: Layout) -> LabelledFiles:
+        return LabelledFiles(self.paths, self._given, model)
+
+    def _read(self) -> Iterator[Sentences]:
+        model = self._wanted
+        for path in distinct_files(self.paths):
+            empty = True
+            for block in read_blocks(
+                path, self._given, labelled=True, model=model, said=self._said
+            ):
+                if len(block.sentences):
+                    self._found, empty = self._found or block.layout, False
+                    yield block.sentences
+            if empty:
+                raise LDCRFError(
+                    f"{'<stdin>' if path == '-' else path}: the file is empty: it has no tokens"
+                )
+            model = self._found

@@ -1,0 +1,258 @@
+"""The latent-dynamic CRF layer for neural encoders."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import torch
+from torch import Tensor, nn
+
+from torch_ldcrf.decoding.problem import Options, Problem
+from torch_ldcrf.decoding.span import Chunk, chunk_posteriors
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.chain import LatentChain
+from torch_ldcrf.lattice.graph import StateGraph, graph_of
+from torch_ldcrf.lattice.padded_chain import PaddedChain, constrained
+from torch_ldcrf.lattice.padding import Padding
+from torch_ldcrf.lattice.scores import Scores
+from torch_ldcrf.lattice.tracing import is_exported, is_transformed, refuse_recording, uncompiled
+from torch_ldcrf.nn.head.decode_op import Request, chain_decode, padded_problem
+from torch_ldcrf.nn.head.head_arguments import (
+    count_labels,
+    label_names,
+    read_constraints,
+    state_counts,
+)
+from torch_ldcrf.nn.head.loss_op import chain_loss
+from torch_ldcrf.nn.head.onnx_viterbi import scripted_decode
+from torch_ldcrf.nn.head.unwritten import FilledWhenAsked
+
+_ONLY_BHP = (
+    "TorchScript's tracing and ONNX take only decode(emissions, mask, decoder='bhp'). "
+    "torch.export takes every decoder."
+)
+
+
+class Decoded(NamedTuple):
+    """``nbest`` adds an axis of ranks after the batch axis."""
+
+    labels: Tensor  # [batch, time], with -100 where masked
+    log_prob: Tensor  # [batch]: the true log P(labels | x)
+    proven: Tensor  # [batch]: no labelling is more probable
+
+
+class LDCRFHead(nn.Module):
+    """A linear-chain CRF in which each label owns some hidden states.
+
+    Methods take ``emissions`` ``[batch, time, num_states]``, with states in label-major order, and
+    any ``mask`` ``[batch, time]``: masked positions are left out, and their neighbours are joined.
+    ``transitions`` ``[batch, time, from, to]``, if given, is added to the learned matrix on the
+    step into each position.
+
+    Args:
+        num_labels: May be left out if ``labels`` is given.
+        states_per_label: One count for all labels, or one for each. 1 is the ordinary CRF.
+        labels: The names of the labels in order of id, or a dict such as ``id2label`` or
+            ``label2id``. Names in a chunk scheme switch its constraints on.
+        constraints: ``"auto"``, ``None``, a scheme (``"BIO"``, ``"IOB1"``, ``"BIOES"``,
+            ``"BILOU"``, ``"BMES"``) or a boolean ``[from, to]`` matrix of the allowed pairs.
+        allowed_start: Booleans, the labels that may come first, in place of the scheme's rule.
+        allowed_end: Booleans, the labels that may come last, likewise.
+    """
+
+    _is_hf_initialized = FilledWhenAsked()
+
+    def __init__(
+        self,
+        num_labels: int | None = None,
+        states_per_label: int | Sequence[int] = 1,
+        *,
+        labels: Sequence[str] | Mapping[int, str] | Mapping[str, int] | None = None,
+        constraints: str | Tensor | Sequence[Sequence[bool]] | None = "auto",
+        allowed_start: Tensor | Sequence[bool] | None = None,
+        allowed_end: Tensor | Sequence[bool] | None = None,
+    ) -> None:
+        super().__init__()
+        self.labels = label_names(labels)
+        self.num_labels = count_labels(num_labels, self.labels)
+        counts = state_counts(states_per_label, self.num_labels)
+        self._chunking, rules = read_constraints(
+            self.labels, self.num_labels, constraints, allowed_start, allowed_end
+        )
+        graph = StateGraph.build(counts, rules)
+        # The structure is a string, not buffers, so no loader or dtype cast can damage it.
+        self._graph_key = graph.key
+        self.states_per_label, self.num_states = graph.states_per_label, graph.num_states
+        self.transitions = nn.Parameter(torch.zeros(self.num_states, self.num_states))
+        self.start_transitions = nn.Parameter(torch.zeros(self.num_states))
+        self.end_transitions = nn.Parameter(torch.zeros(self.num_states))
+        self._was_meta = self.transitions.is_meta
+        self.reset_parameters()
+
+    def reset_parameters(self) -> None:
+        """Draw the transitions from U(-0.1, 0.1). Equal values would keep states identical."""
+        for parameter in (self.start_transitions, self.end_transitions, self.transitions):
+            nn.init.uniform_(parameter, -0.1, 0.1)
+
+    def _rename(self, labels: list[str], constraints: Any) -> None:
+        """Take other names and rules, and keep the parameters that an optimiser may hold."""
+        if len(labels) != self.num_labels:
+            raise LDCRFError(
+                f"the head has {self.num_labels} labels, but was given {len(labels)} names. "
+                "Pass the names when the model is made."
+            )
+        self._chunking, rules = read_constraints(labels, self.num_labels, constraints, None, None)
+        counts = state_counts(self.states_per_label, self.num_labels)
+        self._graph_key = StateGraph.build(counts, rules).key
+        self.labels = labels
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        if all(prefix + name in state_dict for name in self._parameters):
+            self._was_meta = False
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def extra_repr(self) -> str:
+        return f"num_labels={self.num_labels}, num_states={self.num_states}"
+
+    @uncompiled
+    def forward(
+        self, emissions: Tensor, mask: Tensor | None = None, *, transitions: Tensor | None = None
+    ) -> LatentChain:
+        """The distribution over labellings."""
+        scores = self._scores(emissions, mask, transitions)
+        if is_exported() or is_transformed():
+            return PaddedChain(graph_of(self._graph_key), scores, mask)
+        padding = Padding(emissions.shape[:2], mask)
+        return LatentChain(padding.lattice(graph_of(self._graph_key), scores), padding)
+
+    def loss(
+        self,
+        emissions: Tensor,
+        labels: Tensor,
+        mask: Tensor | None = None,
+        reduction: str = "mean",
+        *,
+        transitions: Tensor | None = None,
+    ) -> Tensor:
+        """Negative log-likelihood, in float32 unless the emissions are float64.
+
+        Args:
+            labels: ``[batch, time]`` label ids, where -1 is unknown and -100 drops the position;
+                or ``[batch, time, labels]`` booleans, the set allowed at each position.
+            reduction: ``mean`` over rows, ``sum``, ``token_mean`` or ``none``.
+        """
+        scores = self._scores(emissions, mask, transitions)
+        if labels.dim() > 3 or labels.shape[:2] != emissions.shape[:2]:
+            expected, actual = list(emissions.shape[:2]), list(labels.shape)
+            raise LDCRFError(f"expected labels of shape {expected}, got {actual}")
+        return chain_loss(scores, labels, mask, self._graph_key, reduction)
+
+    def decode(
+        self,
+        emissions: Tensor,
+        mask: Tensor | None = None,
+        decoder: str = "exact",
+        *,
+        allowed: Tensor | None = None,
+        transitions: Tensor | None = None,
+        **options: Any,
+    ) -> Decoded:
+        """One labelling per row. ``docs/decoders.md`` lists the decoders and their options.
+
+        Args:
+            mask: To leave out the positions that the loss ignored, pass ``labels != -100``.
+            allowed: Fixes or limits labels, in either form that ``loss`` takes. -1 is free.
+        """
+        scores = self._scores(emissions, mask, transitions)
+        request = Request(self._graph_key, self._chunking, Options.of(options), decoder)
+        if torch.jit.is_tracing():
+            if decoder != "bhp" or allowed is not None or transitions is not None:
+                raise LDCRFError(_ONLY_BHP)
+            return self._traceable_decode(scores, mask)
+        return Decoded(*chain_decode(scores, mask, allowed, request))
+
+    def nbest(
+        self,
+        emissions: Tensor,
+        mask: Tensor | None = None,
+        n: int = 5,
+        *,
+        allowed: Tensor | None = None,
+        transitions: Tensor | None = None,
+        max_steps: int | None = None,
+    ) -> Decoded:
+        """The ``n`` most probable distinct labellings. Missing ranks have -100 and ``-inf``."""
+        if n < 1:
+            raise LDCRFError(f"n must be at least 1, got {n}")
+        if torch.jit.is_tracing():
+            raise LDCRFError(_ONLY_BHP)
+        scores = self._scores(emissions, mask, transitions)
+        request = Request(self._graph_key, self._chunking, Options(max_steps), ranks=n)
+        return Decoded(*chain_decode(scores, mask, allowed, request))
+
+    @uncompiled
+    @torch.no_grad()
+    def chunks(
+        self,
+        emissions: Tensor,
+        labels: Tensor,
+        mask: Tensor | None = None,
+        *,
+        transitions: Tensor | None = None,
+    ) -> list[list[Chunk]]:
+        """The chunks that ``labels`` spell in each row, with their confidences."""
+        if self._chunking is None:
+            raise LDCRFError("chunks need a head built with label names such as B-X, I-X and O")
+        problem, padding = self._problem("chunks", emissions, mask, labels, transitions)
+        packed = padding.pack(labels).numpy(force=True)
+        found, confidences = chunk_posteriors(problem.lattice, self._chunking, packed)
+        rows: list[list[Chunk]] = [[] for _ in emissions]
+        for start, end, kind, confidence in zip(*found, confidences.tolist(), strict=True):
+            (row, first), (_, last) = padding.locate(int(start)), padding.locate(int(end) - 1)
+            rows[row].append(Chunk(first, last + 1, self._chunking.types[kind], confidence))
+        return rows
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise LDCRFError(
+            f"TorchScript (torch.jit.script) cannot compile {type(self).__name__}. "
+            "Use torch.export, or trace LDCRFHead.decode(emissions, mask, decoder='bhp')."
+        )
+
+    def _scores(self, emissions: Tensor, mask: Tensor | None, local: Tensor | None) -> Scores:
+        shape, states = emissions.shape, self.num_states
+        if len(shape) != 3 or shape[2] != states or not emissions.is_floating_point():
+            raise LDCRFError(
+                f"expected float emissions [batch, time, {states}] (head.num_states), "
+                f"got {emissions.dtype} {list(shape)}"
+            )
+        if mask is not None and mask.shape != shape[:2]:
+            raise LDCRFError(f"expected a mask of shape {list(shape[:2])}, got {list(mask.shape)}")
+        if local is not None and local.shape != (*shape, states):
+            raise LDCRFError(f"expected transitions {[*shape, states]}, got {list(local.shape)}")
+        return Scores(
+            emissions, self.transitions, self.start_transitions, self.end_transitions, local
+        )
+
+    def _problem(
+        self,
+        what: str,
+        emissions: Tensor,
+        mask: Tensor | None,
+        allowed: Tensor | None = None,
+        local: Tensor | None = None,
+    ) -> tuple[Problem, Padding]:
+        """For the answers that are lists, whose sizes depend on the data."""
+        if is_exported() or is_transformed():
+            refuse_recording(f"the lists of {what}", "LDCRFHead.decode gives tensors, and can.")
+        request = Request(self._graph_key, self._chunking, Options(), "bhp")
+        return padded_problem(self._scores(emissions, mask, local), mask, allowed, request)[:2]
+
+    @torch.no_grad()
+    def _traceable_decode(self, scores: Scores, mask: Tensor | None) -> Decoded:
+        graph, emissions = graph_of(self._graph_key), scores.emissions
+        present = torch.ones_like(emissions[:, :, 0]) > 0 if mask is None else mask.bool()
+        state_label = torch.tensor(graph.state_label, device=emissions.device)
+        shared = constrained(graph, scores, -1e30)
+        labels, log_prob = scripted_decode()(emissions, present, *shared, state_label)
+        return Decoded(labels, log_prob, log_prob > (-0.69 if graph.is_latent else -torch.inf))

@@ -1,0 +1,266 @@
+"""The head's loss, as an operator and with its gradient.
+
+For a reduced loss the forward pass also returns the gradient; for a loss per row, backward runs the
+operator again.
+"""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.backends.choice import backend_for
+from torch_ldcrf.lattice.graph import graph_of
+from torch_ldcrf.lattice.padded_chain import PaddedChain
+from torch_ldcrf.lattice.padding import IGNORE, Padding, working_dtype
+from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
+from torch_ldcrf.lattice.tracing import is_transformed
+from torch_ldcrf.nn.head import late_errors
+from torch_ldcrf.nn.head.on_device import (
+    BOTH_PASSES,
+    chain_on_chip,
+    loss_gradients,
+    loss_of,
+    try_loss,
+)
+from torch_ldcrf.nn.head.operators import LIBRARY, SCORES, detached, needs_operator, register
+from torch_ldcrf.nn.head.reduction import REDUCTIONS, divisor, reduced
+
+if TYPE_CHECKING:
+    from torch_ldcrf.lattice.backends.cuda.on_chip import Chain
+
+
+def _refuse_forbidden(lattice: Lattice, gold: Gold, padding: Padding, losses: Tensor) -> None:
+    """Name the first position at which a gold labelling leaves the constraints."""
+    rules, allowed = lattice.graph.constraints, gold.allowed(lattice.graph.num_labels).cpu().numpy()
+    for row in np.flatnonzero(~np.isfinite(losses.numpy(force=True))):
+        reachable, (begin, end) = rules.first, lattice.offsets[row : row + 2]
+        for token in range(begin, end):
+            here = reachable & allowed[token]
+            if not here.any():
+                cause = (
+                    "cannot start a sequence" if token == begin else "cannot follow the one before"
+                )
+            elif token == end - 1 and not (here & rules.last).any():
+                cause = "cannot end a sequence"
+            else:
+                reachable = rules.pairs[here].any(0)
+                continue
+            labels = np.flatnonzero(allowed[token]).tolist()
+            what = f"label {labels[0]}" if len(labels) == 1 else f"the label set {labels}"
+            raise LDCRFError(
+                f"row {row}, position {padding.locate(token)[1]}: {what} {cause} under the "
+                "constraints. Repair the labels, or build the head without constraints."
+            )
+
+
+def _kept(labels: Tensor, mask: Tensor | None) -> Tensor | None:
+    if labels.dim() == 3 or labels.dtype == torch.uint8:
+        return mask
+    return labels != IGNORE if mask is None else (labels != IGNORE).logical_and(mask)
+
+
+def _packed_loss(
+    emissions: Tensor,
+    transitions: Tensor,
+    start: Tensor,
+    end: Tensor,
+    local: Tensor | None,
+    labels: Tensor,
+    mask: Tensor | None,
+    row_weights: Tensor | None,
+    graph_key: str,
+    reduction: str,
+    gradients: bool,
+) -> tuple[Tensor, ...]:
+    graph, rows = graph_of(graph_key), len(emissions)
+    padding = Padding(emissions.shape[:2], _kept(labels, mask))
+    lattice = padding.lattice(graph, Scores(emissions, transitions, start, end, local))
+    gold = padding.gold(labels, graph.num_labels)
+
+    def count_tokens() -> int:
+        return int(padding.offsets[-1])
+
+    if gradients and row_weights is None:
+        weight = 1 / int(divisor(reduction, rows, count_tokens))
+        row_weights = lattice.scores.emissions.new_full((rows,), weight)
+    losses, counts = backend_for(lattice).log_mass(lattice, True, gold, row_weights)
+    loss = reduced(losses, reduction, count_tokens)
+    if not np.isfinite((loss.sum() if loss.dim() else loss).item()):
+        _refuse_forbidden(lattice, gold, padding, losses)
+    loss = loss.to(lattice.scores.emissions.dtype)
+    if counts is None:
+        return loss, *(loss.new_empty(0) for _ in range(5))
+    edges, states = graph.tensor("matrix_index", loss.device), graph.num_states
+    by_position = loss.new_empty(0)
+    if counts.local is not None:
+        by_position = loss.new_zeros(len(counts.local), states * states)
+        by_position = padding.unpack(by_position.index_copy_(1, edges, counts.local), 0)
+        by_position = by_position.unflatten(2, (states, states))
+    shared = (
+        loss.new_zeros(states * states)
+        .index_copy_(0, edges, counts.transitions)
+        .view(states, states)
+    )
+    by_token = padding.unpack(counts.emissions, 0)
+    return loss, by_token, shared, counts.start.clone(), counts.end.clone(), by_position
+
+
+def _forward_on_chip(chain: "Chain", labels: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """A bad label leaves the gold pass no path, like a forbidden one."""
+    totals, alphas = chain.forward(BOTH_PASSES)
+    again: Any = *detached(*chain.scores), labels, mask, None, chain.graph.key, "sum", False
+    late_errors.watch(totals[1], partial(_packed_loss, *again))
+    return totals, alphas
+
+
+def _loss(*arguments: Any) -> tuple[Tensor, ...]:
+    labels, mask, row_weights, graph_key, reduction, gradients = arguments[5:]
+    chain = chain_on_chip(graph_of(graph_key), Scores(*arguments[:5]), labels, mask, try_loss)
+    if chain is None:
+        return _packed_loss(*arguments)
+    totals, alphas = _forward_on_chip(chain, labels, mask)
+    loss = loss_of(totals, reduction)
+    if not gradients:
+        return loss, *(loss.new_empty(0) for _ in range(5))
+    upstream = loss.new_ones(()) if row_weights is None else row_weights
+    by_token, *shared, _ = loss_gradients(chain, totals, alphas, upstream, reduction)
+    return (
+        loss,
+        by_token,
+        *(part.clone(memory_format=torch.contiguous_format) for part in shared),
+        loss.new_empty(0),
+    )
+
+
+def _shapes(*arguments: Any) -> tuple[Tensor, ...]:
+    emissions, reduction, gradients = arguments[0], arguments[-2], arguments[-1]
+    dtype = working_dtype(emissions)
+    shapes = [part.shape if gradients and part is not None else (0,) for part in arguments[:5]]
+    shapes.insert(0, emissions.shape[:1] if reduction == "none" else ())
+    return tuple(emissions.new_empty(shape, dtype=dtype) for shape in shapes)
+
+
+register(
+    f"loss({SCORES}, Tensor labels, Tensor? mask, Tensor? row_weights, str graph, str reduction, "
+    "bool gradients) -> (Tensor, Tensor, Tensor, Tensor, Tensor, Tensor)",
+    _loss,
+    _shapes,
+)
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.graph, ctx.has_gradients, ctx.has_local = inputs[8], inputs[10], inputs[4] is not None
+    ctx.save_for_backward(*(output[1:] if ctx.has_gradients else inputs[:7]))
+    ctx.reduction = inputs[9]
+    ctx.mark_non_differentiable(*output[1:])
+    ctx.set_materialize_grads(False)
+
+
+def _refuse_second_derivative() -> None:
+    if torch.is_grad_enabled():
+        raise LDCRFError("loss has no second derivative; use -head(emissions).log_prob(labels)")
+
+
+def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
+    if upstream is None:
+        return (None,) * 11
+    _refuse_second_derivative()
+    if ctx.has_gradients:
+        gradients = [part * upstream for part in ctx.saved_tensors[: 4 + ctx.has_local]]
+    else:
+        per_row = ctx.reduction == "none"
+        arguments = (
+            *ctx.saved_tensors,
+            upstream if per_row else None,
+            ctx.graph,
+            ctx.reduction,
+            True,
+        )
+        gradients = torch.ops.ldcrf.loss(*arguments)[1 : 5 + ctx.has_local]
+        gradients = gradients if per_row else [part * upstream for part in gradients]
+    return *gradients, *(None,) * (11 - len(gradients))
+
+
+torch.library.register_autograd("ldcrf::loss", _backward, setup_context=_save, lib=LIBRARY)
+
+
+class _EagerLoss(torch.autograd.Function):
+    """The same operator without the dispatcher."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
+        _save(ctx, inputs, output := _packed_loss(*inputs))
+        return output
+
+    backward = staticmethod(_backward)
+
+
+class _LossOnChip(torch.autograd.Function):
+    """One launch each way. The second takes the upstream gradient, so nothing is scaled after."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        chain: "Chain",
+        reduction: str,
+        labels: Tensor,
+        mask: Tensor | None,
+        *scores: Tensor,
+    ) -> Tensor:
+        totals, alphas = _forward_on_chip(chain, labels, mask)
+        ctx.save_for_backward(totals, alphas, *scores, chain.mask, chain.ids, chain.sets)
+        ctx.make_chain, ctx.reduction = partial(type(chain), chain.graph), reduction
+        return loss_of(totals, reduction)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Any:
+        _refuse_second_derivative()
+        totals, alphas, *inputs = ctx.saved_tensors
+        chain = ctx.make_chain(Scores(*inputs[:4]), *inputs[4:])
+        return (
+            None,
+            None,
+            None,
+            None,
+            *loss_gradients(chain, totals, alphas, upstream, ctx.reduction)[:4],
+        )
+
+
+def chain_loss(
+    scores: Scores, labels: Tensor, mask: Tensor | None, graph_key: str, reduction: str
+) -> Tensor:
+    """Negative log-likelihood of padded scores, as ``LDCRFHead.loss`` describes it."""
+    if reduction not in REDUCTIONS:
+        raise LDCRFError(f"expected a reduction in {REDUCTIONS}, got {reduction!r}")
+    if not torch.compiler.is_compiling() and is_transformed():
+        return _transformed_loss(scores, labels, mask, graph_key, reduction)
+    # A trace must not depend on the mode that it was made in. Its backward runs the operator again.
+    gradients = torch.is_grad_enabled() and reduction != "none" and not torch.jit.is_tracing()
+    run: Any = torch.ops.ldcrf.loss
+    if not needs_operator(scores.emissions):
+        late_errors.raise_arrived()
+        if (
+            chain := chain_on_chip(graph_of(graph_key), scores, labels, mask, try_loss)
+        ) is not None:
+            return _LossOnChip.apply(chain, reduction, labels, mask, *scores[:4])
+        run = _EagerLoss.apply
+    loss: Tensor = run(*scores, labels, mask, None, graph_key, reduction, gradients)[0]
+    return loss
+
+
+def _transformed_loss(
+    scores: Scores, labels: Tensor, mask: Tensor | None, graph_key: str, reduction: str
+) -> Tensor:
+    """``torch.func`` may ask for any derivative, so the operator only checks the labels."""
+    torch.ops.ldcrf.loss(*detached(*scores), labels, mask, None, graph_key, "sum", False)
+    losses = -PaddedChain(graph_of(graph_key), scores, mask).log_prob(labels)
+
+    def count_tokens() -> Tensor | int:
+        kept = _kept(labels, mask)
+        return labels.shape[:2].numel() if kept is None else kept.count_nonzero()
+
+    return reduced(losses, reduction, count_tokens)

@@ -1,0 +1,206 @@
+"""The latent-dynamic CRF over sparse features."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor, nn
+
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice import ops
+from torch_ldcrf.lattice.padding import working_dtype
+from torch_ldcrf.lattice.scores import Lattice, Scores
+from torch_ldcrf.lattice.tracing import is_exported, uncompiled
+from torch_ldcrf.nn.model.batch import Batch, Indexer
+from torch_ldcrf.nn.model.routing import Routing, normalised_by_step
+from torch_ldcrf.nn.model.weight_table import WeightTable
+from torch_ldcrf.sparse.design import Routes, Weights
+
+_Spread = nn.Module  # Stored pickles name this, and ``__setstate__`` drops what they make of it.
+_DERIVED = ("indexer", "_routes", "_routings", "weights", "_steps", "_edge_group")
+
+
+class LDCRF(nn.Module):
+    """Feature weights in embedding bags, and transitions. ``Tagger.model`` is one of these.
+
+    It holds nothing but its parameters that could go stale, so treat it as any other module.
+    """
+
+    def __init__(self, weights: Weights) -> None:
+        """The parameters share the memory of ``weights``."""
+        super().__init__()
+        self.design, self.graph = weights.design, weights.design.graph
+        self.tables, self.transitions = nn.ModuleDict(), nn.ParameterDict()
+        for name, segment in weights.segments.items():
+            family, scope = name.split(".")
+            if family == "tables":
+                self.tables[scope] = WeightTable(self.design.tables[scope], segment)
+            else:
+                self.transitions[scope] = nn.Parameter(torch.from_numpy(segment))
+
+    @property
+    def num_states(self) -> int:
+        """The hidden states of all labels together: the width of ``emissions``."""
+        return self.graph.num_hidden
+
+    def loss(self, batch: Batch, emissions: Tensor | None = None) -> Tensor:
+        """The summed negative log-likelihood, in float64. Calling the module gives the same.
+
+        Args:
+            batch: From ``Tagger.encode``.
+            emissions: ``[batch.tokens, num_states]`` scores to add to those of the features.
+        """
+        return self(batch, emissions)
+
+    @uncompiled
+    def forward(self, batch: Batch, emissions: Tensor | None = None) -> Tensor:
+        if is_exported():
+            self.__prepare_scriptable__()
+        if not isinstance(batch, Batch):
+            raise LDCRFError(f"expected a batch from Tagger.encode, got {type(batch).__name__}")
+        lattice = self.lattice(batch, emissions)
+        if batch.weights is not None and batch.weights.device != lattice.device:
+            batch = batch.to(lattice.device)
+        assert batch.weights is not None
+        return ops.total_log_mass(lattice, self.design.kind != "memm", batch.gold, batch.weights)
+
+    def extra_repr(self) -> str:
+        return f"num_labels={self.graph.num_labels}, num_states={self.num_states}"
+
+    @property
+    def weights(self) -> Tensor:
+        """All parameters as one vector, which is what the trainers move.
+
+        If they are not views of one vector yet, they become so. They keep their identity.
+        """
+        parameters = list(self._segment_parameters())
+        if not parameters:
+            return torch.zeros(0, dtype=torch.float32, device="cpu")
+        with torch.inference_mode(False), torch.no_grad():
+            if not _are_consecutive(parameters):
+                parts = self.segments(torch.cat([p.flatten() for p in parameters])).values()
+                for parameter, part in zip(parameters, parts, strict=True):
+                    parameter.data = part.view_as(parameter)
+            return parameters[0].data.as_strided([sum(p.numel() for p in parameters)], [1])
+
+    def segments(self, vector: Tensor) -> dict[str, Tensor]:
+        """Views of a vector that is laid out like ``weights``."""
+        sizes = self.design.sizes()
+        # Unlike plain views, these do not share a version counter.
+        parts = (part.data for part in vector.split(list(sizes.values())))
+        return dict(zip(sizes, parts, strict=False))
+
+    def share_gradient(self) -> Tensor:
+        """For a trainer that owns the module: every backward pass adds into this one vector."""
+        gradient = torch.zeros_like(self.weights)
+        for name, segment in self.segments(gradient).items():
+            family, scope = name.split(".")
+            if family == "tables":
+                table: Any = self.tables[scope]
+                table.gradient = segment.view_as(table.bag.weight)
+            else:
+                self.transitions[scope].grad = segment
+        return gradient
+
+    def as_arrays(self) -> Weights:
+        """In float32. They share the memory of the parameters that ``addresses`` finds."""
+        arrays = (p.detach().float().flatten().cpu().numpy() for p in self._segment_parameters())
+        return Weights(self.design, dict(zip(self.design.sizes(), arrays, strict=True)))
+
+    def addresses(self) -> list[int] | None:
+        """Where the parameters lie, or None unless all are plain float32 arrays on the CPU."""
+        found = []
+        for p in self._segment_parameters():
+            if not (type(p) is nn.Parameter and p.is_cpu and p.dtype == torch.float32):
+                return None
+            found.append(p.data_ptr() if p.is_contiguous() else 0)
+        return found if all(found) else None
+
+    @cached_property
+    def indexer(self) -> Indexer:
+        return Indexer(self.design)
+
+    @property
+    def device(self) -> torch.device:
+        return self._routing().start.device
+
+    def lattice(self, batch: Batch, emissions: Tensor | None = None) -> Lattice:
+        if batch.fingerprint != self.indexer.fingerprint:
+            raise LDCRFError("this batch was encoded by another tagger, with other features")
+        routing, totals = self._routing(), list[Tensor | None]([None, None])
+        like, kind = routing.start, routing.start.device.type
+        if emissions is not None:
+            totals[0] = self._by_state(batch, emissions, like)
+        # The kernels take no half precision, and sums over many features need more anyway.
+        with (
+            torch.autocast(kind, enabled=False)
+            if torch.is_autocast_enabled(kind)
+            else nullcontext()
+        ):
+            for spread in routing.spreads:
+                scores = self.tables[spread.scope].forward(batch.indexes[spread.scope], like.dtype)
+                totals[spread.on_edges] = spread.add(scores, totals[spread.on_edges])
+        by_state, local = totals
+        if by_state is None:
+            by_state = like.new_zeros(batch.tokens, self.graph.num_states)
+        edges = routing.edge_scores(self.transitions.values())
+        scores = Scores(by_state, edges, routing.start, routing.end, local)
+        lattice = Lattice(self.graph, scores, batch.offsets, self._routes.edge_group)
+        return normalised_by_step(lattice, routing.fans) if self.design.kind == "memm" else lattice
+
+    def _by_state(self, batch: Batch, emissions: Tensor, like: Tensor) -> Tensor:
+        if not (isinstance(emissions, Tensor) and emissions.is_floating_point()):
+            found = getattr(emissions, "dtype", type(emissions).__name__)
+            raise LDCRFError(f"expected emissions as a tensor of floats, got {found}")
+        self.design.check_emissions(emissions.shape, batch.tokens)
+        if emissions.device != like.device:
+            raise LDCRFError(f"the emissions are on {emissions.device}, the model on {like.device}")
+        scores = emissions.to(like.dtype)
+        return scores if self.graph.order == 1 else self._routing().fans["states"].apply(scores)
+
+    def _segment_parameters(self) -> Iterator[Tensor]:
+        for table in self._modules["tables"]._modules.values():  # type: ignore[union-attr]
+            yield table._modules["bag"].weight  # type: ignore[union-attr, misc]
+        yield from self.transitions.values()
+
+    @cached_property
+    def _routes(self) -> Routes:
+        return Routes.of(self.design)
+
+    def _routing(self) -> Routing:
+        first, made = next(self._segment_parameters(), None), vars(self).setdefault("_routings", {})
+        place = ("cpu", torch.float32) if first is None else (first.device, working_dtype(first))
+        if place not in made:
+            made[place] = Routing.of(self.design, self._routes, torch.device(place[0]), place[1])
+        return made[place]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key not in _DERIVED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({key: value for key, value in state.items() if key not in _DERIVED})
+        if self._modules.pop("_spreads", None) is not None:
+            for name in ("_edge_weight", "_start", "_end"):
+                delattr(self, name)
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise LDCRFError(
+            "LDCRF cannot pass through torch.export or TorchScript, as its features are made in "
+            "Python. To serve it, save its Tagger, which tags without torch."
+        )
+
+
+def _are_consecutive(parameters: list[Tensor]) -> bool:
+    first = parameters[0]
+    starts = accumulate((p.numel() for p in parameters), initial=first.storage_offset())
+    return all(
+        p.is_contiguous()
+        and (p.dtype, p.storage_offset()) == (first.dtype, start)
+        and p.untyped_storage().data_ptr() == first.untyped_storage().data_ptr()
+        for p, start in zip(parameters, starts, strict=False)
+    )

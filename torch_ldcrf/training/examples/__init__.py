@@ -1,0 +1,1 @@
+"""The training data: from a caller's arguments to feature ids and label ids."""

@@ -1,0 +1,122 @@
+"""From the arguments of ``read``, ``train`` and ``Tagger.untrained`` to a config and its data."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.config import Config, DataConfig
+from torch_ldcrf.config_files import changed, read_tree, validated, with_files
+from torch_ldcrf.data.corpus import Corpus, Paths, labelled_blocks, origin_of, paths_in
+from torch_ldcrf.data.files.reading import LabelledFiles
+from torch_ldcrf.data.pairs import as_lists
+from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.data.tokens import layout_of
+from torch_ldcrf.errors import LDCRFError, suggest
+from torch_ldcrf.training.examples.splits import Splits, files_of, read_files
+from torch_ldcrf.training.start.earlier import with_earlier_templates
+
+_FILE_KEYS = [
+    key for key in DataConfig.model_fields if not key.startswith(("train", "dev", "test"))
+]
+
+
+def read_corpus(files: Paths, keys: Mapping[str, Any]) -> Corpus:
+    """The work of ``read``."""
+    for key in keys:
+        if key not in _FILE_KEYS:
+            raise LDCRFError(f"read: unknown key {key!r}. {suggest(key, _FILE_KEYS)}")
+    if not (paths := paths_in(files)):
+        raise LDCRFError(f"read: expected a path or a list of paths, got {type(files).__name__}")
+    data = validated({"data": _plain(keys) | {"train": paths}}, "read").data
+    described = data.model_dump(exclude_unset=True, exclude={"corpus", "train"})
+    return Corpus(LabelledFiles(files_of(data, "train"), data.layout()), described)
+
+
+class Inputs(NamedTuple):
+    config: Config
+    given: dict[str, tuple[Any, Any]]  # by split: X, which may be a corpus, and y
+
+    @classmethod
+    def of(
+        cls, data: Mapping[str, Any], config: Any, keys: Mapping[str, Any], caller: str
+    ) -> Inputs:
+        """The config, then the keys that a training corpus was read with, then the keywords."""
+        if not (config is None or isinstance(config, Mapping | str | os.PathLike)):
+            raise LDCRFError(f"expected config as a path or a dict, got {type(config).__name__}")
+        tree = _plain(config or {})
+        tree = read_tree(tree) if isinstance(tree, str) else tree
+        files, given = {}, dict[str, tuple[Any, Any]]()
+        for split, (X, y) in data.items():
+            if isinstance(X, Corpus):
+                source, described = origin_of(X)
+                files[split], given[split] = list(source.paths), (X, y)
+                tree = changed(
+                    tree, {f"data.{k}": v for k, v in described.items() if split == "train"}
+                )
+            elif y is None and (paths := paths_in(X)):
+                files[split] = paths
+            elif X is not None or y is not None:
+                files[split], given[split] = [], as_lists(X, y, "" if split == "train" else split)
+        changes = _plain(keys)
+        if "templates" in changes:
+            if "features" in changes:
+                raise LDCRFError("pass templates or features, not both")
+            changes["features"] = [{"templates": changes.pop("templates")}]
+        settings = validated(changed(with_files(tree, files), changes), caller)
+        return cls(with_earlier_templates(settings), given)
+
+    def read(self) -> Splits:
+        """All the data, before any share of it is held out."""
+        data, first = self.config.data, self._training_data()
+        unread: dict[str, list[str]] = {split: [] for split in self.given if split != "train"}
+        splits = read_files(self.config.but(data=data.but(**unread)), first)
+        for split in unread:
+            blocks, _ = labelled_blocks(*self.given[split], splits.layout, data.rules(), split)
+            splits = splits._replace(**{split: _filled(blocks, split)})  # type: ignore[arg-type]
+        return splits
+
+    def _training_data(self) -> Splits | None:
+        """None if it has to be read: a corpus does, too, if the config describes it otherwise."""
+        data, (X, y) = self.config.data, self.given.get("train", (None, None))
+        if X is None:
+            return None
+        if isinstance(X, Corpus):
+            files, described = origin_of(X)
+            needs_more = files.layout.width is not None and not self.config.layout().leaves_out
+            if y is None and (needs_more or DataConfig(**described).layout() != data.layout()):
+                return None
+            layout = files.layout
+        else:
+            layout = layout_of(X, data.layout())
+        blocks, _ = labelled_blocks(X, y, layout, data.rules())
+        if not isinstance(X, Corpus):  # Files for this model then need tabs between their columns.
+            layout = replace(layout, tabs=any(" " in "".join(c.values) for c in blocks[0].columns))
+        return Splits(_filled(blocks, "training"), None, None, layout)
+
+
+def _filled(blocks: list[Sentences], name: str) -> list[Sentences]:
+    """Without empty sentences, which no file has."""
+    if not any(block.tokens for block in blocks):
+        raise LDCRFError(f"the {name} data has no labelled tokens")
+    lengths = (np.diff(block.offsets) for block in blocks)
+    return [
+        b if n.all() else b.select(np.flatnonzero(n)) for b, n in zip(blocks, lengths, strict=True)
+    ]
+
+
+def _plain(value: Any) -> Any:
+    """As TOML would give it. A key that is None is left unset."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | set | frozenset):
+        return [_plain(item) for item in (value if isinstance(value, Sequence) else sorted(value))]
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return str(value) if type(value).__name__ == "device" else value

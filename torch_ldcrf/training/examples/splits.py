@@ -1,0 +1,128 @@
+"""The train, dev and test data that a config names, and folds of the training data."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.config import Config, DataConfig
+from torch_ldcrf.data.files.corpora import corpus_file
+from torch_ldcrf.data.files.formats.excerpt import Layout
+from torch_ldcrf.data.files.preview import refuse_senseless
+from torch_ldcrf.data.files.reading import LabelledFiles
+from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import Array
+
+Sides = tuple[Iterable[Sentences], Iterable[Sentences]]  # what to train on, and what is held out
+_FEWEST_TEXTS = 20  # With fewer, whole texts would make shares too uneven.
+
+
+@dataclass(frozen=True)
+class Side:
+    blocks: Iterable[Sentences]
+    inside: Array  # [sentences]
+
+    def __iter__(self) -> Iterator[Sentences]:
+        done = 0
+        for block in self.blocks:
+            chosen, done = np.flatnonzero(self.inside[done : done + len(block)]), done + len(block)
+            if len(chosen):
+                yield block.select(chosen)
+
+
+def _units(blocks: Iterable[Sentences], fewest: int) -> Array:
+    """For each sentence, the number of what is held out with it: its text, if there are enough."""
+    opens = np.concatenate(
+        [np.ones(len(b), bool) if b.passages is None else b.passages.opens_a_text() for b in blocks]
+    )
+    return (
+        opens.cumsum() - 1 if opens.sum() >= max(fewest, _FEWEST_TEXTS) else np.arange(len(opens))
+    )
+
+
+def _sides(blocks: Iterable[Sentences], held_out: Array) -> Sides:
+    in_memory = (
+        blocks.is_in_memory if isinstance(blocks, LabelledFiles) else isinstance(blocks, list)
+    )
+    train = Side(blocks, ~held_out)
+    return list(train) if in_memory else train, Side(blocks, held_out)
+
+
+def _fold_flags(sentences: int, folds: int, fold: int) -> Array:
+    """Folds take turns at runs of up to 100 sentences.
+
+    Neighbours share words, so single sentences would flatter a model, while one long stretch could
+    miss a whole kind of text.
+    """
+    run = min(100, max(1, sentences // (10 * folds)))
+    return np.arange(sentences) // run % folds == fold
+
+
+def spread_runs(sentences: int, wanted: int) -> Array:
+    """Flags for that many of the sentences, in evenly spaced runs of up to 100."""
+    runs, flags = max(min(10, wanted), -(-wanted // 100), 1), np.zeros(sentences, bool)
+    others_before = (np.arange(wanted) * runs // max(wanted, 1) + 1) * (sentences - wanted) // runs
+    flags[others_before + np.arange(wanted)] = True
+    return flags
+
+
+def fold_of(blocks: Iterable[Sentences], folds: int, fold: int) -> Sides:
+    units = _units(blocks, folds)
+    if not 2 <= folds <= len(units):
+        raise LDCRFError(f"cannot make {folds} folds of {len(units)} sentences")
+    return _sides(blocks, _fold_flags(int(units[-1]) + 1, folds, fold)[units])
+
+
+def share_of(blocks: Iterable[Sentences], share: float, as_fold: bool = False) -> Sides:
+    """Hold out the last fold if that has the right size, or else evenly spaced runs that do."""
+    units = _units(blocks, 2)
+    if len(units) < 2:
+        raise LDCRFError(f"cannot hold out a share of {len(units)} sentence")
+    count = int(units[-1]) + 1
+    wanted, folds = max(1, round(share * count)), round(1 / max(share, 1 / count))
+    held_out = _fold_flags(count, folds, folds - 1)
+    if not as_fold and abs(held_out.sum() - wanted) > 0.03 * wanted:
+        held_out = spread_runs(count, wanted)
+    return _sides(blocks, held_out[units])
+
+
+def files_of(data: DataConfig, split: str) -> list[str]:
+    files: list[str] = getattr(data, split)
+    return [str(corpus_file(data.corpus, file)) for file in files] if data.corpus else files
+
+
+class Splits(NamedTuple):
+    train: Iterable[Sentences]
+    dev: Iterable[Sentences] | None
+    test: Iterable[Sentences] | None
+    layout: Layout
+
+    def holding_out(self, share: float, as_fold: bool = False) -> "Splits":
+        if share and self.dev is not None:
+            raise LDCRFError("set data.dev or data.dev_share, not both")
+        return (
+            Splits(*share_of(self.train, share, as_fold), self.test, self.layout) if share else self
+        )
+
+
+def read_files(config: Config, known: Splits | None = None) -> Splits:
+    """``known`` holds the training data, if that need not be read."""
+    data, keep = config.data, config.train.cache_dir is None
+    if known is None:
+        if not data.train:
+            raise LDCRFError("there is no training data: pass --train or set data.train")
+        train = LabelledFiles(files_of(data, "train"), config.layout(), keep=keep)
+        known = Splits(train, None, None, train.layout)
+    # A user who names the columns, or goes on from another model, knows what the file holds.
+    refuse_senseless(known.train, known.layout, bool(data.columns or config.train.init_from))
+    dev, test = (
+        LabelledFiles(files, data.layout(), known.layout, keep) if files else None
+        for files in (files_of(data, "dev"), files_of(data, "test"))
+    )
+    return known._replace(dev=dev, test=test)
+
+
+def read_splits(config: Config) -> Splits:
+    return read_files(config).holding_out(config.data.dev_share)

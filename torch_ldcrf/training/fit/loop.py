@@ -1,0 +1,142 @@
+"""Steps an optimiser until a stop rule holds, with dev scores and checkpoints on the way."""
+
+import logging
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.training.fit.objective import Stalled
+from torch_ldcrf.training.optimisers.base import Optimiser
+from torch_ldcrf.training.reporting.checkpoints import Checkpoints
+from torch_ldcrf.training.reporting.monitor import Monitor, Step
+
+INTERRUPTED = "interrupted"
+log = logging.getLogger(__name__)
+
+
+class Outcome(NamedTuple):
+    objective: float
+    iterations: int
+    stop_reason: str
+
+
+@dataclass
+class _Progress:
+    values: list[float] = field(default_factory=list)  # the objective after each iteration
+    best_f1: float = -1.0
+    best_iteration: int = 0
+    best_weights: Tensor | None = None
+
+
+@contextmanager
+def _catching_signals(enabled: bool) -> Iterator[list[int]]:
+    """The first Ctrl-C or SIGTERM is only noted. A second one acts as it normally would."""
+    caught: list[int] = []
+    enabled &= threading.current_thread() is threading.main_thread()
+    usual = {kind: signal.getsignal(kind) for kind in (signal.SIGINT, signal.SIGTERM) if enabled}
+
+    def note(kind: int, _: object) -> None:
+        caught.append(kind)
+        signal.signal(kind, usual[signal.Signals(kind)])
+
+    for kind in usual:
+        signal.signal(kind, note)
+    try:
+        yield caught
+    finally:
+        for kind, handler in usual.items():
+            signal.signal(kind, handler)
+
+
+def _reason_to_stop(optimiser: Optimiser, progress: _Progress, limit: int) -> str | None:
+    settings, values = optimiser.settings, progress.values
+    tolerance = settings.tolerance
+    if tolerance is None:  # A latent model would creep on for hundreds of iterations.
+        tolerance = 1e-2 if optimiser.objective.model.graph.is_latent else 1e-5
+    if optimiser.has_converged():
+        return "converged"
+    if len(values) > settings.period:
+        gain = min(values[: -settings.period]) - min(values)
+        if gain <= tolerance * max(min(values), 1e-2) and (tolerance or not optimiser.is_online):
+            return "converged"
+    if (
+        settings.patience
+        and progress.best_iteration
+        and len(values) - progress.best_iteration >= settings.patience
+    ):
+        return "dev F1 stopped improving"
+    return "reached max_iter" if len(values) >= limit else None
+
+
+def _stall_reason(stall: Stalled, optimiser: Optimiser, values: list[float]) -> str:
+    """A search that fails once the loss has flattened out has reached float32's precision."""
+    flat = len(values) > 1 and values[-2] - values[-1] < 1e-4 * max(values[-1], 1)
+    if "lower loss" in str(stall) and (
+        flat or optimiser.objective.gradient.norm() < 1e-3 * max(optimiser.value, 1) ** 0.5
+    ):
+        return "converged"
+    log.warning(f"{stall} in iteration {len(values) + 1}; keeping the last good weights")
+    return str(stall)
+
+
+def fit(
+    optimiser: Optimiser,
+    monitor: Monitor,
+    score_dev: Callable[[], float] | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> Outcome:
+    """Leaves the answer in the model. With ``checkpoints``, resumes and handles signals."""
+    settings = optimiser.settings
+    model = optimiser.objective.model
+    workers = optimiser.objective.workers
+    limit = optimiser.default_iterations if settings.max_iter is None else settings.max_iter
+    every = settings.eval_every or (1 if settings.patience or optimiser.is_online else 10)
+    progress, size = _Progress(), model.weights.nbytes * optimiser.vectors(settings)
+    saved = None if checkpoints is None else checkpoints.load(model.weights.device)
+    done = len(saved["progress"]["values"]) if saved else 0
+    if workers.total(done) != done * workers.count:
+        raise LDCRFError(
+            "the workers see different checkpoints. To resume, share the run's folder."
+        )
+    if saved:
+        optimiser.restore(saved["optimiser"])
+        progress = _Progress(**saved["progress"])
+        log.info(f"resuming after iteration {done}")
+    with _catching_signals(checkpoints is not None) as caught, monitor.watching(model, done, limit):
+        while not (reason := _reason_to_stop(optimiser, progress, limit)):
+            try:
+                optimiser.prepare(len(progress.values))
+                optimiser.step()
+            except Stalled as stall:
+                reason = _stall_reason(stall, optimiser, progress.values)
+                break
+            progress.values.append(optimiser.value)
+            iteration, f1 = len(progress.values), None
+            if score_dev is not None and iteration % every == 0:
+                optimiser.publish()
+                f1 = score_dev()
+                if settings.patience and f1 > progress.best_f1:
+                    progress.best_f1 = f1
+                    progress.best_iteration = iteration
+                    progress.best_weights = model.weights.clone()
+            monitor.report(Step(iteration, optimiser.value, optimiser.gradient_norm, f1))
+            stopping = workers.total(len(caught)) > 0
+            if checkpoints is not None and (stopping or checkpoints.is_due(size)):
+                checkpoints.save({"optimiser": optimiser.state(), "progress": vars(progress)})
+            if stopping:
+                reason = INTERRUPTED
+                break
+        optimiser.publish()
+        value = optimiser.value
+        if progress.best_weights is not None:
+            model.weights.copy_(progress.best_weights)
+            value = progress.values[progress.best_iteration - 1]
+        if settings.final_scale != 1:
+            model.weights.mul_(settings.final_scale)
+    return Outcome(value, len(progress.values), reason)

@@ -1,0 +1,130 @@
+"""Drives the fused step: sets out its buffers, and starts it on each thread."""
+
+import numpy as np
+from torch import Tensor
+
+from torch_ldcrf.features.bags import ONES
+from torch_ldcrf.lattice.host.arrays import NO_SETS, Counts, GoldArrays, ScoreArrays
+from torch_ldcrf.lattice.host.lane_workspace import longest_in_lanes, make_workspace
+from torch_ldcrf.lattice.host.tiles import tiles_of
+from torch_ldcrf.native.jit import pinned
+from torch_ldcrf.native.simd import LANES, SHORT
+from torch_ldcrf.native.tasks import new_queue
+from torch_ldcrf.native.threads import count_parts, run_parts
+from torch_ldcrf.ragged import Array, starts_of
+from torch_ldcrf.sparse.design import Routes
+from torch_ldcrf.training.examples.parts import Part
+from torch_ldcrf.training.fit.objective import Objective
+from torch_ldcrf.training.optimisers.fused.buffers import Own, Rule, Schedule, Shared
+from torch_ldcrf.training.optimisers.fused.epoch import run_batches
+from torch_ldcrf.training.optimisers.fused.rows import Layout
+
+_run_batches = pinned(run_batches)
+
+
+class FusedSteps:
+    """See ``optimisers.stochastic_gradient.Steps``."""
+
+    def __init__(self, objective: Objective, kind: int) -> None:
+        design, data = objective.model.design, objective.data
+        dropout = objective.dropout if len(objective.dropout) else np.zeros(len(data.counts))
+        self._layout = Layout.of(
+            design, kind + 1, objective.l2, objective.rates, dropout, objective.uses
+        )
+        self._graph, self._kind, self._tokens = design.graph, kind, data.tokens
+        self._routes, self._costs = Routes.of(design), objective.costs
+
+    @staticmethod
+    def serves(objective: Objective) -> bool:
+        design = objective.model.design
+        groups = sum(shape.width for shape in design.tables.values())
+        fits = objective.data.longest <= longest_in_lanes(design.graph, groups)
+        return objective.model.device.type == "cpu" and design.kind != "memm" and fits
+
+    def load(self, weights: Tensor, moments: Tensor) -> None:
+        for slot, vector in enumerate([weights, *moments]):
+            self._layout.write(slot, vector.numpy())
+
+    def unload(self, weights: Tensor, moments: Tensor | None = None) -> None:
+        for slot, vector in enumerate([weights, *(() if moments is None else moments)]):
+            self._layout.read(slot, vector.numpy())
+
+    def run(self, part: Part, batches: list[Array], rate: float, seed: int) -> tuple[float, float]:
+        graph, sentences = self._graph, np.concatenate(batches)
+        begins, ends = part.offsets[sentences], part.offsets[sentences + 1]
+        weights = part.weights[sentences].astype(np.float64)
+        schedule = Schedule(
+            part.bags,
+            GoldArrays(part.labels, NO_SETS if part.sets is None else part.sets),
+            begins,
+            starts_of(list(map(len, batches))),
+            starts_of(ends - begins),
+            starts_of(part.bags.starts[ends] - part.bags.starts[begins]),
+            np.stack([weights, -weights]),
+            np.zeros((2, len(sentences))),
+            seed,
+        )
+        size, longest = max(map(len, batches)), int((ends - begins).max())
+        tokens, entries = (
+            int(np.diff(a[schedule.batches]).max()) for a in (schedule.offsets, schedule.entries)
+        )
+        columns = int(self._layout.rows.first_column[-1])
+        threads = count_parts(len(part.bags.ids) / len(batches) * (40 + columns))
+        one_path = graph.order == 1 and not graph.is_latent and part.sets is None
+        rule = Rule(
+            self._kind, rate, self._tokens, one_path, threads, -(-size // LANES), self._costs
+        )
+        shared, queue = self._shared(part, rule, tokens, entries), new_queue()
+        arguments = (
+            graph.topology,
+            tiles_of(graph),
+            self._layout.rows,
+            rule,
+            schedule,
+            shared,
+            queue,
+        )
+        owns = [self._own(shared, size, longest, entries) for _ in range(threads)]
+        run_parts(lambda thread: _run_batches(*arguments, owns[thread]), threads)
+        with np.errstate(invalid="ignore"):
+            loss = ((schedule.values[0] - schedule.values[1]) * weights).sum()
+        return float(loss), float(shared.squares.sum())
+
+    def _shared(self, part: Part, rule: Rule, tokens: int, entries: int) -> Shared:
+        graph, group = self._graph, self._routes.edge_group
+        groups = 0 if group is None else int(group.max()) + 1
+        emissions, local, *counts = (
+            np.zeros((tokens, n), np.float32) for n in (graph.num_states, groups) * 2
+        )
+        start, end = graph.boundary_scores()
+        group = np.arange(graph.num_edges, dtype=np.int32) if group is None else group
+        transitions, factors = np.zeros((2, graph.num_edges))
+        sets = NO_SETS if part.sets is None else np.zeros((tokens, graph.num_labels), bool)
+        return Shared(
+            ScoreArrays(emissions, local, group, transitions, factors, start, end, part.offsets),
+            GoldArrays(np.zeros(tokens, np.int32), sets),
+            Counts(counts[0], counts[1], np.zeros(rule.bundles * graph.num_edges), start, end),
+            np.zeros((tokens, self._layout.rows.first_column[-1]), np.float32),
+            np.zeros(entries, np.int32),
+            np.zeros(entries, np.int32),
+            np.zeros(entries, np.float32) if len(part.bags.values) else ONES,
+            np.zeros(rule.slices + 1),
+        )
+
+    def _own(self, shared: Shared, size: int, longest: int, entries: int) -> Own:
+        graph, rows = self._graph, self._layout.rows
+        widest = max(rows.first_column[-1], SHORT * np.diff(rows.transition_places).max(initial=0))
+        return Own(
+            make_workspace(graph, longest, shared.scores.local.shape[1]),
+            np.empty((longest, graph.num_states)),
+            np.zeros((4, graph.num_states)),
+            np.arange(size),
+            np.zeros(size + 1, np.int64),
+            np.empty(longest + 1, np.int64),
+            np.empty(entries + 1, np.int64),
+            np.empty(entries + 1, np.float32),
+            np.zeros(widest, np.float32),
+            np.full(len(rows.records), -1, np.int32),
+            np.empty(entries + 1, np.int32),
+            np.empty(2 * entries + 1, np.int32),
+        )

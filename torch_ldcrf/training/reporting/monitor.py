@@ -1,0 +1,140 @@
+"""Where training reports: nowhere, or to the terminal and TensorBoard."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch_ldcrf.errors import printable, show
+from torch_ldcrf.inspection.transitions import heat_map, state_names, transition_matrix
+from torch_ldcrf.nn.model.model import LDCRF
+
+
+class Step(NamedTuple):
+    iteration: int
+    objective: float
+    gradient_norm: float
+    dev_f1: float | None
+
+
+class Monitor:
+    """Reports nothing."""
+
+    def describe(self, settings: str, labels: list[str]) -> None:
+        """Called once the settings are final, with their TOML and the model's labels."""
+
+    @contextmanager
+    def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
+        yield
+
+    def report(self, step: Step) -> None:
+        pass
+
+    @contextmanager
+    def encoding(self, tokens: int) -> Iterator[Callable[[int], object]]:
+        """Yields a function that counts the tokens that an encoder has read."""
+        yield lambda count: None
+
+
+class ConsoleMonitor(Monitor):
+    """A progress bar on a terminal, and plain lines in a log."""
+
+    @contextmanager
+    def encoding(self, tokens: int) -> Iterator[Callable[[int], object]]:
+        if sys.stderr.isatty():
+            from rich import console, progress
+
+            with progress.Progress(console=console.Console(stderr=True)) as bar:
+                yield partial(bar.advance, bar.add_task("encoding", total=tokens))
+            return
+        done = 0
+
+        def advance(count: int) -> None:
+            nonlocal done
+            if 10 * done // tokens < 10 * (done := done + count) // tokens:
+                show(f"encoding: {done:,} of {tokens:,} tokens")
+
+        yield advance
+
+    @contextmanager
+    def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
+        self.began, self._dev, self._bar = time.monotonic(), "", None
+        with ExitStack() as stack:
+            if sys.stderr.isatty():
+                from rich import console, progress
+
+                columns = (
+                    progress.BarColumn(20),
+                    progress.TextColumn("{task.description}", markup=False),
+                )
+                self._bar = stack.enter_context(
+                    progress.Progress(
+                        *columns, console=console.Console(stderr=True), redirect_stdout=False
+                    )
+                )
+                self._task = self._bar.add_task("starting", total=limit, completed=done)
+            yield
+
+    def report(self, step: Step) -> None:
+        dev = "" if step.dev_f1 is None else f"  dev F1 {step.dev_f1:.2f}"
+        line = (
+            f"iteration {step.iteration}  loss {step.objective:.2f}  gradient "
+            f"{step.gradient_norm:.3g}  {time.monotonic() - self.began:.1f} s"
+        )
+        self._dev = dev or self._dev
+        if self._bar is None:
+            show(line + dev)
+        else:
+            self._bar.update(self._task, completed=step.iteration, description=line + self._dev)
+
+
+class EventMonitor(Monitor):
+    """Writes TensorBoard events into the run's folder, and passes all on to another monitor."""
+
+    def __init__(self, folder: Path, inner: Monitor) -> None:
+        self._folder, self._inner = folder, inner
+        self._events: Any = None
+
+    def describe(self, settings: str, labels: list[str]) -> None:
+        self._settings, self._labels = settings, labels
+
+    @contextmanager
+    def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
+        from torch_ldcrf.training.reporting.events import Events
+
+        self._events = Events(self._folder, first_step=done + 1)
+        self._model = model
+        self._last, self.began = done, time.monotonic()
+        # Indented, the text is a code block, in which Markdown and HTML mean nothing.
+        self._events.text(
+            "settings", "\n".join("    " + printable(line) for line in self._settings.split("\n"))
+        )
+        try:
+            with self._inner.watching(model, done, limit):
+                yield
+            self._draw()
+        finally:
+            self._events.close()
+
+    def report(self, step: Step) -> None:
+        self._inner.report(step)
+        scalars = {
+            "train/loss": step.objective,
+            "train/gradient_norm": step.gradient_norm,
+            "train/seconds": time.monotonic() - self.began,
+        }
+        self._events.scalars(
+            scalars | ({} if step.dev_f1 is None else {"dev/f1": step.dev_f1}), step.iteration
+        )
+        self._last = step.iteration
+        if step.iteration % 100 == 0:
+            self._draw()
+
+    def _draw(self) -> None:
+        names = state_names(self._model.graph, self._labels)
+        self._events.image(
+            "transitions", heat_map(transition_matrix(self._model.as_arrays()), names), self._last
+        )

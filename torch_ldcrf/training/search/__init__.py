@@ -1,0 +1,1 @@
+"""Choosing settings: by rule, by short trials, and by whole runs on held-out data."""

@@ -1,0 +1,215 @@
+"""Features and settings for data that comes with none. Keys that the user has set always win.
+
+They follow from the data and those keys alone. ``trials`` then lets held-out data revise some.
+"""
+
+import logging
+import re
+from collections.abc import Iterable, Sequence
+
+from torch_ldcrf.config import AUTOMATIC, Config, FeatureGroup, TrainConfig
+from torch_ldcrf.data.files.formats.excerpt import Layout
+from torch_ldcrf.data.labels.recoding import RECODABLE
+from torch_ldcrf.data.labels.tag_sets import split_label
+from torch_ldcrf.data.sentences import Column, Sentences, is_missing
+from torch_ldcrf.data.survey import Survey
+from torch_ldcrf.features.templates import Reference, Template
+from torch_ldcrf.native.simd import LANES
+
+_DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_BATCH_KEYS = {"tolerance", "period", "history", "l1", "precondition", "copies"}
+_TRIAL_TOKENS = 15_000  # With fewer, what could be held out is too small to tell settings apart.
+log = logging.getLogger(__name__)
+
+
+def _word_templates(word: str) -> list[str]:
+    folded = "|lower|digits"
+    return [
+        f"{word}[0]",
+        f"{word}[-2..2]{folded}",
+        f"{word}[-2..1]{folded} {word}[-1..2]{folded}",
+        f"{word}[-1..1]|shape",
+        f"{word}[-1..0]|shape {word}[0..1]|shape",
+        f"{word}[0]|outline",
+        *(f"{word}[0]{folded}|{end}:{n}" for end in ("prefix", "suffix") for n in range(1, 6)),
+        f"{word}[-1]{folded}|suffix:3",
+        f"{word}[1]{folded}|suffix:3",
+    ]
+
+
+def _tag_templates(tag: str, word: str) -> list[str]:
+    return [
+        f"{tag}[-2..2]",
+        f"{tag}[-2..1] {tag}[-1..2]",
+        f"{tag}[-2..0] {tag}[-1..1] {tag}[0..2]",
+        f"{tag}[-1..1] {word}[0]|lower|digits",
+        f"{tag}[0] {word}[-1]|lower|digits",
+        f"{tag}[0] {word}[1]|lower|digits",
+    ]
+
+
+def _is_measurement(column: Column) -> bool:
+    """A few other values do not make it text: reading them as numbers then names their line."""
+    values = [value for value in column.values if not is_missing(value)]
+    numbers = list(filter(_DECIMAL.fullmatch, values))
+    if 2 * sum("." in number for number in numbers) > len(numbers):
+        return len(numbers) > 0.9 * len(values)
+    return len(numbers) == len(values) > 200
+
+
+def _lookup_templates(word: str, config: Config) -> list[str]:
+    """For the user's word lists and patterns. A list's own case counts too, as in May and may."""
+    lists = (f"list:{name}" for name in config.word_lists)
+    return [
+        *(text for step in lists for text in (f"{word}[-1..1]|lower|{step}", f"{word}[0]|{step}")),
+        *(f"{word}[-1..1]|test:{name}" for name in config.patterns),
+    ]
+
+
+def _templates(
+    names: list[str], blocks: Iterable[Sentences], short: bool, config: Config
+) -> list[str]:
+    templates, word, sample = ["bias"], None, next(iter(blocks))
+    for index, (name, column) in enumerate(zip(names, sample.columns, strict=True)):
+        if word and all(block.columns[index].values == column.values[:1] for block in blocks):
+            continue  # a placeholder, the same on every line
+        if _is_measurement(column):
+            templates.append(f"{name}[-2..2]|z")
+        elif word is None:
+            templates, word = templates + _word_templates(name), name
+            # In queries and commands, an earlier word often sets the role of a later one.
+            templates += [f"{word}[<]|lower|digits"] if short else []
+            templates += _lookup_templates(word, config)
+        elif len(column.values) <= 300:
+            templates += _tag_templates(name, word)
+        else:
+            templates.append(f"{name}[-1..1]")
+    return templates
+
+
+def _batch_size(survey: Survey) -> int:
+    """A hundred updates an epoch, of 200 to 750 tokens. Whole bundles waste no vector lanes."""
+    wanted = min(max(survey.tokens / 100, 200), 750) * survey.sentences / survey.tokens
+    return 2 * LANES if wanted >= LANES else LANES if wanted >= LANES / 2 else max(1, round(wanted))
+
+
+def _trainer(train: TrainConfig, survey: Survey, can_be_online: bool, chain: bool) -> TrainConfig:
+    """AdaGrad draws new dropout in each epoch, which L-BFGS can only imitate with copies."""
+    if "algorithm" in train.model_fields_set:
+        can_be_online = train.algorithm == "adagrad"
+    elif can_be_online and (keys := train.model_fields_set & _BATCH_KEYS):
+        log.info(f"train.{min(keys)} belongs to L-BFGS, which therefore takes AdaGrad's place")
+        can_be_online = False
+    if not can_be_online:
+        return train.by_default(l2=0.1, max_iter=100)
+    has_chunks = survey.scheme is not None and "O" in survey.counts
+    return train.by_default(
+        algorithm="adagrad",
+        l2=0.05,
+        learning_rate=0.25,
+        dropout=0.25,
+        rare_dropout=1.5,
+        margin=2.5 * chain,
+        miss_cost=2.5 * chain * has_chunks,
+        final_scale=0.5 if chain else 1.0,
+        max_iter=20,
+        batch_size=_batch_size(survey),
+    )
+
+
+def is_automatic(config: Config, layout: Layout) -> bool:
+    is_asked_for = any(AUTOMATIC in group.templates for group in config.features)
+    has_own = bool(config.features or config.model.template)
+    return layout.format != "crfsuite" and (is_asked_for or not has_own)
+
+
+def _expanded(config: Config, automatic: list[str]) -> list[FeatureGroup]:
+    """The user's groups, with the automatic templates where one asks for them."""
+    groups = []
+    for group in config.features or [FeatureGroup(templates=[AUTOMATIC])]:
+        parts = (automatic if text == AUTOMATIC else [text] for text in group.templates)
+        groups.append(group.but(templates=[text for part in parts for text in part]))
+    return groups
+
+
+def was_expanded_from(filled: Config, given: Config) -> bool:
+    """Whether a run's stored config has the features of ``given``, with the automatic ones."""
+    own = _expanded(given, [])
+    if len(own) != len(filled.features) or bool(filled.model.template) != bool(
+        given.model.template
+    ):
+        return False
+    return all(
+        {*ours.templates} <= {*theirs.templates}
+        and vars(ours.but(templates=theirs.templates)) == vars(theirs)
+        for ours, theirs in zip(own, filled.features, strict=True)
+    )
+
+
+def say_what_is_replaced(templates: Sequence[Template]) -> None:
+    """A warning if the templates only ask whether words are listed, as that is seldom meant."""
+    views = [
+        part.view for template in templates for part in template if isinstance(part, Reference)
+    ]
+    are_extras = all(view.steps and view.steps[-1][0] in ("list", "test") for view in views)
+    log.log(
+        logging.WARNING if views and are_extras else logging.INFO,
+        "your templates take the place of the automatic features and trainer. "
+        f'To keep those too, add the template "{AUTOMATIC}".',
+    )
+
+
+def with_automatic_settings(
+    config: Config, layout: Layout, survey: Survey, blocks: Iterable[Sentences]
+) -> Config:
+    if not is_automatic(config, layout):
+        return config
+    cells = survey.tokens * len(survey.counts)
+    types = len({kind for prefix, kind in map(split_label, survey.counts) if prefix != "O"})
+    short = survey.tokens < 16 * survey.sentences and config.triggers is None
+    templates = _templates(list(layout.columns or ()), blocks, short, config)
+    # Updates need many sequences, and dropping one of a few measurements would lose too much.
+    is_text, chain = (
+        not all(map(_is_measurement, next(iter(blocks)).columns)),
+        config.model.kind == "crf",
+    )
+    train = _trainer(config.train, survey, is_text and survey.sentences >= 100, chain)
+    online = train.algorithm == "adagrad"
+    if online and config.model.encoder and "dropout" not in config.train.model_fields_set:
+        train = train.but(dropout=0.5)  # The components of a vector repeat each other.
+    model = config.model.by_default(
+        bioes=chain and config.model.constraints and survey.scheme in RECODABLE and types <= 12,
+        supported=not online or cells > 20_000_000,
+        min_count=2 if online and cells > 3_000_000 else 1,
+    )
+    return config.but(features=_expanded(config, templates), model=model, train=train)
+
+
+def leaves_choices(given: Config, filled: Config, survey: Survey) -> bool:
+    """Whether trials should follow. They would judge triggers and a given start wrongly."""
+    is_plain = filled.model.kind == "crf" and not (
+        filled.triggers or filled.train.init_from or filled.stages
+    )
+    is_large = survey.tokens >= _TRIAL_TOKENS and survey.sentences >= 100
+    return (
+        given.features != filled.features
+        and filled.train.algorithm == "adagrad"
+        and is_plain
+        and is_large
+    )
+
+
+def describe_choices(config: Config) -> list[str]:
+    shown = {
+        "model": ("states", "bioes", "supported", "min_count"),
+        "train": ("algorithm", "l2", "dropout", "margin", "miss_cost", "final_scale", "max_iter"),
+        "decode": ("decoder", "threshold")[: 1 + (config.decode.decoder == "span")],
+    }
+    keys = (
+        f"{key} = {getattr(getattr(config, name), key)}" for name in shown for key in shown[name]
+    )
+    templates = (text for group in config.features for text in group.templates)
+    return [
+        f"chose the features: {', '.join(templates)}",
+        f"chose {', '.join(keys)}",
+    ]

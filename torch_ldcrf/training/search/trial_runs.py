@@ -1,0 +1,144 @@
+"""One short run on a sample of the training data, and its scores on held-out sentences."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.choices import DECODERS
+from torch_ldcrf.config import Config
+from torch_ldcrf.data.labels.labels import LabelSet
+from torch_ldcrf.data.sentences import Column, Sentences, concatenated
+from torch_ldcrf.data.survey import Survey
+from torch_ldcrf.decoding.problem import Options, Problem
+from torch_ldcrf.evaluation.metrics import Tally
+from torch_ldcrf.evaluation.scoring import add_block
+from torch_ldcrf.features.bags import Bags
+from torch_ldcrf.features.extractor import Extractor
+from torch_ldcrf.lattice.host.lattice import HostLattice
+from torch_ldcrf.ragged import Array
+from torch_ldcrf.sparse.design import Weights
+from torch_ldcrf.sparse.scorer import Scorer
+from torch_ldcrf.training.examples.dataset import Dataset, LabelCoding
+from torch_ldcrf.training.examples.parts import Part
+from torch_ldcrf.training.examples.splits import Side, spread_runs
+from torch_ldcrf.training.fit.objective import Objective
+from torch_ldcrf.training.optimisers.stochastic_gradient import AdaGrad
+from torch_ldcrf.training.start.feature_plan import FeaturePlan
+from torch_ldcrf.training.start.starting_weights import new_model
+from torch_ldcrf.training.start.structure import build_design, build_graph
+
+_TRAINING_TOKENS, _HELD_OUT_TOKENS, _HELD_OUT_SHARE = 70_000, 50_000, 0.25
+_SEARCH_STEPS = 300
+
+
+@dataclass(frozen=True)
+class Sample:
+    survey: Survey  # of all the training data
+    plan: FeaturePlan
+    label_sets: dict[bool, LabelSet]  # by ``model.bioes``
+    text: Sentences
+    bags: Bags  # with features numbered among those that can pass the cutoffs
+    template_of: Array
+    held_out: Sentences
+    held_out_bags: Bags
+    is_dev: bool
+
+    def __str__(self) -> str:
+        where = "of the dev data" if self.is_dev else "held out"
+        return f"{self.text.tokens:,} tokens, scored on {self.held_out.tokens:,} {where}"
+
+    @classmethod
+    def of(
+        cls,
+        survey: Survey,
+        plan: FeaturePlan,
+        label_sets: dict[bool, LabelSet],
+        blocks: Iterable[Sentences],
+        dev: Iterable[Sentences] | None,
+        extractor: Extractor,
+        data: Dataset,
+    ) -> Sample:
+        """Every worker must call this, as each has the features of only some sentences."""
+        share = min(_HELD_OUT_SHARE, _HELD_OUT_TOKENS / survey.tokens) * (dev is None)
+        held_out = spread_runs(survey.sentences, round(share * survey.sentences))
+        rest, trained = np.flatnonzero(~held_out), np.zeros(survey.sentences, bool)
+        wanted = int(_TRAINING_TOKENS / survey.tokens * survey.sentences) + 1
+        trained[rest[spread_runs(len(rest), min(wanted, len(rest)))]] = True
+        labels = max(len(known.inner) for known in label_sets.values())
+        text, bags = concatenated(Side(blocks, trained)), data.gathered(trained, labels).bags
+        if dev is None:
+            scored, scored_bags = (
+                concatenated(Side(blocks, held_out)),
+                data.gathered(held_out, labels).bags,
+            )
+        else:
+            count, tokens = sum(map(len, dev)), sum(block.tokens for block in dev)
+            wanted = min(count, int(_HELD_OUT_TOKENS / tokens * count) + 1)
+            scored = concatenated(Side(dev, spread_runs(count, wanted)))
+            scored_bags = extractor.extract(scored)
+        counts = np.bincount(bags.ids, minlength=len(extractor))
+        useful = plan.chosen(counts, extractor.template_of).any(1)
+        new_ids = np.where(useful, np.cumsum(useful) - 1, -1).astype(np.int32)
+        bags, scored_bags = (b.gather(new_ids=new_ids) for b in (bags, scored_bags))
+        template_of = extractor.template_of[useful]
+        return cls(
+            survey, plan, label_sets, text, bags, template_of, scored, scored_bags, dev is not None
+        )
+
+
+class Result(NamedTuple):
+    f1: float
+    by_sentence: Array  # gold, found and correct chunks
+
+
+class Trial:
+    def __init__(self, config: Config, sample: Sample) -> None:
+        self.config, self._sample, self._rules = config, sample, config.data.rules()
+        self._labels = labels = sample.label_sets[config.model.bioes]
+        graph = build_graph(config.model, labels)
+        coding = LabelCoding(labels, self._rules, graph.constraints)
+        part = Part.of(sample.text, sample.bags, *coding)
+        data = Dataset.of(part, len(sample.template_of), coding.outside)
+        chosen = sample.plan.chosen(data.counts, sample.template_of)
+        design = build_design(data, graph, chosen, config.model, sample.plan.transitions)
+        model = new_model(design, data.counts, config.train)
+        self._optimiser = AdaGrad(Objective(model, data, config.train))
+        self._design, self.has_chunks = design, coding.outside >= 0
+
+    def train_to(self, epochs: int) -> Result:
+        while self._optimiser.epoch < epochs:
+            self._optimiser.step()
+        scorer = Scorer(Weights.of(self._design, self._optimiser.average.numpy()))
+        self._scores = scorer.lattice(self._sample.held_out_bags, self._sample.held_out.offsets)
+        return self.result()
+
+    def result(self, scale: float = 1.0, threshold: float | None = None) -> Result:
+        """With ``exact`` or, given a threshold, with ``span``."""
+        options = replace(Options(_SEARCH_STEPS), threshold=threshold or 0.5)
+        problem = Problem(self._scaled(scale), options, self._labels.chunking)
+        found = DECODERS["exact" if threshold is None else "span"](problem).labels
+        tally = Tally(self._labels.scored_as)
+        add_block(tally, self._sample.held_out, Column(self._labels.user_names, found), self._rules)
+        return Result(tally.scores()["f1"], tally.by_sentence[0])
+
+    def surprise(self, scale: float) -> float:
+        """The summed negative log-probability of each held-out token's own label."""
+        assert self._sample.held_out.labels is not None
+        values, ids = self._rules.filtered(self._sample.held_out.labels)
+        is_gold = np.array(
+            [[value == label for label in self._labels.user_names] for value in values]
+        )
+        chances = (self._scaled(scale).label_marginals() * is_gold[ids]).sum(1)
+        return float(-np.log(np.maximum(chances[is_gold[ids].any(1)], 1e-9)).sum())
+
+    def _scaled(self, scale: float) -> HostLattice:
+        lattice = self._scores
+        return (
+            lattice
+            if scale == 1
+            else lattice.with_arrays(lattice.arrays.mapped(lambda a: a * scale))
+        )

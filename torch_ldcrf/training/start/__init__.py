@@ -1,0 +1,1 @@
+"""What a run starts from: its features, its structure and its first weights."""

@@ -1,0 +1,85 @@
+"""Whether training a model fits in memory."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+
+from torch_ldcrf.config import Config
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.sparse.design import Design
+from torch_ldcrf.training.examples.dataset import Dataset
+
+log = logging.getLogger(__name__)
+
+
+def _free_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    limit, free = Path("/sys/fs/cgroup/memory.max"), psutil.virtual_memory().available
+    in_container = limit.exists() and limit.read_text().strip().isdigit()
+    return min(free, int(limit.read_text())) if in_container else free
+
+
+def _largest_batch(design: Design, data: Dataset) -> int:
+    return max(data.longest, min(design.batch_tokens(), data.tokens))
+
+
+def _batch_scores(design: Design, data: Dataset) -> int:
+    width = design.graph.num_states + sum(shape.width for shape in design.tables.values())
+    return _largest_batch(design, data) * width
+
+
+def _host_bytes(design: Design, data: Dataset, copies: int, config: Config) -> int:
+    uses = sum(int(data.own_counts[shape.features].sum()) for shape in design.tables.values())
+    index = 8 * copies * (uses + data.own_tokens * len(design.tables))
+    return index * (config.train.cache_dir is None) + 24 * _batch_scores(design, data)
+
+
+def _device_bytes(design: Design, data: Dataset, copies: int) -> int:
+    """Every batch's index stays on a device, whatever ``cache_dir`` says."""
+    batches = sum(-(-len(part.labels) // design.batch_tokens()) for part in data.parts)
+    per_use = 16 if any(len(part.bags.values) for part in data.parts) else 8
+    index, spread = 8 * data.own_tokens, 0  # labels and sentence weights
+    index += sum(part.sets.size for part in data.parts if part.sets is not None)
+    for shape in design.tables.values():
+        uses = data.own_counts[shape.features]
+        listed = np.minimum(uses, batches)  # at most, the batches that use each row
+        index += per_use * int(uses.sum()) + 4 * (data.own_tokens + batches) + 4 * int(listed.sum())
+        index += 8 * int(
+            listed.sum() if shape.support is None else 2 * listed @ np.diff(shape.row_starts())
+        )
+        spread += 8 * len(shape.features) * shape.width  # a batch's rows, and their gradient
+    # The general kernels keep float64 sweeps and, with features on edges, each edge's count.
+    tokens = _largest_batch(design, data)
+    by_edge = design.kind == "memm" or any(design.table_wiring(s).on_edges for s in design.tables)
+    return (
+        copies * index
+        + spread
+        + 64 * _batch_scores(design, data)
+        + 16 * tokens * design.graph.num_edges * by_edge
+    )
+
+
+def check_memory(
+    design: Design, data: Dataset, config: Config, vectors: int, copies: int, device: torch.device
+) -> None:
+    """Say what training needs, given the optimiser's number of weight-sized vectors."""
+    weights, on_device = sum(design.sizes().values()), device.type != "cpu"
+    other = (
+        _device_bytes(design, data, copies)
+        if on_device
+        else _host_bytes(design, data, copies, config)
+    )
+    needed, free = 4 * vectors * weights + other, _free_memory(device)
+    size = f"{weights:,} weights; training needs about {needed / 1e9:.2f} GB more memory"
+    if needed > free:
+        raise LDCRFError(
+            f"the model has {size}, and {free / 1e9:.1f} GB are free. To shrink it, set "
+            "model.supported = true, raise model.min_count, model.state_min_count or the cutoffs "
+            "of [[features]], lower model.states, model.order or train.history, "
+            "or set train.cache_dir."
+        )
+    log.info(f"{len(data.counts):,} features, {design.graph.num_hidden} states, {size}")

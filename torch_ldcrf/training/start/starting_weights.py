@@ -1,0 +1,108 @@
+"""Where training starts: near zero, or from another model."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.nn.model.model import LDCRF
+from torch_ldcrf.ragged import Array, starts_of
+from torch_ldcrf.sparse.design import Design, Weights
+from torch_ldcrf.sparse.wiring import Wiring, is_hidden, places_in, tuple_codes
+
+_FREQUENT = 10  # Noise on a rarer feature would only have to be unlearned.
+
+
+class Earlier(NamedTuple):
+    """A model to start from. Without the two arrays, it has the same features and labels."""
+
+    weights: Weights
+    features: Array | None = None  # [new features]: the id of each in that model, or -1
+    labels: Array | None = None  # [new labels]: likewise
+
+
+def new_model(
+    design: Design,
+    counts: Array,
+    settings: TrainConfig,
+    device: torch.device | str = "cpu",
+    earlier: Earlier | None = None,
+) -> LDCRF:
+    """A model at its starting weights. ``counts`` says how often each feature occurs."""
+    model = LDCRF(Weights.zeros(design)).to(device)
+    if earlier is not None:
+        old, features, labels = earlier
+        features = np.arange(design.num_features) if features is None else features
+        labels = np.arange(design.graph.num_labels) if labels is None else labels
+        _add_weights_from(model, old, features, labels)
+        if old.design.graph.states_per_label == design.graph.states_per_label:
+            return model  # Its states were taken one for one, so they differ already.
+    if design.graph.is_latent:
+        _break_symmetry(model, counts, settings.init_scale, settings.seed)
+    return model
+
+
+def _break_symmetry(model: LDCRF, counts: Array, scale: float, seed: int) -> None:
+    """Add noise to the weights of hidden states. Equal states would stay equal for ever."""
+    rng = np.random.default_rng(seed)
+    for name, segment in model.segments(model.weights).items():
+        family, scope = name.split(".")
+        if not is_hidden(scope):
+            continue
+        size = len(segment)
+        if family == "tables":
+            if scope != "state" and "state" in model.design.tables:
+                continue  # One table is enough.
+            shape = model.design.tables[scope]  # Its rows are in order of frequency.
+            size = shape.row_starts()[np.count_nonzero(counts[shape.features] >= _FREQUENT)]
+        segment[:size] += torch.from_numpy(rng.uniform(-scale, scale, size)).to(segment)
+
+
+def _old_columns(new: Wiring, old: Wiring, translation: Array, base: int) -> Array:
+    tuples = translation[new.tuples]
+    codes = np.where((tuples >= 0).all(1), tuple_codes(tuples, base), -1)
+    return places_in(tuple_codes(old.tuples, base), codes)
+
+
+def _add_weights_from(model: LDCRF, old: Weights, old_feature: Array, old_label: Array) -> None:
+    """Add the weights that both models have. The arrays give each id in the old model, or -1.
+
+    A label with more states than before takes them from its old ones in turn.
+    """
+    graph, base = model.graph, old.design.graph.num_hidden
+    label = old_label[graph.hidden_label]
+    rank = np.arange(graph.num_hidden) - starts_of(graph.states_per_label)[graph.hidden_label]
+    old_counts = np.array(old.design.graph.states_per_label)
+    old_hidden = np.where(label < 0, -1, starts_of(old_counts)[label] + rank % old_counts[label])
+    for name, segment in model.segments(model.weights).items():
+        if name not in old.segments:
+            continue
+        family, scope = name.split(".")
+        translation = old_hidden if is_hidden(scope) else old_label
+        if family == "tables":
+            shape, old_shape = model.design.tables[scope], old.design.tables[scope]
+            columns = _old_columns(
+                model.design.table_wiring(scope), old.design.table_wiring(scope), translation, base
+            )
+            rows = np.append(old_shape.row_of(old.design.num_features), -1)[
+                old_feature[shape.features]
+            ]
+            row, column = np.divmod(shape.cells(), shape.width)
+            cells = np.where(
+                columns[column] < 0,
+                -1,
+                rows[row].astype(np.int64) * old_shape.width + columns[column],
+            )
+            places = places_in(old_shape.cells(), cells)
+        else:
+            columns = _old_columns(
+                model.design.transition_wiring(scope),
+                old.design.transition_wiring(scope),
+                translation,
+                base,
+            )
+            places = places_in(
+                old.design.transitions[scope], columns[model.design.transitions[scope]]
+            )
+        segment += torch.from_numpy(np.append(old.segments[name], 0)[places]).to(segment)
