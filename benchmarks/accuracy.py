@@ -59,7 +59,9 @@ OTHER_SIDE: dict[str, dict[str, Any]] = {
 
 def measure(name: str, changes: dict[str, Any], seeds: int) -> tuple[bool, list[float], Any, float]:
     """Whether it is latent, each seed's F1, each sentence's counts over all seeds, and seconds."""
-    scores, counts, times = [], [], []
+    scores = []
+    counts = []
+    times = []
     for seed in range(seeds):
         config = load_config(name, **changes, seed=seed)
         (engine, _), splits, taken = train(config)

@@ -52,7 +52,8 @@ def write_columns(corpus: str, files: list[str], path: Path, words_alone: bool =
 
 
 def peer_score(model: str, test: str) -> float:
-    tagger, rows = pycrfsuite.Tagger(), list(usual_crfsuite.sentences(test))
+    tagger = pycrfsuite.Tagger()
+    rows = list(usual_crfsuite.sentences(test))
     tagger.open(model)
     gold = Column.of(token[-1] for tokens in rows for token in tokens)
     found = Column.of(y for tokens in rows for y in tagger.tag(usual_crfsuite.features(tokens)))
@@ -75,7 +76,8 @@ def compare(corpus: str, folder: Path, words_alone: bool) -> float:
     peer, ours = (sorted(runs)[len(runs) // 2] for runs in zip(*rounds, strict=True))
     theirs = peer_score(str(folder / "peer"), test)
     f1 = Tagger.load(folder / "ours/model.safetensors").evaluate(read(test)).f1
-    cut, tokens = 1 - (100 - f1) / (100 - theirs), sum(map(len, read(train).labels))
+    cut = 1 - (100 - f1) / (100 - theirs)
+    tokens = sum(map(len, read(train).labels))
     times = f"{peer.seconds:.1f} s", f"{ours.seconds:.1f} s, {peer.seconds / ours.seconds:.1f}×"
     row(
         corpus,

@@ -38,7 +38,8 @@ def template_config(**changes: Any) -> Config:
 
 def train(config: Config, monitor: Monitor | None = None) -> tuple[Trained, Splits, float]:
     """Also returns the seconds from file to model."""
-    began, splits = time.perf_counter(), read_splits(config)
+    began = time.perf_counter()
+    splits = read_splits(config)
     trained = Training(config, splits.train, splits.layout, splits.dev).run(monitor)
     return trained, splits, time.perf_counter() - began
 
@@ -63,13 +64,13 @@ def scored(
     decoder: str | None = None,
     **options: Any,
 ) -> Scored:
-    tally, right, whole = Tally(engine.labels.scored_as), [], []
+    tally = Tally(engine.labels.scored_as)
+    right = []
+    whole = []
     for block in blocks or ():
         assert block.labels is not None
-        gold, found = (
-            config.data.rules().filtered(block.labels),
-            engine.predict(block, decoder, options).labels,
-        )
+        gold = config.data.rules().filtered(block.labels)
+        found = engine.predict(block, decoder, options).labels
         right.append(tally.add(gold, found, block.offsets))
         whole += [tokens.all() for tokens in block.split(right[-1])]
     scores = tally.scores() | {"sentences": 100 * float(np.mean(whole))}

@@ -35,7 +35,8 @@ def loop_instructions(ptx: str, pattern: str) -> int:
     loops = [(labels[jump[1]], i) for jump, i in jumps if jump and labels.get(jump[1], i) < i]
     if not loops:
         return 0
-    first, last = min(begin for begin, _ in loops), max(end for _, end in loops)
+    first = min(begin for begin, _ in loops)
+    last = max(end for _, end in loops)
     return sum(
         bool(re.match(rf"(@\S+\s+)?[\w.]*{pattern}", line)) for line in lines[first : last + 1]
     )
@@ -80,10 +81,8 @@ def compiled_by(call: Callable[[], object], architecture: int) -> dict[str, dict
 
 
 def head_calls(states: int, dtype: torch.dtype = torch.float32) -> None:
-    head, emissions = (
-        LDCRFHead(states),
-        torch.zeros(32, 128, states, dtype=dtype, requires_grad=True),
-    )
+    head = LDCRFHead(states)
+    emissions = torch.zeros(32, 128, states, dtype=dtype, requires_grad=True)
     mask = torch.ones(32, 128, dtype=torch.bool)
     head.decode(emissions, mask)
     head.loss(emissions, torch.zeros(32, 128, dtype=torch.int64), mask).backward()

@@ -55,9 +55,11 @@ def start(folder: Path) -> subprocess.Popen[str]:
 
 
 def main() -> None:
-    rng, resumed_from = random.Random(0), set()
+    rng = random.Random(0)
+    resumed_from = set()
     with TemporaryDirectory() as name:
-        whole, broken = Path(name, "whole"), Path(name, "broken")
+        whole = Path(name, "whole")
+        broken = Path(name, "broken")
         start(whole).communicate()
         for _ in range(KILLS):
             with start(broken) as process:

@@ -74,7 +74,8 @@ def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--run-kernels", action="store_true", help="let the interpreter run them")
-    arguments, os.environ["TRITON_INTERPRET"] = parser.parse_args(), "1"
+    arguments = parser.parse_args()
+    os.environ["TRITON_INTERPRET"] = "1"
     kernels = compiled(80, 9)["9"].values()
     found = counts(arguments.run_kernels) | {
         "step_float64_instructions": max(k["step_float64_instructions"] for k in kernels)

@@ -47,7 +47,10 @@ def main() -> None:
 
         if steps is None:
             search()  # or compiling could pass for a run too slow to repeat
-        (taken,), tally, proven, covered = seconds(search, budget=0.5), Tally(), [], []
+        (taken,) = seconds(search, budget=0.5)
+        tally = Tally()
+        proven = []
+        covered = []
         for block, answer in zip(blocks, found, strict=True):
             gold = config.data.rules().filtered(block.labels)
             tally.add(gold, Column(engine.labels.user_names, answer.labels), block.offsets)

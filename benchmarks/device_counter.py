@@ -27,7 +27,9 @@ _ATOMIC = {"index_add", "scatter_add", "scatter_reduce", "_embedding_bag_backwar
 
 class Costs:
     def __init__(self) -> None:
-        self.waits, self.operations, self.atomics = Counter[str](), Counter[str](), Counter[str]()
+        self.waits = Counter[str]()
+        self.operations = Counter[str]()
+        self.atomics = Counter[str]()
         self.launches: list[tuple[Any, tuple[Any, ...], dict[str, Any]]] = []
         self._storages: dict[int, Any] = {}  # They are kept, so that no address is used twice.
         self.is_paused = False
@@ -49,7 +51,8 @@ class Costs:
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        before, self.is_paused = self.is_paused, True
+        before = self.is_paused
+        self.is_paused = True
         try:
             yield
         finally:
@@ -62,7 +65,9 @@ class _Transfers(TorchFunctionMode):
         self.costs = costs
 
     def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        costs, kwargs, name = self.costs, kwargs or {}, getattr(func, "__name__", "")
+        costs = self.costs
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "")
         if costs.is_paused:
             return func(*args, **kwargs)
         is_there = bool(args) and isinstance(args[0], Tensor) and costs.holds(args[0])
@@ -125,9 +130,11 @@ class _Operations(TorchDispatchMode):
         self.costs = costs
 
     def __torch_dispatch__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        costs, kwargs = self.costs, kwargs or {}
+        costs = self.costs
+        kwargs = kwargs or {}
         with torch._C.DisableTorchFunction():
-            result, name = func(*args, **kwargs), func.overloadpacket.__name__.rstrip("_")
+            result = func(*args, **kwargs)
+            name = func.overloadpacket.__name__.rstrip("_")
             if costs.is_paused or not costs.holds(args, kwargs):
                 return result
             costs.place(result.zero_() if "empty" in name else result)
@@ -147,7 +154,8 @@ class _Operations(TorchDispatchMode):
 @contextmanager
 def counting(*on_device: Any, runs_kernels: bool = True) -> Iterator[Costs]:
     """Without ``runs_kernels``, launches are only counted, and leave zeros as their answers."""
-    costs, run = Costs(), GridExecutor.__call__
+    costs = Costs()
+    run = GridExecutor.__call__
     costs.place(on_device)
 
     def launch(executor: Any, *arguments: Any, **constants: Any) -> Any:

@@ -28,14 +28,16 @@ def accuracy(corpus: str, folder: Path) -> None:
         flags = [] if mode == "none" else ["--encoder", encoder, "--encoder-mode", mode]
         done = run("torch_ldcrf", "train", *files, *flags, "--out", out := folder / corpus / mode)
         own = re.search(r"encoder read .* in ([\d.]+) s", done.log)
-        size, f1 = (out / "model.safetensors").stat().st_size, Tagger.load(out).evaluate(test).f1
+        size = (out / "model.safetensors").stat().st_size
+        f1 = Tagger.load(out).evaluate(test).f1
         times = f"{done.seconds:.0f}", f"{float(own[1]):.0f}" if own else ""
         row(corpus, mode, f1, *times, f"{done.megabytes:,}", size // 10**6)
 
 
 def speed(corpus: str, folder: Path) -> None:
     header("tokens to tag", "python-crfsuite", "static")
-    train, big = folder / f"{corpus}.tsv", folder / "big.tsv"
+    train = folder / f"{corpus}.tsv"
+    big = folder / "big.tsv"
     run("benchmarks.usual_crfsuite", train, folder / "peer")
     for copies in (1, 16):
         big.write_text(train.read_text("utf-8") * copies, "utf-8")

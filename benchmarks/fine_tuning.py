@@ -22,13 +22,15 @@ def noun_phrases(file: str) -> list[Any]:
 
 def measure(example: Any, states: int, seed: int, out: Path) -> list[float]:
     """F1, F1 when the model is not told which pieces begin words, ill-formed rows, and seconds."""
-    test, names = noun_phrases("test.txt"), ["B-NP", "I-NP", "O"]
+    test = noun_phrases("test.txt")
+    names = ["B-NP", "I-NP", "O"]
     trainer = example.fine_tuned(
         example.ENCODER, noun_phrases("train.txt")[:SENTENCES], states, out, seed
     )
     rows = [example.encode(trainer.processing_class, sentence, names) for sentence in test]
     firsts = [[i for i, y in enumerate(one["labels"]) if y != -100] for one in rows]
-    scores, broken = [], 0
+    scores = []
+    broken = 0
     for given in (rows, [{k: v for k, v in one.items() if k != "labels"} for one in rows]):
         logits = trainer.predict(given).predictions
         found = [own.argmax(1)[places].tolist() for own, places in zip(logits, firsts, strict=True)]

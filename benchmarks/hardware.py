@@ -13,14 +13,17 @@ from torch_ldcrf.lattice.scores import Lattice, Scores
 from torch_ldcrf.sparse.bag_kernels import add_rows
 from torch_ldcrf.training.optimisers.vectors import inner_products
 
-TOKENS, FEATURES = 100_000, 20
+TOKENS = 100_000
+FEATURES = 20
 
 
 def main() -> None:
     torch.set_num_threads(2)
-    square, long = torch.randn(1500, 1500), torch.zeros(12, 4_000_000)
+    square = torch.randn(1500, 1500)
+    long = torch.zeros(12, 4_000_000)
     product, copy = seconds(lambda: square @ square, lambda: long[:6].copy_(long[6:]))
-    flops, bandwidth = 2 * 1500**3 / product, long.nbytes / copy
+    flops = 2 * 1500**3 / product
+    bandwidth = long.nbytes / copy
     header(
         "kernel, 2 threads",
         "rate",
@@ -41,7 +44,8 @@ def main() -> None:
         )
     ids = (np.random.default_rng(0).zipf(1.15, TOKENS * FEATURES) % 300_000).astype(np.int32)
     for width in (3, 22):
-        table, out = np.ones((300_000, width), np.float32), np.zeros((TOKENS, width), np.float32)
+        table = np.ones((300_000, width), np.float32)
+        out = np.zeros((TOKENS, width), np.float32)
         (taken,) = seconds(
             partial(add_rows, Bags(np.arange(TOKENS + 1) * FEATURES, ids), table, out)
         )

@@ -65,7 +65,8 @@ def headlines() -> None:
         ("sha_pereira_supported", MEMM, 1, 93.70),
     ]:
         models = [trained(name, *changes, *[f"seed={s}"] * (s > 0)) for s in range(seeds)]
-        f1, runs = [m.test().scores["f1"] for m in models], [m.process for m in models]
+        f1 = [m.test().scores["f1"] for m in models]
+        runs = [m.process for m in models]
         spread = f"{fmean(f1):.2f}" + f" ± {pstdev(f1):.2f}" * (seeds > 1)
         costs = round(max(r.seconds for r in runs)), max(r.megabytes for r in runs)
         row(" ".join([f"`{name}`", *changes[:1]]), runs[0].weights, spread, published, *costs)
@@ -73,8 +74,10 @@ def headlines() -> None:
 
 def sun2008() -> None:
     """Tables 4 and 5."""
-    latent, crf = trained("sun2008_words"), trained("sun2008_words", *CRF).test()
-    blp, bhp = latent.test("blp"), latent.test("bhp")
+    latent = trained("sun2008_words")
+    crf = trained("sun2008_words", *CRF).test()
+    blp = latent.test("blp")
+    bhp = latent.test("bhp")
     rows = [
         ("`blp`", blp, (97.01, 90.33, 88.91, 89.61)),
         ("`bhp`", bhp, (96.52, 90.26, 88.21, 89.22)),
@@ -132,7 +135,8 @@ def sha_pereira_trainers(limit: float = 30.0) -> None:
         splits = read_splits(config)
         engine, data = Training(config, splits.train, splits.layout).start()
         optimiser = optimiser_for(config.train, False)(Objective(engine.module, data, config.train))
-        began, steps = time.perf_counter(), 0
+        began = time.perf_counter()
+        steps = 0
         while (taken := time.perf_counter() - began) < limit and optimiser.value > target:
             optimiser.step()
             steps += 1

@@ -31,7 +31,9 @@ class Run(NamedTuple):
 
 
 def run(module: str, *arguments: object, kill_at: float = 0.0) -> Run:
-    began, losses, log = time.perf_counter(), [], ""
+    began = time.perf_counter()
+    losses = []
+    log = ""
     command = [sys.executable, "-c", _REPORTING, module, *map(str, arguments)]
     with subprocess.Popen(
         command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, cwd=ROOT

@@ -24,7 +24,9 @@ _AFTER_AN_APOSTROPHE = ("s", "t", "re", "ve", "ll", "d", "m")
 
 def typed(words: Sequence[str]) -> tuple[str, list[tuple[int, int]]]:
     """The sentence as one string, and where each token stands. It knows nothing of the splitter."""
-    pieces, is_glued, is_quoting = [], True, False
+    pieces = []
+    is_glued = True
+    is_quoting = False
     for before, word in zip(["", *words], words, strict=False):
         is_quoting ^= word == '"'
         is_glued |= bool(_TO_THE_LEFT.fullmatch(word)) or (word == '"' and not is_quoting)

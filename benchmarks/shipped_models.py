@@ -21,17 +21,21 @@ def addresses() -> list[list[Any]]:
 
 def names(package: Any) -> list[list[str]]:
     """Made up from the package's own list of names."""
-    rng, known = random.Random(0), sorted(package.ratios)
+    rng = random.Random(0)
+    known = sorted(package.ratios)
     forms = ["{} {}", "Dr. {} {} {} Jr.", "{}, {}", "{} and {} {}", "{} {} & Sons, Inc."]
     texts = (rng.choice(forms).format(*rng.sample(known, 3)).title() for _ in range(1500))
     return list(map(package.tokenize, texts))
 
 
 def compare(path: Path, sequences: list[Any]) -> None:
-    theirs, ours = peer.Tagger(), pycrfsuite.Tagger()
+    theirs = peer.Tagger()
+    ours = pycrfsuite.Tagger()
     theirs.open(str(path))
     ours.open(path)
-    equal, largest, labels = 0, 0.0, theirs.labels()
+    equal = 0
+    largest = 0.0
+    labels = theirs.labels()
     for xseq in sequences:
         equal += ours.tag(xseq) == theirs.tag(xseq)
         places = ((label, t) for label in labels for t in range(len(xseq)))

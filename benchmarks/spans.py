@@ -55,9 +55,11 @@ def glued(texts: list[Marked]) -> list[Marked]:
 
 
 def in_lines(texts: list[Marked]) -> list[Marked]:
-    found, chance = [], random.Random(0)
+    found = []
+    chance = random.Random(0)
     for first in range(0, len(texts), _SENTENCES_IN_A_TEXT):
-        whole, moved = list[str](), []
+        whole = list[str]()
+        moved = []
         for text, spans in texts[first : first + _SENTENCES_IN_A_TEXT]:
             moved += [(len(whole) + a, len(whole) + b, kind) for a, b, kind in spans]
             whole += text + "\n"
@@ -77,7 +79,8 @@ def measure(training: list[Marked], test: list[Marked], folder: Path) -> list[fl
     for name, texts in {"train.jsonl": training, "test.jsonl": test}.items():
         lines = (json.dumps({"text": text, "label": spans}) + "\n" for text, spans in texts)
         (folder / name).write_text("".join(lines))
-    run, answers = folder / "run", folder / "answers.jsonl"
+    run = folder / "run"
+    answers = folder / "answers.jsonl"
     ldcrf("train", "--train", folder / "train.jsonl", "--test", folder / "test.jsonl", "--out", run)
     answers.write_text(ldcrf("decode", run, folder / "test.jsonl"), "utf-8")
     printed = json.loads((run / "metrics.json").read_text())["test"]["f1"]

@@ -59,7 +59,8 @@ def tag_file(data: Path, model: Path, peer_model: Path) -> None:
 
 def tag_sentences(data: Path, model: Path, peer_model: Path) -> None:
     rows = [[(word, pos) for word, pos, _ in s] for s in crfsuite_peer.sentences(str(data))]
-    theirs, ours = pycrfsuite.Tagger(), Tagger.load(model)
+    theirs = pycrfsuite.Tagger()
+    ours = Tagger.load(model)
     theirs.open(str(peer_model))
     times = []
     for threads in THREADS:

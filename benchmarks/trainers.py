@@ -23,7 +23,8 @@ ITERATIONS = {
 
 class Curve(Monitor):
     def describe(self, settings: str, labels: list[str]) -> None:
-        self.began, self.points = time.perf_counter(), list[tuple[float, float]]()
+        self.began = time.perf_counter()
+        self.points = list[tuple[float, float]]()
 
     def report(self, step: Step) -> None:
         self.points.append((time.perf_counter() - self.began, step.objective))
@@ -41,7 +42,8 @@ def main() -> None:
     ]
     header("trainer", "iterations", "seconds", "loss", "test F1")
     for name, axes, changes in runs:
-        config, curve = template_config(**changes), Curve()
+        config = template_config(**changes)
+        curve = Curve()
         (engine, outcome), splits, _ = train(config, curve)
         row(
             name,

@@ -34,7 +34,10 @@ def measure(triggers: Any, folds: int) -> tuple[float, float, float, Any]:
         "triggers": triggers,
     }
     config = validated(tree, "benchmark")
-    tally, right, counts, sizes = Tally(), [], [], []
+    tally = Tally()
+    right = []
+    counts = []
+    sizes = []
     for _, (engine, held_out, _) in zip(
         range(folds), validate(config, read_without_test(config), 5), strict=False
     ):

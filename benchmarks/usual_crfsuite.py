@@ -35,7 +35,8 @@ def features(tokens: Sequence[Sequence[str]]) -> list[list[str]]:
     Other columns are treated like the lower-cased words. The label, which comes last, is left out.
     """
     words, *others, _ = zip(*tokens, strict=True)
-    lowered, shapes = [word.lower() for word in words], ["<", *map(_shape, words), ">"]
+    lowered = [word.lower() for word in words]
+    shapes = ["<", *map(_shape, words), ">"]
     rows = [
         [
             "bias",

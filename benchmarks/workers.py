@@ -18,10 +18,8 @@ def main() -> None:
     for count in (1, 2):
         torchrun = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={count}"]
         with TemporaryDirectory() as out:
-            flags, began = (
-                ["--train", train, "--test", test, "--out", out, "--threads", "1"],
-                time.perf_counter(),
-            )
+            flags = ["--train", train, "--test", test, "--out", out, "--threads", "1"]
+            began = time.perf_counter()
             done = subprocess.run(
                 [*torchrun, "train.py", *flags], cwd=ROOT, capture_output=True, text=True
             )

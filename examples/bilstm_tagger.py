@@ -21,7 +21,8 @@ from torch_ldcrf import LDCRFHead
 class BiLSTMTagger(nn.Module):
     def __init__(self, words: int, labels: list[str], states: int) -> None:
         super().__init__()
-        self.embed, self.dropout = nn.Embedding(words, 64, padding_idx=0), nn.Dropout(0.3)
+        self.embed = nn.Embedding(words, 64, padding_idx=0)
+        self.dropout = nn.Dropout(0.3)
         self.lstm = nn.LSTM(64, 64, batch_first=True, bidirectional=True)
         self.head = LDCRFHead(labels=labels, states_per_label=states) if states else None
         self.project = nn.Linear(128, self.head.num_states if self.head else len(labels))
@@ -63,7 +64,9 @@ def train(
     batches = [
         (word_ids(data[i : i + 32]), label_ids(data[i : i + 32])) for i in range(0, len(data), 32)
     ]
-    model, rng, f1 = BiLSTMTagger(len(vocabulary) + 2, labels, states), random.Random(seed), 0.0
+    model = BiLSTMTagger(len(vocabulary) + 2, labels, states)
+    rng = random.Random(seed)
+    f1 = 0.0
     optimiser = torch.optim.Adam(model.parameters(), lr=0.01)
     with SummaryWriter(options.out / f"states-{states}-seed-{seed}") as board:
         for epoch in range(options.epochs):

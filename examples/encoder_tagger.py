@@ -62,10 +62,8 @@ def fine_tuned(
         dataloader_pin_memory=torch.cuda.is_available(),
     )
     rows: Any = [encode(tokenizer, sentence, labels) for sentence in data]
-    model, collator = (
-        new_tagger(encoder, labels, states),
-        DataCollatorForTokenClassification(tokenizer),
-    )
+    model = new_tagger(encoder, labels, states)
+    collator = DataCollatorForTokenClassification(tokenizer)
     trainer = Trainer(model, settings, collator, rows, processing_class=tokenizer)
     trainer.train()
     return trainer

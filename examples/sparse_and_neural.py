@@ -60,7 +60,8 @@ def main() -> None:
     with SummaryWriter(options.out) as board:
         for epoch in range(options.epochs):
             for step, pairs in enumerate(loader, epoch * len(loader)):
-                batch, scores = tagger.encode(pairs), encoder([sentence for sentence, _ in pairs])
+                batch = tagger.encode(pairs)
+                scores = encoder([sentence for sentence, _ in pairs])
                 (loss := model.loss(batch.to(device), emissions=scores)).backward()
                 for optimiser in optimisers:
                     optimiser.step()

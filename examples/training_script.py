@@ -15,17 +15,20 @@ from torch_ldcrf import Tagger, read
 WORDS = ["bias", "word[-2..2]", "word[-1..0] word[0..1]"]
 TAGS = ["pos[-2..2]", "pos[-2..1] pos[-1..2]", "pos[-2..0] pos[-1..1] pos[0..2]"]
 
-files, out = sys.argv[1:3] or ["train.txt", "test.txt"], (sys.argv[3:] or ["runs/script"])[0]
+files = sys.argv[1:3] or ["train.txt", "test.txt"]
+out = (sys.argv[3:] or ["runs/script"])[0]
 corpus = None if sys.argv[1:] else "conll2000"  # found under $LDCRF_DATA, or downloaded
 train, test = (read(f, corpus=corpus, columns=["word", "pos"], chunk_types=["NP"]) for f in files)
 device = "cuda" if torch.cuda.is_available() else "cpu"
 
 tagger = Tagger.untrained(train, templates=WORDS + TAGS, states=2)
-model, batch = tagger.model.to(device), tagger.encode(train).to(device)
+model = tagger.model.to(device)
+batch = tagger.encode(train).to(device)
 optimiser = torch.optim.LBFGS(
     model.parameters(), max_iter=120, history_size=6, line_search_fn="strong_wolfe"
 )
-board, evaluations = SummaryWriter(out), count(1)
+board = SummaryWriter(out)
+evaluations = count(1)
 
 
 def closure() -> torch.Tensor:

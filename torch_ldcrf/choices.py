@@ -18,7 +18,9 @@ class Choices(Mapping[str, Any]):
     """Each name stands for ``module`` or ``module:attribute`` in one package."""
 
     def __init__(self, kind: str, package: str, **places: str) -> None:
-        self._kind, self._package, self._places = kind, package, places
+        self._kind = kind
+        self._package = package
+        self._places = places
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._places)

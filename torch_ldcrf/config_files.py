@@ -47,7 +47,8 @@ def _homes(key: str) -> list[str]:
 
 
 def _explain(problem: Any) -> str:
-    place, key = problem["loc"], ".".join(map(str, problem["loc"]))
+    place = problem["loc"]
+    key = ".".join(map(str, problem["loc"]))
     if problem["type"] == "missing":
         return f"{key} is missing"
     if problem["type"] != "extra_forbidden":

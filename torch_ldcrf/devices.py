@@ -21,7 +21,8 @@ def device_of_worker(device: torch.device, local_rank: int) -> torch.device:
     """The workers of one machine take its GPUs in turn, from the one that the user named."""
     if device.type != "cuda":
         return device
-    index, count = (device.index or 0) + local_rank, torch.cuda.device_count()
+    index = (device.index or 0) + local_rank
+    count = torch.cuda.device_count()
     if index >= count:
         raise LDCRFError(
             f"device {device}: worker {local_rank} of this machine needs cuda:{index}, but torch "

@@ -22,32 +22,37 @@ _BATCH_CHARACTERS = 2_000_000
 def _batches(texts: Any) -> Iterator[list[str]]:
     if isinstance(texts, str | bytes | Mapping) or not isinstance(texts, Iterable):
         raise LDCRFError(f"expected a list of strings, got {type(texts).__name__}")
-    batch, size = [], 0
+    batch = []
+    size = 0
     for index, text in enumerate(texts):
         if not isinstance(text, str):
             raise LDCRFError(f"text {index}: expected a string, got {type(text).__name__}")
         batch.append(text)
         if (size := size + len(text)) > _BATCH_CHARACTERS:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
     yield from [batch] if batch else ()
 
 
 def find_entities(
     engine: Engine, texts: Iterable[str], decoder: str | None, options: Mapping[str, Any]
 ) -> list[list[Entity]]:
-    splitter, columns = engine.layout.splitter, engine.layout.inputs
+    splitter = engine.layout.splitter
+    columns = engine.layout.inputs
     if splitter is None:
         needs = f"the columns {', '.join(columns)}" if columns else "ready-made features"
         raise LDCRFError(f"this model cannot take raw text, as it needs {needs}. Use tag.")
-    (name, settings), reader = engine.decoder(decoder, options), engine.labels.entity_reader
+    name, settings = engine.decoder(decoder, options)
+    reader = engine.labels.entity_reader
     sweeps = [*decoding.sweeps_for(name, engine.design.graph), Sweep.FORWARD, Sweep.BACKWARD]
     found: list[list[Entity]] = []
     for batch in _batches(texts):
         tokens, offsets, _ = split_texts(batch, splitter)
         block = Sentences([tokens.words], offsets).padded(len(columns or ()))
         engine.check_first_input(block)
-        parts, done = [(*np.zeros((3, 0), np.int64), np.zeros(0))], 0
+        parts = [(*np.zeros((3, 0), np.int64), np.zeros(0))]
+        done = 0
         problems = engine.problems(block, settings, sweeps=list(dict.fromkeys(sweeps)))
         for part, problem, _ in problems:
             labels = DECODERS[name](problem).labels

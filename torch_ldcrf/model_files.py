@@ -43,7 +43,8 @@ def stored(engine: Engine) -> tuple[dict[str, Any], Arrays]:
 def restored(header: dict[str, Any], arrays: Arrays) -> Engine:
     extractor = Extractor.restored(header["features"], arrays)
     weights = storage.restored(header["model"], arrays, len(extractor))
-    labels, layout = LabelSet(**header["labels"]), Layout(**header["layout"])
+    labels = LabelSet(**header["labels"])
+    layout = Layout(**header["layout"])
     splitter = header["layout"].get("splitter") or {}
     if splitter or extractor.takes_words_alone():
         layout = replace(layout, splitter=Splitter.restored(splitter))

@@ -27,7 +27,8 @@ def _fail(message: str, status: int = 1) -> int:
 def main(argv: Sequence[str], owns_process: bool = False) -> int:
     """Run one command and return its exit status."""
     arguments = build_parser().parse_args(argv, Namespace(owns_process=owns_process))
-    logger, handler = logging.getLogger("torch_ldcrf"), _Messages()
+    logger = logging.getLogger("torch_ldcrf")
+    handler = _Messages()
     level = logger.level
     logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)
     logger.addHandler(handler)

@@ -26,7 +26,8 @@ def as_columns(
     rows = sentences.split(
         list(map("\t".join, zip(*(field.strings() for field in fields), strict=True)))
     )
-    names, marginals = tagger.labels, tagger.marginals(sentences) if verbose else []
+    names = tagger.labels
+    marginals = tagger.marginals(sentences) if verbose else []
     lines = []
     for s, ranks in enumerate(ranked):
         for rank, (labels, log_prob, _) in enumerate(ranks):
@@ -54,7 +55,8 @@ def as_json_lines(
     words = sentences.split(
         sentences.columns[0].strings() if sentences.columns else [""] * sentences.tokens
     )
-    names, marginals = tagger.labels, tagger.marginals(sentences)
+    names = tagger.labels
+    marginals = tagger.marginals(sentences)
     place = {name: index for index, name in enumerate(names)}
     best = [ranks[0].labels for ranks in ranked]
     chunks = (
@@ -89,7 +91,9 @@ def _by_text(
     records: list[Record], chunks: list[list[Chunk]], tokens: Tokens, offsets: Array, nbest: bool
 ) -> list[Record]:
     """Adds the text and its entities. A text's sentences are joined, unless they are ranked."""
-    joined, last, owners = list[Record](), -1, tokens.owners()
+    joined = list[Record]()
+    last = -1
+    owners = tokens.owners()
     for record, own, first in zip(records, chunks, offsets.tolist(), strict=False):
         base, limit = tokens.bases[owners[first] :][:2].tolist()
         entities = []
@@ -97,8 +101,10 @@ def _by_text(
             ends = tokens.trimmed(np.array(first + chunk.start), np.array(first + chunk.end))
             if ends[0] >= ends[1]:
                 continue
-            start, end = int(tokens.start[ends[0]]), int(tokens.end[ends[1] - 1])
-            words, confidence = tokens.text[start:end], round(chunk.confidence, 6)
+            start = int(tokens.start[ends[0]])
+            end = int(tokens.end[ends[1] - 1])
+            words = tokens.text[start:end]
+            confidence = round(chunk.confidence, 6)
             entities.append(Entity(start - base, end - base, chunk.type, words, confidence))
         record |= {"label": [e[:3] for e in entities], "entities": [e._asdict() for e in entities]}
         if owners[first] == last and not nbest:

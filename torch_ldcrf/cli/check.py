@@ -60,7 +60,8 @@ def _packed(order: int) -> Callable[[torch.device], Job]:
         shapes += [(800, graph.num_edges)] * (order == 2)
         scores = Scores(*(torch.randn(shape).to(device) for shape in shapes))
         lattice = Lattice(graph, scores, np.arange(0, 801, 25))
-        gold, weights = Gold(torch.full((800,), 2).int().to(device)), torch.rand(32).to(device)
+        gold = Gold(torch.full((800,), 2).int().to(device))
+        weights = torch.rand(32).to(device)
 
         def job() -> list[Tensor]:
             backend = backend_for(lattice)
@@ -86,7 +87,8 @@ CASES = [
 
 @contextmanager
 def _using(backend: str) -> Iterator[None]:
-    before, os.environ["LDCRF_BACKEND"] = os.environ.get("LDCRF_BACKEND"), backend
+    before = os.environ.get("LDCRF_BACKEND")
+    os.environ["LDCRF_BACKEND"] = backend
     try:
         yield
     finally:
@@ -97,7 +99,8 @@ def _using(backend: str) -> Iterator[None]:
 def _measure(case: Case, backend: str, device: torch.device) -> tuple[list[Tensor], float]:
     """The results, and the least time of a few calls after the one that compiles."""
     with _using(backend):
-        job, times = case.prepare(device), list[float]()
+        job = case.prepare(device)
+        times = list[float]()
         results = [part.detach().cpu().double() for part in job()]
         while len(times) < 20 and sum(times) < 0.1:
             began = time.perf_counter()
@@ -128,10 +131,8 @@ def _versions(device: torch.device) -> list[str]:
         f"{torch.get_num_threads()} CPU threads",
     ]
     if device.type == "cuda":
-        name, (major, minor) = (
-            torch.cuda.get_device_name(device),
-            torch.cuda.get_device_capability(device),
-        )
+        name = torch.cuda.get_device_name(device)
+        major, minor = torch.cuda.get_device_capability(device)
         lines.append(f"{device}: {name}, sm_{major}{minor}, CUDA {torch.version.cuda}")
     return lines
 
@@ -152,11 +153,14 @@ def backends_on(device: torch.device) -> tuple[list[str], str]:
 
 def run(arguments: Namespace) -> int:
     device = usable_device(arguments.device or ("cuda" if torch.cuda.is_available() else "cpu"))
-    (others, left_out), cpu, failures = backends_on(device), torch.device("cpu"), 0
+    others, left_out = backends_on(device)
+    cpu = torch.device("cpu")
+    failures = 0
     write_results("\n".join([*_versions(device), *filter(None, [left_out]), "", ""]))
     write_results(f"{'':30}{'backend':19}{'error':>8}{'ms':>10}  speed beside cpu\n")
     for case in CASES:
-        expected, on_cpu = _measure(case, "reference", cpu)[0], float("nan")
+        expected = _measure(case, "reference", cpu)[0]
+        on_cpu = float("nan")
         for backend, place in [("cpu", cpu), *((name, device) for name in others)]:
             start = f"{case.name:30}{f'{backend} on {place}':19}"
             try:
@@ -167,7 +171,8 @@ def run(arguments: Namespace) -> int:
                     f"{start}FAILED: {type(error).__name__}: {str(error).strip()[:300]!r}\n"
                 )
                 continue
-            on_cpu, gap = seconds if backend == "cpu" else on_cpu, _error(found, expected)
+            on_cpu = seconds if backend == "cpu" else on_cpu
+            gap = _error(found, expected)
             failures += (wrong := not gap < _TOLERANCE)
             speed = f"{1000 * seconds:10.2f}  {on_cpu / seconds:.2f}×"
             write_results(f"{start}{gap:8.0e}{speed}{'  WRONG' * wrong}\n")

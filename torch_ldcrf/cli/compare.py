@@ -27,9 +27,11 @@ def run(arguments: Namespace) -> None:
     right_a, right_b = (
         t.add(o.gold, o.found, o.offsets) for t, o in zip(tallies, outputs, strict=True)
     )
-    only_a, only_b = int((right_a & ~right_b).sum()), int((right_b & ~right_a).sum())
+    only_a = int((right_a & ~right_b).sum())
+    only_b = int((right_b & ~right_a).sum())
     low, high = f1_difference_interval(a.by_sentence[0], b.by_sentence[0])
-    p, gain = mcnemar(only_a, only_b), b.scores()["f1"] - a.scores()["f1"]
+    p = mcnemar(only_a, only_b)
+    gain = b.scores()["f1"] - a.scores()["f1"]
     if arguments.json:
         test = {"only_first": only_a, "only_second": only_b, "p": p}
         result = {

@@ -12,7 +12,8 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: Namespace) -> None:
-    source, target = model_path(Path(arguments.model)), Path(arguments.out)
+    source = model_path(Path(arguments.model))
+    target = Path(arguments.out)
     tagger = Tagger.load(source, encoding=arguments.encoding)
     if target.exists() and target.samefile(source):
         raise LDCRFError(f"{target}: this is the model to convert. Name another file to write.")

@@ -75,7 +75,8 @@ def _answer(
 
 def _check_reading(engine: Engine, block: Block, arguments: Namespace) -> bool:
     """Warn if the file may be something else than it was taken for. False if it cannot tell yet."""
-    sentences, advice = block.sentences, ""
+    sentences = block.sentences
+    advice = ""
     was_guessed = arguments.input_format is None and block.layout.format == "columns"
     if was_guessed and engine.layout.splitter and len(sentences) and not arguments.constrain:
         advice = " If its lines are raw text, pass --input-format text."
@@ -87,7 +88,8 @@ def _check_reading(engine: Engine, block: Block, arguments: Namespace) -> bool:
 
 def _may_be_text(engine: Engine, block: Block) -> bool:
     """Whether most tokens are several to the model, or the labels are all new to it."""
-    splitter, words = engine.layout.splitter, block.sentences.columns[0]
+    splitter = engine.layout.splitter
+    words = block.sentences.columns[0]
     assert splitter is not None
     if block.label_field is None:
         is_learned = IMPORTED not in engine.about  # Another tool's model may know any long token.
@@ -112,16 +114,19 @@ def run(arguments: Namespace) -> None:
     if arguments.nbest and arguments.decoder not in (None, "exact"):
         raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
     sentences = unproven = 0
-    engine, gap = engine_of(tagger), ""
+    engine = engine_of(tagger)
+    gap = ""
     layout = replace(layout_from(arguments), tokens=arguments.tokens, model_labels=engine.labels)
     for path in distinct_files(arguments.files):
         write_results(gap)  # Or the next file's first sentence would join this one's last.
-        gap, is_checked = "", False
+        gap = ""
+        is_checked = False
         for block in read_blocks(path, layout, labelled=arguments.constrain, model=engine.layout):
             is_checked = is_checked or _check_reading(engine, block, arguments)
             text, count = _answer(tagger, block, arguments, options)
             write_results(text)
-            sentences, unproven = sentences + len(block.sentences), unproven + count
+            sentences = sentences + len(block.sentences)
+            unproven = unproven + count
             by_line = arguments.format == "jsonl" or block.layout.format not in _BY_TOKEN
             gap = "" if by_line or text.endswith("\n\n") else "\n"
     if unproven and (name in SEARCHES or arguments.nbest):

@@ -48,7 +48,8 @@ def run(arguments: Namespace) -> None:
             cells = scope, "(transition)" if feature is None else feature, " > ".join(target)
             sys.stdout.write("\t".join(map(printable, cells)) + f"\t{value:.6g}\n")
         return
-    layout, analysis = layout_from(arguments), None
+    layout = layout_from(arguments)
+    analysis = None
     if arguments.files:
         blocks = (
             b.sentences

@@ -46,7 +46,8 @@ def split_setting(text: str, flag: str) -> tuple[str, str]:
 def _with_more_features(tree: Tree, arguments: Namespace) -> Tree:
     """From ``--word-list`` and ``--add-template``."""
     config = validated(tree, "the command line")
-    lists, templates = dict(config.word_lists), list(arguments.add_template)
+    lists = dict(config.word_lists)
+    templates = list(arguments.add_template)
     has_own = bool(config.features or config.model.template)
     for path in arguments.word_list:
         stem = re.sub(r"\W", "_", Path(path).stem)
@@ -97,5 +98,6 @@ def output_folder(arguments: Namespace, suffix: str = "") -> Path:
     names = (Path("runs", name if n == 1 else f"{name}-{n}") for n in count(1))
     latest = folder = next(names)
     while folder.exists():
-        latest, folder = folder, next(names)
+        latest = folder
+        folder = next(names)
     return latest if arguments.resume or arguments.overwrite else folder

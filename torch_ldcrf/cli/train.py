@@ -8,7 +8,8 @@ from torch_ldcrf.config_files import validated
 
 
 def run(arguments: Namespace) -> int:
-    tree, folder = config_tree(arguments), output_folder(arguments)
+    tree = config_tree(arguments)
+    folder = output_folder(arguments)
     # A mistake in the settings is reported before the wait for torch.
     from torch_ldcrf.api import train
     from torch_ldcrf.cli.first_run import compile_side_by_side

@@ -32,7 +32,8 @@ class CRF(LDCRFHead):
         if isinstance(num_tags, int) and num_tags < 1:
             raise LDCRFError(f"invalid number of tags: {num_tags}. num_tags must be positive.")
         super().__init__(num_tags, states_per_label)
-        self.num_tags, self.batch_first = num_tags, batch_first
+        self.num_tags = num_tags
+        self.batch_first = batch_first
 
     def extra_repr(self) -> str:
         return f"num_tags={self.num_tags}"

@@ -24,7 +24,8 @@ class Corpus(Sequence[tuple[list[Token], list[str]]]):
     """
 
     def __init__(self, files: LabelledFiles, keys: Mapping[str, Any]) -> None:
-        self._files, self._keys = files, keys
+        self._files = files
+        self._keys = keys
 
     @property
     def columns(self) -> list[str]:
@@ -101,7 +102,8 @@ def _named(block: Sentences, model: Layout) -> Sentences:
 
 def _with_inputs(files: LabelledFiles, model: Layout) -> list[Sentences]:
     """Columns are matched by name or, failing that, by place."""
-    ours, wanted = files.layout.inputs, model.inputs
+    ours = files.layout.inputs
+    wanted = model.inputs
     if ours != wanted and (files.layout.width or model.places) and STDIN not in files.paths:
         return list(files.for_model(model))  # One of the two left out columns that the other kept.
     if ours is not None and wanted is not None and set(wanted) <= set(ours):

@@ -35,10 +35,13 @@ _KIND_OF = {str: _TEXT, bool: _NUMBER, dict: _DICT, float: _NUMBER, int: _NUMBER
 _KIND_OF |= dict.fromkeys([np.float64, np.float32, np.int64, np.int32, np.bool_], _NUMBER)
 _KIND_OF |= dict.fromkeys([defaultdict, Counter, OrderedDict], _DICT)
 _KINDS = np.array([(id(kind), number) for kind, number in _KIND_OF.items()], np.int64)
-_UNUSUAL, _FULL = -1, -2
+_UNUSUAL = -1
+_FULL = -2
 # The cells of one level of nesting. The middle three are those of ``dict_next``.
 _HOLDER, _POSITION, _KEY, _VALUE, _PREFIX_SIZE, _CELLS = range(6)
-_LEVELS, _LONGEST_PREFIX, _COLON = 8, 1024, ord(":")
+_LEVELS = 8
+_LONGEST_PREFIX = 1024
+_COLON = ord(":")
 
 
 class PackedFeatures(NamedTuple):
@@ -165,7 +168,8 @@ class Walker:
         self._make_room(1 << 12, 1 << 8)
 
     def _make_room(self, features: int, tokens: int) -> None:
-        names, starts = np.empty(32 * features, np.uint8), np.zeros(tokens + 1, np.int64)
+        names = np.empty(32 * features, np.uint8)
+        starts = np.zeros(tokens + 1, np.int64)
         self._room = PackedFeatures(names, np.empty(features), starts)
 
     def in_place(self, tokens: list[Any]) -> PackedFeatures | None:

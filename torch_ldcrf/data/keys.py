@@ -90,7 +90,8 @@ class KeyNumbers:
     """Numbers distinct keys from 0, in order of first use."""
 
     def __init__(self, expected: int = 1 << 14) -> None:
-        self._bits, self.size = (2 * expected + 2).bit_length(), 0
+        self._bits = (2 * expected + 2).bit_length()
+        self.size = 0
         self._slots = np.zeros((1 << self._bits, 2), np.uint64)
 
     def arrays(self) -> tuple[Array, int]:
@@ -104,7 +105,8 @@ class KeyNumbers:
         return ids
 
     def add(self, keys: Array) -> Array:
-        ids, done = np.empty(len(keys), np.int32), 0
+        ids = np.empty(len(keys), np.int32)
+        done = 0
         while True:
             room = len(self._slots) // 2
             done, self.size = number_keys(keys, done, *self.arrays(), self.size, room, ids)
@@ -112,7 +114,8 @@ class KeyNumbers:
                 return ids
             larger = KeyNumbers(len(self._slots) // 2)
             larger.add(self.keys())
-            self._bits, self._slots = larger._bits, larger._slots
+            self._bits = larger._bits
+            self._slots = larger._slots
 
     def keys(self) -> Array:
         used = np.flatnonzero(self._slots[:, 1])

@@ -29,7 +29,8 @@ class TagScheme:
     """Labels read as conlleval reads them; ``name`` says how they should be written."""
 
     def __init__(self, labels: Sequence[str], name: str | None) -> None:
-        self.labels, self.name = list(labels), name
+        self.labels = list(labels)
+        self.name = name
         spelled = prefixes_of(name or "BIO")
         parts = [split_label(label, name) for label in labels]
         self.role = np.array([_ROLES.get(prefix, OUTSIDE) for prefix, _ in parts], np.int32)
@@ -74,7 +75,8 @@ class TagScheme:
 
     def chunks(self, labels: Array, offsets: Array, strict: bool = False) -> Chunks:
         """The chunks of packed label ids. With ``strict``, only the well-formed ones."""
-        kind, role = self.label_type[labels], self.role[labels]
+        kind = self.label_type[labels]
+        role = self.role[labels]
         follows = np.zeros(len(labels) + 1, bool)  # the token before is of the same type
         follows[1:-1] = kind[1:] == kind[:-1]
         follows[offsets] = False
@@ -92,7 +94,8 @@ class TagScheme:
         if strict and self.name != "IOB1":
             starts, closes = self._bounds()
             whole = starts[labels[start]] & closes[labels[end - 1]]
-            start, end = start[whole], end[whole]
+            start = start[whole]
+            end = end[whole]
         return Chunks(start, end, kind[start])
 
     def spellings(self) -> list[list[str]]:
@@ -106,7 +109,8 @@ class TagScheme:
 
     def parts(self, chunks: Chunks, offsets: Array) -> tuple[Array, Array]:
         """For each token, its chunk's type (-1 outside) and which of ``spellings`` it takes."""
-        kind, part = np.full(offsets[-1], -1), np.ones(offsets[-1], np.int64)
+        kind = np.full(offsets[-1], -1)
+        part = np.ones(offsets[-1], np.int64)
         sizes = chunks.end - chunks.start
         inside = np.repeat(chunks.start - (np.cumsum(sizes) - sizes), sizes) + np.arange(
             sizes.sum()

@@ -141,7 +141,8 @@ class Sentences:
         gaps = np.array(list(map(is_missing, column.values)), bool)[column.ids]
         if not gaps.any():
             return column
-        places, lengths = np.arange(self.tokens), np.diff(self.offsets)
+        places = np.arange(self.tokens)
+        lengths = np.diff(self.offsets)
         last = np.maximum.accumulate(np.where(gaps, -1, places))
         following = np.minimum.accumulate(np.where(gaps, self.tokens, places)[::-1])[::-1]
         nearest = np.where(following < np.repeat(self.offsets[1:], lengths), following, places)

@@ -59,7 +59,9 @@ class Survey:
     @classmethod
     def of(cls, blocks: Iterable[Sentences], rules: LabelRules, scheme: str = "auto") -> Survey:
         """``scheme`` is the value of ``data.scheme``."""
-        survey, place, chunks = cls(), {}, _Chunks()
+        survey = cls()
+        place = {}
+        chunks = _Chunks()
         for block in blocks:
             assert block.labels is not None
             values, ids = labels = rules.filtered(block.labels)
@@ -88,7 +90,8 @@ class Survey:
         return survey
 
     def _found(self, chunks: _Chunks) -> str | None:
-        labels, guess = self.counts, tag_sets.guess_scheme(self.counts)
+        labels = self.counts
+        guess = tag_sets.guess_scheme(self.counts)
         scheme = tag_sets.fitted_scheme(guess, labels, chunks.uses) if chunks.count else guess
         outside = tag_sets.fillers(labels, scheme)
         if outside and scheme != "IOB1" and chunks.resumed > 0.01 * chunks.count:

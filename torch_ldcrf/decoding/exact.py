@@ -192,9 +192,11 @@ def search(
 
 def rank(problem: Problem, n: int) -> Ranked:
     """The ``n`` most probable labellings. The first is never less probable than Viterbi's."""
-    lattice, graph = problem.lattice, problem.lattice.graph
+    lattice = problem.lattice
+    graph = problem.lattice.graph
     (bound,) = lattice.sweeps(Sweep.BEST_LABELS)
-    x, longest = lattice.arrays, int(lattice.lengths.max(initial=0))
+    x = lattice.arrays
+    longest = int(lattice.lengths.max(initial=0))
     affordable = MEMORY_PER_THREAD // (16 * graph.num_labels + 8 * graph.widest_label + 16)
     wanted = problem.options.max_steps or BASE_STEPS + (STEPS_PER_TOKEN + 2 * n) * lattice.lengths
     max_steps = np.minimum(wanted, affordable, out=np.empty(lattice.size, np.int64))
@@ -219,7 +221,8 @@ def rank(problem: Problem, n: int) -> Ranked:
         alone = (out.log_mass[:, 1:] == -inf).all(1)
         better = np.flatnonzero(~out.proven & alone & (log_mass > out.log_mass[:, 0]))
         tokens = lattice.tokens_of(better)
-        out.labels[0, tokens], out.log_mass[better, 0] = viterbi[tokens], log_mass[better]
+        out.labels[0, tokens] = viterbi[tokens]
+        out.log_mass[better, 0] = log_mass[better]
     return out
 
 

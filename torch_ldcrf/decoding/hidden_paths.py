@@ -178,9 +178,11 @@ def _search(
 def _list_paths(
     problem: Problem, whole_labellings: bool, steps: int, alpha: float, places: int = 0
 ) -> tuple[Found, Listed]:
-    lattice, graph = problem.lattice, problem.lattice.graph
+    lattice = problem.lattice
+    graph = problem.lattice.graph
     best, backward = lattice.sweeps(Sweep.BEST_PATH, Sweep.BACKWARD)
-    x, tokens = lattice.arrays, len(best)
+    x = lattice.arrays
+    tokens = len(best)
     steps = min(problem.options.max_steps or steps, MOST_STEPS)
     out = Found(
         np.zeros(tokens, np.int32), np.ones(lattice.size, bool), None, np.ones(lattice.size)
@@ -188,7 +190,8 @@ def _list_paths(
     places = min(places, steps)
     listed = Listed(np.zeros((places, tokens), np.int32), np.full((lattice.size, places), -inf))
     current = GoldArrays(np.zeros(tokens, np.int32), NO_SETS)
-    parts, room = min(count_parts(tokens * 1000), max(lattice.size, 1)), 2 * steps + 2
+    parts = min(count_parts(tokens * 1000), max(lattice.size, 1))
+    room = 2 * steps + 2
 
     def task(part: int) -> None:
         search = _Search(

@@ -42,9 +42,11 @@ def _reranked(problem: Problem, found: Found, labels: Array, log_masses: Array) 
         count = np.count_nonzero(log_mass > -np.inf)
         tokens = slice(*problem.lattice.offsets[sequence : sequence + 2])
         if count > 1:
-            candidates, shares = labels[:count, tokens], np.exp(log_mass[:count] - log_mass.max())
+            candidates = labels[:count, tokens]
+            shares = np.exp(log_mass[:count] - log_mass.max())
             choice = np.argmax(_gains(candidates, problem) @ shares)
-            found.labels[tokens], found.log_mass[sequence] = candidates[choice], log_mass[choice]
+            found.labels[tokens] = candidates[choice]
+            found.log_mass[sequence] = log_mass[choice]
             found.proven[sequence] &= choice == shares.argmax()
     return found
 

@@ -11,21 +11,25 @@ from torch_ldcrf.lattice.host.logspace import backward_sweep
 from torch_ldcrf.native.jit import pinned
 
 _STEPS = 2000
-_ONLY_SEQUENCE, _STEP_LIMIT = np.zeros(1, np.int64), np.full(1, _STEPS)
-_backward_sweep, _search = pinned(backward_sweep), pinned(search)
+_ONLY_SEQUENCE = np.zeros(1, np.int64)
+_STEP_LIMIT = np.full(1, _STEPS)
+_backward_sweep = pinned(backward_sweep)
+_search = pinned(search)
 
 
 class ReadySearch:
     """It keeps a workspace, so it serves one thread."""
 
     def __init__(self, graph: StateGraph, longest: int) -> None:
-        self._topology, self._bound = graph.topology, np.empty((longest, graph.num_states))
+        self._topology = graph.topology
+        self._bound = np.empty((longest, graph.num_states))
         self._out = Ranked(np.empty((1, longest), np.int32), np.empty((1, 1)), np.empty(1, bool))
         self._search = workspace(graph, _STEPS, longest)
 
     def labels(self, x: ScoreArrays, length: int) -> list[int] | None:
         """None if the search ends without a proof."""
-        g, out = self._topology, self._out
+        g = self._topology
+        out = self._out
         _backward_sweep(g, x, 1, _ONLY_SEQUENCE, self._bound, self._search.work)
         _search(g, x, self._bound, _ONLY_SEQUENCE, _STEP_LIMIT, out, self._search)
         solved = out.proven[0] and out.log_mass[0, 0] > -inf

@@ -134,7 +134,8 @@ def _choose(
 def _posterior(
     lattice: HostLattice, chunking: Chunking
 ) -> tuple[Topology, ScoreArrays, _Posterior]:
-    graph, x = lattice.graph, lattice.arrays
+    graph = lattice.graph
+    x = lattice.arrays
     label = graph.state_label
     posterior = _Posterior(
         *lattice.sweeps(Sweep.FORWARD, Sweep.BACKWARD),
@@ -174,15 +175,20 @@ def chunk_posteriors(
 @wanting(Sweep.FORWARD, Sweep.BACKWARD)
 def best_chunks(problem: Problem) -> Found:
     """The non-overlapping chunks with the largest sum of posterior minus threshold."""
-    lattice, chunking, tokens = problem.lattice, problem.chunking, problem.lattice.offsets[-1]
+    lattice = problem.lattice
+    chunking = problem.chunking
+    tokens = problem.lattice.offsets[-1]
     if chunking is None or "O" not in chunking.labels:
         raise LDCRFError("the span decoder needs chunk labels such as B-X, I-X and O; use exact")
     last = Chunks(np.full(tokens, -1), np.zeros(tokens, bool), np.zeros(tokens, np.int64))
-    threshold, gain = float(problem.options.threshold), np.zeros(tokens)
-    (g, x, posterior), parts = _posterior(lattice, chunking), count_parts(_WORK_PER_TOKEN * tokens)
+    threshold = float(problem.options.threshold)
+    gain = np.zeros(tokens)
+    g, x, posterior = _posterior(lattice, chunking)
+    parts = count_parts(_WORK_PER_TOKEN * tokens)
 
     def task(part: int) -> None:
-        sequences, seen = np.arange(part, lattice.size, parts), np.empty(len(chunking.types))
+        sequences = np.arange(part, lattice.size, parts)
+        seen = np.empty(len(chunking.types))
         _choose(g, x, _for_a_thread(posterior), sequences, threshold, gain, last, seen)
 
     run_parts(task, parts)

@@ -18,7 +18,8 @@ def _percent(part: float, whole: float) -> float:
 
 
 def rates(gold: float, found: float, correct: float) -> dict[str, float]:
-    precision, recall = _percent(correct, found), _percent(correct, gold)
+    precision = _percent(correct, found)
+    recall = _percent(correct, gold)
     return {"precision": precision, "recall": recall, "f1": _percent(2 * correct, gold + found)}
 
 
@@ -45,7 +46,8 @@ class Tally:
             sides = [reader.chunks(y, offsets, self.strict) for y in (truth, guess)]
         else:
             places = np.arange(len(truth))
-            types, sides = labels, [Chunks(places, places + 1, y) for y in (truth, guess)]
+            types = labels
+            sides = [Chunks(places, places + 1, y) for y in (truth, guess)]
         ending = np.full(len(truth), -1)
         ending[sides[0].start] = sides[0].end * len(types) + sides[0].type
         hit = ending[sides[1].start] == sides[1].end * len(types) + sides[1].type

@@ -75,7 +75,11 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
     layout = replace(layout, is_output=True)
     name = layout.format or detect_format(source, layout, None)
     excerpts = FORMATS["columns" if name == "crfsuite" else name].read(source, layout)
-    gold, found, lengths, lines, places = list[Column](), list[Column](), [], [], None
+    gold = list[Column]()
+    found = list[Column]()
+    lengths = []
+    lines = []
+    places = None
     fields: dict[str, list[Column]] = {}
     spans = SpanOutput([], [], [], [])
     for excerpt in (excerpt for excerpt in excerpts if len(excerpt.lines)):

@@ -46,7 +46,8 @@ def score(
     options: Mapping[str, Any] | None = None,
     emissions: Emissions = None,
 ) -> Tally:
-    tally, done = Tally(engine.labels.scored_as), 0
+    tally = Tally(engine.labels.scored_as)
+    done = 0
     if emissions is not None:
         emissions = engine.emission_array(emissions, sum(block.tokens for block in blocks))
     for block in blocks:
@@ -81,7 +82,8 @@ def _add_texts(
 def add_block(tally: Tally, block: Sentences, found: Column, rules: LabelRules) -> None:
     """Tokens whose gold label is not fully known are left out."""
     assert block.labels is not None
-    gold, found = rules.filtered(block.labels), LabelRules(rules.chunk_types).filtered(found)
+    gold = rules.filtered(block.labels)
+    found = LabelRules(rules.chunk_types).filtered(found)
     known = np.flatnonzero(~np.array([rules.is_partial(y) for y in gold.values], bool)[gold.ids])
     offsets = np.searchsorted(known, block.offsets)
     tally.add(Column(gold.values, gold.ids[known]), Column(found.values, found.ids[known]), offsets)

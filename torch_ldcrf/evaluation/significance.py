@@ -24,7 +24,8 @@ def f1_difference_interval(
 
     Each argument is ``[sentences, 3]``: gold, found and correct chunks.
     """
-    rng, both = np.random.default_rng(seed), np.hstack([first, second]).astype(float)
+    rng = np.random.default_rng(seed)
+    both = np.hstack([first, second]).astype(float)
     draws = (
         np.bincount(rng.integers(len(both), size=len(both)), minlength=len(both))
         for _ in range(samples)

@@ -24,7 +24,8 @@ from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.ragged import Array, starts_of
 
-_LITERAL, _NUMBER = -1, -2
+_LITERAL = -1
+_NUMBER = -2
 NO_ORIGINS = np.zeros(0, np.int32)
 CUES = 128  # an origin is template * CUES + REACH + the shift of the distant token
 

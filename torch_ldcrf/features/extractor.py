@@ -51,13 +51,16 @@ class Extractor:
         names: Array = _NO_TEXT,
         dense: DenseInputs | None = None,
     ) -> None:
-        self.templates, self.word_lists, self.dense = list(templates), dict(word_lists or {}), dense
+        self.templates = list(templates)
+        self.word_lists = dict(word_lists or {})
+        self.dense = dense
         self._program = Program(templates)
         views = self._program.views
         self._scaling = np.tile([0.0, 1.0], (len(views), 1)) if scaling is None else scaling
         self._numeric = [index for index, view in enumerate(views) if view.is_numeric]
         self._matchers: dict[View, WordList] = {}
-        self._names, keys = [names], hashed(names).keys
+        self._names = [names]
+        keys = hashed(names).keys
         self._vocabulary = KeyNumbers(max(len(keys), 1 << 14))
         self._vocabulary.add(keys)
         self.template_of = NO_ORIGINS  # of each feature that ``learn`` has added
@@ -189,11 +192,14 @@ class Extractor:
         Returns the new ids of each one's features.
         """
         text, template_of, first_sentence = map(np.concatenate, zip(*vocabularies, strict=True))
-        strings, order = hashed(text), first_sentence.argsort(kind="stable")
-        self._vocabulary, ids = KeyNumbers(len(order) // 2), np.empty(len(order), np.int32)
+        strings = hashed(text)
+        order = first_sentence.argsort(kind="stable")
+        self._vocabulary = KeyNumbers(len(order) // 2)
+        ids = np.empty(len(order), np.int32)
         ids[order] = self._vocabulary.add(strings.keys[order])
         kept = order[first_uses(ids[order], 0)]
-        self._names, self.template_of = [text[members(strings.starts, kept)[0]]], template_of[kept]
+        self._names = [text[members(strings.starts, kept)[0]]]
+        self.template_of = template_of[kept]
         return np.split(ids, np.cumsum([len(v.template_of) for v in vocabularies])[:-1])
 
     def find(self, names: list[str]) -> Array:
@@ -217,7 +223,8 @@ class Extractor:
     def _expand(self, cells: Cells, pool: Strings, traced: bool) -> tuple[Array, ...]:
         tokens = int(cells.offsets[-1])
         room = self._program.room(tokens, int(np.diff(cells.offsets).max(initial=0)))
-        starts, keys = np.empty(tokens + 1, np.int64), np.empty(room, np.uint64)
+        starts = np.empty(tokens + 1, np.int64)
+        keys = np.empty(room, np.uint64)
         values = np.empty(room, np.float32) if self._numeric else ONES
         origins = np.empty(room, np.int32) if traced else NO_ORIGINS
         seen = np.empty(cells.terms.shape, np.uint64)
@@ -227,7 +234,8 @@ class Extractor:
     def _cells(self, block: Sentences) -> tuple[Cells, Strings]:
         program, done = self._program, {}  # type: ignore[var-annotated]
         columns = [self._view(block, view, done) for view in program.views]
-        strings, bases = program.constants.copy(), []
+        strings = program.constants.copy()
+        bases = []
         for column in columns:
             bases.append(len(strings))
             strings += column.values

@@ -23,7 +23,9 @@ class SentenceExtractor:
     """It keeps a workspace, so it serves one thread, and its answer lasts until the next call."""
 
     def __init__(self, program: Program, vocabulary: KeyNumbers) -> None:
-        self._program, self._vocabulary, views = program, vocabulary, len(program.views)
+        self._program = program
+        self._vocabulary = vocabulary
+        views = len(program.views)
         self._usable = len(program.distant) > 0 and not any(
             view.is_numeric or any(name == "list" for name, _ in view.steps)
             for view in program.views
@@ -32,10 +34,13 @@ class SentenceExtractor:
         # Row n has the places of the views' values in the pool of a sentence with n tokens.
         self._bases = len(program.constants) + np.outer(np.arange(LONGEST + 1), np.arange(views))
         self._cells = program.cells(ids, np.empty(views, np.int64), np.zeros(2, np.int64), ONES)
-        strings, room = len(program.constants) + views * LONGEST, program.room(LONGEST, LONGEST)
+        strings = len(program.constants) + views * LONGEST
+        room = program.room(LONGEST, LONGEST)
         self._pool = np.empty(strings + 1, np.int64), *np.empty((2, strings), np.uint64)
-        self._seen, self._keys = np.empty(program.terms.shape, np.uint64), np.empty(room, np.uint64)
-        self._starts, self._ids = np.empty(LONGEST + 1, np.int64), np.empty(room, np.int32)
+        self._seen = np.empty(program.terms.shape, np.uint64)
+        self._keys = np.empty(room, np.uint64)
+        self._starts = np.empty(LONGEST + 1, np.int64)
+        self._ids = np.empty(room, np.int32)
 
     def extract(self, sentence: Sequence[Any], width: int) -> Bags | None:
         """None leaves the sentence to the general way, which also explains any mistake in it."""
@@ -52,7 +57,8 @@ class SentenceExtractor:
             fields = [f if "".join(f).isascii() else list(map(composed, f)) for f in fields]
         except TypeError:
             return None
-        strings, done = self._program.constants.copy(), {}
+        strings = self._program.constants.copy()
+        done = {}
         for column, steps in self._program.views:
             values = fields[column]
             for count, step in enumerate(steps, 1):
@@ -63,8 +69,10 @@ class SentenceExtractor:
         return self._bags(Strings(joined(strings), *self._pool), len(sentence))
 
     def _bags(self, pool: Strings, length: int) -> Bags:
-        cells, keys = self._cells, self._keys
-        cells.offsets[1], cells.bases[:] = length, self._bases[length]
+        cells = self._cells
+        keys = self._keys
+        cells.offsets[1] = length
+        cells.bases[:] = self._bases[length]
         _hash_strings(*pool)
         size = _expand(cells, pool, self._seen, keys, ONES, NO_ORIGINS, self._starts)
         _number_keys(keys[:size], 0, *self._vocabulary.arrays(), 0, -1, self._ids)

@@ -8,7 +8,8 @@ from typing import Any
 
 from torch_ldcrf.errors import LDCRFError
 
-_SECONDS, _SECONDS_PER_VALUE = 2.0, 1e-3
+_SECONDS = 2.0
+_SECONDS_PER_VALUE = 1e-3
 _PIECE = re.compile(r"\[\^?\]?(?:\\.|[^\]\\])*\]|\\.|.", re.DOTALL)
 _WORD = r"\p{L}\p{N}_"  # To ``regex``, \w also means a combining mark.
 

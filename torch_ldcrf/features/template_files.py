@@ -103,7 +103,9 @@ def parse_line(line: str, columns: int, comments: bool = True) -> Template:
 
 def by_kind(templates: Iterable[Template]) -> TemplateFile:
     """Sorted by their first letters."""
-    singles, pairs, transitions = [], [], False
+    singles = []
+    pairs = []
+    transitions = False
     for template in templates:
         if (kind := kind_of(template)) in "u*":
             singles.append(template)

@@ -95,7 +95,9 @@ class WordList:
             self._longest[phrase[0]] = max(len(phrase), self._longest.get(phrase[0], 0))
 
     def mark(self, column: Column, offsets: Array) -> Column:
-        words, marks, done = column.strings(), np.zeros(len(column.ids), np.int32), 0
+        words = column.strings()
+        marks = np.zeros(len(column.ids), np.int32)
+        done = 0
         starts = np.flatnonzero(
             np.array([v in self._longest for v in column.values], bool)[column.ids]
         )
@@ -104,9 +106,7 @@ class WordList:
             last = min(limit, start + self._longest[words[start]]) if start >= done else start
             for end in range(last, start, -1):
                 if tuple(words[start:end]) in self._phrases:
-                    marks[start:end], done = (
-                        [1, *[2] * (end - start - 2), 3] if end - start > 1 else 4,
-                        end,
-                    )
+                    marks[start:end] = [1, *[2] * (end - start - 2), 3] if end - start > 1 else 4
+                    done = end
                     break
         return Column([ABSENT, *"BIES"], marks)

@@ -14,15 +14,18 @@ def gains(candidate: Array, probability: Array, correct: Array, count: int, l2: 
     of the candidate's label there, and whether that is the gold label. G is concave, and Newton's
     method runs on all ``count`` candidates at once.
     """
-    p, mu = probability.astype(float).clip(1e-12, 1 - 1e-12), np.zeros(count)
+    p = probability.astype(float).clip(1e-12, 1 - 1e-12)
+    mu = np.zeros(count)
     hits = np.bincount(candidate, correct, count)
-    low, high = np.full(count, -30.0), np.full(count, 30.0)
+    low = np.full(count, -30.0)
+    high = np.full(count, 30.0)
     for _ in range(60):
         raised = p * np.exp(mu)[candidate]
         raised /= 1 - p + raised
         slope = hits - np.bincount(candidate, raised, count) - 2 * l2 * mu
         curvature = np.bincount(candidate, raised * (1 - raised), count) + 2 * l2 + 1e-12
-        low, high = np.where(slope > 0, mu, low), np.where(slope < 0, mu, high)
+        low = np.where(slope > 0, mu, low)
+        high = np.where(slope < 0, mu, high)
         if (slope**2 / curvature).max(initial=0) < 1e-7:
             break
         moved = mu + (slope / curvature).clip(-4, 4)

@@ -43,7 +43,8 @@ def _chunk_goes_on(names: list[str], labels: Tensor, starts: Tensor) -> Tensor:
 
 def piece_logits(names: list[str], marginals: Tensor, path: Tensor, words: Words) -> Tensor:
     """Log-marginals, in which the path's label is raised to the top where it is not there."""
-    starts, first = words.starts, first_pieces(words.starts)
+    starts = words.starts
+    first = first_pieces(words.starts)
     later = torch.tensor(continuations(names), device=path.device)
     outside = names.index("O") if "O" in names else 0
     has_word = starts.gather(1, first)

@@ -83,7 +83,8 @@ class LDCRFForTokenClassification(PreTrainedModel):
             The model, in evaluation mode. With ``output_loading_info=True``, a pair of the model
             and the report on its weights.
         """
-        name, keys = os.fspath(name), loading.with_both_label_maps(keys)
+        name = os.fspath(name)
+        keys = loading.with_both_label_maps(keys)
         wants_report = keys.pop("output_loading_info", False)
         if (base := loading.base_of_adapter(name, keys)) is not None:
             for_base = {k: v for k, v in keys.items() if k not in ("revision", "subfolder")}
@@ -222,7 +223,8 @@ class LDCRFForTokenClassification(PreTrainedModel):
 
     def _follow_config(self) -> None:
         """Scripts often name the labels after loading, and a saved model would use those names."""
-        by_id, constraints = _label_names(self.config), self.config.constraints
+        by_id = _label_names(self.config)
+        constraints = self.config.constraints
         names = [by_id[number] for number in sorted(by_id)]
         if self.head.labels not in (None, names) or constraints is not self._constraints:
             self.head._rename(names, constraints)

@@ -72,7 +72,8 @@ def _is_gap(pieces: _Pieces) -> Tensor:
 
 def _guessed_starts(pieces: _Pieces) -> Tensor:
     """By the vocabulary alone."""
-    kinds, before = pieces.kinds, pieces.kind_at(-1)
+    kinds = pieces.kinds
+    before = pieces.kind_at(-1)
     starts = ~_is_one_of(kinds, CONTINUES, CLOSES)
     # A closing mark is a word of its own if the word ends there, as in "Oslo," but not "1,000".
     starts |= (kinds == CLOSES) & (pieces.kind_at(1) != CONTINUES)

@@ -56,9 +56,11 @@ def analyse_states(engine: Engine, blocks: Iterable[Sentences], top: int) -> Sta
         by_word[word] += count
         by_state[state][word] += count
         tag_of.setdefault((state, word), tag)
-    totals, uses = [counts.total() for counts in by_state], []
+    totals = [counts.total() for counts in by_state]
+    uses = []
     for state, name in enumerate(state_names(graph, engine.labels.inner)):
-        counts, label = by_state[state], graph.hidden_label[state]
+        counts = by_state[state]
+        label = graph.hidden_label[state]
         # Frequent words come first, since a word seen once always has a relative frequency of 1.
         ranked = sorted(
             counts,

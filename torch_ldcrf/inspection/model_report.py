@@ -36,7 +36,8 @@ class Section(NamedTuple):
 
 
 def _settings(engine: Engine, size: int) -> Section:
-    graph, settings = engine.design.graph, engine.about["settings"]
+    graph = engine.design.graph
+    settings = engine.about["settings"]
     rows = [
         [
             "size",
@@ -114,7 +115,8 @@ def _as_html(section: Section) -> str:
 
 def _heat_map(engine: Engine, names: list[str]) -> str:
     matrix = transition_matrix(engine.weights())[:_LARGEST_MAP, :_LARGEST_MAP]
-    shown, rows = [_text(name) for name in names[:_LARGEST_MAP]], []
+    shown = [_text(name) for name in names[:_LARGEST_MAP]]
+    rows = []
     for name, scores, shades in zip(shown, matrix.tolist(), colours(matrix), strict=True):
         cells = (
             f'<td style="background:#{rgb.tobytes().hex()}" title="{x:+.2f}"></td>'
@@ -151,7 +153,8 @@ def _sentences(engine: Engine, analysis: StateAnalysis, names: list[str]) -> str
 def html_page(
     title: str, engine: Engine, parts: list[Section], analysis: StateAnalysis | None
 ) -> str:
-    names, shown = state_names(engine.design.graph, engine.labels.inner), list(map(_as_html, parts))
+    names = state_names(engine.design.graph, engine.labels.inner)
+    shown = list(map(_as_html, parts))
     body = [_heat_map(engine, names), *shown]
     if analysis is not None:
         body = [shown[0], body[0], _sentences(engine, analysis, names), *shown[1:]]

@@ -9,7 +9,9 @@ from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Routes, Weights
 
-_POSITIVE, _NEGATIVE, _FORBIDDEN = (178, 24, 43), (33, 102, 172), (205, 205, 205)
+_POSITIVE = (178, 24, 43)
+_NEGATIVE = (33, 102, 172)
+_FORBIDDEN = (205, 205, 205)
 
 
 def state_names(graph: StateGraph, labels: list[str]) -> list[str]:
@@ -21,7 +23,8 @@ def state_names(graph: StateGraph, labels: list[str]) -> list[str]:
 
 def transition_matrix(weights: Weights) -> Array:
     """``[from, to]`` scores, NaN where forbidden. Second order gives the mean over triples."""
-    graph, size = weights.design.graph, weights.design.graph.num_hidden
+    graph = weights.design.graph
+    size = weights.design.graph.num_hidden
     cells = graph.edge_hidden[:, -2] * size + graph.edge_hidden[:, -1]
     counts = np.bincount(cells, minlength=size * size)
     sums = np.bincount(
@@ -43,7 +46,8 @@ def heat_map(matrix: Array, names: list[str]) -> Any:
     from PIL import Image, ImageDraw
 
     cell = max(1, min(40, max(600 // len(names), 12 if len(names) <= 130 else 1)))
-    side, margin = cell * len(names), min(200, 10 + 7 * max(map(len, names))) * (cell >= 12)
+    side = cell * len(names)
+    margin = min(200, 10 + 7 * max(map(len, names))) * (cell >= 12)
     picture = Image.new("RGB", (margin + side, margin + side), "white")
     picture.paste(
         Image.fromarray(colours(matrix)).resize((side, side), Image.Resampling.NEAREST),

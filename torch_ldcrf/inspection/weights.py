@@ -25,20 +25,25 @@ def _strongest_per_column(values: Array, columns: Array, top: int) -> Array:
 
 def named_weights(engine: Engine, top: int | None = None) -> Iterator[Weight]:
     """All that are not zero. With ``top``, only that many features for each target."""
-    model, features, labels = engine.weights(), engine.extractor.names(), engine.labels.inner
+    model = engine.weights()
+    features = engine.extractor.names()
+    labels = engine.labels.inner
     for name, values in model.segments.items():
         family, scope = name.split(".")
         names = state_names(model.design.graph, labels) if is_hidden(scope) else labels
-        places, owners = np.flatnonzero(values), np.full(len(values), -1)
+        places = np.flatnonzero(values)
+        owners = np.full(len(values), -1)
         if family == "tables":
-            shape, wiring = model.design.tables[scope], model.design.table_wiring(scope)
+            shape = model.design.tables[scope]
+            wiring = model.design.table_wiring(scope)
             rows, columns = np.divmod(shape.cells(), shape.width)
             owners = shape.features[rows]
             if top is not None:  # A word vector's component would tell a reader nothing.
                 places = places[~np.isin(owners[places], engine.extractor.dense_ids)]
                 places = places[_strongest_per_column(values[places], columns[places], top)]
         else:
-            wiring, columns = model.design.transition_wiring(scope), model.design.transitions[scope]
+            wiring = model.design.transition_wiring(scope)
+            columns = model.design.transitions[scope]
         targets = [tuple(names[i] for i in row) for row in wiring.tuples.tolist()]
         for owner, column, value in zip(
             *(a[places].tolist() for a in (owners, columns, values)), strict=True

@@ -15,7 +15,9 @@ from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.ragged import Array, members, starts_of
 
 _HEADER = struct.Struct("<4sIIIII")  # magic, size, flags, byte order, ids, where their records are
-_BYTE_ORDER, _TABLES, _MASK = 0x62445371, 256, 0xFFFFFFFF
+_BYTE_ORDER = 0x62445371
+_TABLES = 256
+_MASK = 0xFFFFFFFF
 
 
 def _words_at(data: Array, places: Array) -> Array:
@@ -37,7 +39,8 @@ def unpack(data: memoryview, count: int) -> Array:
         data
     ):
         raise ValueError
-    whole, places = np.frombuffer(data, np.uint8, size), np.frombuffer(data, "<u4", ids, first)
+    whole = np.frombuffer(data, np.uint8, size)
+    places = np.frombuffer(data, "<u4", ids, first)
     if ((places := places.astype(np.int64)) > size - 8).any():
         raise ValueError
     sizes = _words_at(whole, places + 4)
@@ -99,7 +102,8 @@ def _fill_tables(hashes: Array, places: Array, firsts: Array, buckets: Array) ->
 def pack(text: Array) -> bytes:
     """The reverse of ``unpack``."""
     starts = hashed(text).starts
-    sizes, ids = np.diff(starts), np.arange(len(starts) - 1)
+    sizes = np.diff(starts)
+    ids = np.arange(len(starts) - 1)
     _hash_all(text, starts, hashes := np.empty(len(ids), np.int64))
     heads = np.column_stack([ids, sizes]).astype("<u4").view(np.uint8).ravel()
     records = np.insert(text, np.repeat(starts[:-1], 8), heads)

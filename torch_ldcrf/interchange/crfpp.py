@@ -64,14 +64,18 @@ def _from_text(file: ForeignFile) -> _Parts:
     except ValueError:
         raise file.damaged("expected version, cost-factor, maxid and xsize", 1) from None
     assert header is not None
-    sections, at, line = [], header.end() - 1, 6
+    sections = []
+    at = header.end() - 1
+    line = 6
     for what in ("labels", "templates", "features"):
         if (end := text.find(b"\n\n", at)) < 0:
             raise file.damaged(f"it ends within the {what}")
         sections.append(file.text(text[at:end]).split("\n")[1:])
-        at, line = end + 1, line + len(sections[-1]) + 1
+        at = end + 1
+        line = line + len(sections[-1]) + 1
     labels, templates, rows = sections
-    firsts, names = [], []
+    firsts = []
+    names = []
     for number, row in enumerate(rows, line - len(rows) - 1):
         first, _, name = row.partition(" ")
         if not (name and first.isdecimal() and len(first) < 13):
@@ -83,7 +87,9 @@ def _from_text(file: ForeignFile) -> _Parts:
 
 
 def _from_binary(file: ForeignFile) -> _Parts:
-    data, at, lists = file.data, _BINARY_HEADER.size, []
+    data = file.data
+    at = _BINARY_HEADER.size
+    lists = []
     try:
         _, _, factor, count, _, trie_size = _BINARY_HEADER.unpack_from(data)
         for _ in ("labels", "templates"):
@@ -113,14 +119,17 @@ def read(file: ForeignFile) -> Engine:
             raise LDCRFError("it has no templates")
     except LDCRFError as error:
         raise file.damaged(str(error)) from None
-    count, is_pair = len(parts.labels), np.array([n.startswith("B") for n in parts.names], bool)
-    sizes, order = np.where(is_pair, count**2, count), parts.firsts.argsort(kind="stable")
+    count = len(parts.labels)
+    is_pair = np.array([n.startswith("B") for n in parts.names], bool)
+    sizes = np.where(is_pair, count**2, count)
+    order = parts.firsts.argsort(kind="stable")
     bounds = np.append(parts.firsts[order], len(parts.weights))
     if bounds[0] != 0 or (np.diff(bounds) != sizes[order]).any():
         raise file.damaged("its features and labels do not account for its weights")
     places = np.flatnonzero(parts.weights)
     owners = order[bounds.searchsorted(places, "right") - 1]
     weights = parts.weights[places].astype(np.float64) * parts.factor
-    cells, pairs = Cells(owners, places - parts.firsts[owners], weights), is_pair[owners]
+    cells = Cells(owners, places - parts.firsts[owners], weights)
+    pairs = is_pair[owners]
     tables = cells.where(~pairs), cells.where(pairs), np.zeros(count**2)
     return ForeignModel("CRF++", parts.labels, parts.names, *tables, templates).engine(file)

@@ -24,7 +24,8 @@ def read(file: ForeignFile) -> Engine:
 
 def obstacles(engine: Engine) -> list[str]:
     """What the model has that CRFsuite's format cannot hold."""
-    design, graph = engine.design, engine.design.graph
+    design = engine.design
+    graph = engine.design.graph
     decoder, _ = engine.decoder(None, {})
     found = {
         "templates or an encoder (train on feature dicts)": engine.layout.inputs is not None,
@@ -46,7 +47,8 @@ def exported(engine: Engine) -> CRFsuiteModel:
     if found := obstacles(engine):
         raise LDCRFError(f"CRFsuite's format cannot hold {'; '.join(found)}")
     engine = engine.compacted()
-    (design, segments), inner = engine.weights(), engine.labels.inner
+    design, segments = engine.weights()
+    inner = engine.labels.inner
     labels = list(engine.about.get("classes") or inner)
     place = np.array([labels.index(label) for label in inner])
     states = transitions = Cells.none()

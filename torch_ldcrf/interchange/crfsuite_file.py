@@ -17,7 +17,8 @@ from torch_ldcrf.interchange.foreign import Cells, ForeignFile
 from torch_ldcrf.ragged import Array, starts_of
 
 MAGIC = b"lCRF"
-_HEADER, _CHUNK = struct.Struct("<4sI4s9I"), struct.Struct("<4sII")
+_HEADER = struct.Struct("<4sI4s9I")
+_CHUNK = struct.Struct("<4sII")
 _WEIGHT = np.dtype(
     [("is_transition", "<u4"), ("source", "<u4"), ("label", "<u4"), ("value", "<f8")]
 )
@@ -45,7 +46,8 @@ class Header(NamedTuple):
             raise file.error("not a CRFsuite model")
         if len(file.data) < _HEADER.size:
             raise file.damaged("it ends within its header")
-        header, size = cls(*_HEADER.unpack_from(file.data)), len(file.data)
+        header = cls(*_HEADER.unpack_from(file.data))
+        size = len(file.data)
         if header.type != b"FOMC" or not max(header[7:]) + _CHUNK.size <= header.size:
             raise file.damaged("its header is inconsistent")
         if header.size > size:
@@ -61,7 +63,8 @@ class CRFsuiteModel(NamedTuple):
 
     @classmethod
     def unpack(cls, file: ForeignFile) -> CRFsuiteModel:
-        header, data = Header.of(file), memoryview(file.data)
+        header = Header.of(file)
+        data = memoryview(file.data)
         try:
             labels = cqdb.unpack(data[header.off_labels :], header.num_labels)
             attributes = cqdb.unpack(data[header.off_attrs :], header.num_attrs)
@@ -111,7 +114,8 @@ class CRFsuiteModel(NamedTuple):
             (b"LFRF", tables[1], len(tables[0].weights), counts[0], 2),
             (b"AFRF", tables[0], 0, counts[1], 0),
         ]:
-            place, sizes = sum(map(len, chunks)), np.bincount(table.features, minlength=count)
+            place = sum(map(len, chunks))
+            sizes = np.bincount(table.features, minlength=count)
             chunks.append(_lists(magic, _HEADER.size + place, sizes, first, spare))
         *places, size = (_HEADER.size + starts_of(list(map(len, chunks)))).tolist()
         return _HEADER.pack(MAGIC, size, b"FOMC", 100, 0, *counts, *places) + b"".join(chunks)
@@ -119,7 +123,8 @@ class CRFsuiteModel(NamedTuple):
 
 def _lists(magic: bytes, place: int, sizes: Array, first: int, spare: int) -> bytes:
     """Each list's place in the file, and then the lists: a size and the weights' numbers."""
-    starts, slots = starts_of(sizes), len(sizes) + spare
+    starts = starts_of(sizes)
+    slots = len(sizes) + spare
     places = place + _CHUNK.size + 4 * (slots + starts[:-1] + np.arange(len(sizes)))
     lists = np.insert(first + np.arange(starts[-1]), starts[:-1], sizes)
     body = np.concatenate([places, np.zeros(spare, np.int64), lists]).astype("<u4").tobytes()

@@ -20,11 +20,15 @@ def keys_and_values(words: Array) -> tuple[bytes, Array]:
     with_base = np.full(len(base), -1)
     with_base[base[inner]] = inner
     # All keys climb to the root together, and so are spelled from their last bytes.
-    keys, units, total = np.arange(len(ends)), with_base[ends], 0
+    keys = np.arange(len(ends))
+    units = with_base[ends]
+    total = 0
     levels: list[tuple[Array, Array]] = []
     while (climbing := units != 0).any():
-        keys, units = keys[climbing], units[climbing]
-        total, letters = total + len(keys), units - check[units] - 1
+        keys = keys[climbing]
+        units = units[climbing]
+        total = total + len(keys)
+        letters = units - check[units] - 1
         is_sound = (units > 0) & (letters > 0) & (letters < 256) & (check[units] > 0)
         if not is_sound.all() or len(levels) > _LONGEST_KEY or total > _BYTES_PER_UNIT * len(base):
             raise ValueError("its index of features is inconsistent")

@@ -24,7 +24,8 @@ from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.ragged import Array, starts_of
 from torch_ldcrf.sparse.design import Design, Shape, Weights
 
-MAX_LABELS, MAX_COLUMNS = 2000, 10_000
+MAX_LABELS = 2000
+MAX_COLUMNS = 10_000
 LARGEST_WEIGHT = 1e15  # Sums of these stay finite in float32.
 IMPORTED = "imported_from"  # in ``Engine.about``
 
@@ -114,7 +115,9 @@ class ForeignModel(NamedTuple):
         extractor = Extractor(self.templates, names=joined(names))
         if len(extractor) < len(names):
             raise file.damaged("a feature is listed twice")
-        count, tables, segments = len(self.labels), {}, {}
+        count = len(self.labels)
+        tables = {}
+        segments = {}
         for scope, cells, width in [
             ("label", model.singles, count),
             ("label_pair", model.pairs, count**2),
@@ -167,7 +170,8 @@ def _composed_where_free(names: list[str]) -> list[str]:
 
 def _table(cells: Cells, width: int) -> tuple[Shape, Array]:
     features, rows = np.unique(cells.features, return_inverse=True)
-    places, features = rows * width + cells.columns, features.astype(np.int32)
+    places = rows * width + cells.columns
+    features = features.astype(np.int32)
     if 2 * len(places) > len(features) * width:
         weights = np.bincount(places, cells.weights, len(features) * width)
         return Shape(features, width), weights.astype(np.float32)

@@ -22,7 +22,9 @@ _KINDS = {b"0": "crf", b"1": "memm", b"2": "crf", None: "crf"}  # Its maxent dec
 
 class _Lines:
     def __init__(self, file: ForeignFile) -> None:
-        self._file, self._lines, self._done = file, file.lines().split(b"\n"), 0
+        self._file = file
+        self._lines = file.lines().split(b"\n")
+        self._done = 0
 
     def _take(self, count: int, what: str) -> list[bytes]:
         if self._done + count > len(self._lines):
@@ -50,7 +52,8 @@ class _Lines:
 
     def weights(self, count: int, limit: int) -> tuple[Array, Array]:
         rows = self._take(count, "weights")
-        places, weights = np.empty(count, np.int64), np.empty(count)
+        places = np.empty(count, np.int64)
+        weights = np.empty(count)
         for index, row in enumerate(rows):
             place, _, weight = row.decode("latin-1").partition("=")
             try:
@@ -72,7 +75,8 @@ def recognises(start: bytes) -> bool:
 
 
 def _template(file: ForeignFile, pattern: bytes) -> Template:
-    encoding, parts = file.encoding or "utf-8", list[str | Reference]()
+    encoding = file.encoding or "utf-8"
+    parts = list[str | Reference]()
     try:
         parsed = parse_line(pattern.decode("latin-1"), MAX_COLUMNS, comments=False)
         kind_of(parsed or ("?",))
@@ -102,7 +106,8 @@ def read(file: ForeignFile) -> Engine:
     patterns = lines.strings(int(reader[1]), "patterns")
     labels = list(map(file.text, lines.listed("labels")))
     file.check_labels(labels)
-    count, observations = len(labels), lines.listed("observations")
+    count = len(labels)
+    observations = lines.listed("observations")
     singles = np.array([o[:1] in (b"u", b"*") for o in observations], bool) * count
     pairs = np.array([o[:1] in (b"b", b"*") for o in observations], bool) * count**2
     firsts = starts_of(singles + pairs)
@@ -113,6 +118,7 @@ def read(file: ForeignFile) -> Engine:
     cells = Cells(owners, columns - is_pair * singles[owners], weights)
     if reader[2] == b"1":  # With --me, Wapiti put a u before every observation.
         observations = [observation[1:] for observation in observations]
-    names, templates = _names(file, observations, patterns), [_template(file, p) for p in patterns]
+    names = _names(file, observations, patterns)
+    templates = [_template(file, p) for p in patterns]
     tables = cells.where(~is_pair), cells.where(is_pair), np.zeros(count**2)
     return ForeignModel("Wapiti", labels, names, *tables, templates, _KINDS[kind]).engine(file)

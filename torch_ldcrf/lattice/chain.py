@@ -26,7 +26,8 @@ class LatentChain:
     """
 
     def __init__(self, lattice: Lattice, padding: Padding) -> None:
-        self._lattice, self._padding = lattice, padding
+        self._lattice = lattice
+        self._padding = padding
         self._dtype = lattice.scores.emissions.dtype
 
     @cached_property
@@ -65,7 +66,8 @@ class LatentChain:
     @uncompiled
     def restrict(self, labels: Tensor) -> LatentChain:
         """The chain given that the labelling fits ``labels``, which is read as in ``log_prob``."""
-        chain, num_labels = self._without_ignored(labels), self._lattice.graph.num_labels
+        chain = self._without_ignored(labels)
+        num_labels = self._lattice.graph.num_labels
         allowed = chain._padding.gold(labels, num_labels).allowed(num_labels)
         return LatentChain(chain._lattice.restrict(allowed), chain._padding)
 
@@ -93,7 +95,8 @@ class LatentChain:
         if kept.all():
             return self
         padding = Padding(self._padding.shape, self._padding.unpack(kept, False))
-        emissions, local = self._lattice.scores.emissions, self._lattice.scores.local
+        emissions = self._lattice.scores.emissions
+        local = self._lattice.scores.local
         lattice = self._lattice.with_scores(
             emissions=emissions[kept], local=None if local is None else local[kept]
         )

@@ -47,7 +47,8 @@ class PreparedLattice(HostLattice):
         return self._known.path.copy()
 
     def select(self, sequences: Array) -> HostLattice:
-        (log_z, path_mass, path, sweeps), tokens = self._known, self.tokens_of(sequences)
+        log_z, path_mass, path, sweeps = self._known
+        tokens = self.tokens_of(sequences)
         chosen = {kind: sweep[tokens] for kind, sweep in sweeps.items()}
         known = _Known(log_z[sequences], path_mass[sequences], path[tokens], chosen)
         return PreparedLattice(self.graph, super().select(sequences).arrays, known)
@@ -55,7 +56,8 @@ class PreparedLattice(HostLattice):
 
 def for_decoding(lattice: Lattice, kinds: Sequence[Sweep] = ()) -> HostLattice:
     """``kinds`` are the sweeps that the decoder will want."""
-    backend, graph = backend_for(lattice), lattice.graph
+    backend = backend_for(lattice)
+    graph = lattice.graph
     if backend is BACKENDS["cpu"]:
         return HostLattice(graph, score_arrays(lattice))
     if backend is BACKENDS["relay"]:

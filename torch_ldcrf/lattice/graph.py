@@ -84,7 +84,8 @@ class StateGraph:
         self.last_hidden = self.state_hidden[:, -1]
         self.state_label = self.hidden_label[self.last_hidden]
         self.can_end = self.constraints.last[self.state_label]
-        self.num_states, self.num_edges = len(self.state_label), len(self.source)
+        self.num_states = len(self.state_label)
+        self.num_edges = len(self.source)
         self.has_closed_ends = not (self.can_start.all() and self.can_end.all())
         self.is_latent = self.num_hidden > labels
         self._tensors: dict[tuple[str, torch.device], Tensor] = {}

@@ -91,7 +91,8 @@ def state_marginals(lattice: Lattice) -> Tensor:
 
 def label_marginals(lattice: Lattice) -> Tensor:
     """``[tokens, labels]``, differentiable."""
-    states, graph = state_marginals(lattice), lattice.graph
+    states = state_marginals(lattice)
+    graph = lattice.graph
     if graph.num_states == graph.num_labels and graph.order == 1:
         return states
     labels = states.new_zeros(len(states), graph.num_labels)

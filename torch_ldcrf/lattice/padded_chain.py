@@ -31,8 +31,11 @@ def constrained(graph: StateGraph, padded: Scores, closed: float) -> list[Tensor
 
 class PaddedChain(LatentChain):
     def __init__(self, graph: StateGraph, padded: Scores, mask: Tensor | None) -> None:
-        self._graph, self._padded, self._dtype = graph, padded, working_dtype(padded.emissions)
-        emissions, local = padded.emissions, padded.local
+        self._graph = graph
+        self._padded = padded
+        self._dtype = working_dtype(padded.emissions)
+        emissions = padded.emissions
+        local = padded.local
         wide = torch.float32 if emissions.is_mps else torch.float64
         self._mask = torch.ones_like(emissions[..., 0]).bool() if mask is None else mask.bool()
         self._state_label = torch.tensor(graph.state_label, device=emissions.device)
@@ -69,10 +72,8 @@ class PaddedChain(LatentChain):
         for t in range(len(self._present) - 1, 0, -1):
             ahead = (rows[-1] + self._emissions[t])[:, None] + self._moves[t]
             rows.append(log_sum_exp(ahead).where(self._present[t], rows[-1]))
-        both, present = (
-            torch.stack(self._forward()[1:], 1) + torch.stack(rows[::-1], 1),
-            self._mask[..., None],
-        )
+        both = torch.stack(self._forward()[1:], 1) + torch.stack(rows[::-1], 1)
+        present = self._mask[..., None]
         return both.where(present, 0).softmax(-1).where(present, 0).to(self._dtype)
 
     @property
@@ -91,19 +92,19 @@ class PaddedChain(LatentChain):
             allowed = labels[..., self._state_label]
         else:
             ids = labels.long()[..., None]
-            allowed, mask = (
-                (ids == UNKNOWN) | (ids == self._state_label),
-                mask & (ids[..., 0] != IGNORE),
-            )
+            allowed = (ids == UNKNOWN) | (ids == self._state_label)
+            mask = mask & (ids[..., 0] != IGNORE)
         emissions = self._padded.emissions.where(allowed, -torch.inf)
         return PaddedChain(self._graph, self._padded._replace(emissions=emissions), mask)
 
     def entropy(self) -> Tensor:
         rows = self._forward()
-        so_far, begun = torch.zeros_like(rows[0]), torch.zeros_like(self._mask[:, :1])
+        so_far = torch.zeros_like(rows[0])
+        begun = torch.zeros_like(self._mask[:, :1])
         for before, present, moves in zip(rows, self._present, self._moves, strict=False):
             mixed = mixed_entropy(before[:, None] + moves.mT, so_far[:, None])
-            so_far, begun = mixed.where(present & begun, so_far), begun | present
+            so_far = mixed.where(present & begun, so_far)
+            begun = begun | present
         total = mixed_entropy(rows[-1] + self._end, so_far)
         return total.where(self._mask.any(1), 0).to(self._dtype)
 

@@ -82,9 +82,12 @@ class Padding:
         Half precision is widened to float32, and the constraints are applied.
         """
         dtype = working_dtype(padded.emissions)
-        start, end, device = padded.start, padded.end, padded.emissions.device
+        start = padded.start
+        end = padded.end
+        device = padded.emissions.device
         edges = graph.tensor("matrix_index", device)
-        transitions, local = padded.transitions.flatten().index_select(0, edges), padded.local
+        transitions = padded.transitions.flatten().index_select(0, edges)
+        local = padded.local
         if local is not None:
             local = self.pack(local).flatten(1).index_select(1, edges)
         if graph.has_closed_ends:

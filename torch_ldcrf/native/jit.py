@@ -84,7 +84,8 @@ def pinned(compiled: Any) -> Kernel:
 
 def is_cached(compiled: Any) -> bool:
     """Whether calling a kernel is unlikely to compile it. True, too, if nothing can be cached."""
-    folder, function = compiled.stats.cache_path, compiled.py_func
+    folder = compiled.stats.cache_path
+    function = compiled.py_func
     if folder is None or compiled.signatures:
         return True
     source = Path(function.__code__.co_filename)

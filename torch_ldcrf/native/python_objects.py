@@ -12,7 +12,8 @@ from numba import types
 
 from torch_ldcrf.native.simd import call, emit, intrinsic
 
-_WORD, _BYTE = ir.IntType(64), ir.IntType(8)
+_WORD = ir.IntType(64)
+_BYTE = ir.IntType(8)
 _POINTER = _BYTE.as_pointer()
 _TYPE_FIELD = object.__basicsize__ - struct.calcsize("P")
 IS_USABLE = (

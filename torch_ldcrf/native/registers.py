@@ -27,7 +27,8 @@ class _RegistersModel(models.PrimitiveModel):
 
 def _addresses(b: Any, held: Any, data: Any, index: Any, width: Any) -> list[Any]:
     """Only the last vector can pass the end, as there are no more of them than are needed."""
-    count, vector = held.type.count, held.type.element
+    count = held.type.count
+    vector = held.type.element
     places = [index.type(k * vector.count) for k in range(count - 1)]
     places.append(b.sub(width, index.type(vector.count)))
     return [b.bitcast(b.gep(data, [b.add(index, k)]), vector.as_pointer()) for k in places]

@@ -30,7 +30,8 @@ class _VectorType(types.Type):
         self.layout = ir.VectorType(ir.FloatType(), lanes)
 
 
-_vector, _short = _VectorType(LANES), _VectorType(SHORT)
+_vector = _VectorType(LANES)
+_short = _VectorType(SHORT)
 
 
 @register_model(_VectorType)

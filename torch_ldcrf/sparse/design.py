@@ -127,7 +127,8 @@ class Routes(NamedTuple):
     def of(cls, design: Design) -> Routes:
         wirings = {scope: design.table_wiring(scope) for scope in SCOPES if scope in design.tables}
         by_edge = [wiring.column for wiring in wirings.values() if wiring.on_edges]
-        edge_group, one_of_group = None, np.zeros(0, np.intp)
+        edge_group = None
+        one_of_group = np.zeros(0, np.intp)
         if by_edge:
             # The finest table goes first, so that the groups come out in its own order.
             _, one_of_group, groups = np.unique(
@@ -140,9 +141,11 @@ class Routes(NamedTuple):
             is_identity = np.array_equal(column, np.arange(design.tables[scope].width))
             tables.append(Route(scope, wiring.on_edges, column, is_identity))
         tables.sort(key=lambda route: not route.is_identity)
-        places, done = [], 0
+        places = []
+        done = 0
         for scope in filter(design.transitions.__contains__, SCOPES):
-            wiring, columns = design.transition_wiring(scope), design.transitions[scope]
+            wiring = design.transition_wiring(scope)
+            columns = design.transitions[scope]
             place = np.full(len(wiring.tuples) + 1, -1)
             place[columns] = done + np.arange(len(columns))
             places.append(place[wiring.column])

@@ -77,7 +77,8 @@ class Scorer:
     """It reads the weights on every call, as their owner may be training them."""
 
     def __init__(self, weights: Weights) -> None:
-        (design, segments), self._tables = weights, list[_Table]()
+        design, segments = weights
+        self._tables = list[_Table]()
         self.graph = graph = design.graph
         self._routes = routes, groups, _ = Routes.of(design)
         self._groups = np.arange(graph.num_edges, dtype=np.int32) if groups is None else groups
@@ -113,12 +114,14 @@ class Scorer:
 
     def by_feature(self, features: Array) -> Array:
         """``[features, states]``: what each adds for a value of 1."""
-        buffers, bags = self.buffers(len(features)), Bags(np.arange(len(features) + 1), features)
+        buffers = self.buffers(len(features))
+        bags = Bags(np.arange(len(features) + 1), features)
         self.fill(buffers, bags, 0, len(features), self.scratch())
         return buffers[0]
 
     def score_arrays(self, buffers: tuple[Array, Array], offsets: Array) -> ScoreArrays:
-        (seen, shared), now = self._seen, [segment.tobytes() for segment in self._transitions]
+        seen, shared = self._seen
+        now = [segment.tobytes() for segment in self._transitions]
         if seen != now:
             scores = self._routes.edge_scores(self._transitions).astype(np.float64)
             self._seen = now, (shared := (scores, factors_of(scores), *self._ends))
@@ -126,7 +129,8 @@ class Scorer:
 
     def lattice(self, bags: Bags, offsets: Array, emissions: Array | None = None) -> HostLattice:
         """``emissions`` are ``[tokens, hidden states]``, and are added to the features' scores."""
-        buffers, parts = self.buffers(bags.rows), count_parts(4 * len(bags.ids))
+        buffers = self.buffers(bags.rows)
+        parts = count_parts(4 * len(bags.ids))
         run_parts(
             lambda part: self.fill(buffers, bags, *share(bags.rows, part, parts), self.scratch()),
             parts,

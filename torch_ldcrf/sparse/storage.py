@@ -31,11 +31,13 @@ def compacted(model: Weights) -> tuple[Weights, Array]:
     """A copy that keeps only the features with weights, and those features' old ids."""
     design = model.design
     segments = {n: s if n.startswith("tables") else s.copy() for n, s in model.segments.items()}
-    tables, used = {}, np.zeros(design.num_features, bool)
+    tables = {}
+    used = np.zeros(design.num_features, bool)
     for scope, shape in design.tables.items():
         shape, segments[f"tables.{scope}"] = _without_zeros(shape, segments[f"tables.{scope}"])
         if shape.size:
-            tables[scope], used[shape.features] = shape, True
+            tables[scope] = shape
+            used[shape.features] = True
     new_id = np.cumsum(used, dtype=np.int32) - 1
     tables = {
         scope: shape._replace(features=new_id[shape.features]) for scope, shape in tables.items()
@@ -45,7 +47,8 @@ def compacted(model: Weights) -> tuple[Weights, Array]:
 
 
 def stored(model: Weights) -> tuple[dict[str, Any], Arrays]:
-    design, arrays = model.design, {"weights": model.flat()}
+    design = model.design
+    arrays = {"weights": model.flat()}
     for scope, shape in design.tables.items():
         arrays[f"tables.{scope}.features"] = shape.features
         if shape.support is not None:
@@ -71,7 +74,8 @@ def restored(header: dict[str, Any], arrays: Arrays, num_features: int) -> Weigh
         if support is not None and not _is_sound(support, len(tables[scope].features), width):
             raise ValueError(f"the table {scope} is inconsistent")
     transitions = {scope: arrays[f"transitions.{scope}"] for scope in header["transitions"]}
-    graph, residual = graph_of(json.dumps(header["graph"])), frozenset(header["offsets"])
+    graph = graph_of(json.dumps(header["graph"]))
+    residual = frozenset(header["offsets"])
     design = Design(graph, num_features, tables, transitions, residual, header["kind"])
     values = arrays["weights"]
     if values.shape != (sum(design.sizes().values()),) or values.dtype != np.float32:

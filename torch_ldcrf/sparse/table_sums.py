@@ -19,7 +19,8 @@ class TableSums:
     @cached_property
     def _head(self) -> tuple[int, Array]:
         """How many rows of a supported table are full enough for vector code, and their cells."""
-        starts, width = self.shape.row_starts(), self.shape.width
+        starts = self.shape.row_starts()
+        width = self.shape.width
         rows = np.arange(min(len(starts), _HEAD_CELLS // width))
         count = int(rows[starts[rows] * 12 >= rows * width].max(initial=0))
         assert self.shape.support is not None
@@ -30,7 +31,8 @@ class TableSums:
         return self._head if len(bags.ids) > _HEAD_CELLS // 10 else (0, self._head[1][:0])
 
     def by_token(self, table: Array, bags: Bags) -> Array:
-        support, out = self.shape.support, np.zeros((bags.rows, self.shape.width), np.float32)
+        support = self.shape.support
+        out = np.zeros((bags.rows, self.shape.width), np.float32)
         if support is None:
             bag_kernels.add_rows(bags, table, out)
             return out
@@ -46,7 +48,8 @@ class TableSums:
         support = self.shape.support
         if support is None:
             return bag_kernels.add_rows(tokens, upstream, gradient, rows)
-        (count, cells), flat = self._head_for(tokens), gradient.reshape(-1)
+        count, cells = self._head_for(tokens)
+        flat = gradient.reshape(-1)
         in_head = int(np.searchsorted(rows, np.int32(count)))
         if count:
             head = np.zeros((count, self.shape.width), np.float32)

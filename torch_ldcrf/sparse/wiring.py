@@ -35,7 +35,8 @@ class Wiring(NamedTuple):
         size = arity(scope)
         on_edges = on_edges or size > graph.order
         hidden = (graph.edge_hidden if on_edges else graph.state_hidden)[:, -size:]
-        labels, scored = graph.hidden_label[hidden], (hidden >= 0).all(1)
+        labels = graph.hidden_label[hidden]
+        scored = (hidden >= 0).all(1)
         if residual:
             scored &= (np.array(graph.states_per_label)[labels] > 1).any(1)
         tuples = hidden if is_hidden(scope) else labels

@@ -91,7 +91,8 @@ class Training:
     keeps_phrases: bool = False  # of word lists, as the run to be resumed did
 
     def __post_init__(self) -> None:
-        data, self._rules = self.config.data, self.config.data.rules()
+        data = self.config.data
+        self._rules = self.config.data.rules()
         survey = Survey.of(self.blocks, self._rules, data.scheme)
         self._span_splitter: Splitter | None = None
         if survey.has_spans:
@@ -101,11 +102,13 @@ class Training:
             survey = Survey.of(self.blocks, self._rules, data.scheme)
         log.info(str(survey))
         show_first_tokens(self.blocks, self.layout)
-        self._survey, self._given = survey, self.config
+        self._survey = survey
+        self._given = self.config
         self._label_sets: dict[bool, LabelSet] = {}
         self._earlier = earlier_model(self.config)
         self._adopt(with_automatic_settings(self.config, self.layout, survey, self.blocks))
-        config, self._is_automatic = self.config, self.config is not self._given
+        config = self.config
+        self._is_automatic = self.config is not self._given
         if not self._is_automatic and self.plan.templates:
             say_what_is_replaced(self.plan.templates)
         if config.stages and config.train.init_from:
@@ -128,10 +131,8 @@ class Training:
         return self._span_splitter or learn_splitter(self.blocks)
 
     def _adopt(self, config: Config) -> None:
-        self.config, self.plan = (
-            config,
-            plan_features(config, self.layout, imported_templates(self._earlier)),
-        )
+        self.config = config
+        self.plan = plan_features(config, self.layout, imported_templates(self._earlier))
         self._labels = self._label_set(config.model.bioes)
         self._graph = build_graph(config.model, self._labels)
         self._optimiser = optimiser_for(config.train, self._graph.is_latent)
@@ -161,10 +162,12 @@ class Training:
     @torch.inference_mode(False)
     def settle(self) -> None:
         """Run the trials, if any settings are left to them. Afterwards ``config`` is final."""
-        given, self._given = self._given, self.config
+        given = self._given
+        self._given = self.config
         if not leaves_choices(given, self.config, self._survey):
             return
-        (extractor, data), before = self._featurised, self._labels
+        extractor, data = self._featurised
+        before = self._labels
         label_sets = {bioes: self._label_set(bioes) for bioes in {False, self.config.model.bioes}}
         sample = Sample.of(
             self._survey, self.plan, label_sets, self.blocks, self.dev, extractor, data
@@ -217,7 +220,8 @@ class Training:
         self.settle()
         for line in describe_choices(self.config) if self._is_automatic else ():
             log.info(line)
-        (engine, data), monitor = self.start(), monitor or Monitor()
+        engine, data = self.start()
+        monitor = monitor or Monitor()
 
         def score_dev() -> float:
             return score(engine, self.dev or (), self._rules).scores()["f1"]
@@ -241,10 +245,8 @@ class Training:
         self, extractor: Extractor, data: Dataset
     ) -> tuple[Array, list[tuple[str, float]]]:
         """``[features, scopes]`` booleans, and the selected triggers with their scores."""
-        chosen, settings = (
-            self.plan.chosen(data.counts, extractor.template_of),
-            self.config.triggers,
-        )
+        chosen = self.plan.chosen(data.counts, extractor.template_of)
+        settings = self.config.triggers
         if settings is None:
             return chosen, []
         candidates = self.plan.proposes_triggers[extractor.template_of]
@@ -281,7 +283,8 @@ class Training:
 @torch.inference_mode(False)
 def untrained(X: Any, y: Any, config: Any, keys: Mapping[str, Any]) -> Engine:
     inputs = Inputs.of({"train": (X, y)}, config, keys, "untrained")
-    settings, device = inputs.config, usable_device(inputs.config.train.device)
+    settings = inputs.config
+    device = usable_device(inputs.config.train.device)
     splits = inputs.read().holding_out(settings.data.dev_share)
     workers = Workers(device=device)
     training = Training(

@@ -27,11 +27,13 @@ class ParsedDump:
 
     @classmethod
     def of(cls, file: ForeignFile) -> ParsedDump:
-        model, header = CRFsuiteModel.unpack(file), {}
+        model = CRFsuiteModel.unpack(file)
+        header = {}
         for key, value in Header.of(file)._asdict().items():
             shown = value.decode() if isinstance(value, bytes) else str(value)
             header[key] = f"0x{value:X}" if key.startswith("off") else shown
-        labels, attributes = model.labels, separated(model.attributes)
+        labels = model.labels
+        attributes = separated(model.attributes)
         ids = ({name: str(i) for i, name in enumerate(names)} for names in (labels, attributes))
         weights = (
             _named(model.transitions, labels, labels),

@@ -14,13 +14,16 @@ from torch_ldcrf.data.sentences import Column, Sentences
 
 class Examples:
     def __init__(self) -> None:
-        self._walker, self._count = Walker(), 0
+        self._walker = Walker()
+        self._count = 0
         self._blocks: list[tuple[Sentences, list[int]]] = []  # each with its sequences' groups
         self._begin_block()
 
     def _begin_block(self) -> None:
-        self._pending, self._labels = Pending(), list[str]()
-        self._groups, self._ordinals = list[int](), list[int]()
+        self._pending = Pending()
+        self._labels = list[str]()
+        self._groups = list[int]()
+        self._ordinals = list[int]()
 
     def add(self, xseq: Any, yseq: Any, group: int) -> None:
         part = packed_features(xseq, self._walker, self._count)

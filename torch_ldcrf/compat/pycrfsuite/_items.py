@@ -60,7 +60,8 @@ class Pending:
     """Sequences that will make one block."""
 
     def __init__(self) -> None:
-        self.parts, self._features = list[PackedFeatures](), 0
+        self.parts = list[PackedFeatures]()
+        self._features = 0
 
     def add(self, part: PackedFeatures) -> None:
         self.parts.append(part)
@@ -76,7 +77,8 @@ class Pending:
 
 
 def blocks_of(sequences: Iterable[Any]) -> Iterator[Sentences]:
-    walker, pending = Walker(), Pending()
+    walker = Walker()
+    pending = Pending()
     for ordinal, xseq in enumerate(sequences):
         pending.add(packed_features(xseq, walker, ordinal))
         if pending.is_full:

@@ -20,7 +20,9 @@ class Log(Monitor):
     def __init__(
         self, message: Callable[[str], None], parameters: Parameters, held_out: list[Sentences]
     ) -> None:
-        self._message, self._parameters, self._held_out = message, parameters, held_out
+        self._message = message
+        self._parameters = parameters
+        self._held_out = held_out
         self._say("Feature generation", "type: CRF1d", *self._settings(of_features=True))
         self._began = time.monotonic()
 
@@ -34,7 +36,8 @@ class Log(Monitor):
                 yield f"{name}: {value:{ {float: 'f', bool: 'd'}.get(type(value), '') }}"
 
     def _lap(self) -> str:
-        before, self._began = self._began, time.monotonic()
+        before = self._began
+        self._began = time.monotonic()
         return f"{self._began - before:.3f}"
 
     def has_features(self, engine: Engine) -> None:
@@ -43,7 +46,8 @@ class Log(Monitor):
         weights = sum(engine.design.sizes().values())
         self._say("", f"Number of features: {weights}", f"Seconds required: {self._lap()}", "")
         self._say(f"Training by {self._parameters.algorithm}", *self._settings(False), "")
-        self._engine, self._trains_since = engine, self._began
+        self._engine = engine
+        self._trains_since = self._began
 
     def follow(self, optimiser: Optimiser) -> None:
         self._optimiser = optimiser
@@ -72,15 +76,18 @@ class Log(Monitor):
 
 
 def _scores(engine: Engine, blocks: list[Sentences]) -> Iterator[str]:
-    tally, whole = Tally(scheme=None), 0
+    tally = Tally(scheme=None)
+    whole = 0
     for block in blocks:
         assert block.labels is not None
         are_right = tally.add(block.labels, engine.predict(block, "bhp").labels, block.offsets)
         whole += sum(tokens.all() for tokens in block.split(are_right))
     yield "Performance by label (#match, #model, #ref) (precision, recall, F1):"
-    labels, rows = dict.fromkeys([*engine.about["classes"], *tally.by_type]), [(0.0, 0.0, 0.0)]
+    labels = dict.fromkeys([*engine.about["classes"], *tally.by_type])
+    rows = [(0.0, 0.0, 0.0)]
     for y in labels:
-        (gold, found, right), shown = tally.by_type.get(y, (0, 0, 0)), ["******"] * 3
+        gold, found, right = tally.by_type.get(y, (0, 0, 0))
+        shown = ["******"] * 3
         if gold:
             rows.append((right / max(found, 1), right / gold, 2 * right / (found + gold)))
             shown = [f"{rate:.4f}" for rate in rows[-1]]

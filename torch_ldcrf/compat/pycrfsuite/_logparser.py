@@ -60,13 +60,15 @@ class TrainLogParser:
 
     def _read(self, line: str) -> str | None:
         title, _, value = line.rstrip("\n").partition(": ")
-        state, opened = self.state, _ITERATION.match(line)
+        state = self.state
+        opened = _ITERATION.match(line)
         if state in (None, "STARTING"):
             self.state = "FEATGEN" if title == "Feature generation" else "STARTING"
         elif state == "FEATGEN":
             return self._read_features(title, value)
         elif opened:
-            self.state, self.last_iteration = "ITERATION", {"num": int(opened[1]), "scores": {}}
+            self.state = "ITERATION"
+            self.last_iteration = {"num": int(opened[1]), "scores": {}}
             self.iterations.append(self.last_iteration)
             return "prepared" if state == "AFTER_FEATGEN" else None
         elif state == "ITERATION" and title:
@@ -92,7 +94,8 @@ class TrainLogParser:
         if title == "Number of features":
             self.featgen_num_features = int(value)
         elif title == "Seconds required":
-            self.state, self.featgen_seconds = "AFTER_FEATGEN", float(value)
+            self.state = "AFTER_FEATGEN"
+            self.featgen_seconds = float(value)
             return "featgen_end"
         return None
 

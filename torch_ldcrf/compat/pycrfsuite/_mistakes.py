@@ -130,7 +130,9 @@ def _run(
 
 
 class MistakeDriven(Optimiser):
-    is_online, serves_latent, saved = True, False, ()
+    is_online = True
+    serves_latent = False
+    saved = ()
 
     @classmethod
     def vectors(cls, settings: TrainConfig) -> int:
@@ -138,23 +140,23 @@ class MistakeDriven(Optimiser):
 
     def __init__(self, objective: Objective, parameters: Parameters) -> None:
         super().__init__(objective)
-        design, data, name = objective.model.design, objective.data, parameters.algorithm
-        values, count, size = (
-            parameters.values,
-            design.graph.num_labels,
-            len(objective.model.weights),
-        )
+        design = objective.model.design
+        data = objective.data
+        name = parameters.algorithm
+        values = parameters.values
+        count = design.graph.num_labels
+        size = len(objective.model.weights)
         kind = {"ap": _PERCEPTRON, "arow": _AROW}.get(name, values.get("type", 0))
         bound = values.get("c", values.get("gamma", 1.0))
         self._rule = _Rule(kind, bound, values.get("error_sensitive", False))
-        self._averages, self._epsilon = values.get("averaging", name == "ap"), values["epsilon"]
-        starts, labels, row_of = (
-            np.zeros(1, np.int64),
-            np.zeros(0, np.int64),
-            np.full(1, -1, np.int32),
-        )
+        self._averages = values.get("averaging", name == "ap")
+        self._epsilon = values["epsilon"]
+        starts = np.zeros(1, np.int64)
+        labels = np.zeros(0, np.int64)
+        row_of = np.full(1, -1, np.int32)
         if table := design.tables.get("label"):
-            starts, labels = table.row_starts(), table.cells() % count
+            starts = table.row_starts()
+            labels = table.cells() % count
         row_of = table.row_of(design.num_features) if table else row_of.repeat(design.num_features)
         edges = np.full((count, count), size)
         if (columns := design.transitions.get("label_pair")) is not None:
@@ -162,17 +164,21 @@ class MistakeDriven(Optimiser):
         weights, lag, change = np.zeros((3, size + 1))
         variances = np.full(size + 1, values.get("variance", 1.0))
         touched = np.empty(size + 2, np.int64), np.zeros(size + 1, np.int8)
-        rows, matrix = Bags(starts, labels, weights), np.zeros(edges.shape)
+        rows = Bags(starts, labels, weights)
+        matrix = np.zeros(edges.shape)
         self._state = _State(rows, edges, matrix, lag, variances, change, *touched)
         bags = (part.bags.gather(new_ids=row_of) for part in data.parts)
         self._bags = [own._replace(values=own.filled_values()) for own in bags]
-        self._chain, self._time = Chain.of(data.longest, count), 1
+        self._chain = Chain.of(data.longest, count)
+        self._time = 1
         self._random = np.random.default_rng(self.settings.seed)
 
     def step(self) -> None:
-        parts, loss = self.objective.data.parts, 0.0
+        parts = self.objective.data.parts
+        loss = 0.0
         for number in self._random.permutation(len(parts)).tolist():
-            part, order = parts[number], self._random.permutation(parts[number].size)
+            part = parts[number]
+            order = self._random.permutation(parts[number].size)
             own = self._bags[number], part.offsets, part.labels, order
             loss += _run(*own, self._time, self._rule, self._chain, self._state)
             self._time += part.size

@@ -17,8 +17,10 @@ class BoundedLBFGS(LeanLBFGS):
 
     def __init__(self, objective: Objective, parameters: Parameters) -> None:
         super().__init__(objective)
-        self.max_trials, self._epsilon = parameters["max_linesearch"], parameters["epsilon"]
-        self.error_norm, self._is_flat = 0.0, False
+        self.max_trials = parameters["max_linesearch"]
+        self._epsilon = parameters["epsilon"]
+        self.error_norm = 0.0
+        self._is_flat = False
 
     def step(self) -> None:
         super().step()
@@ -34,7 +36,9 @@ class BoundedLBFGS(LeanLBFGS):
 
 def calibrated_sgd(objective: Objective, parameters: Parameters) -> SGD:
     """At the learning rate that does best in one epoch on a sample."""
-    data, model, start = objective.data, objective.model, objective.model.weights.clone()
+    data = objective.data
+    model = objective.model
+    start = objective.model.weights.clone()
     sentences = sum(part.size for part in data.parts)
     chosen = spread_runs(sentences, min(max(1, int(parameters["calibration.samples"])), sentences))
     part = data.gathered(chosen, model.graph.num_labels)
@@ -57,14 +61,16 @@ def calibrated_sgd(objective: Objective, parameters: Parameters) -> SGD:
 
 def _best_rate(loss_at: Callable[[float], float], parameters: Parameters) -> float:
     """Goes up from the first rate while the loss falls, and else down."""
-    best, trials = parameters["calibration.eta"], parameters["calibration.max_trials"] - 1
+    best = parameters["calibration.eta"]
+    trials = parameters["calibration.max_trials"] - 1
     lowest = loss_at(best)
     for factor in (parameters["calibration.rate"], 1 / parameters["calibration.rate"]):
         for _ in range(min(trials, parameters["calibration.candidates"])):
             trials -= 1
             if (loss := loss_at(best * factor)) >= lowest and (factor > 1 or lowest < np.inf):
                 break
-            best, lowest = best * factor, loss
+            best = best * factor
+            lowest = loss
         if best != parameters["calibration.eta"]:
             break
     return float(best)

@@ -70,21 +70,25 @@ class _Opened:
     """A model, with room for the current sequence."""
 
     def __init__(self, file: ForeignFile) -> None:
-        self.file, model = file, CRFsuiteModel.unpack(file)
-        self.labels, keys = model.labels, hashed(model.attributes).keys
+        self.file = file
+        model = CRFsuiteModel.unpack(file)
+        self.labels = model.labels
+        keys = hashed(model.attributes).keys
         (numbers := KeyNumbers(len(keys))).add(keys)
         cells = model.states.where(model.states.features.argsort(kind="stable"))
         starts = starts_of(np.bincount(cells.features, minlength=len(keys)))
         self._transitions = model.matrix()
         self._model = *numbers.arrays(), Bags(starts, *cells[1:]), self._transitions
-        self.length, self._walker = 0, Walker()
+        self.length = 0
+        self._walker = Walker()
         self._marginals: list[list[float]] | None = None
         self._make_room(1 << 12, 1 << 6)
 
     def _make_room(self, features: int, tokens: int) -> None:
         keys, powers = np.empty((2, features), np.uint64)
         self._pool = Strings(np.zeros(0, np.uint8), np.empty(features + 1, np.int64), keys, powers)
-        self._ids, self._chain = np.empty(features, np.int32), Chain.of(tokens, len(self.labels))
+        self._ids = np.empty(features, np.int32)
+        self._chain = Chain.of(tokens, len(self.labels))
 
     def set(self, xseq: Any) -> None:
         if (items := self._walker.in_place(xseq)) is None:
@@ -95,7 +99,8 @@ class _Opened:
         if len(items.values) > len(self._ids) or length > len(self._chain.path):
             self._make_room(max(len(items.values), len(self._ids)), 2 * length)
         _tag(items, length, *self._model, self._pool, self._ids, self._chain)
-        self.length, self._marginals = length, None
+        self.length = length
+        self._marginals = None
 
     def best(self) -> list[str]:
         return list(map(self.labels.__getitem__, self._chain.path[: self.length].tolist()))
@@ -106,10 +111,8 @@ class _Opened:
         return self._marginals
 
     def lattice(self) -> HostLattice:
-        graph, emissions = (
-            StateGraph.build([1] * len(self.labels)),
-            self._chain.scores[: self.length],
-        )
+        graph = StateGraph.build([1] * len(self.labels))
+        emissions = self._chain.scores[: self.length]
         edges = self._transitions.ravel()[graph.matrix_index]
         unused = np.zeros((self.length, 0)), np.arange(len(edges), dtype=np.int32)
         shared = edges, factors_of(edges), *graph.boundary_scores()
@@ -129,7 +132,8 @@ class Tagger:
     def __new__(cls, *_: Any, **__: Any) -> Tagger:
         """A subclass need not call ``__init__``."""
         self = super().__new__(cls)
-        self._opened, self._lock = None, threading.Lock()
+        self._opened = None
+        self._lock = threading.Lock()
         return self
 
     def open(self, name: str | os.PathLike[str]) -> closing[Tagger]:

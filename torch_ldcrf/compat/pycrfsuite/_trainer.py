@@ -44,7 +44,9 @@ class BaseTrainer:
     def __new__(cls, *_: Any, **__: Any) -> BaseTrainer:
         """A subclass need not call ``__init__``."""
         self = super().__new__(cls)
-        self.verbose, self._parameters, self._examples = False, Parameters("lbfgs"), Examples()
+        self.verbose = False
+        self._parameters = Parameters("lbfgs")
+        self._examples = Examples()
         return self
 
     def __init__(
@@ -105,7 +107,8 @@ class BaseTrainer:
         tagger = self._fit(kept, held_out, holdout)
         if not (path := os.fsdecode(model)):
             return
-        began, stored = time.monotonic(), _unescaped(tagger)
+        began = time.monotonic()
+        stored = _unescaped(tagger)
         try:
             write_bytes(Path(path), stored.pack())
         except LDCRFError as error:

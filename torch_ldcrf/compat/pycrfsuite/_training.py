@@ -64,11 +64,10 @@ def fit(
     message: Callable[[str], None],
     keys: Mapping[str, Any],
 ) -> Tagger:
-    config, began = _config(parameters, keys), time.monotonic()
-    workers, log = (
-        Workers(device=usable_device(config.train.device)),
-        Log(message, parameters, held_out),
-    )
+    config = _config(parameters, keys)
+    began = time.monotonic()
+    workers = Workers(device=usable_device(config.train.device))
+    log = Log(message, parameters, held_out)
     with using_threads(None):
         training = Training(config, blocks, Layout("crfsuite", columns=[]), None, workers)
         engine, data = training.start()

@@ -65,7 +65,8 @@ class FittedTagger(Tagger):
 
     def _set(self, xseq: Any) -> Any:
         block = next(blocks_of([xseq]))
-        self._current, self._marginals = block, None
+        self._current = block
+        self._marginals = None
         return block
 
     @property
@@ -91,11 +92,13 @@ class FittedTagger(Tagger):
         self.info().write(filename)
 
     def open(self, name: str | os.PathLike[str]) -> closing[FittedTagger]:
-        self._engine, self._current = engine_of(Tagger.load(name)), ()
+        self._engine = engine_of(Tagger.load(name))
+        self._current = ()
         return closing(self)
 
     def open_inmemory(self, value: bytes) -> closing[FittedTagger]:
-        self._engine, self._current = crfsuite.read(ForeignFile("the model in memory", value)), ()
+        self._engine = crfsuite.read(ForeignFile("the model in memory", value))
+        self._current = ()
         return closing(self)
 
     def close(self) -> None:

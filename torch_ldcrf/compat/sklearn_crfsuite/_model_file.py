@@ -26,8 +26,10 @@ class ModelFile:
     """Without a given name, a temporary file is written once its ``name`` is asked for."""
 
     def __init__(self, tagger: Tagger | None, name: str | None, keep_tempfiles: bool) -> None:
-        self.auto, self.keep_tempfiles = name is None, keep_tempfiles
-        self._tagger, self._name = tagger, name
+        self.auto = name is None
+        self.keep_tempfiles = keep_tempfiles
+        self._tagger = tagger
+        self._name = name
 
     @property
     def name(self) -> str | None:

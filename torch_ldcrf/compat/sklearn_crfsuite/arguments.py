@@ -34,7 +34,8 @@ def _given(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def trainer_for(arguments: dict[str, Any]) -> Any:
-    given, params = _given(arguments), {}
+    given = _given(arguments)
+    params = {}
     known = Parameters(given.get("algorithm", "lbfgs")).values
     for key, value in given.items():
         name = _RENAMED.get(key, key.replace("calibration_", "calibration."))

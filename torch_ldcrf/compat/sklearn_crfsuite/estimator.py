@@ -90,7 +90,8 @@ class CRF(BaseEstimator):
         """Train on sequences of feature dicts. ``training_log_`` has the dev data's scores."""
         if (X_dev is None) != (y_dev is None):
             raise LDCRFError("pass both X_dev and y_dev, or neither")
-        trainer, holdout = trainer_for(self.get_params()), -1 if X_dev is None else _DEV_GROUP
+        trainer = trainer_for(self.get_params())
+        holdout = -1 if X_dev is None else _DEV_GROUP
         for xseq, yseq in paired(X, y):
             trainer.append(xseq, yseq)
         for xseq, yseq in () if X_dev is None else paired(X_dev, y_dev, "dev"):
@@ -98,7 +99,8 @@ class CRF(BaseEstimator):
         tagger = self._trained(trainer, holdout)
         for name in _MADE_ON_DEMAND:
             self.__dict__.pop(name, None)
-        self._tagger, self._log = tagger, getattr(getattr(trainer, "logparser", None), "log", None)
+        self._tagger = tagger
+        self._log = getattr(getattr(trainer, "logparser", None), "log", None)
         self.n_iter_, self.objective_ = map(tagger.metrics.get, ("iterations", "objective"))
         if self.model_filename:
             save(tagger, self.model_filename)
@@ -173,7 +175,8 @@ class CRF(BaseEstimator):
 
     def predict(self, X: Iterable[Any]) -> Any:
         """An object array with each sequence's labels: a matrix, if all have one length."""
-        engine, rows = engine_of(self._fitted()), list[list[str]]()
+        engine = engine_of(self._fitted())
+        rows = list[list[str]]()
         for block in self._blocks(X):
             rows += engine.predict(block, self.decoder).by_sentence()
         return as_array(rows)
@@ -183,7 +186,9 @@ class CRF(BaseEstimator):
 
     def predict_marginals(self, X: Iterable[Any]) -> Any:
         """For each token, a dict from label to probability."""
-        tagger, classes, rows = self._fitted(), self.classes_ or [], []
+        tagger = self._fitted()
+        classes = self.classes_ or []
+        rows = []
         order = [tagger.labels.index(label) for label in classes]
         for block in self._blocks(X):
             table = np.concatenate(tagger.marginals(block))[:, order].astype(float)  # type: ignore[arg-type]

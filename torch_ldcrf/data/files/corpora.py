@@ -10,7 +10,8 @@ from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.files import write_text
 
 DEMO = Path(__file__).parents[1] / "demo"
-_RETRIES, _SILENT_SECONDS = 2, 30
+_RETRIES = 2
+_SILENT_SECONDS = 30
 log = logging.getLogger(__name__)
 
 

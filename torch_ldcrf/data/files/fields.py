@@ -28,7 +28,8 @@ class Fields(NamedTuple):
 
 
 def field_index(source: Source, excerpt: Excerpt, wanted: int | str, role: str) -> int:
-    names, width = excerpt.names or [], len(excerpt.fields)
+    names = excerpt.names or []
+    width = len(excerpt.fields)
     if isinstance(wanted, int) and -width <= wanted < width:
         return wanted % width
     lowered = [name.lower() for name in names]
@@ -71,7 +72,8 @@ class FieldChoice:
         return field_index(self.source, self.excerpt, wanted, role)
 
     def _without_idle(self, inputs: list[int], label: int | None) -> list[int]:
-        idle, names = idle_columns(self.excerpt, inputs, label), self.excerpt.names
+        idle = idle_columns(self.excerpt, inputs, label)
+        names = self.excerpt.names
         if idle:
             listed = ", ".join(f"{repr(names[i]) if names else i} ({k})" for i, k in idle.items())
             self.source.say(
@@ -81,7 +83,8 @@ class FieldChoice:
         return [i for i in inputs if i not in idle]
 
     def _all_unnamed(self, label_column: int | str | None) -> Fields:
-        width, weighted = len(self.excerpt.fields), self.layout.weight_column
+        width = len(self.excerpt.fields)
+        weighted = self.layout.weight_column
         if width <= 1 + (weighted is not None):
             cause = "expected a token and its label, split by spaces or tabs, but found one column"
             raise self._error(f"{cause}. For another format, pass --input-format.")
@@ -97,7 +100,8 @@ class FieldChoice:
         return every._replace(inputs=inputs, is_partial=inputs != every.inputs)
 
     def _unnamed(self) -> Fields:
-        names, found = self.layout.columns, self._all_unnamed(self.layout.label_column)
+        names = self.layout.columns
+        found = self._all_unnamed(self.layout.label_column)
         if (
             self.layout.leaves_out
             if names is None
@@ -118,8 +122,11 @@ class FieldChoice:
 
     def _unnamed_for(self, model: Layout) -> Fields:
         """The file may be laid out as the training file was, or have the model's inputs alone."""
-        layout, names, width = self.layout, list(model.columns or ()), len(self.excerpt.fields)
-        label_column, places = layout.label_column, list(layout.places or ())
+        layout = self.layout
+        names = list(model.columns or ())
+        width = len(self.excerpt.fields)
+        label_column = layout.label_column
+        places = list(layout.places or ())
         if model.takes_first and width > len(names):
             found = self._all_unnamed(label_column)
             return found._replace(inputs=found.inputs[: len(names)], names=names)
@@ -149,7 +156,8 @@ class FieldChoice:
         raise self._misfit()
 
     def _misfit(self) -> LDCRFError:
-        names, is_labelled = self.layout.columns or (), self.layout.is_labelled
+        names = self.layout.columns or ()
+        is_labelled = self.layout.is_labelled
         expected = len(names) + 1 + (self.layout.weight_column is not None)
         alone = "" if is_labelled else f" or {len(names)} without labels"
         hint = " For plain text, pass --input-format text." * (len(names) == 1 and not is_labelled)
@@ -157,7 +165,8 @@ class FieldChoice:
         return self._error(f"{cause}, found {len(self.excerpt.fields)}.{hint}")
 
     def _named_label(self, names: list[str]) -> int | None:
-        wanted, usual = self.layout.label_column, self.excerpt.label
+        wanted = self.layout.label_column
+        usual = self.excerpt.label
         label = None if usual is None else usual % len(names)
         is_inherited = self.model is not None and wanted == self.model.label_column
         is_plain = label is not None and names[label].lower() in LABEL_NAMES
@@ -176,12 +185,15 @@ class FieldChoice:
         return label
 
     def _named(self, names: list[str]) -> Fields:
-        layout, label, weight = self.layout, self._named_label(names), None
+        layout = self.layout
+        label = self._named_label(names)
+        weight = None
         if layout.weight_column is not None and layout.weight_column in names:
             weight = self._index(layout.weight_column, "weight")
         offered = self.excerpt.inputs or []
         every = [i for i in offered if i not in (label, weight) and names[i] != PREDICTED]
-        inputs, wanted = every, layout.columns
+        inputs = every
+        wanted = layout.columns
         if wanted is None:
             inputs = self._without_idle(every, label) if layout.leaves_out else every
         elif not (layout.splitter and len(every) == 1 < len(wanted) and not {*wanted} <= {*names}):

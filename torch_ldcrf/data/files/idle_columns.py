@@ -34,7 +34,8 @@ def _place_kind(strings: list[str], inner: Array, name: str | None, has_words: b
         return "a clock"
     if inner.sum() < 2 or (numbers := _numbers(strings)) is None:
         return None
-    steps, is_whole = np.diff(numbers)[inner], bool((numbers % 1 == 0).all())
+    steps = np.diff(numbers)[inner]
+    is_whole = bool((numbers % 1 == 0).all())
     rises = (steps >= 0).mean() > 0.98 and (steps > 0).any()
     if (
         is_whole
@@ -60,7 +61,8 @@ def _inside(column: Column) -> Array | None:
 
 def is_nested(outer: Column, inner: Column, may_be_empty: bool) -> bool:
     """Whether a column has only the few entities that lie inside those of another."""
-    around, within = _inside(outer), _inside(inner)
+    around = _inside(outer)
+    within = _inside(inner)
     if around is None or within is None or not around.any():
         return False
     if not within.any():
@@ -75,7 +77,8 @@ def _is_second_label(column: Column, labels: Column, name: str | None, follows: 
         return len(np.unique(column.ids * np.int64(len(labels.values)) + labels.ids)) == len(
             labels.values
         )
-    ours, theirs = _inside(labels), _inside(column)
+    ours = _inside(labels)
+    theirs = _inside(column)
     if ours is None or theirs is None or not ours.any():
         return False
     is_same = (ours & theirs).sum() >= 0.98 * (ours | theirs).sum()
@@ -98,7 +101,8 @@ def idle_columns(excerpt: Excerpt, inputs: Sequence[int], label: int | None) -> 
     ]
     found = {}
     for i in inputs:
-        column, name = excerpt.fields[i], excerpt.names and excerpt.names[i]
+        column = excerpt.fields[i]
+        name = excerpt.names and excerpt.names[i]
         kind = _place_kind(strings[i], inner, name or None, bool(words))
         # Before the words, an id would be taken for the word. After them it may be meant.
         is_id = (_PLACE.fullmatch(name) is not None) if name else i < min(words, default=0)

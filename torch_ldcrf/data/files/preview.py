@@ -10,7 +10,9 @@ from torch_ldcrf.data.labels.tag_sets import guess_scheme, split_label
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.tokens import tokens_of
 
-_TOKENS, _VALUES, _CHARACTERS = 4, 5, 24
+_TOKENS = 4
+_VALUES = 5
+_CHARACTERS = 24
 log = logging.getLogger(__name__)
 
 
@@ -37,9 +39,11 @@ def show_first_tokens(blocks: Iterable[Sentences], layout: Layout) -> None:
 
 
 def refuse_senseless(blocks: Iterable[Sentences], layout: Layout, may_lack_labels: bool) -> None:
-    first, rest = next(iter(blocks)), iter(blocks)
+    first = next(iter(blocks))
+    rest = iter(blocks)
     assert first.labels is not None
-    labels, hint = first.labels.counts(), "Name the column of labels with --label-column"
+    labels = first.labels.counts()
+    hint = "Name the column of labels with --label-column"
     if first.lines is None:
         return
     if layout.inputs == []:

@@ -114,17 +114,22 @@ def read_blocks(
     fallback = None if model is None else model.encoding
     source = Source(path, layout.encoding, "", fallback, layout.max_unpacked_mb, said)
     layout = _for_model(source, replace(layout, is_labelled=labelled), model)
-    fields, names, warned = None, None, False
+    fields = None
+    names = None
+    warned = False
     for excerpt in FORMATS[layout.format or ""].read(source, layout):
         if len(excerpt.lines) == 0:
             empty = [Column([], np.zeros(0, np.int32)) for _ in layout.columns or ()]
             yield Block(Sentences(empty, np.zeros(1, np.int64)), excerpt, None, layout)
             continue
         if fields is None or excerpt.names != names:
-            fields, names = FieldChoice(source, excerpt, layout, model).fields(), excerpt.names
-        found, lengths = _as_found(layout, excerpt, fields), np.diff(excerpt.offsets)
+            fields = FieldChoice(source, excerpt, layout, model).fields()
+            names = excerpt.names
+        found = _as_found(layout, excerpt, fields)
+        lengths = np.diff(excerpt.offsets)
         if lengths.max() > LONG_SEQUENCE and not warned:
-            line, warned = excerpt.lines[excerpt.offsets[lengths.argmax()]], True
+            line = excerpt.lines[excerpt.offsets[lengths.argmax()]]
+            warned = True
             source.say(
                 f"this sequence has {lengths.max():,} tokens. "
                 "If it is many sentences, put blank lines between them.",
@@ -139,7 +144,10 @@ class LabelledFiles:
     def __init__(
         self, paths: Sequence[str], layout: Layout, model: Layout | None = None, keep: bool = True
     ) -> None:
-        self.paths, self._given, self._wanted, self._found = paths, layout, model, model
+        self.paths = paths
+        self._given = layout
+        self._wanted = model
+        self._found = model
         self._said = set[str]()
         self._kept = list(self._read()) if keep or "-" in paths else None
         if self._kept is None:
@@ -168,7 +176,8 @@ class LabelledFiles:
                 path, self._given, labelled=True, model=model, said=self._said
             ):
                 if len(block.sentences):
-                    self._found, empty = self._found or block.layout, False
+                    self._found = self._found or block.layout
+                    empty = False
                     yield block.sentences
             if empty:
                 raise LDCRFError(

@@ -52,8 +52,11 @@ class Source:
         said: set[str] | None = None,
     ) -> None:
         """``fallback`` is the encoding to try if the text is not UTF-8."""
-        self.path, self.name = path, "<stdin>" if path == STDIN else path
-        self._encoding, self._fallback, self.max_unpacked_mb = encoding, fallback, max_unpacked_mb
+        self.path = path
+        self.name = "<stdin>" if path == STDIN else path
+        self._encoding = encoding
+        self._fallback = fallback
+        self.max_unpacked_mb = max_unpacked_mb
         self._hint = hint or "Name its encoding with --encoding, such as --encoding cp1252."
         self._said = set() if said is None else said
 
@@ -121,7 +124,8 @@ class Source:
 
     @cached_property
     def _lines(self) -> tuple[list[str], Iterator[list[str]]]:
-        rest, blanks = self._split(), list[int]()
+        rest = self._split()
+        blanks = list[int]()
         for first in rest:
             if head := list(islice(filter(str.strip, first), 200)):
                 return head, chain(([""] * count for count in blanks), [first], rest)
@@ -138,7 +142,8 @@ class Source:
             except (LookupError, ValueError):
                 raise LDCRFError(f"unknown encoding {self._encoding!r}") from None
             return self._encoding
-        even, odd = start[0:4000:2].count(0), start[1:4000:2].count(0)
+        even = start[0:4000:2].count(0)
+        odd = start[1:4000:2].count(0)
         if max(even, odd) > len(start[:4000]) / 16 and min(even, odd) <= max(even, odd) / 8:
             return "utf-16-be" if even > odd else "utf-16-le"
         return "utf-8"
@@ -146,7 +151,8 @@ class Source:
     def _decoded(self) -> Iterator[str]:
         encoding = self._choose_encoding(self.start)
         decoder = codecs.getincrementaldecoder(encoding)()
-        may_fall_back, done = encoding == "utf-8" and self._encoding is None, 0
+        may_fall_back = encoding == "utf-8" and self._encoding is None
+        done = 0
         for data in chain([self.start], self._bytes[1], [b""]):
             while True:
                 state = decoder.getstate()
@@ -160,7 +166,9 @@ class Source:
                     before = decoder.decode(data, not data).partition("\ufffd")[0]
                     line = done + _LINE_END.sub("\n", before).count("\n") + 1
                     raise self.error(line, f"this is not {encoding} text. {self._hint}")
-                self._encoding, data, may_fall_back = self._fallback, state[0] + data, False
+                self._encoding = self._fallback
+                data = state[0] + data
+                may_fall_back = False
                 encoding = self._choose_encoding(b"")
                 decoder = codecs.getincrementaldecoder(encoding)()
                 self.say(f"not UTF-8, so read as {encoding}, like the training data", logging.INFO)
@@ -169,7 +177,8 @@ class Source:
             yield text
 
     def _split(self) -> Iterator[list[str]]:
-        pending, done = "", 0
+        pending = ""
+        done = 0
         for data in chain(filter(None, chain(self._texts[:1], self._texts[1])), [""]):
             text = pending + data
             whole = text.removesuffix("\r") if data else text.rstrip("\x1a")  # LF may follow a CR

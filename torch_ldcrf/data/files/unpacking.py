@@ -12,7 +12,8 @@ from torch_ldcrf.errors import LDCRFError
 
 STDIN = "-"
 # Real text packs to a twentieth at best, so by default no real file is too large.
-_ALWAYS_MB, _RATIO = 250, 100
+_ALWAYS_MB = 250
+_RATIO = 100
 _SUSPICIOUS = 4_000_000  # bytes
 
 
@@ -29,7 +30,8 @@ class _Counted:
     """A stream that knows how much it has given."""
 
     def __init__(self, stream: Any) -> None:
-        self._stream, self.given = stream, 0
+        self._stream = stream
+        self.given = 0
 
     def read(self, size: int) -> bytes:
         data: bytes = self._stream.read(size)
@@ -39,8 +41,10 @@ class _Counted:
 
 def _gunzipped(stream: Any, path: str, name: str, size: int, max_mb: int | None) -> Iterator[bytes]:
     counted: Any = _Counted(stream)
-    total, is_file = 0, path != STDIN and os.path.isfile(path)
-    packed, looks_ahead = os.path.getsize(path) if is_file else 0, is_file
+    total = 0
+    is_file = path != STDIN and os.path.isfile(path)
+    packed = os.path.getsize(path) if is_file else 0
+    looks_ahead = is_file
     with gzip.open(counted) as text:
         while data := text.read(size):
             total += len(data)

@@ -12,7 +12,10 @@ def without_brackets(labels: Column, offsets: Array) -> Column:
     """As BIO, from the outermost brackets. Any other labels stay as they are."""
     if not all(map(_CELL.fullmatch, labels.values)) or "*" not in "".join(labels.values):
         return labels
-    found, depth, kind, firsts = [], 0, "", set(offsets.tolist())
+    found = []
+    depth = 0
+    kind = ""
+    firsts = set(offsets.tolist())
     for token, cell in enumerate(labels.strings()):
         depth *= token not in firsts
         opens = not depth and cell.startswith("(")

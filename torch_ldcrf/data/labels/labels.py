@@ -35,10 +35,8 @@ class LabelRules:
     @classmethod
     def of(cls, keys: Mapping[str, Any], otherwise: LabelRules | None = None) -> LabelRules:
         """From the keys of a config's ``[data]``."""
-        names, rest = (
-            ("chunk_types", "unknown_label", "label_separator"),
-            astuple(otherwise or cls()),
-        )
+        names = ("chunk_types", "unknown_label", "label_separator")
+        rest = astuple(otherwise or cls())
         return cls(*(keys.get(name, value) for name, value in zip(names, rest, strict=True)))
 
     def options(self, text: str) -> list[str]:
@@ -85,7 +83,9 @@ class LabelSet:
         recode: bool,
         repair: bool,
     ) -> LabelSet:
-        seen, given, changes = set[str](), set[str](), Counter[tuple[str, str]]()
+        seen = set[str]()
+        given = set[str]()
+        changes = Counter[tuple[str, str]]()
         for block in blocks:
             before, after = (
                 _repaired(block, rules, name) for name in (None, scheme if repair else None)

@@ -76,7 +76,8 @@ class AdjoiningScheme(TagScheme):
         return pairs & (adjoins == self._is_marked), first & ~self._is_marked, last
 
     def encode(self, chunks: Chunks, offsets: Array) -> Array:
-        ids, firsts = super().encode(chunks, offsets), _adjoining(chunks, offsets)
+        ids = super().encode(chunks, offsets)
+        firsts = _adjoining(chunks, offsets)
         number = {label: index for index, label in enumerate(self.labels)}
         ids[firsts] = np.array([number.get(_marked(y), -1) for y in self.labels] + [-1])[
             ids[firsts]

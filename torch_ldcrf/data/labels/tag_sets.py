@@ -98,7 +98,8 @@ def guess_scheme(labels: Collection[str] | Mapping[str, int]) -> str | None:
     if rest and all(map(_GROBID.fullmatch, rest)) and "O" not in labels:
         return GROBID
     marked = [split_label(label) for label in rest if is_chunk_label(label)]
-    prefixes, others = {prefix for prefix, _ in marked}, len(rest) - len(marked)
+    prefixes = {prefix for prefix, _ in marked}
+    others = len(rest) - len(marked)
     if any(kind for _, kind in marked):
         is_scheme = others - sum(bool(_SPECIAL.fullmatch(label)) for label in rest) <= len(marked)
     else:  # Tags such as B and S may as well be parts of speech.
@@ -137,7 +138,8 @@ def scoring_scheme(labels: Collection[str] | Mapping[str, int]) -> str | None:
 
 def misfit(labels: Collection[str], scheme: str) -> str | None:
     """Why labels do not follow the scheme that a user named, if they do not."""
-    own, prefixes = prefixes_of(scheme), {split_label(y, scheme)[0] for y in labels} - {"O"}
+    own = prefixes_of(scheme)
+    prefixes = {split_label(y, scheme)[0] for y in labels} - {"O"}
     if not prefixes:
         return f"no label is in the scheme {scheme}"
     if own[LAST] != own[INNER] and prefixes & {*own[:LAST]} and own[LAST] not in prefixes:

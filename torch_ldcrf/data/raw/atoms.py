@@ -72,12 +72,14 @@ def junctions(atoms: Sequence[Atom]) -> Iterator[tuple[str, str | None]]:
     def around(mark: int) -> str | None:
         if not (0 < mark < len(atoms) - 1 and atoms[mark].is_mark):
             return None
-        left, right = atoms[mark - 1].right, atoms[mark + 1].left
+        left = atoms[mark - 1].right
+        right = atoms[mark + 1].left
         if (left, atoms[mark].text) == (".", "-") and mark > 1:  # as in U.S.-based
             left = atoms[mark - 2].right
         is_between = left in ("a", "A", "0") and right in ("a", "0")
         return left + atoms[mark].text + right if is_between else None
 
     for i in range(1, len(atoms)):
-        left, right = atoms[i - 1].right, atoms[i].left
+        left = atoms[i - 1].right
+        right = atoms[i].left
         yield left + right if left and right else "", around(i if atoms[i].is_mark else i - 1)

@@ -49,7 +49,8 @@ def _words(texts: Sequence[str], gap: re.Pattern[str]) -> Tokens:
     text = " ".join(texts)
     parts = gap.split(text)
     bounds = starts_of(np.fromiter(map(len, parts), np.int64, len(parts)))
-    start, end = bounds[:-1:2], bounds[1::2]
+    start = bounds[:-1:2]
+    end = bounds[1::2]
     bases = starts_of([len(one) + 1 for one in texts])
     return Tokens(
         Column.of(filter(None, parts[::2])), start[end > start], end[end > start], text, bases
@@ -67,7 +68,8 @@ def tokens_in(texts: Sequence[str], splitter: Splitter) -> Tokens:
     words = _words(texts, _GAP if may_hide_marks else _VISIBLE_GAP)
     spelled, ends, sizes = splitter.split_all(words.words.values)
     pieces, firsts = members(starts_of(sizes), words.words.ids)
-    (values, ids), end = intern(spelled), np.array(ends, np.int64)[pieces]
+    values, ids = intern(spelled)
+    end = np.array(ends, np.int64)[pieces]
     end += np.repeat(words.start, np.diff(firsts))
     start = np.roll(end, 1)
     start[firsts[:-1]] = words.start
@@ -85,7 +87,8 @@ def cut_at(tokens: Tokens, places: Array, splitter: Splitter) -> Tokens:
     cuts = np.unique(places[token_around(tokens, places) >= 0])
     if not len(cuts):
         return tokens
-    start, end = np.union1d(tokens.start, cuts), np.union1d(tokens.end, cuts)
+    start = np.union1d(tokens.start, cuts)
+    end = np.union1d(tokens.end, cuts)
     ids = tokens.words.ids[np.searchsorted(tokens.start, start, side="right") - 1]
     changed = np.flatnonzero(np.isin(start, cuts) | np.isin(end, cuts))
     new = [splitter.spelled(tokens.text[start[i] : end[i]]) for i in changed]

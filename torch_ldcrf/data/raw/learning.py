@@ -17,7 +17,8 @@ from torch_ldcrf.data.raw.splitter import MOST_PIECES, Splitter, plainly
 from torch_ldcrf.data.sentences import Column, Sentences, joined_columns
 from torch_ldcrf.ragged import Array, starts_of
 
-_SAMPLE_TOKENS, _MOST_KEPT = 300_000, 100_000
+_SAMPLE_TOKENS = 300_000
+_MOST_KEPT = 100_000
 _FEW_WITH_SPACES = 0.05  # of the tokens. Corpora of words have some, such as "10 000".
 _DEFAULT = Splitter()
 _ENDING = re.compile(r"n't|['-][^\W\d_][a-z'-]{0,5}(?<!-)", re.IGNORECASE)
@@ -47,9 +48,11 @@ class _Tokens:
     """A sample of the training tokens, and how often one follows another."""
 
     def __init__(self, words: Column, offsets: Array) -> None:
-        self.given, self.lengths = words.counts(), np.diff(offsets)
+        self.given = words.counts()
+        self.lengths = np.diff(offsets)
         self.words = words.map(lambda word: plainly(word).replace("\\/", "/") or " ")
-        self.counts, self.offsets = self.words.counts(), offsets
+        self.counts = self.words.counts()
+        self.offsets = offsets
         self._number = {word: index for index, word in enumerate(self.words.values)}
         self.follows = np.ones(len(words.ids), bool)  # the token before is in its sentence
         self.follows[offsets[:-1][self.lengths > 0]] = False
@@ -71,7 +74,8 @@ def _atoms(word: str) -> list[Atom]:
 
 def _clitics(tokens: _Tokens, form: re.Pattern[str], usual: frozenset[str]) -> frozenset[str]:
     """Those that are a token more often than the end, or the beginning, of one."""
-    alone, marked = Counter[str](), Counter[str]()
+    alone = Counter[str]()
+    marked = Counter[str]()
     for word, count in tokens.counts.items():
         if "'" in word or "-" in word:
             (alone if form.fullmatch(word) else marked)[word.lower()] += count
@@ -85,11 +89,15 @@ def _clitics(tokens: _Tokens, form: re.Pattern[str], usual: frozenset[str]) -> f
 
 def _apart(tokens: _Tokens, atoms: list[list[Atom]]) -> Counter[str]:
     """How often each junction lies between tokens."""
-    ids, found = tokens.words.ids, Counter[str]()
-    lefts, rights = Column.of(a[0].left for a in atoms), Column.of(a[-1].right for a in atoms)
+    ids = tokens.words.ids
+    found = Counter[str]()
+    lefts = Column.of(a[0].left for a in atoms)
+    rights = Column.of(a[-1].right for a in atoms)
     is_mark = np.array([len(a) == 1 and a[0].is_mark for a in atoms])[ids]
-    before, after = rights.ids[ids].astype(np.int64), lefts.ids[ids].astype(np.int64)
-    size, at = len(lefts.values), np.flatnonzero(tokens.follows)
+    before = rights.ids[ids].astype(np.int64)
+    after = lefts.ids[ids].astype(np.int64)
+    size = len(lefts.values)
+    at = np.flatnonzero(tokens.follows)
     pairs = np.unique(before[at - 1] * size + after[at], return_counts=True)
     for code, count in zip(*(part.tolist() for part in pairs), strict=True):
         found[rights.values[code // size] + lefts.values[code % size]] += count
@@ -98,14 +106,18 @@ def _apart(tokens: _Tokens, atoms: list[list[Atom]]) -> Counter[str]:
     for code, count in zip(
         *(p.tolist() for p in np.unique(codes, return_counts=True)), strict=True
     ):
-        left, mark, right = code // size**2, code // size % size, code % size
+        left = code // size**2
+        mark = code // size % size
+        right = code % size
         found[rights.values[left] + lefts.values[mark] + lefts.values[right]] += count
     return found
 
 
 def _joins(tokens: _Tokens, clitics: frozenset[str]) -> frozenset[str]:
     atoms = list(map(_atoms, tokens.words.values))
-    pairs, triples, apart = Counter[str](), Counter[str](), _apart(tokens, atoms)
+    pairs = Counter[str]()
+    triples = Counter[str]()
+    apart = _apart(tokens, atoms)
     kinds = Counter[str]()
     for (word, count), parts in zip(tokens.counts.items(), atoms, strict=True):
         if len(parts) > 1 and word.lower() not in clitics:
@@ -129,7 +141,8 @@ def _whole(tokens: _Tokens, rules: Splitter) -> frozenset[str]:
             continue
         ends = rules.ends_by_rule(word)
         if 1 < len(ends) <= MOST_PIECES:
-            first, second = word[: ends[0]], word[ends[0] : ends[1]]
+            first = word[: ends[0]]
+            second = word[ends[0] : ends[1]]
             if count >= tokens.in_a_row(first, second) / (1 if len(ends) == 2 else 10):
                 kept.append(word)
     return frozenset(kept[:_MOST_KEPT])
@@ -160,7 +173,8 @@ def _have_spaces(counts: dict[str, int]) -> bool:
 def _are_single_sentences(tokens: _Tokens) -> bool:
     is_final = np.array([bool(_FINAL.fullmatch(word)) for word in tokens.words.values])
     opens = np.array([word[0].isupper() or is_unspaced(word) for word in tokens.words.values])
-    ids, sentences = tokens.words.ids, len(tokens.lengths)
+    ids = tokens.words.ids
+    sentences = len(tokens.lengths)
     inner = (is_final[ids[:-1]] & opens[ids[1:]] & tokens.follows[1:]).sum()
     return bool(2 * is_final[ids].sum() > sentences > 10 * inner)
 

@@ -38,7 +38,8 @@ def _graphemes(text: str) -> Array:
 
 def _composed(text: str) -> Array:
     """The length of each character as a reader sees it, once its accents are composed."""
-    widths, start = np.zeros(len(text), np.int64), 0
+    widths = np.zeros(len(text), np.int64)
+    start = 0
     for end in grapheme_ends(text):
         widths[start : start + len(unicodedata.normalize("NFC", text[start:end]))] = 1
         start = end
@@ -84,7 +85,8 @@ def recounted(text: str, span: Span, counting: str) -> Span | None:
         return None
     if counting == CODE_POINTS or _counts_alike(text):
         return span if span.end <= len(text) else None
-    start, end = _place(text, span.start, counting), _place(text, span.end, counting)
+    start = _place(text, span.start, counting)
+    end = _place(text, span.end, counting)
     return None if start is None or end is None else Span(start, end, span.type)
 
 

@@ -43,7 +43,9 @@ class Passages:
         return cls(texts, layers, owners, np.where(is_first, 0, starts), ends)
 
     def select(self, sentences: Array) -> Passages:
-        owners, starts, ends = self.owners, self.starts, self.ends
+        owners = self.owners
+        starts = self.starts
+        ends = self.ends
         return replace(
             self, owners=owners[sentences], starts=starts[sentences], ends=ends[sentences]
         )

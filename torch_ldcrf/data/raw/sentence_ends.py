@@ -61,7 +61,8 @@ def endings_before(tokens: Tokens, splitter: Splitter) -> Array:
     """For each token that begins a sentence within a text, the index of what ended the last."""
     breaks = np.array([match.start() for match in _LINE_BREAK.finditer(tokens.text)], np.int64)
     following = np.searchsorted(tokens.start, breaks)
-    count, owners = len(tokens.start), tokens.owners()
+    count = len(tokens.start)
+    owners = tokens.owners()
     breaks_before = np.bincount(following, minlength=count + 1)[:count]
     opens = breaks_before > 1
     opens[_after_final_marks(tokens, splitter)] = True
@@ -96,7 +97,9 @@ def _is_final(word: str, splitter: Splitter) -> bool:
 def _after_final_marks(tokens: Tokens, splitter: Splitter) -> list[int]:
     values, ids = tokens.words
     is_final = np.array([_is_final(word, splitter) for word in values], bool)[ids]
-    text, start, end = tokens.text, tokens.start.tolist(), tokens.end.tolist()
+    text = tokens.text
+    start = tokens.start.tolist()
+    end = tokens.end.tolist()
     found = []
     after = 0
     for token in np.flatnonzero(is_final).tolist():

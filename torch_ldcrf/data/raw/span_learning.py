@@ -42,7 +42,8 @@ def count_misses(parts: Iterable[Texts], splitter: Splitter) -> Misses:
 
 def with_inner_cuts(splitter: Splitter, parts: Iterable[Texts]) -> Splitter:
     """With the rules that cut tokens where spans need it, the most general ones first."""
-    every_token, needed = Counter[str](), Counter[tuple[str, int]]()
+    every_token = Counter[str]()
+    needed = Counter[tuple[str, int]]()
     for texts in parts:
         tokens = tokens_in(texts.strings, splitter)
         typed = [plainly(token) for token in tokens.as_typed()]
@@ -74,7 +75,8 @@ _RANKS: list[Callable[[str, int, int], bool]] = [
 
 def _chosen_rules(every_token: Counter[str], needed: Counter[tuple[str, int]]) -> frozenset[str]:
     """``needed`` counts the edges of spans, by token and place. Chosen rules remove theirs."""
-    made, serves = Counter[str](), defaultdict[str, list[tuple[str, int]]](list)
+    made = Counter[str]()
+    serves = defaultdict[str, list[tuple[str, int]]](list)
     for token, count in every_token.items():
         for place, rules in rules_by_place(token):
             for rule in rules:
@@ -97,7 +99,8 @@ def _chosen_rules(every_token: Counter[str], needed: Counter[tuple[str, int]]) -
 
 def with_joined_sentences(splitter: Splitter, parts: Iterable[Texts]) -> Splitter:
     """With no sentence end of a kind that spans often run across."""
-    crossing, total = np.zeros(len(ENDINGS), int), 0
+    crossing = np.zeros(len(ENDINGS), int)
+    total = 0
     for texts in parts:
         tokens = tokens_in(texts.strings, splitter)
         endings = endings_before(tokens, splitter)

@@ -41,7 +41,8 @@ def _without_overlaps(spans: Sequence[Span]) -> list[Span]:
     """The longest stay."""
     if len(spans) < 2:
         return list(spans)
-    taken, kept = bytearray(max(span.end for span in spans)), []
+    taken = bytearray(max(span.end for span in spans))
+    kept = []
     for span in sorted(spans, key=lambda span: (span.start - span.end, span.start)):
         if taken.find(1, span.start, span.end) < 0:
             taken[span.start : span.end] = b"\1" * (span.end - span.start)
@@ -96,7 +97,9 @@ def entities_in(
     first, last = tokens.trimmed(chunks.start, chunks.end)
     kept = first < last
     owner = tokens.owners()[first[kept]]
-    start, end, base = tokens.start[first[kept]], tokens.end[last[kept] - 1], tokens.bases[owner]
+    start = tokens.start[first[kept]]
+    end = tokens.end[last[kept] - 1]
+    base = tokens.bases[owner]
     words = [tokens.text[a:b] for a, b in zip(start.tolist(), end.tolist(), strict=True)]
     kinds = map(types.__getitem__, chunks.type[kept].tolist())
     chances = confidences[kept].clip(0, 1).tolist()

@@ -95,7 +95,8 @@ class Splitter:
         return self._merged(plain, self.ends_by_rule(plain))
 
     def ends_by_rule(self, plain: str) -> list[int]:
-        atoms, joins = atoms_of(plain), self.joins
+        atoms = atoms_of(plain)
+        joins = self.joins
         ends = {
             atom.end
             for atom, (pair, triple) in zip(atoms, junctions(atoms), strict=False)
@@ -108,14 +109,17 @@ class Splitter:
 
     def split_all(self, words: list[str]) -> tuple[list[str], list[int], list[int]]:
         """The tokens as training data spells them, their ends, and how many each word has."""
-        tokens, ends, sizes = list[str](), list[int](), [1] * len(words)
+        tokens = list[str]()
+        ends = list[int]()
+        sizes = [1] * len(words)
         keeps_letters = not (self.lower_case or self.by_character or self.cuts)
         for index, word in enumerate(words):
             if keeps_letters and word.isascii() and word.isalnum():
                 tokens.append(word)
                 ends.append(len(word))
                 continue
-            own, begin = self.ends(word), 0
+            own = self.ends(word)
+            begin = 0
             if '"' in word and '"' in self.spellings:
                 word = _OPENING_QUOTE.sub(r"\1“", word)
             for end in own:
@@ -136,7 +140,8 @@ class Splitter:
         pieces = [composed(plain[begin:end]) for begin, end in pairwise([0, *ends])]
         if not any(map(self._whole_openings.__contains__, map(add, pieces, pieces[1:]))):
             return ends
-        kept, first = [], 0
+        kept = []
+        first = 0
         while first < len(pieces):
             lasts = range(min(first + MOST_PIECES, len(pieces)), first + 1, -1)
             known = (last for last in lasts if "".join(pieces[first:last]) in self.whole)
@@ -158,7 +163,8 @@ class Splitter:
             "|".join(map(re.escape, sorted(kind, key=lambda c: (-len(c), c)))) or "(?!)"
             for kind in (self.endings, self.openings)
         )
-        after, before = r"(?<=[\w.\u0300-\u036f])", r"(?<![\w\u0300-\u036f])"
+        after = r"(?<=[\w.\u0300-\u036f])"
+        before = r"(?<![\w\u0300-\u036f])"
         ending = rf"{after}(?:{endings})(?![\w\u0300-\u036f])"
         return re.compile(rf"{ending}|{before}(?:{openings})(?=\w)", re.IGNORECASE)
 

@@ -40,10 +40,12 @@ class DenseInputs:
     @classmethod
     def of(cls, mode: str, source: Source, blocks: Iterable[Sentences]) -> DenseInputs:
         """Every worker measures the same sample, and so gets the same scaling."""
-        block, window = next(iter(blocks)), source.window()
+        block = next(iter(blocks))
+        window = source.window()
         chosen = np.arange(0, len(block), block.tokens // _SAMPLE_TOKENS + 1)
         rows, ids = source.vectors(block.select(chosen))
-        mean, deviation = rows[ids].mean(0, float), rows[ids].std(0, float)
+        mean = rows[ids].mean(0, float)
+        deviation = rows[ids].std(0, float)
         deviation = np.maximum(deviation, 0.1 * deviation.mean() or 1)
         factor = _LENGTH / sum(size for _, size in window) ** 0.5 / deviation
         return cls(mode, source, window, np.array([mean, factor], np.float32))
@@ -65,7 +67,8 @@ class DenseInputs:
 
     def scores(self, block: Sentences, weights: Array) -> Array:
         """``[tokens, states]`` from ``[inputs, states]``."""
-        (rows, ids), done = self._standardised(block), 0
+        rows, ids = self._standardised(block)
+        done = 0
         total = np.zeros((block.tokens, weights.shape[1]), np.float32)
         for shift, size in self.window:
             total += (rows[:, :size] @ weights[done : done + size])[_shifted(ids, block, shift)]

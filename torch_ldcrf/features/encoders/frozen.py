@@ -23,7 +23,8 @@ from torch_ldcrf.ragged import Array
 
 # Given the total, a context with a function that counts what is done.
 Progress = Callable[[int], AbstractContextManager[Callable[[int], object]]]
-_BATCH_PIECES, _DEVICE_BATCH_PIECES = 1024, 16_384
+_BATCH_PIECES = 1024
+_DEVICE_BATCH_PIECES = 16_384
 _SAVED_TOKENS = 50_000  # A run that is killed loses at most so many.
 log = logging.getLogger(__name__)
 
@@ -50,7 +51,9 @@ class FrozenVectors:
     """The network is loaded when a sentence first needs it, from ``identity`` or ``place``."""
 
     def __init__(self, identity: Identity, pieces: Pieces, width: int) -> None:
-        self.identity, self.pieces, self.width = identity, pieces, width
+        self.identity = identity
+        self.pieces = pieces
+        self.width = width
         self.place: str | None = None
         self.device: Any = "cpu"
         self._encoder: Pretrained | None = None
@@ -84,13 +87,17 @@ class FrozenVectors:
         wanted = {k: s for s in sentences if s and self._kept.get(k := key_of(s)) is None}
         if not (total := sum(map(len, wanted.values()))):
             return
-        began, group, size = time.monotonic(), {}, 0
+        began = time.monotonic()
+        group = {}
+        size = 0
         with progress(total) if progress else nullcontext(None) as advance:
             for number, key in enumerate(sorted(wanted, key=lambda key: len(wanted[key])), 1):
-                group[key], size = wanted[key], size + len(wanted[key])
+                group[key] = wanted[key]
+                size = size + len(wanted[key])
                 if size >= _SAVED_TOKENS or number == len(wanted):
                     self._kept.keep(self._encode(group, advance))
-                    group, size = {}, 0
+                    group = {}
+                    size = 0
         log.info(f"the encoder read {total:,} tokens in {time.monotonic() - began:.1f} s")
 
     def forget(self) -> None:
@@ -129,13 +136,15 @@ class FrozenVectors:
         cut = {key: self.pieces.of(words) for key, words in sentences.items()}
         jobs = [(key, window) for key in cut for window in windows(len(cut[key][1]), room)]
         jobs.sort(key=lambda job: job[1].begin - job[1].end)  # A sentence's windows stay together.
-        done, parts = {}, []
+        done = {}
+        parts = []
         outputs = self._outputs([cut[key][1][w.begin : w.end] for key, w in jobs])
         for (key, window), output in zip(jobs, outputs, strict=True):
             parts.append(output[window.first - window.begin : window.last - window.begin])
             if window.last == len(cut[key][1]):
                 vectors = means(np.concatenate(parts), cut[key][0]).clip(-6e4, 6e4)
-                done[key], parts = vectors.astype(np.float16), []
+                done[key] = vectors.astype(np.float16)
+                parts = []
                 if advance is not None:
                     advance(len(vectors))
         return done
@@ -144,17 +153,20 @@ class FrozenVectors:
         """For rows of pieces that fall in length."""
         import torch
 
-        network, (before, after) = self._loaded().network, self.pieces.frame()
+        network = self._loaded().network
+        before, after = self.pieces.frame()
         with torch.inference_mode(False):
             network.to(self.device)
-        budget, done = _BATCH_PIECES if network.device.type == "cpu" else _DEVICE_BATCH_PIECES, 0
+        budget = _BATCH_PIECES if network.device.type == "cpu" else _DEVICE_BATCH_PIECES
+        done = 0
         while done < len(rows):
             width = len(before) + len(rows[done]) + len(after)
             batch = rows[done : (done := done + max(1, budget // width))]
             ids, mask = np.zeros((2, len(batch), width), np.int64)
             for i, row in enumerate(batch):
                 framed = [*before, *row.tolist(), *after]
-                ids[i, : len(framed)], mask[i, : len(framed)] = framed, 1
+                ids[i, : len(framed)] = framed
+                mask[i, : len(framed)] = 1
             with torch.inference_mode(), torch.autocast(network.device.type, enabled=False):
                 layers = network(
                     input_ids=torch.from_numpy(ids).to(network.device),

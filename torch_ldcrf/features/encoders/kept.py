@@ -25,7 +25,9 @@ class KeptVectors:
     """Those of training stay, in memory or mapped from a folder. Of others, only the latest do."""
 
     def __init__(self, folder: Path | None = None) -> None:
-        self._folder, self._lock, self._recent_tokens = folder, threading.Lock(), 0
+        self._folder = folder
+        self._lock = threading.Lock()
+        self._recent_tokens = 0
         self._lasting: dict[str, Array] = {}
         self._recent: dict[str, Array] = {}
         for index in sorted(folder.glob("*.json")) if folder else ():

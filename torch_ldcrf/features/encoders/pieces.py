@@ -25,7 +25,8 @@ class Pieces:
             self._tokenizer = Tokenizer.from_str(description)
         except Exception as error:  # The library has no class of its own for this.
             raise ValueError(f"its tokenizer cannot be read: {error}") from None
-        self.description, self.unknown = description, unknown
+        self.description = description
+        self.unknown = unknown
         self._tokenizer.no_padding()
         self._tokenizer.no_truncation()
         self._tokenizer.encode_special_tokens = True  # "[SEP]" in a text is only text.
@@ -57,7 +58,8 @@ class Pieces:
 
 def means(vectors: Array, starts: Array) -> Array:
     """Of each word's pieces, in float32."""
-    sizes, sums = np.diff(starts), vectors[starts[:-1]].astype(np.float32)
+    sizes = np.diff(starts)
+    sums = vectors[starts[:-1]].astype(np.float32)
     for step in range(1, int(sizes.max(initial=0))):  # This is faster than ``reduceat``.
         longer = np.flatnonzero(sizes > step)
         sums[longer] += vectors[starts[longer] + step]

@@ -33,7 +33,8 @@ def _quietly() -> Iterator[None]:
     from transformers.utils import logging as messages
 
     loggers = [logging.getLogger(name) for name in ("transformers", "huggingface_hub")]
-    levels, had_bars = [logger.level for logger in loggers], messages.is_progress_bar_enabled()
+    levels = [logger.level for logger in loggers]
+    had_bars = messages.is_progress_bar_enabled()
     for logger in loggers:
         logger.setLevel(logging.CRITICAL)
     messages.disable_progress_bar()

@@ -12,7 +12,8 @@ from torch_ldcrf.features.encoders.pretrained import Identity, Pretrained
 from torch_ldcrf.files import Arrays
 from torch_ldcrf.ragged import Array
 
-_COMPONENTS, _NEIGHBOUR_COMPONENTS = 256, 128
+_COMPONENTS = 256
+_NEIGHBOUR_COMPONENTS = 128
 
 
 class StaticVectors:
@@ -21,12 +22,10 @@ class StaticVectors:
     def __init__(self, identity: Identity, pieces: Pieces, table: Array) -> None:
         if table.ndim != 2 or len(table) < len(pieces):
             raise ValueError("the embeddings do not fit the tokenizer")
-        self.identity, self.pieces, self.width, self._table = (
-            identity,
-            pieces,
-            table.shape[1],
-            table,
-        )
+        self.identity = identity
+        self.pieces = pieces
+        self.width = table.shape[1]
+        self._table = table
 
     @classmethod
     def of(cls, encoder: Pretrained, cache_dir: str | None) -> StaticVectors:

@@ -17,7 +17,8 @@ def to_array(tensor: Tensor, dtype: Any = None) -> Array:
 
 
 def score_arrays(lattice: Lattice) -> ScoreArrays:
-    emissions, local = to_array(lattice.scores.emissions), lattice.scores.local
+    emissions = to_array(lattice.scores.emissions)
+    local = lattice.scores.local
     transitions, start, end = (to_array(part, np.float64) for part in lattice.scores[1:4])
     by_token = emissions[:, :0].copy() if local is None else to_array(local)
     shared = transitions, factors_of(transitions), start, end

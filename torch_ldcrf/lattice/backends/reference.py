@@ -26,7 +26,8 @@ class Steps:
     """A lattice read one position at a time, across all its sequences."""
 
     def __init__(self, lattice: Lattice) -> None:
-        self.lattice, device = lattice, lattice.device
+        self.lattice = lattice
+        device = lattice.device
         wide = torch.float32 if device.type == "mps" else torch.float64
         emissions, transitions, start, end, local = lattice.scores
         self.transitions, self.start, self.end = (s.to(wide) for s in (transitions, start, end))
@@ -77,7 +78,8 @@ class Steps:
     def trace(self, rows: list[Tensor], choose: Callable[[Tensor], Tensor]) -> Tensor:
         """Walk back through forward vectors, letting ``choose`` pick among scored options."""
         state = choose(rows[-1] + self.end)
-        path, everyone = [state], torch.arange(len(state), device=state.device)
+        path = [state]
+        everyone = torch.arange(len(state), device=state.device)
         sources = torch.nn.functional.pad(self.graph("source"), (0, 1))[self.graph("edges_in")]
         for t in range(self.length - 1, 0, -1):
             options = self.along(t, rows[t - 1], "source", "edges_in")[everyone, state]
@@ -162,7 +164,8 @@ def log_mass(
 
 def _expected_counts(lattice: Lattice, weights: Tensor) -> list[Tensor]:
     steps = Steps(lattice)
-    forward, backward = steps.forward(), steps.backward(Sweep.BACKWARD)
+    forward = steps.forward()
+    backward = steps.backward(Sweep.BACKWARD)
     log_z = log_sum_exp(forward[-1] + steps.end)[:, None]
     log_z = log_z.masked_fill(log_z == -torch.inf, 0)
 

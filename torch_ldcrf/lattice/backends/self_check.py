@@ -66,7 +66,8 @@ def drawn_like(tensor: Tensor, *shape: int) -> Tensor:
 
 
 def _tiny(lattice: Lattice) -> Lattice:
-    (emissions, transitions, _, _, local), states = lattice.scores, lattice.graph.num_states
+    emissions, transitions, _, _, local = lattice.scores
+    states = lattice.graph.num_states
     ends = drawn_like(emissions, 2, states)
     scores = Scores(
         drawn_like(emissions, 7, states),
@@ -86,7 +87,8 @@ def backend_works(name: str, lattice: Lattice, *arguments: Any) -> bool:
         kind = free, gold and gold.sets is None, weights is not None and weights.dtype
 
     def results() -> tuple[Any, Any]:
-        tiny, small = _tiny(lattice), arguments
+        tiny = _tiny(lattice)
+        small = arguments
         if name == "log_mass":
             labels = tiny.graph.tensor("state_label", tiny.device)[reference.viterbi(tiny)].int()
             sets = (

@@ -51,7 +51,9 @@ def longest_in_lanes(graph: StateGraph, groups: int) -> int:
 
 
 def make_workspace(graph: StateGraph, length: int, groups: int) -> Workspace:
-    states, edges, slots = graph.num_states, graph.num_edges + 1, tiles_of(graph).edges.size
+    states = graph.num_states
+    edges = graph.num_edges + 1
+    slots = tiles_of(graph).edges.size
     # The arrays that get transposed have room to finish their last square.
     sizes = [length * states + LANES, length * states, length * states, length * groups + LANES]
     sizes += [length, 2 * length, 1 + groups, edges, 3, edges // LANES + 1, slots // LANES + 1]

@@ -14,7 +14,9 @@ class HostLattice:
     """Runs on the CPU kernels. ``lattice.device.DeviceLattice`` runs on another backend."""
 
     def __init__(self, graph: StateGraph, arrays: ScoreArrays) -> None:
-        self.graph, self.offsets, self._arrays = graph, arrays.offsets, arrays
+        self.graph = graph
+        self.offsets = arrays.offsets
+        self._arrays = arrays
         self._swept: dict[Sweep, Array] = {}
 
     @property
@@ -51,7 +53,8 @@ class HostLattice:
         return passes.viterbi(self.graph, self.arrays)
 
     def label_marginals(self) -> Array:
-        states, starts = self.state_marginals(), self.graph.topology.label_start
+        states = self.state_marginals()
+        starts = self.graph.topology.label_start
         if self.graph.order == 1 and not self.graph.is_latent:
             return states
         labels = np.zeros((len(states), self.graph.num_labels), states.dtype)
@@ -63,7 +66,8 @@ class HostLattice:
         return members(self.offsets, sequences)[0]
 
     def select(self, sequences: Array) -> HostLattice:
-        x, (tokens, offsets) = self.arrays, members(self.offsets, sequences)
+        x = self.arrays
+        tokens, offsets = members(self.offsets, sequences)
         rows = {"emissions": x.emissions[tokens], "local": x.local[tokens]}
         return self.with_arrays(x._replace(offsets=offsets, **rows))
 

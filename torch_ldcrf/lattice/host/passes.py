@@ -15,7 +15,8 @@ from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array
 
 _NO_WEIGHTS = np.zeros(0)
-_add_by_lanes, _viterbi_by_lanes = pinned(lanes.add_log_mass), pinned(lane_viterbi.viterbi)
+_add_by_lanes = pinned(lanes.add_log_mass)
+_viterbi_by_lanes = pinned(lane_viterbi.viterbi)
 
 
 class _Share(NamedTuple):
@@ -31,17 +32,20 @@ def _work(graph: StateGraph, x: ScoreArrays) -> int:
 
 
 def _shares(graph: StateGraph, x: ScoreArrays) -> list[_Share]:
-    lengths, groups = x.offsets[1:] - x.offsets[:-1], x.local.shape[1]
+    lengths = x.offsets[1:] - x.offsets[:-1]
+    groups = x.local.shape[1]
     order = (-lengths).argsort(kind="stable")
     longest = longest_in_lanes(graph, groups)
     too_long = len(order)
     if x.emissions.dtype == np.float32 and len(order):
         too_long = int(np.count_nonzero(lengths > longest)) if lengths[order[0]] > longest else 0
-    alone, order = order[:too_long], order[too_long:]
+    alone = order[:too_long]
+    order = order[too_long:]
     parts = min(count_parts(_work(graph, x) / 8), max(-(-len(order) // LANES), too_long, 1))
     shares = []
     for part in range(parts):
-        mine, workspace = order, None
+        mine = order
+        workspace = None
         if parts > 1:  # Dealing bundles to and fro evens out the lengths.
             turn = np.arange(len(order)) // LANES % (2 * parts)
             mine = order[(turn == part) | (turn == 2 * parts - 1 - part)]
@@ -60,7 +64,8 @@ def _add_pass(
     values: Array,
     counts: Counts,
 ) -> None:
-    g, (order, alone, workspace) = graph.topology, share
+    g = graph.topology
+    order, alone, workspace = share
     if len(gold.labels) and graph.order == 1 and not graph.is_latent and gold.labels.min() >= 0:
         sequences = np.concatenate([order, alone])
         logspace.add_path_score(g, x, gold.labels, sequences, weights, values, counts)
@@ -80,7 +85,9 @@ def log_mass(
 ) -> tuple[Array, Counts | None]:
     """As ``Backend.log_mass`` describes it."""
     plus = _NO_WEIGHTS if weights is None else weights
-    tokens, edges, states = 0 if weights is None else len(x.emissions), len(x.group), len(x.start)
+    tokens = 0 if weights is None else len(x.emissions)
+    edges = len(x.group)
+    states = len(x.start)
     emissions = np.zeros((tokens, states), x.emissions.dtype)
     local = np.zeros((tokens, x.local.shape[1]), x.emissions.dtype)
     free_values, gold_values = np.zeros((2, len(x.offsets) - 1))
@@ -106,7 +113,8 @@ def log_mass(
 def _fill_sweep(
     graph: StateGraph, x: ScoreArrays, kind: Sweep, sequences: Array, out: Array
 ) -> None:
-    g, work = graph.topology, np.empty((2, graph.num_states))
+    g = graph.topology
+    work = np.empty((2, graph.num_states))
     if kind == Sweep.FORWARD:
         logspace.forward_sweep(g, x, NO_GOLD, sequences, out, work)
     else:
@@ -115,13 +123,17 @@ def _fill_sweep(
 
 
 def sweep(graph: StateGraph, x: ScoreArrays, kind: Sweep) -> Array:
-    out, size, parts = np.empty(x.emissions.shape), len(x.offsets) - 1, count_parts(_work(graph, x))
+    out = np.empty(x.emissions.shape)
+    size = len(x.offsets) - 1
+    parts = count_parts(_work(graph, x))
     run_parts(lambda part: _fill_sweep(graph, x, kind, np.arange(part, size, parts), out), parts)
     return out
 
 
 def viterbi(graph: StateGraph, x: ScoreArrays) -> Array:
-    g, path, shares = graph.topology, np.zeros(len(x.emissions), np.int32), _shares(graph, x)
+    g = graph.topology
+    path = np.zeros(len(x.emissions), np.int32)
+    shares = _shares(graph, x)
 
     def task(part: int) -> None:
         order, alone, workspace = shares[part]

@@ -26,7 +26,8 @@ def _tiled(own: Array, other: Array, count: int) -> tuple[Array, ...]:
     lowest = np.full(count, count)
     np.minimum.at(lowest, own, other)
     order = np.lexsort((np.bincount(own, minlength=count), lowest))
-    padding, slot = -count % 4, np.empty(count, np.int64)
+    padding = -count % 4
+    slot = np.empty(count, np.int64)
     slot[order] = np.arange(count) + padding
     rows, row = np.unique(slot[own] // 4 * count + other, return_inverse=True)
     edges = np.full((len(rows), 4), len(own))

@@ -36,15 +36,14 @@ def padded_problem(
     scores: Scores, mask: Tensor | None, allowed: Tensor | None, request: Request
 ) -> tuple[Problem, Padding, Array | None]:
     """Also where its tokens came from, and the ``[tokens, labels]`` that are allowed."""
-    graph, padding, limits = (
-        graph_of(request.graph_key),
-        Padding(scores.emissions.shape[:2], mask),
-        None,
-    )
+    graph = graph_of(request.graph_key)
+    padding = Padding(scores.emissions.shape[:2], mask)
+    limits = None
     lattice = padding.lattice(graph, scores)
     if allowed is not None:
         chain = LatentChain(lattice, padding)._without_ignored(allowed)
-        lattice, padding = chain._lattice, chain._padding
+        lattice = chain._lattice
+        padding = chain._padding
         limits = padding.gold(allowed, graph.num_labels).allowed(graph.num_labels).numpy(force=True)
     sweeps = (
         decoding.sweeps_for(None if request.ranks else request.decoder, graph)
@@ -63,7 +62,8 @@ def _answers(
     scores: Scores, mask: Tensor | None, allowed: Tensor | None, request: Request
 ) -> tuple[Tensor, ...]:
     late_errors.raise_arrived()
-    graph, decoder = graph_of(request.graph_key), None if request.ranks else request.decoder
+    graph = graph_of(request.graph_key)
+    decoder = None if request.ranks else request.decoder
     # With hidden states and limits, ``proven`` would need a third pass.
     is_viterbi = (
         decoder == "bhp" and allowed is None if graph.is_latent else decoder in ("exact", "bhp")
@@ -108,7 +108,8 @@ def _decode(*arguments: Any) -> tuple[Tensor, ...]:
 
 
 def _shapes(*arguments: Any) -> tuple[Tensor, ...]:
-    emissions, ranks = arguments[0], arguments[10]
+    emissions = arguments[0]
+    ranks = arguments[10]
     rows = [emissions.shape[0], ranks] if ranks else [emissions.shape[0]]
     return (
         emissions.new_empty([*rows, emissions.shape[1]], dtype=torch.int64),

@@ -83,7 +83,8 @@ class LDCRFHead(nn.Module):
         graph = StateGraph.build(counts, rules)
         # The structure is a string, not buffers, so no loader or dtype cast can damage it.
         self._graph_key = graph.key
-        self.states_per_label, self.num_states = graph.states_per_label, graph.num_states
+        self.states_per_label = graph.states_per_label
+        self.num_states = graph.num_states
         self.transitions = nn.Parameter(torch.zeros(self.num_states, self.num_states))
         self.start_transitions = nn.Parameter(torch.zeros(self.num_states))
         self.end_transitions = nn.Parameter(torch.zeros(self.num_states))
@@ -144,7 +145,8 @@ class LDCRFHead(nn.Module):
         """
         scores = self._scores(emissions, mask, transitions)
         if labels.dim() > 3 or labels.shape[:2] != emissions.shape[:2]:
-            expected, actual = list(emissions.shape[:2]), list(labels.shape)
+            expected = list(emissions.shape[:2])
+            actual = list(labels.shape)
             raise LDCRFError(f"expected labels of shape {expected}, got {actual}")
         return chain_loss(scores, labels, mask, self._graph_key, reduction)
 
@@ -209,7 +211,8 @@ class LDCRFHead(nn.Module):
         found, confidences = chunk_posteriors(problem.lattice, self._chunking, packed)
         rows: list[list[Chunk]] = [[] for _ in emissions]
         for start, end, kind, confidence in zip(*found, confidences.tolist(), strict=True):
-            (row, first), (_, last) = padding.locate(int(start)), padding.locate(int(end) - 1)
+            row, first = padding.locate(int(start))
+            _, last = padding.locate(int(end) - 1)
             rows[row].append(Chunk(first, last + 1, self._chunking.types[kind], confidence))
         return rows
 
@@ -220,7 +223,8 @@ class LDCRFHead(nn.Module):
         )
 
     def _scores(self, emissions: Tensor, mask: Tensor | None, local: Tensor | None) -> Scores:
-        shape, states = emissions.shape, self.num_states
+        shape = emissions.shape
+        states = self.num_states
         if len(shape) != 3 or shape[2] != states or not emissions.is_floating_point():
             raise LDCRFError(
                 f"expected float emissions [batch, time, {states}] (head.num_states), "
@@ -250,7 +254,8 @@ class LDCRFHead(nn.Module):
 
     @torch.no_grad()
     def _traceable_decode(self, scores: Scores, mask: Tensor | None) -> Decoded:
-        graph, emissions = graph_of(self._graph_key), scores.emissions
+        graph = graph_of(self._graph_key)
+        emissions = scores.emissions
         present = torch.ones_like(emissions[:, :, 0]) > 0 if mask is None else mask.bool()
         state_label = torch.tensor(graph.state_label, device=emissions.device)
         shared = constrained(graph, scores, -1e30)

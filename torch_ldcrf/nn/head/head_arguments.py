@@ -106,7 +106,8 @@ def read_constraints(
     enforced = name is not None or (isinstance(constraints, str) and _is_enforced(names or []))
     name = name or guess_scheme(names or ())
     chunking = None if name is None else TagScheme(names or (), name)
-    rules, matrix = list(Constraints.none(num_labels)), None
+    rules = list(Constraints.none(num_labels))
+    matrix = None
     if not isinstance(constraints, str):
         matrix = constraints
     elif chunking is not None and enforced:

@@ -24,7 +24,8 @@ def watch(flags: Tensor, explain: Callable[[], object]) -> None:
     """``explain`` does the call again the slow way, and so raises its error if it has one."""
     if flags.is_cuda and torch.cuda.is_current_stream_capturing():
         return
-    copy, event = flags.to("cpu", non_blocking=True), None
+    copy = flags.to("cpu", non_blocking=True)
+    event = None
     if flags.is_cuda:
         event = torch.cuda.current_stream(flags.device).record_event()
     _pending.append((event, copy, explain))

@@ -35,9 +35,11 @@ if TYPE_CHECKING:
 
 def _refuse_forbidden(lattice: Lattice, gold: Gold, padding: Padding, losses: Tensor) -> None:
     """Name the first position at which a gold labelling leaves the constraints."""
-    rules, allowed = lattice.graph.constraints, gold.allowed(lattice.graph.num_labels).cpu().numpy()
+    rules = lattice.graph.constraints
+    allowed = gold.allowed(lattice.graph.num_labels).cpu().numpy()
     for row in np.flatnonzero(~np.isfinite(losses.numpy(force=True))):
-        reachable, (begin, end) = rules.first, lattice.offsets[row : row + 2]
+        reachable = rules.first
+        begin, end = lattice.offsets[row : row + 2]
         for token in range(begin, end):
             here = reachable & allowed[token]
             if not here.any():
@@ -76,7 +78,8 @@ def _packed_loss(
     reduction: str,
     gradients: bool,
 ) -> tuple[Tensor, ...]:
-    graph, rows = graph_of(graph_key), len(emissions)
+    graph = graph_of(graph_key)
+    rows = len(emissions)
     padding = Padding(emissions.shape[:2], _kept(labels, mask))
     lattice = padding.lattice(graph, Scores(emissions, transitions, start, end, local))
     gold = padding.gold(labels, graph.num_labels)
@@ -94,7 +97,8 @@ def _packed_loss(
     loss = loss.to(lattice.scores.emissions.dtype)
     if counts is None:
         return loss, *(loss.new_empty(0) for _ in range(5))
-    edges, states = graph.tensor("matrix_index", loss.device), graph.num_states
+    edges = graph.tensor("matrix_index", loss.device)
+    states = graph.num_states
     by_position = loss.new_empty(0)
     if counts.local is not None:
         by_position = loss.new_zeros(len(counts.local), states * states)
@@ -137,7 +141,9 @@ def _loss(*arguments: Any) -> tuple[Tensor, ...]:
 
 
 def _shapes(*arguments: Any) -> tuple[Tensor, ...]:
-    emissions, reduction, gradients = arguments[0], arguments[-2], arguments[-1]
+    emissions = arguments[0]
+    reduction = arguments[-2]
+    gradients = arguments[-1]
     dtype = working_dtype(emissions)
     shapes = [part.shape if gradients and part is not None else (0,) for part in arguments[:5]]
     shapes.insert(0, emissions.shape[:1] if reduction == "none" else ())
@@ -153,7 +159,9 @@ register(
 
 
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.graph, ctx.has_gradients, ctx.has_local = inputs[8], inputs[10], inputs[4] is not None
+    ctx.graph = inputs[8]
+    ctx.has_gradients = inputs[10]
+    ctx.has_local = inputs[4] is not None
     ctx.save_for_backward(*(output[1:] if ctx.has_gradients else inputs[:7]))
     ctx.reduction = inputs[9]
     ctx.mark_non_differentiable(*output[1:])
@@ -213,7 +221,8 @@ class _LossOnChip(torch.autograd.Function):
     ) -> Tensor:
         totals, alphas = _forward_on_chip(chain, labels, mask)
         ctx.save_for_backward(totals, alphas, *scores, chain.mask, chain.ids, chain.sets)
-        ctx.make_chain, ctx.reduction = partial(type(chain), chain.graph), reduction
+        ctx.make_chain = partial(type(chain), chain.graph)
+        ctx.reduction = reduction
         return loss_of(totals, reduction)
 
     @staticmethod

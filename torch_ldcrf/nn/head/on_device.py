@@ -80,11 +80,14 @@ def best_labels(chain: Chain) -> tuple[tuple[Tensor, Tensor, Tensor], Tensor]:
 
 def _tiny(chain: Chain) -> Chain:
     """Three rows with the caller's types, in which any label may stand anywhere."""
-    (emissions, *shared, _), states = chain.scores, chain.graph.num_states
+    emissions, *shared, _ = chain.scores
+    states = chain.graph.num_states
     scores = Scores(
         drawn_like(emissions, 3, 4, states), *(drawn_like(part, *part.shape) for part in shared)
     )
-    mask, ids, sets = chain.mask, chain.ids, chain.sets
+    mask = chain.mask
+    ids = chain.ids
+    sets = chain.sets
     if mask is not None:
         mask = (drawn_like(emissions, 3, 4) > -1).to(mask.dtype)
     if ids is not None:
@@ -101,7 +104,8 @@ def _packed(chain: Chain) -> tuple[Padding, Lattice]:
 
 def try_loss(chain: Chain) -> tuple[Any, Any]:
     """The free pass, with the gradient of its scores, beside the CPU kernels'."""
-    (padding, lattice), (totals, alphas) = _packed(chain), chain.forward(BOTH_PASSES)
+    padding, lattice = _packed(chain)
+    totals, alphas = chain.forward(BOTH_PASSES)
     weights = alphas.new_ones(chain.rows)
     found = chain.gradients(range(1), alphas[:1], weights)
     log_z, counts = relay.log_mass(lattice, True, None, weights)
@@ -112,7 +116,8 @@ def try_loss(chain: Chain) -> tuple[Any, Any]:
 
 def try_decoding(chain: Chain) -> tuple[Any, Any]:
     """Half precision has ties, so this compares the best path's score, and not its labels."""
-    (padding, lattice), labels = _packed(chain), chain.best_path()[0]
+    padding, lattice = _packed(chain)
+    labels = chain.best_path()[0]
     totals, _ = chain._replace(mask=None, ids=labels, sets=None).forward(BOTH_PASSES)
     chosen = lattice.restrict(Gold(padding.pack(labels)).allowed(chain.graph.num_labels))
     log_z = relay.log_mass(lattice, True, None, None)[0]

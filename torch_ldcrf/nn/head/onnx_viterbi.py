@@ -23,7 +23,8 @@ def _decode(
         pointers.append(torch.where(present & begun, pointer, stay))
         best = torch.where(present, torch.where(begun, moved, best) + emissions[:, t], best)
         begun = begun | present
-    state, stacked = (best + end).argmax(1, keepdim=True), torch.stack(pointers)
+    state = (best + end).argmax(1, keepdim=True)
+    stacked = torch.stack(pointers)
     path: list[Tensor] = []
     for back in range(length):
         path.append(state)
@@ -34,7 +35,8 @@ def _decode(
     spelled = torch.where(
         label == labels.unsqueeze(2), emissions, torch.full_like(emissions, -1e30)
     )
-    both, present_in_both = torch.cat([emissions, spelled]), torch.cat([mask, mask])
+    both = torch.cat([emissions, spelled])
+    present_in_both = torch.cat([mask, mask])
     alpha = start.unsqueeze(0).expand(both.size(0), start.size(0))
     begun = torch.zeros_like(present_in_both[:, :1])
     for t in range(length):

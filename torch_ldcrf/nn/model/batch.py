@@ -58,17 +58,20 @@ class Index:
     """The rows that each token uses and, for the gradient, the tokens that use each row."""
 
     def __init__(self, by_token: Bags, by_row: tuple[Array, Bags] | None = None) -> None:
-        self.by_token, self.by_row = by_token, by_row
+        self.by_token = by_token
+        self.by_row = by_row
         self._moved: dict[torch.device, DeviceIndex] = {}
 
     def on(self, device: torch.device, shape: Shape) -> DeviceIndex:
         """It is copied to a device once, and stays there."""
         if device not in self._moved:
-            bags, spread = self.by_token, None
+            bags = self.by_token
+            spread = None
             own = rows = self.by_row[0] if self.by_row else np.zeros(0, np.int32)
             if shape.support is not None:
                 rows, ids = np.unique(bags.ids, return_inverse=True)
-                bags, (own, starts) = bags._replace(ids=ids), members(shape.support.starts, rows)
+                bags = bags._replace(ids=ids)
+                own, starts = members(shape.support.starts, rows)
                 firsts = np.repeat(np.arange(len(rows)) * shape.width, np.diff(starts))
                 spread = constant(firsts + shape.support.ids[own], device)
             by_row = self.by_row and BagTensors.of(self.by_row[1], device)

@@ -34,8 +34,10 @@ class LDCRF(nn.Module):
     def __init__(self, weights: Weights) -> None:
         """The parameters share the memory of ``weights``."""
         super().__init__()
-        self.design, self.graph = weights.design, weights.design.graph
-        self.tables, self.transitions = nn.ModuleDict(), nn.ParameterDict()
+        self.design = weights.design
+        self.graph = weights.design.graph
+        self.tables = nn.ModuleDict()
+        self.transitions = nn.ParameterDict()
         for name, segment in weights.segments.items():
             family, scope = name.split(".")
             if family == "tables":
@@ -132,8 +134,10 @@ class LDCRF(nn.Module):
     def lattice(self, batch: Batch, emissions: Tensor | None = None) -> Lattice:
         if batch.fingerprint != self.indexer.fingerprint:
             raise LDCRFError("this batch was encoded by another tagger, with other features")
-        routing, totals = self._routing(), list[Tensor | None]([None, None])
-        like, kind = routing.start, routing.start.device.type
+        routing = self._routing()
+        totals = list[Tensor | None]([None, None])
+        like = routing.start
+        kind = routing.start.device.type
         if emissions is not None:
             totals[0] = self._by_state(batch, emissions, like)
         # The kernels take no half precision, and sums over many features need more anyway.
@@ -173,7 +177,8 @@ class LDCRF(nn.Module):
         return Routes.of(self.design)
 
     def _routing(self) -> Routing:
-        first, made = next(self._segment_parameters(), None), vars(self).setdefault("_routings", {})
+        first = next(self._segment_parameters(), None)
+        made = vars(self).setdefault("_routings", {})
         place = ("cpu", torch.float32) if first is None else (first.device, working_dtype(first))
         if place not in made:
             made[place] = Routing.of(self.design, self._routes, torch.device(place[0]), place[1])

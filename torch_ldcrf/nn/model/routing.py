@@ -51,11 +51,14 @@ class Routing(NamedTuple):
     def of(
         cls, design: Design, routes: Routes, device: torch.device, dtype: torch.dtype
     ) -> Routing:
-        graph, spreads = design.graph, []
+        graph = design.graph
+        spreads = []
         start, end = (constant(scores, device, dtype) for scores in graph.boundary_scores())
         fan_out = partial(FanOut.of, device=device, on_host=start.is_cpu)
         for scope, on_edges, column, is_identity in routes.tables:
-            width, matrix, fan = design.tables[scope].width, None, None
+            width = design.tables[scope].width
+            matrix = None
+            fan = None
             if not is_identity and width <= _MATRIX_WIDTH and start.is_cpu:  # A GPU might use TF32.
                 matrix = constant(np.arange(width)[:, None] == column, device, dtype)
             elif not is_identity:
@@ -81,7 +84,8 @@ class Routing(NamedTuple):
 
 def normalised_by_step(lattice: Lattice, fans: dict[str, FanOut]) -> Lattice:
     """The MEMM: each state's outgoing scores become log-probabilities."""
-    graph, (emissions, transitions, start, end, local) = lattice.graph, lattice.scores
+    graph = lattice.graph
+    emissions, transitions, start, end, local = lattice.scores
     edges = transitions + fans["target"].apply(emissions)
     if local is not None:
         edges = edges + fans["groups"].apply(local)

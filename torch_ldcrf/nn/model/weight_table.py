@@ -76,7 +76,9 @@ def _has_kernels(tensor: Tensor) -> bool:
 class _Lookup(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, weight: Tensor, table: WeightTable, index: Index) -> Tensor:
-        ctx.table, ctx.index, ctx.shape = table, index, weight.shape
+        ctx.table = table
+        ctx.index = index
+        ctx.shape = weight.shape
         return table.sum_rows(weight, index)
 
     @staticmethod

@@ -19,7 +19,8 @@ from torch_ldcrf.training.examples.parts import Part
 from torch_ldcrf.training.examples.store import Store
 from torch_ldcrf.training.fit.workers import Workers
 
-_PIECE_TOKENS, _PART_TOKENS = 100_000, 500_000
+_PIECE_TOKENS = 100_000
+_PART_TOKENS = 500_000
 _DENSE_TOKENS = 70_000  # in a piece, and so a part: each has some hundred entries more
 _COUNTED_ENTRIES = 1 << 22
 log = logging.getLogger(__name__)
@@ -76,7 +77,11 @@ class Dataset:
         workers: Workers,
     ) -> Dataset:
         """Fills the extractor's vocabulary. It comes out the same for any number of workers."""
-        parts, numbers, firsts, first_sentences, sizes = [], [], [], [], []
+        parts = []
+        numbers = []
+        firsts = []
+        first_sentences = []
+        sizes = []
         for first, size, pieces in _shares(blocks, workers, extractor.dense is not None):
             small = []
             for block, own in pieces:
@@ -98,7 +103,8 @@ class Dataset:
                 zip(parts, numbers, firsts, sizes, strict=True)
             ):
                 part.bags.ids[:] = new_ids[part.bags.ids]
-                entries, everyone = part.bags.starts[part.offsets], np.zeros(size, np.int64)
+                entries = part.bags.starts[part.offsets]
+                everyone = np.zeros(size, np.int64)
                 everyone[own - first] = np.diff(entries)
                 shifts = starts_of(workers.summed(everyone))[own - first] - entries[:-1]
                 parts[index] = part._replace(shifts=shifts)
@@ -117,7 +123,8 @@ class Dataset:
         store: Store,
         workers: Workers,
     ) -> Dataset:
-        own, squares = np.zeros(features, np.int64), np.zeros(features, np.float32)
+        own = np.zeros(features, np.int64)
+        squares = np.zeros(features, np.float32)
         for _, ids, values in (part.bags for part in parts):
             step = max(_COUNTED_ENTRIES, 4 * features)
             for run in (slice(first, first + step) for first in range(0, len(ids), step)):
@@ -159,16 +166,22 @@ def _shares(
     blocks: Iterable[Sentences], workers: Workers, is_dense: bool
 ) -> Iterator[tuple[int, int, list[tuple[Sentences, Array]]]]:
     """For each part: its first sentence, its size, and this worker's pieces with their numbers."""
-    pieces, first, done, tokens = list[tuple[Sentences, Array]](), 0, 0, 0
+    pieces = list[tuple[Sentences, Array]]()
+    first = 0
+    done = 0
+    tokens = 0
     per_piece, per_part = (
         (_DENSE_TOKENS, _DENSE_TOKENS // 2) if is_dense else (_PIECE_TOKENS, _PART_TOKENS)
     )
     for block in (piece for whole in blocks for piece in whole.pieces(per_piece)):
         own = np.arange((workers.rank - done) % workers.count, len(block), workers.count)
         pieces.append((block if workers.count == 1 else block.select(own), done + own))
-        done, tokens = done + len(block), tokens + block.tokens
+        done = done + len(block)
+        tokens = tokens + block.tokens
         if tokens >= per_part:
             yield first, done - first, pieces
-            pieces, first, tokens = [], done, 0
+            pieces = []
+            first = done
+            tokens = 0
     if pieces:
         yield first, done - first, pieces

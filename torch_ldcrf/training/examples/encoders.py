@@ -25,7 +25,8 @@ class Encoders:
         scored: Iterable[Sentences],
         workers: Workers,
     ) -> DenseInputs | None:
-        model, folder = config.model, config.train.cache_dir
+        model = config.model
+        folder = config.train.cache_dir
         if model.encoder is None:
             return None
         mode = model.encoder_mode or "frozen"

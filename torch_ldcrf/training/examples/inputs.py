@@ -50,18 +50,21 @@ class Inputs(NamedTuple):
             raise LDCRFError(f"expected config as a path or a dict, got {type(config).__name__}")
         tree = _plain(config or {})
         tree = read_tree(tree) if isinstance(tree, str) else tree
-        files, given = {}, dict[str, tuple[Any, Any]]()
+        files = {}
+        given = dict[str, tuple[Any, Any]]()
         for split, (X, y) in data.items():
             if isinstance(X, Corpus):
                 source, described = origin_of(X)
-                files[split], given[split] = list(source.paths), (X, y)
+                files[split] = list(source.paths)
+                given[split] = (X, y)
                 tree = changed(
                     tree, {f"data.{k}": v for k, v in described.items() if split == "train"}
                 )
             elif y is None and (paths := paths_in(X)):
                 files[split] = paths
             elif X is not None or y is not None:
-                files[split], given[split] = [], as_lists(X, y, "" if split == "train" else split)
+                files[split] = []
+                given[split] = as_lists(X, y, "" if split == "train" else split)
         changes = _plain(keys)
         if "templates" in changes:
             if "features" in changes:
@@ -72,7 +75,8 @@ class Inputs(NamedTuple):
 
     def read(self) -> Splits:
         """All the data, before any share of it is held out."""
-        data, first = self.config.data, self._training_data()
+        data = self.config.data
+        first = self._training_data()
         unread: dict[str, list[str]] = {split: [] for split in self.given if split != "train"}
         splits = read_files(self.config.but(data=data.but(**unread)), first)
         for split in unread:
@@ -82,7 +86,8 @@ class Inputs(NamedTuple):
 
     def _training_data(self) -> Splits | None:
         """None if it has to be read: a corpus does, too, if the config describes it otherwise."""
-        data, (X, y) = self.config.data, self.given.get("train", (None, None))
+        data = self.config.data
+        X, y = self.given.get("train", (None, None))
         if X is None:
             return None
         if isinstance(X, Corpus):

@@ -71,11 +71,13 @@ class Part(NamedTuple):
 
     def batch(self, model: LDCRF, sentences: Array, **dropout: Any) -> Batch:
         """Some sentences, ready for ``model.loss``."""
-        (tokens, offsets), weights = members(self.offsets, sentences), self.weights[sentences]
+        tokens, offsets = members(self.offsets, sentences)
+        weights = self.weights[sentences]
         if self.shifts is not None:
             dropout["shifts"] = np.repeat(self.shifts[sentences], np.diff(offsets))
         if model.design.kind == "maxent":
-            weights, offsets = np.repeat(weights, np.diff(offsets)), np.arange(len(tokens) + 1)
+            weights = np.repeat(weights, np.diff(offsets))
+            offsets = np.arange(len(tokens) + 1)
         sets = None if self.sets is None else self.sets[tokens]
         batch = model.indexer.batch(self.bags, offsets, trainable=True, rows=tokens, **dropout)
         return batch.labelled(self.labels[tokens], sets, weights).to(model.device)

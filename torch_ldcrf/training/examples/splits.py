@@ -27,7 +27,8 @@ class Side:
     def __iter__(self) -> Iterator[Sentences]:
         done = 0
         for block in self.blocks:
-            chosen, done = np.flatnonzero(self.inside[done : done + len(block)]), done + len(block)
+            chosen = np.flatnonzero(self.inside[done : done + len(block)])
+            done = done + len(block)
             if len(chosen):
                 yield block.select(chosen)
 
@@ -62,7 +63,8 @@ def _fold_flags(sentences: int, folds: int, fold: int) -> Array:
 
 def spread_runs(sentences: int, wanted: int) -> Array:
     """Flags for that many of the sentences, in evenly spaced runs of up to 100."""
-    runs, flags = max(min(10, wanted), -(-wanted // 100), 1), np.zeros(sentences, bool)
+    runs = max(min(10, wanted), -(-wanted // 100), 1)
+    flags = np.zeros(sentences, bool)
     others_before = (np.arange(wanted) * runs // max(wanted, 1) + 1) * (sentences - wanted) // runs
     flags[others_before + np.arange(wanted)] = True
     return flags
@@ -81,7 +83,8 @@ def share_of(blocks: Iterable[Sentences], share: float, as_fold: bool = False) -
     if len(units) < 2:
         raise LDCRFError(f"cannot hold out a share of {len(units)} sentence")
     count = int(units[-1]) + 1
-    wanted, folds = max(1, round(share * count)), round(1 / max(share, 1 / count))
+    wanted = max(1, round(share * count))
+    folds = round(1 / max(share, 1 / count))
     held_out = _fold_flags(count, folds, folds - 1)
     if not as_fold and abs(held_out.sum() - wanted) > 0.03 * wanted:
         held_out = spread_runs(count, wanted)
@@ -109,7 +112,8 @@ class Splits(NamedTuple):
 
 def read_files(config: Config, known: Splits | None = None) -> Splits:
     """``known`` holds the training data, if that need not be read."""
-    data, keep = config.data, config.train.cache_dir is None
+    data = config.data
+    keep = config.train.cache_dir is None
     if known is None:
         if not data.train:
             raise LDCRFError("there is no training data: pass --train or set data.train")

@@ -52,10 +52,12 @@ _Drawn = list[tuple[Batch, _Parting]]
 
 def _draw(objective: Objective, batch: Batch, keys: Array, noise: torch.Tensor) -> _Parting:
     """A token's noise follows from its sentence's key, however sentences are shared out."""
-    graph, lengths = objective.model.graph, np.diff(batch.offsets)
+    graph = objective.model.graph
+    lengths = np.diff(batch.offsets)
     sentence = np.repeat(np.arange(len(lengths)), lengths)
     position = np.arange(len(sentence)) - batch.offsets[sentence]
-    lattice, paths = objective.model.lattice(batch), []
+    lattice = objective.model.lattice(batch)
+    paths = []
     for draw in (1, 2):
         rows = (keys[sentence] * (2 * draw + 40_499) + position * 7919 + draw * 104_729) % _NOISE
         noisy = noise.index_select(0, torch.from_numpy(rows).to(noise.device))
@@ -126,11 +128,16 @@ def _add_products(d: _Differences, index: Array, used: Array, sums: Array, gram:
 
 
 def _terms(design: Design, batch: Batch, p: _Parting) -> Iterator[_Differences]:
-    routes, done, starts = Routes.of(design), 0, {}
+    routes = Routes.of(design)
+    done = 0
+    starts = {}
     for name, size in design.sizes().items():
-        starts[name], done = done, done + size
+        starts[name] = done
+        done = done + size
     for scope, on_edges, column, _ in routes.tables:
-        shape, bags, columns = design.tables[scope], batch.indexes[scope].by_token, p.states
+        shape = design.tables[scope]
+        bags = batch.indexes[scope].by_token
+        columns = p.states
         if on_edges:
             assert routes.edge_group is not None
             columns = routes.edge_group[p.edges]
@@ -162,7 +169,8 @@ def _diagonal(objective: Objective, drawn: _Drawn) -> torch.Tensor:
 def _covariances(objective: Objective, drawn: _Drawn, places: Array) -> torch.Tensor:
     slot = np.full(len(objective.gradient), -1, np.int32)
     slot[places] = np.arange(len(places))
-    gram, sums = np.zeros((len(places),) * 2, np.float32), np.empty(len(places), np.float32)
+    gram = np.zeros((len(places),) * 2, np.float32)
+    sums = np.empty(len(places), np.float32)
     for batch, parting in drawn:
         parts = zip(*_terms(objective.model.design, batch, parting), strict=True)
         runs, where, values = map(np.concatenate, parts)
@@ -186,7 +194,8 @@ def _draw_all(objective: Objective, iteration: int) -> _Drawn:
 
 @torch.no_grad()
 def measured_scaling(objective: Objective, iteration: int) -> Scaling:
-    drawn, weights = _draw_all(objective, iteration), objective.model.weights
+    drawn = _draw_all(objective, iteration)
+    weights = objective.model.weights
     measured = _diagonal(objective, drawn).mul_(_SHARE)
     # A weight that the draws never met is taken to have been met half a time.
     floor = objective.prior_curvature(_SHARE / 2, per_use=True)

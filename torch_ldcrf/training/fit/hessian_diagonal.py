@@ -19,9 +19,11 @@ _LEAST = 1e-2  # in place of a prior that is weaker, or absent
 @torch.no_grad()
 def hessian_diagonal(objective: Objective) -> Tensor:
     """At the model's weights, and laid out like them."""
-    model, routes = objective.model, Routes.of(objective.model.design)
+    model = objective.model
+    routes = Routes.of(objective.model.design)
     diagonal = torch.zeros(len(model.weights))
-    segments, edge_counts = model.segments(diagonal), np.zeros(model.graph.num_edges)
+    segments = model.segments(diagonal)
+    edge_counts = np.zeros(model.graph.num_edges)
     sums = {scope: TableSums(shape) for scope, shape in model.design.tables.items()}
     for batch in objective.batches:
         assert batch.weights is not None
@@ -31,21 +33,18 @@ def hessian_diagonal(objective: Objective) -> Tensor:
         edge_counts += counts.transitions.numpy(force=True)
         weights = np.repeat(batch.weights.numpy(force=True), np.diff(batch.offsets))[:, None]
         for scope, on_edges, column, _ in routes.tables:
-            slots, by_row = (
-                counts.local if on_edges else counts.emissions,
-                batch.indexes[scope].by_row,
-            )
+            slots = counts.local if on_edges else counts.emissions
+            by_row = batch.indexes[scope].by_row
             assert slots is not None
             assert by_row is not None
-            width, (rows, tokens) = sums[scope].shape.width, by_row
+            width = sums[scope].shape.width
+            rows, tokens = by_row
             mass = torch.zeros(batch.tokens, width + 1)
             mass.index_add_(1, torch.from_numpy(column % (width + 1)), slots.float().cpu())
             weighted = mass[:, :width].numpy()
             variances = weighted * (1 - weighted / np.maximum(weights, 1e-30)).clip(0)
-            out, squared = (
-                segments[f"tables.{scope}"].numpy(),
-                tokens._replace(values=tokens.values**2),
-            )
+            out = segments[f"tables.{scope}"].numpy()
+            squared = tokens._replace(values=tokens.values**2)
             sums[scope].add_by_row(
                 out.reshape(-1, width if sums[scope].shape.support is None else 1),
                 rows,
@@ -54,7 +53,8 @@ def hessian_diagonal(objective: Objective) -> Tensor:
             )
     # The passes keep no token's own share of a transition, so each is given the mean.
     shared = sum(map(len, model.design.transitions.values()))
-    places, tokens_seen = routes.edge_weight, max(objective.data.own_tokens, 1)
+    places = routes.edge_weight
+    tokens_seen = max(objective.data.own_tokens, 1)
     expected = np.bincount(places.ravel(), np.tile(edge_counts, len(places)), shared + 1)[:shared]
     diagonal[len(diagonal) - shared :] = torch.from_numpy(
         expected * (1 - expected / tokens_seen).clip(0)

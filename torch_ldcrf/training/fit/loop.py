@@ -55,7 +55,8 @@ def _catching_signals(enabled: bool) -> Iterator[list[int]]:
 
 
 def _reason_to_stop(optimiser: Optimiser, progress: _Progress, limit: int) -> str | None:
-    settings, values = optimiser.settings, progress.values
+    settings = optimiser.settings
+    values = progress.values
     tolerance = settings.tolerance
     if tolerance is None:  # A latent model would creep on for hundreds of iterations.
         tolerance = 1e-2 if optimiser.objective.model.graph.is_latent else 1e-5
@@ -97,7 +98,8 @@ def fit(
     workers = optimiser.objective.workers
     limit = optimiser.default_iterations if settings.max_iter is None else settings.max_iter
     every = settings.eval_every or (1 if settings.patience or optimiser.is_online else 10)
-    progress, size = _Progress(), model.weights.nbytes * optimiser.vectors(settings)
+    progress = _Progress()
+    size = model.weights.nbytes * optimiser.vectors(settings)
     saved = None if checkpoints is None else checkpoints.load(model.weights.device)
     done = len(saved["progress"]["values"]) if saved else 0
     if workers.total(done) != done * workers.count:
@@ -117,7 +119,8 @@ def fit(
                 reason = _stall_reason(stall, optimiser, progress.values)
                 break
             progress.values.append(optimiser.value)
-            iteration, f1 = len(progress.values), None
+            iteration = len(progress.values)
+            f1 = None
             if score_dev is not None and iteration % every == 0:
                 optimiser.publish()
                 f1 = score_dev()

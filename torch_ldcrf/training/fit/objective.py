@@ -41,7 +41,10 @@ def inner(a: Tensor, b: Tensor) -> float:
 
 class Objective:
     def __init__(self, model: LDCRF, data: Dataset, settings: TrainConfig) -> None:
-        self.model, self.data, self.settings, self.workers = model, data, settings, data.workers
+        self.model = model
+        self.data = data
+        self.settings = settings
+        self.workers = data.workers
         self.sentence_keys: list[Array] = []  # by batch: numbers that tell sentences apart
         state_l2 = settings.l2 if settings.state_l2 is None else settings.state_l2
         self.l2 = {
@@ -61,7 +64,8 @@ class Objective:
     @cached_property
     def costs(self) -> Array:
         """``[labels, states]``: added to a token's scores, by its gold label; or empty."""
-        graph, settings = self.model.graph, self.settings
+        graph = self.model.graph
+        settings = self.settings
         wrong = np.arange(graph.num_labels)[:, None] != graph.state_label
         costs = wrong * (
             settings.margin + settings.miss_cost * (graph.state_label == self.data.outside)
@@ -89,7 +93,8 @@ class Objective:
     @cached_property
     def dropout(self) -> Array:
         """Each feature's chance to be left out of one occurrence: higher for rare ones."""
-        least, rare = self.settings.dropout, self.settings.rare_dropout
+        least = self.settings.dropout
+        rare = self.settings.rare_dropout
         if not (least or rare):
             return ONES
         return np.maximum(least, rare / (rare + np.maximum(self.data.counts, 1))).astype(np.float32)
@@ -103,7 +108,8 @@ class Objective:
         return list(self._make_batches())
 
     def _make_batches(self) -> Iterator[Batch]:
-        copies, store = count_copies(self.settings), self.data.store
+        copies = count_copies(self.settings)
+        store = self.data.store
         for number, part in enumerate(self.data.parts):
             lengths = np.diff(part.offsets)
             mine = np.argsort(-lengths, kind="stable")
@@ -128,7 +134,9 @@ class Objective:
 
     def own_shares(self) -> Tensor:
         """For each weight, this worker's share of its uses."""
-        data, design, parts = self.data, self.model.design, []
+        data = self.data
+        design = self.model.design
+        parts = []
         for name, size in design.sizes().items():
             family, scope = name.split(".")
             if family == "tables":
@@ -141,13 +149,15 @@ class Objective:
 
     def prior_curvature(self, share: float, per_use: bool = False) -> Tensor:
         """For each weight, 2·l2 plus a share of its feature's squared values: their sum or mean."""
-        curvature, data = torch.empty_like(self.model.weights), self.data
+        curvature = torch.empty_like(self.model.weights)
+        data = self.data
         for name, segment in self.model.segments(curvature).items():
             family, scope = name.split(".")
             squares, uses, sizes = np.array([[data.tokens], [data.tokens], [len(segment)]])
             if family == "tables":
                 shape = self.model.design.tables[scope]
-                squares, uses = data.squares[shape.features], data.counts[shape.features]
+                squares = data.squares[shape.features]
+                uses = data.counts[shape.features]
                 sizes = np.diff(shape.row_starts())
             by_row = max(2 * self.l2[name], 0.01) + share * squares / (uses if per_use else 1)
             segment.copy_(torch.from_numpy(np.repeat(by_row.astype(np.float32), sizes)))
@@ -169,7 +179,8 @@ class Objective:
 
     def loss_and_gradient(self) -> Tensor:
         """At the model's weights. The gradient is left in ``gradient``."""
-        segments, first = self.model.segments(self.model.weights), self.workers.rank == 0
+        segments = self.model.segments(self.model.weights)
+        first = self.workers.rank == 0
         for name, segment in self.model.segments(self.gradient).items():
             torch.mul(segments[name], 2 * self.l2[name] * first, out=segment)
         total = self.gradient.new_zeros((), dtype=torch.float64)

@@ -51,5 +51,6 @@ class Scaling(NamedTuple):
         gradient.mul_(self.scale)[self.places] = core
 
     def _solve(self, vector: Tensor, transposed: bool) -> Tensor:
-        matrix, core = self.factor.T if transposed else self.factor, vector[self.places, None]
+        matrix = self.factor.T if transposed else self.factor
+        core = vector[self.places, None]
         return torch.linalg.solve_triangular(matrix, core, upper=transposed)[:, 0]

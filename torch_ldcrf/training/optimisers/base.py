@@ -22,7 +22,8 @@ class Optimiser(ABC):
     gradient_norm = 0.0
 
     def __init__(self, objective: Objective) -> None:
-        self.objective, self.settings = objective, objective.settings
+        self.objective = objective
+        self.settings = objective.settings
 
     @classmethod
     @abstractmethod
@@ -62,7 +63,9 @@ class GradientMethod(Optimiser):
         self.value = objective.evaluate(self.x, self.gradient)
 
     def accept(self, x: Tensor, value: float, gradient: Tensor) -> None:
-        self.x, self.value, self.gradient = x, value, gradient
+        self.x = x
+        self.value = value
+        self.gradient = gradient
         self.gradient_norm = inner(gradient, gradient) ** 0.5
 
     def publish(self) -> None:

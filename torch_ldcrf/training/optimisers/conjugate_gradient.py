@@ -27,7 +27,8 @@ class PreconditionedCG(GradientMethod):
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
-        self.direction, self.previous = torch.zeros_like(self.x), self.gradient
+        self.direction = torch.zeros_like(self.x)
+        self.previous = self.gradient
         self.gain, self.steps = 0.0, 0  # gain: the last step's length times its slope
 
     def _steepest(self, gradient: Tensor) -> Tensor:
@@ -45,7 +46,8 @@ class PreconditionedCG(GradientMethod):
 
     def step(self) -> None:
         self._divisor = self._current_divisor()
-        steepest, beta = self._steepest(self.gradient), 0.0
+        steepest = self._steepest(self.gradient)
+        beta = 0.0
         if self.steps not in (0, self.plain_after):
             before = inner(self.previous, self._steepest(self.previous))
             beta = max(0.0, inner(steepest, self.gradient - self.previous) / before)
@@ -61,13 +63,17 @@ class PreconditionedCG(GradientMethod):
         if slope >= 0:
             return False
         length = self.gain / slope if self.gain else inner(direction, direction) ** -0.5
-        low, high, best = (0.0, slope), None, None
+        low = (0.0, slope)
+        high = None
+        best = None
         for _ in range(15):
-            x, gradient = self.x + length * direction, torch.empty_like(direction)
+            x = self.x + length * direction
+            gradient = torch.empty_like(direction)
             value = self.objective.evaluate(x, gradient)
             here = inner(direction, gradient)
             if value < (best[1] if best else self.value):
-                best, self.gain = (x, value, gradient), length * slope
+                best = (x, value, gradient)
+                self.gain = length * slope
                 if abs(here) < 0.2 * -slope:
                     break
             if here > 0 or value > self.value:
@@ -81,7 +87,8 @@ class PreconditionedCG(GradientMethod):
                     0.9, max(0.1, low[1] / min(low[1] - high[1], -1e-30))
                 )
         if best is not None:
-            self.direction, self.previous = direction, self.gradient
+            self.direction = direction
+            self.previous = self.gradient
             self.accept(*best)
         return best is not None
 

@@ -25,7 +25,8 @@ class IterativeScaling(Optimiser):
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
-        model, parts = objective.model, objective.data.parts
+        model = objective.model
+        parts = objective.data.parts
         unfit = any(p.sets is not None or (p.bags.values < 0).any() for p in parts)
         if model.design.kind == "memm" or objective.workers.total(unfit):
             raise LDCRFError(
@@ -52,12 +53,15 @@ class IterativeScaling(Optimiser):
             total_log_mass(model.lattice(batch), False, batch.gold, batch.weights).backward()
         self._observed = -objective.workers.add_up(objective.gradient).double()
         self.value = objective.loss_and_gradient().item()
-        self.weights, self.gradient = model.weights.clone(), objective.gradient.clone()
+        self.weights = model.weights.clone()
+        self.gradient = objective.gradient.clone()
 
     def step(self) -> None:
-        prior, model = 2 * self.settings.l2, self.objective.model
+        prior = 2 * self.settings.l2
+        model = self.objective.model
         rest = self._observed - prior * self.weights
-        expected, delta = (self.gradient + rest).clamp(min=1e-12), torch.zeros_like(rest)
+        expected = (self.gradient + rest).clamp(min=1e-12)
+        delta = torch.zeros_like(rest)
         for _ in range(8):  # Newton's method, damped so that exp cannot overflow
             grown = expected * (self._bound * delta).exp()
             delta += ((rest - prior * delta - grown) / (self._bound * grown + prior)).clamp(

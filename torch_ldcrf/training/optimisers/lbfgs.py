@@ -56,7 +56,8 @@ class TorchLBFGS(QuasiNewton):
                 raise Stalled("the line search found no lower loss")
 
     def _descend(self) -> bool:
-        trial, last = self._trial.data, (self.x, self.value, self.gradient)
+        trial = self._trial.data
+        last = (self.x, self.value, self.gradient)
         stride = len(trial) // 20_000 | 1
 
         def closure() -> float:

@@ -55,20 +55,23 @@ class LeanLBFGS(QuasiNewton):
 
     def _coefficients(self, gradient: Tensor) -> tuple[Array, float]:
         """The two-loop recursion: the direction is ``history.T @ c + own * gradient``."""
-        c, own = np.zeros(len(self.history)), -1.0
+        c = np.zeros(len(self.history))
+        own = -1.0
         if not self.order:
             return c, own / max(inner(gradient, gradient) ** 0.5, 1e-30)
         newest = self.order[-1] + 1
         with_gradient, with_newest = inner_products(self.history, gradient, self.history[newest])
         products = self.products.cpu().numpy()
-        products[:, newest], products[newest, 1::2] = with_newest, with_newest[1::2]
+        products[:, newest] = with_newest
+        products[newest, 1::2] = with_newest[1::2]
         self.products = torch.from_numpy(products)
         alphas = {}
         for s in reversed(self.order):
             alphas[s] = (products[s] @ c + own * with_gradient[s]) / products[s, s + 1]
             c[s + 1] -= alphas[s]
         gamma = products[newest - 1, newest] / products[newest, newest]
-        c, own = c * gamma, own * gamma
+        c = c * gamma
+        own = own * gamma
         for s in self.order:
             beta = (products[:, s + 1] @ c + own * with_gradient[s + 1]) / products[s, s + 1]
             c[s] += alphas[s] - beta
@@ -86,14 +89,16 @@ class LeanLBFGS(QuasiNewton):
         combine(self.history, *self._coefficients(slope), slope, direction)
         if self._l1 is not None:  # A weight may leave zero only downhill.
             direction.masked_fill_((self.x == 0) & (direction * slope >= 0), 0)
-        descent, length = inner(direction, slope), 1.0
+        descent = inner(direction, slope)
+        length = 1.0
         for trial in range(self.max_trials if descent < 0 else 0):
             torch.add(self.x, direction, alpha=length, out=x)
             if self._l1 is not None:
                 x.masked_fill_(x * self.x < 0, 0)
             value = self.objective.evaluate(x, gradient) + self._l1_term(x)
             if value < self.value + _SUFFICIENT_DECREASE * length * descent:
-                self.trials, self.length = trial + 1, length
+                self.trials = trial + 1
+                self.length = length
                 break
             excess = value - self.value - length * descent
             length *= min(0.5, max(0.1, -0.5 * length * descent / excess))

@@ -27,13 +27,17 @@ class Segments:
     """The flat vector of weights, row by row. The transitions of one scope are one row."""
 
     def __init__(self, objective: Objective) -> None:
-        design, self._segments, done = objective.model.design, [], 0
+        design = objective.model.design
+        self._segments = []
+        done = 0
         for name, size in design.sizes().items():
             family, scope = name.split(".")
-            starts, uses = np.array([0, size]), np.array([objective.data.tokens])
+            starts = np.array([0, size])
+            uses = np.array([objective.data.tokens])
             if family == "tables":
                 shape = design.tables[scope]
-                starts, uses = shape.row_starts(), objective.uses[shape.features]
+                starts = shape.row_starts()
+                uses = objective.uses[shape.features]
             priors = (2 * objective.l2[name] / np.maximum(uses, 1e-3)).astype(np.float32)
             self._segments.append((scope if family == "tables" else None, starts + done, priors))
             done += size
@@ -58,12 +62,14 @@ class OnlineMethod(Optimiser):
 
     def shuffled(self) -> Iterator[tuple[Part, list[Array], int]]:
         """One epoch: each part with its batches of sentences, and a fresh seed for its dropout."""
-        objective, size = self.objective, self.settings.batch_size
+        objective = self.objective
+        size = self.settings.batch_size
         rng = np.random.default_rng([self.settings.seed, self.epoch])
         for number in rng.permutation(len(objective.data.parts)).tolist():
             part = objective.data.parts[number]
             if part.size:
-                order, count = rng.permutation(part.size), -(-part.size // size)
+                order = rng.permutation(part.size)
+                count = -(-part.size // size)
                 if self.pool:
                     pools = np.arange(part.size) // (self.pool * size)
                     order = order[np.lexsort((-np.diff(part.offsets)[order], pools))]

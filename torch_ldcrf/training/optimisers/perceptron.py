@@ -58,27 +58,33 @@ class Perceptron(OnlineMethod):
             raise LDCRFError(
                 f"{self.settings.algorithm} runs in one process on the CPU; use adagrad"
             )
-        self.weights, self._segments = objective.model.weights.clone(), Segments(objective)
-        self.lag, self.time = torch.zeros_like(self.weights, dtype=torch.float64), 0
+        self.weights = objective.model.weights.clone()
+        self._segments = Segments(objective)
+        self.lag = torch.zeros_like(self.weights, dtype=torch.float64)
+        self.time = 0
 
     def step_size(self, margin: float, errors: int, squares: float) -> float:
         return 1.0
 
     def batches(self) -> Iterator[tuple[Batch, list[Touched]]]:
-        model, dropout = self.objective.model, self.objective.dropout
+        model = self.objective.model
+        dropout = self.objective.dropout
         for part, batches, seed in self.shuffled():
             for sentences in batches:
                 batch = part.batch(model, sentences, dropout=dropout, seed=seed)
                 yield batch, self._segments.touched(batch)
 
     def step(self) -> None:
-        model, lag, time = self.objective.model, self.lag.clone(), self.time
+        model = self.objective.model
+        lag = self.lag.clone()
+        time = self.time
         arrays = (
             model.weights.copy_(self.weights).numpy(),
             self.objective.gradient.zero_().numpy(),
             lag.numpy(),
         )
-        total_errors, total_squares = 0, 0.0
+        total_errors = 0
+        total_squares = 0.0
         for batch, touched in self.batches():
             assert batch.gold is not None
             assert batch.weights is not None
@@ -100,13 +106,17 @@ class Perceptron(OnlineMethod):
                     step = self.step_size(margin.item(), errors, max(squares, 1e-12))
                     for rows in touched:
                         _apply(rows, step, time, *arrays)
-                    total_errors, total_squares = total_errors + errors, total_squares + squares
+                    total_errors = total_errors + errors
+                    total_squares = total_squares + squares
             time += 1
         if not model.weights.isfinite().all():
             raise Stalled("the loss was not finite")
         self.weights.copy_(model.weights)
-        self.lag, self.time, self.epoch = lag, time, self.epoch + 1
-        self.value, self.gradient_norm = float(total_errors), total_squares**0.5
+        self.lag = lag
+        self.time = time
+        self.epoch = self.epoch + 1
+        self.value = float(total_errors)
+        self.gradient_norm = total_squares**0.5
 
     def publish(self) -> None:
         self.objective.model.weights.copy_(self.weights - self.lag / max(self.time, 1))

@@ -21,19 +21,23 @@ class QuasiNewton(GradientMethod):
         """Called once x, the gradient and the memory have changed to a new scaling."""
 
     def prepare(self, done: int) -> None:
-        objective, model, settings = self.objective, self.objective.model, self.settings
+        objective = self.objective
+        model = self.objective.model
+        settings = self.settings
         # The measure is that of a convex chain, and L1 must see each weight on its own.
         measurable = model.design.kind == "crf" and not (model.graph.is_latent or settings.l1)
         if not (done in _MEASURE_AFTER and settings.precondition and measurable):
             return
         self.publish()
-        old, new = objective.scaling, measured_scaling(objective, done)
+        old = objective.scaling
+        new = measured_scaling(objective, done)
         steps, gradients = self.memory()
         for step in steps:
             new.adopt_step(step, old)
         for gradient in (*gradients, self.gradient):
             new.adopt_gradient(gradient, old)
-        objective.scaling, self.x = new, new.start(model.weights)
+        objective.scaling = new
+        self.x = new.start(model.weights)
         self.rescaled()
 
     def state(self) -> State:

@@ -54,17 +54,22 @@ class SGD(OnlineMethod):
         self._steps.load(self.average, self.average.new_zeros(0, len(self.average)))
 
     def step(self) -> None:
-        weights, loss, squares = self.objective.model.weights, 0.0, 0.0
+        weights = self.objective.model.weights
+        loss = 0.0
+        squares = 0.0
         rate = self.settings.learning_rate or self.default_rate
         rate /= 1 if self.kind == updates.ADAGRAD else 1 + self.epoch / 5
         for part, batches, seed in self.shuffled():
             sums = self._steps.run(part, batches, rate, seed)
-            loss, squares = loss + sums[0], squares + sums[1]
+            loss = loss + sums[0]
+            squares = squares + sums[1]
         loss, squares = self.objective.workers.summed(np.array([loss, squares])).tolist()
         self._settle(weights)
         if not math.isfinite((value := loss + self.objective.penalty().item()) + squares):
             raise Stalled("the loss was not finite")
-        self.value, self.gradient_norm, self.epoch = value, squares**0.5, self.epoch + 1
+        self.value = value
+        self.gradient_norm = squares**0.5
+        self.epoch = self.epoch + 1
         self.average.lerp_(weights, 3 / (self.epoch + 2))
 
     def _settle(self, weights: Tensor) -> None:
@@ -81,10 +86,8 @@ class SGD(OnlineMethod):
         self.objective.model.weights.copy_(self.average)
 
     def state(self) -> State:
-        weights, moments = (
-            self.average.clone(),
-            self.average.new_zeros(self.kind, len(self.average)),
-        )
+        weights = self.average.clone()
+        moments = self.average.new_zeros(self.kind, len(self.average))
         self._steps.unload(weights, moments)
         return super().state() | {"weights": weights, "moments": moments}
 

@@ -26,12 +26,13 @@ class TensorSteps:
     """See ``stochastic_gradient.Steps``."""
 
     def __init__(self, objective: Objective, kind: int) -> None:
-        self._objective, self._kind, self._segments = objective, kind, Segments(objective)
-        self._weights, self._gradient = objective.model.weights, objective.gradient.zero_()
-        self._own, self._moments = (
-            self._weights.clone(),
-            self._weights.new_zeros(kind, len(self._weights)),
-        )
+        self._objective = objective
+        self._kind = kind
+        self._segments = Segments(objective)
+        self._weights = objective.model.weights
+        self._gradient = objective.gradient.zero_()
+        self._own = self._weights.clone()
+        self._moments = self._weights.new_zeros(kind, len(self._weights))
 
     def load(self, weights: Tensor, moments: Tensor) -> None:
         self._own.copy_(weights)
@@ -43,7 +44,8 @@ class TensorSteps:
             moments.copy_(self._moments)
 
     def run(self, part: Part, batches: list[Array], rate: float, seed: int) -> tuple[float, float]:
-        objective, sums = self._objective, self._weights.new_zeros(2, dtype=torch.float64)
+        objective = self._objective
+        sums = self._weights.new_zeros(2, dtype=torch.float64)
         self._weights.copy_(self._own)
         for sentences in batches:
             batch = part.batch(objective.model, sentences, dropout=objective.dropout, seed=seed)
@@ -69,7 +71,8 @@ class TensorSteps:
             for t, share in zip(touched, self._objective.rates.values(), strict=True)
         ]
         starts, sizes, uses, priors, rates = map(np.concatenate, zip(*by_row, strict=True))
-        count, device = int(sizes.sum()), self._weights.device
+        count = int(sizes.sum())
+        device = self._weights.device
         shifts, lengths, row_uses, row_priors, row_rates = (
             upload(array, device)
             for array in (
@@ -81,10 +84,8 @@ class TensorSteps:
             )
         )
         row = torch.repeat_interleave(lengths, output_size=count)
-        cells, prior = (
-            shifts[row] + torch.arange(count, device=device),
-            (row_priors * row_uses)[row],
-        )
+        cells = shifts[row] + torch.arange(count, device=device)
+        prior = (row_priors * row_uses)[row]
         weights = self._weights[cells]
         slope = self._gradient[cells] + prior * weights
         squares = slope.square()

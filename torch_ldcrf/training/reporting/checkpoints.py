@@ -36,8 +36,11 @@ class Checkpoints:
     """Spaces checkpoints by how long the last one took, to keep their cost under 5% of the run."""
 
     def __init__(self, path: Path, writes: bool, resumes: bool) -> None:
-        self.path, self.writes, self.resumes = path, writes, resumes
-        self._last, self._seconds = time.monotonic(), 0.0
+        self.path = path
+        self.writes = writes
+        self.resumes = resumes
+        self._last = time.monotonic()
+        self._seconds = 0.0
 
     def is_due(self, size: int) -> bool:
         cost = self._seconds or size / _ASSUMED_BYTES_PER_SECOND

@@ -61,7 +61,9 @@ class ConsoleMonitor(Monitor):
 
     @contextmanager
     def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
-        self.began, self._dev, self._bar = time.monotonic(), "", None
+        self.began = time.monotonic()
+        self._dev = ""
+        self._bar = None
         with ExitStack() as stack:
             if sys.stderr.isatty():
                 from rich import console, progress
@@ -95,11 +97,13 @@ class EventMonitor(Monitor):
     """Writes TensorBoard events into the run's folder, and passes all on to another monitor."""
 
     def __init__(self, folder: Path, inner: Monitor) -> None:
-        self._folder, self._inner = folder, inner
+        self._folder = folder
+        self._inner = inner
         self._events: Any = None
 
     def describe(self, settings: str, labels: list[str]) -> None:
-        self._settings, self._labels = settings, labels
+        self._settings = settings
+        self._labels = labels
 
     @contextmanager
     def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
@@ -107,7 +111,8 @@ class EventMonitor(Monitor):
 
         self._events = Events(self._folder, first_step=done + 1)
         self._model = model
-        self._last, self.began = done, time.monotonic()
+        self._last = done
+        self.began = time.monotonic()
         # Indented, the text is a code block, in which Markdown and HTML mean nothing.
         self._events.text(
             "settings", "\n".join("    " + printable(line) for line in self._settings.split("\n"))

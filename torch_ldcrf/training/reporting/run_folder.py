@@ -25,8 +25,11 @@ from torch_ldcrf.training.reporting.checkpoints import Checkpoints
 from torch_ldcrf.training.reporting.monitor import EventMonitor, Monitor
 from torch_ldcrf.training.search.automatic import is_automatic, was_expanded_from
 
-MODEL, CHECKPOINT, IDENTITY = RUN_MODEL, "checkpoint.safetensors", "run.json"
-CONFIG, METRICS = "config.toml", "metrics.json"
+MODEL = RUN_MODEL
+CHECKPOINT = "checkpoint.safetensors"
+IDENTITY = "run.json"
+CONFIG = "config.toml"
+METRICS = "metrics.json"
 _DATA = "the training data"
 _KEEP_LOCAL = "triggers.keep_local"
 _SPLITS_TEXTS = "splits texts and phrases anew"
@@ -85,7 +88,8 @@ class _FolderMonitor(EventMonitor):
 
     def __init__(self, folder: Path, inner: Monitor, identity: dict[str, Any], fresh: bool) -> None:
         super().__init__(folder, inner)
-        self._identity, self._fresh = identity, fresh
+        self._identity = identity
+        self._fresh = fresh
 
     def describe(self, settings: str, labels: list[str]) -> None:
         super().describe(settings, labels)
@@ -106,7 +110,9 @@ class RunFolder:
                 f"{path}: this folder holds another run. Pass --resume, "
                 "--overwrite or another --out."
             )
-        self._path, self._resumes, self._earlier = path, resume and used, {}
+        self._path = path
+        self._resumes = resume and used
+        self._earlier = {}
         try:
             if self._resumes:
                 self._earlier = dict(json.loads((path / IDENTITY).read_text("utf-8")))
@@ -149,7 +155,8 @@ class RunFolder:
     def open(
         self, training: Training, monitor: Monitor, writes: bool
     ) -> tuple[Monitor, Checkpoints]:
-        identity, path = _identity(training), self._path
+        identity = _identity(training)
+        path = self._path
         has_other_data = self._earlier.get(_DATA, identity[_DATA]) != identity[_DATA]
         if has_other_data and training.layout.inputs is None:
             identity[_DATA] = data_digest(map(_numbered_by_value, training.blocks))

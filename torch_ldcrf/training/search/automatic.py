@@ -69,14 +69,17 @@ def _lookup_templates(word: str, config: Config) -> list[str]:
 def _templates(
     names: list[str], blocks: Iterable[Sentences], short: bool, config: Config
 ) -> list[str]:
-    templates, word, sample = ["bias"], None, next(iter(blocks))
+    templates = ["bias"]
+    word = None
+    sample = next(iter(blocks))
     for index, (name, column) in enumerate(zip(names, sample.columns, strict=True)):
         if word and all(block.columns[index].values == column.values[:1] for block in blocks):
             continue  # a placeholder, the same on every line
         if _is_measurement(column):
             templates.append(f"{name}[-2..2]|z")
         elif word is None:
-            templates, word = templates + _word_templates(name), name
+            templates = templates + _word_templates(name)
+            word = name
             # In queries and commands, an earlier word often sets the role of a later one.
             templates += [f"{word}[<]|lower|digits"] if short else []
             templates += _lookup_templates(word, config)
@@ -169,10 +172,8 @@ def with_automatic_settings(
     short = survey.tokens < 16 * survey.sentences and config.triggers is None
     templates = _templates(list(layout.columns or ()), blocks, short, config)
     # Updates need many sequences, and dropping one of a few measurements would lose too much.
-    is_text, chain = (
-        not all(map(_is_measurement, next(iter(blocks)).columns)),
-        config.model.kind == "crf",
-    )
+    is_text = not all(map(_is_measurement, next(iter(blocks)).columns))
+    chain = config.model.kind == "crf"
     train = _trainer(config.train, survey, is_text and survey.sentences >= 100, chain)
     online = train.algorithm == "adagrad"
     if online and config.model.encoder and "dropout" not in config.train.model_fields_set:

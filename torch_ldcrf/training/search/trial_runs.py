@@ -31,7 +31,9 @@ from torch_ldcrf.training.start.feature_plan import FeaturePlan
 from torch_ldcrf.training.start.starting_weights import new_model
 from torch_ldcrf.training.start.structure import build_design, build_graph
 
-_TRAINING_TOKENS, _HELD_OUT_TOKENS, _HELD_OUT_SHARE = 70_000, 50_000, 0.25
+_TRAINING_TOKENS = 70_000
+_HELD_OUT_TOKENS = 50_000
+_HELD_OUT_SHARE = 0.25
 _SEARCH_STEPS = 300
 
 
@@ -65,18 +67,19 @@ class Sample:
         """Every worker must call this, as each has the features of only some sentences."""
         share = min(_HELD_OUT_SHARE, _HELD_OUT_TOKENS / survey.tokens) * (dev is None)
         held_out = spread_runs(survey.sentences, round(share * survey.sentences))
-        rest, trained = np.flatnonzero(~held_out), np.zeros(survey.sentences, bool)
+        rest = np.flatnonzero(~held_out)
+        trained = np.zeros(survey.sentences, bool)
         wanted = int(_TRAINING_TOKENS / survey.tokens * survey.sentences) + 1
         trained[rest[spread_runs(len(rest), min(wanted, len(rest)))]] = True
         labels = max(len(known.inner) for known in label_sets.values())
-        text, bags = concatenated(Side(blocks, trained)), data.gathered(trained, labels).bags
+        text = concatenated(Side(blocks, trained))
+        bags = data.gathered(trained, labels).bags
         if dev is None:
-            scored, scored_bags = (
-                concatenated(Side(blocks, held_out)),
-                data.gathered(held_out, labels).bags,
-            )
+            scored = concatenated(Side(blocks, held_out))
+            scored_bags = data.gathered(held_out, labels).bags
         else:
-            count, tokens = sum(map(len, dev)), sum(block.tokens for block in dev)
+            count = sum(map(len, dev))
+            tokens = sum(block.tokens for block in dev)
             wanted = min(count, int(_HELD_OUT_TOKENS / tokens * count) + 1)
             scored = concatenated(Side(dev, spread_runs(count, wanted)))
             scored_bags = extractor.extract(scored)
@@ -97,7 +100,9 @@ class Result(NamedTuple):
 
 class Trial:
     def __init__(self, config: Config, sample: Sample) -> None:
-        self.config, self._sample, self._rules = config, sample, config.data.rules()
+        self.config = config
+        self._sample = sample
+        self._rules = config.data.rules()
         self._labels = labels = sample.label_sets[config.model.bioes]
         graph = build_graph(config.model, labels)
         coding = LabelCoding(labels, self._rules, graph.constraints)
@@ -107,7 +112,8 @@ class Trial:
         design = build_design(data, graph, chosen, config.model, sample.plan.transitions)
         model = new_model(design, data.counts, config.train)
         self._optimiser = AdaGrad(Objective(model, data, config.train))
-        self._design, self.has_chunks = design, coding.outside >= 0
+        self._design = design
+        self.has_chunks = coding.outside >= 0
 
     def train_to(self, epochs: int) -> Result:
         while self._optimiser.epoch < epochs:

@@ -19,8 +19,11 @@ from torch_ldcrf.training.search.trial_runs import Result, Sample, Trial
 
 _CLEAR = 1.65  # standard errors: one-sided, 95%
 _FEWEST_CHUNKS = 1000  # With fewer held out, the noise is larger than what these settings change.
-_MOST_LABELS_WITH_STATES, _MOST_MISS_COST = 25, 4.0
-_FIRST_EPOCHS, _USUAL_EPOCHS, _MOST_EPOCHS = 5, 20, 40
+_MOST_LABELS_WITH_STATES = 25
+_MOST_MISS_COST = 4.0
+_FIRST_EPOCHS = 5
+_USUAL_EPOCHS = 20
+_MOST_EPOCHS = 40
 _CHEAP_TOKENS = 150_000  # Below this, a longer run costs less than starting the process does.
 _STATES_MUST_CUT = 0.02  # of the errors, as they take over twice the time
 _SCALES = (1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2)
@@ -78,7 +81,8 @@ def _miss_cost(f1: float) -> float:
 def _leaning_to_recall(
     trial: Trial, result: Result, given: Config, sample: Sample
 ) -> tuple[Trial, Result]:
-    cost, usual = _miss_cost(result.f1), trial.config.train.miss_cost
+    cost = _miss_cost(result.f1)
+    usual = trial.config.train.miss_cost
     if not usual or cost == usual or "miss_cost" in given.train.model_fields_set:
         return trial, result
     log.info(f"chose miss_cost = {cost}, as that is how far to lean towards recall at this F1")
@@ -92,11 +96,14 @@ def _best_keys(best: Trial, result: Result, given: Config, sample: Sample) -> tu
             continue
         trial = Trial(_with(best.config, section, **{key: value}), sample)
         gain = _Gain.of(other := trial.train_to(_FIRST_EPOCHS), result)
-        kept, reason = gain.is_clear, ""
+        kept = gain.is_clear
+        reason = ""
         if kept and key == "states" and gain.points < _STATES_MUST_CUT * (100 - result.f1):
-            kept, reason = False, "that does not pay for its time"
+            kept = False
+            reason = "that does not pay for its time"
         if gain.judge(f"{key} = {str(value).lower()}", kept, reason):
-            best, result = trial, other
+            best = trial
+            result = other
         del trial  # before the next one takes as much memory
     return best, result
 
@@ -110,12 +117,15 @@ def _best_epochs(trial: Trial, result: Result, tokens: int) -> int:
             kept = gain.points >= -_CLEAR * gain.error
             reason = "it is not clearly worse" if kept else "it is clearly worse"
         elif epochs < _USUAL_EPOCHS and tokens < _CHEAP_TOKENS:
-            kept, reason = gain.points > 0, "it is better" if gain.points > 0 else "it is no better"
+            kept = gain.points > 0
+            reason = "it is better" if gain.points > 0 else "it is no better"
         else:
-            kept, reason = gain.is_clear, ""
+            kept = gain.is_clear
+            reason = ""
         if not gain.judge(f"{2 * epochs} epochs", kept, reason):
             break
-        epochs, result = 2 * epochs, longer
+        epochs = 2 * epochs
+        result = longer
         if epochs >= (_USUAL_EPOCHS if tokens < _CHEAP_TOKENS else 0) and not gain.is_clear:
             break  # It has levelled off.
     return epochs
@@ -146,7 +156,8 @@ def choose_by_trials(config: Config, given: Config, sample: Sample) -> Config:
     """``config`` has the defaults filled in, and ``given`` only what the user set."""
     try:
         trial = Trial(config, sample)
-        result, epochs = trial.train_to(_FIRST_EPOCHS), _USUAL_EPOCHS
+        result = trial.train_to(_FIRST_EPOCHS)
+        epochs = _USUAL_EPOCHS
         log.info(f"trials on {sample}: F1 {result.f1:.2f} after {_FIRST_EPOCHS} epochs")
         trial, result = _leaning_to_recall(trial, result, given, sample)
         if (chunks := int(result.by_sentence[:, 0].sum())) < _FEWEST_CHUNKS:

@@ -20,7 +20,8 @@ from torch_ldcrf.training.reporting.run_folder import data_digest
 from torch_ldcrf.training.search.validation import mean_scores, read_without_test, validate
 from torch_ldcrf.training.start.earlier import with_earlier_templates
 
-BEST, TRIALS = "best.toml", "trials.json"
+BEST = "best.toml"
+TRIALS = "trials.json"
 
 
 class Search(NamedTuple):
@@ -59,7 +60,8 @@ def _earlier_trials(
         saved = json.loads(path.read_text("utf-8"))
         # Keys that the saved settings lack had their defaults.
         settings = validated(saved["identity"]["settings"], str(path)).portable()
-        same, trials = saved["identity"] | {"settings": settings} == identity, list(saved["trials"])
+        same = saved["identity"] | {"settings": settings} == identity
+        trials = list(saved["trials"])
     except (KeyError, TypeError, ValueError):
         raise LDCRFError(f"{path}: the file is damaged. Use --overwrite.") from None
     if not same:
@@ -71,9 +73,11 @@ def tune_into(
     folder: Path, search: Search, resume: bool, overwrite: bool
 ) -> Iterator[dict[str, Any]]:
     """Yields each trial. Without dev data or folds, a fifth of the data is held out."""
-    points, base = list(search.points()), search.config({})
+    points = list(search.points())
+    base = search.config({})
     configs = [search.config(point) for point in points]
-    files, encoders = dict[str, Splits](), Encoders()
+    files = dict[str, Splits]()
+    encoders = Encoders()
 
     def data_of(config: Config) -> Splits:
         """Read again only for a trial that searches over which files to read, or how."""

@@ -35,14 +35,16 @@ def validate(
 ) -> Iterator[Fold]:
     """Features, triggers and all else come from the training side alone."""
     workers = Workers(device=usable_device(config.train.device))
-    splits, encoders = whole.holding_out(config.data.dev_share), encoders or Encoders()
+    splits = whole.holding_out(config.data.dev_share)
+    encoders = encoders or Encoders()
     if folds is None and splits.dev is None:
         raise LDCRFError("there is nothing to score on: pass --dev or --folds")
     for fold in range(folds or 1):
         train, held_out = (
             fold_of(splits.train, folds, fold) if folds else (splits.train, splits.dev or ())
         )
-        dev, blocks = splits.dev if config.train.patience else None, list(held_out)
+        dev = splits.dev if config.train.patience else None
+        blocks = list(held_out)
         with using_threads(config.train.threads):
             training = Training(config, train, splits.layout, dev, workers, encoders)
             # This keeps the vectors of the held-out sentences too.
@@ -69,7 +71,8 @@ def cross_validate_into(folder: Path, config: Config, folds: int, overwrite: boo
             f"fold {number}: F1 {fold.scores['f1']:.2f}  accuracy {fold.scores['accuracy']:.2f}",
             flush=True,
         )
-    mean, spread = mean_scores(rows), pstdev(row["f1"] for row in rows)
+    mean = mean_scores(rows)
+    spread = pstdev(row["f1"] for row in rows)
     print(f"mean: F1 {mean['f1']:.2f} ± {spread:.2f}  accuracy {mean['accuracy']:.2f}")
     folder.mkdir(parents=True, exist_ok=True)
     write_text(

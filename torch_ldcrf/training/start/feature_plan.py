@@ -33,7 +33,8 @@ class FeaturePlan(NamedTuple):
 
 
 def _cutoffs(group: FeatureGroup, config: Config) -> list[int]:
-    least, for_states = config.model.min_count, config.model.state_min_count
+    least = config.model.min_count
+    for_states = config.model.state_min_count
     label = least if group.label is None else group.label
     defaults = {"label": least, "state": max(label, for_states) if label and for_states else 0}
     if config.model.order == 1 and (group.label_triple or group.state_triple):
@@ -60,7 +61,8 @@ def trigger_texts(triggers: TriggerConfig, word: str) -> list[str]:
 
 def _template_file(config: Config, columns: int, imported: Sequence[Template]) -> TemplateFile:
     """An imported model's templates take the place of the file that it was trained with."""
-    path, inherited = config.model.template or "", by_kind(imported)
+    path = config.model.template or ""
+    inherited = by_kind(imported)
     if not (imported and path == config.train.init_from):
         file = read_template_file(path, columns)
         return inherited if imported and file.outline() == inherited.outline() else file
@@ -75,7 +77,8 @@ def _template_file(config: Config, columns: int, imported: Sequence[Template]) -
 def plan_features(config: Config, layout: Layout, imported: Sequence[Template] = ()) -> FeaturePlan:
     """``imported`` are the templates of another tool's model, if training starts from one."""
     names = Names(layout.columns or (), config.patterns, list(config.word_lists))
-    plain, transitions = FeatureGroup(templates=[]), config.model.transitions
+    plain = FeatureGroup(templates=[])
+    transitions = config.model.transitions
     if config.model.encoder is None and (
         config.model.encoder_mode or config.model.encoder_revision
     ):

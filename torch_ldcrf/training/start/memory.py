@@ -18,7 +18,8 @@ log = logging.getLogger(__name__)
 def _free_memory(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0]
-    limit, free = Path("/sys/fs/cgroup/memory.max"), psutil.virtual_memory().available
+    limit = Path("/sys/fs/cgroup/memory.max")
+    free = psutil.virtual_memory().available
     in_container = limit.exists() and limit.read_text().strip().isdigit()
     return min(free, int(limit.read_text())) if in_container else free
 
@@ -67,13 +68,15 @@ def check_memory(
     design: Design, data: Dataset, config: Config, vectors: int, copies: int, device: torch.device
 ) -> None:
     """Say what training needs, given the optimiser's number of weight-sized vectors."""
-    weights, on_device = sum(design.sizes().values()), device.type != "cpu"
+    weights = sum(design.sizes().values())
+    on_device = device.type != "cpu"
     other = (
         _device_bytes(design, data, copies)
         if on_device
         else _host_bytes(design, data, copies, config)
     )
-    needed, free = 4 * vectors * weights + other, _free_memory(device)
+    needed = 4 * vectors * weights + other
+    free = _free_memory(device)
     size = f"{weights:,} weights; training needs about {needed / 1e9:.2f} GB more memory"
     if needed > free:
         raise LDCRFError(

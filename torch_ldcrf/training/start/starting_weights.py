@@ -70,7 +70,8 @@ def _add_weights_from(model: LDCRF, old: Weights, old_feature: Array, old_label:
 
     A label with more states than before takes them from its old ones in turn.
     """
-    graph, base = model.graph, old.design.graph.num_hidden
+    graph = model.graph
+    base = old.design.graph.num_hidden
     label = old_label[graph.hidden_label]
     rank = np.arange(graph.num_hidden) - starts_of(graph.states_per_label)[graph.hidden_label]
     old_counts = np.array(old.design.graph.states_per_label)
@@ -81,7 +82,8 @@ def _add_weights_from(model: LDCRF, old: Weights, old_feature: Array, old_label:
         family, scope = name.split(".")
         translation = old_hidden if is_hidden(scope) else old_label
         if family == "tables":
-            shape, old_shape = model.design.tables[scope], old.design.tables[scope]
+            shape = model.design.tables[scope]
+            old_shape = old.design.tables[scope]
             columns = _old_columns(
                 model.design.table_wiring(scope), old.design.table_wiring(scope), translation, base
             )

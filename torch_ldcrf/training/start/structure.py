@@ -53,7 +53,8 @@ def _frequent(data: Dataset, codes: Array, counts: Array, least: int) -> Array:
 def _support(data: Dataset, features: Array, wiring: Wiring, base: int, least: int) -> Bags:
     """For each feature, the columns whose labels it was seen with at least so often."""
     codes, kind_of_column = np.unique(tuple_codes(wiring.labels, base), return_inverse=True)
-    row_of, seen = np.full(len(data.counts), -1, np.int32), KeyNumbers(2 * len(features))
+    row_of = np.full(len(data.counts), -1, np.int32)
+    seen = KeyNumbers(2 * len(features))
     row_of[features] = np.arange(len(features))
     counts = np.zeros(0, np.int64)
     for part in data.parts:
@@ -81,7 +82,9 @@ def build_design(
     data: Dataset, graph: StateGraph, chosen: Array, model: ModelConfig, transitions: str
 ) -> Design:
     """``chosen`` is ``[features, scopes]``: which feature gets which kind of weight."""
-    tables, shared, residual = {}, {}, set()
+    tables = {}
+    shared = {}
+    residual = set()
     by_frequency = np.argsort(-data.counts, kind="stable").astype(np.int32)
     for index, scope in enumerate(SCOPES[: 2 if model.kind == "maxent" else 2 * graph.order + 2]):
         if is_hidden(scope) and not (chosen[:, index] & ~chosen[:, index - 1]).any():

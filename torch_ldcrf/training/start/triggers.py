@@ -47,7 +47,8 @@ def by_information(
         halves = Extractor([("<", cue), (">", target)], extractor.word_lists)
         ids = np.concatenate([halves.learn(block).ids for block in blocks])
         count = dict(zip(halves.names(), np.bincount(ids).tolist(), strict=True))
-        features, rows = np.flatnonzero(extractor.template_of == template), []
+        features = np.flatnonzero(extractor.template_of == template)
+        rows = []
         for feature in features.tolist():
             words = names[feature].removeprefix(f"{extractor.templates[template][0]}=").split(" ")
             cuts = (
@@ -80,7 +81,8 @@ class Induction:
         shape = self.config.model.but(
             kind=settings.inducer, states=1, states_by_label={}, order=1, supported=True
         )
-        graph, previous = build_graph(shape, self.labels), None
+        graph = build_graph(shape, self.labels)
+        previous = None
         l2 = self.config.train.l2 if settings.inducer_l2 is None else settings.inducer_l2
         training = TrainConfig(l2=l2, max_iter=settings.inducer_iter)
         for number in range(1, settings.rounds + 1):
@@ -97,7 +99,8 @@ class Induction:
             log.info(f"induction round {number}: {len(chosen)} triggers")
             if len(best) == 0:
                 break
-            active[best, 0], previous = True, model
+            active[best, 0] = True
+            previous = model
         return chosen, active[:, 0]
 
     def _marginals(self, model: LDCRF) -> Array:
@@ -130,12 +133,15 @@ class Induction:
             pairs[np.argsort(-errors, kind="stable")[:_MAX_CANDIDATES]], marginals.shape[1]
         )
         used, tokens = bags.transposed(np.zeros(len(eligible), np.int64))
-        rows, best = np.searchsorted(used, features), np.zeros(len(eligible))
+        rows = np.searchsorted(used, features)
+        best = np.zeros(len(eligible))
         for batch in runs(np.arange(len(rows)), np.diff(tokens.starts)[rows], _BATCH_ENTRIES):
             entries, starts = members(tokens.starts, rows[batch])
-            owner, token = np.repeat(np.arange(len(batch)), np.diff(starts)), tokens.ids[entries]
+            owner = np.repeat(np.arange(len(batch)), np.diff(starts))
+            token = tokens.ids[entries]
             label = labels[batch][owner]
-            p, correct = marginals[token, label], gold[token] == label
+            p = marginals[token, label]
+            correct = gold[token] == label
             matters = (gold[token] >= 0) & (correct | (p > 1e-6))
             np.maximum.at(
                 best,

@@ -84,10 +84,14 @@ def _spans(notes: Source, text: str, has_mark: bool, losses: Counter[str]) -> It
 
 
 def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
-    paths, excerpts = annotations_of(source.path), Excerpts(source, layout, json_lines)
+    paths = annotations_of(source.path)
+    excerpts = Excerpts(source, layout, json_lines)
     if not paths:
         raise LDCRFError(f"{source.name}: expected NAME.ann beside NAME.txt, or a folder of them")
-    records, texts, spans, size = [], [], [], 0
+    records = []
+    texts = []
+    spans = []
+    size = 0
     for path in paths:
         notes = source.beside(path)
         if path.is_file() and not path.with_suffix(".txt").is_file():
@@ -99,7 +103,10 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
         if (size := size + len(text)) > _BATCH_CHARACTERS or path == paths[-1]:
             excerpt = excerpts.of(records, texts, [spans] if layout.is_labelled else [])
             yield replace(excerpt, lines=_lines(excerpt))
-            records, texts, spans, size = [], [], [], 0
+            records = []
+            texts = []
+            spans = []
+            size = 0
     excerpts.report()
 
 

@@ -68,7 +68,8 @@ def usual_names_in(names: Sequence[str]) -> int:
 
 def header(head: list[str]) -> tuple[str, str, list[str]]:
     """The delimiter that most lines agree on, and the first full row: a title is not one."""
-    best, found = 0, (",", head[0], split(head[0], ","))
+    best = 0
+    found = (",", head[0], split(head[0], ","))
     for delimiter in "\t;,":
         rows = [split(line, delimiter) for line in head[:50]]
         width, agreeing = Counter(map(len, reversed(rows))).most_common(1)[0]
@@ -78,7 +79,8 @@ def header(head: list[str]) -> tuple[str, str, list[str]]:
             (i for i in candidates if usual_names_in(rows[i]) > 1), min(candidates, default=None)
         )
         if first is not None and agreeing > best:
-            best, found = agreeing, (delimiter, head[first], rows[first])
+            best = agreeing
+            found = (delimiter, head[first], rows[first])
     return found[0], found[1], [composed(name) for name in found[2]]
 
 

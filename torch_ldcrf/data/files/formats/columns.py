@@ -126,14 +126,16 @@ class _KnownLines:
     """The distinct lines so far, each parsed once."""
 
     def __init__(self, parser: _Parser) -> None:
-        self.parser, self.lines = parser, _Numbering()
+        self.parser = parser
+        self.lines = _Numbering()
         self.values = [_Numbering() for _ in range(parser.width)]
         self.kinds = np.zeros(0, np.int8)
         self.fields = np.zeros((parser.width, 0), np.int32)  # numbers among the values
         self.openings = np.zeros(0, object)  # the line, and the separator if it takes a label
 
     def number(self, lines: list[str]) -> Array:
-        ids, parser = self.lines.number(lines), self.parser
+        ids = self.lines.number(lines)
+        parser = self.parser
         new = list(islice(self.lines, len(self.kinds), None))
         parsed = list(map(parser.parse, new))
         kinds = np.array([_kind(fields, parser.width) for fields in parsed], np.int8)
@@ -145,7 +147,8 @@ class _KnownLines:
         joint = "\t" if parser.tabs or parser.width == 1 else " "
         openings = np.array(new, object)
         openings[is_token] = np.array([t.rstrip(" \t") + joint for t in openings[is_token]], object)
-        self.kinds, self.fields = np.append(self.kinds, kinds), np.hstack([self.fields, fields])
+        self.kinds = np.append(self.kinds, kinds)
+        self.fields = np.hstack([self.fields, fields])
         self.openings = np.append(self.openings, openings)
         return ids
 
@@ -169,12 +172,14 @@ def _answer(
     if parser.label_names and gold is not None:
         openings = openings.copy()
         for line in np.unique(ids[rows]).tolist():
-            fields, joint = parser.parse(openings[line]), openings[line][-1]
+            fields = parser.parse(openings[line])
+            joint = openings[line][-1]
             assert isinstance(fields, list)
             fields[gold] = parser.label_names.get(fields[gold], fields[gold])
             openings[line] = joint.join([*fields, ""])
     pieces = np.empty((len(ids), 3), object)
-    pieces[:, 0], pieces[:, 1:] = openings[ids], ("", "\n")
+    pieces[:, 0] = openings[ids]
+    pieces[:, 1:] = ("", "\n")
     pieces[rows, 1] = np.fromiter(labels, object, len(rows))
     return "".join(pieces.ravel().tolist())
 
@@ -182,7 +187,8 @@ def _answer(
 def _excerpt(
     source: Source, known: _KnownLines, lines: list[str], done: int, first: int
 ) -> Excerpt:
-    ids, parser = known.number(lines), known.parser
+    ids = known.number(lines)
+    parser = known.parser
     kinds = known.kinds[ids]
     if _MISFIT in kinds:
         misfit = int((kinds == _MISFIT).argmax())
@@ -226,7 +232,8 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
             # Each block copies what is known, so the small blocks of a pipe must keep little.
             if len(known.lines) >= min(_REMEMBERED_LINES, 10 * (len(pending) + cut)):
                 known = _KnownLines(parser)
-            done, pending = done + len(pending) + cut, []
+            done = done + len(pending) + cut
+            pending = []
         pending += batch[cut:]
         if len(pending) > MAX_SEQUENCE_LENGTH:
             raise refuse_long(source, done + 1)

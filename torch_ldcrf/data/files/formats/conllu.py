@@ -66,7 +66,8 @@ def _answer(
         if at < width:
             fields[at] = answer
         else:
-            misc, key = names.index("misc"), f"{names[at]}="
+            misc = names.index("misc")
+            key = f"{names[at]}="
             others = [i for i in fields[misc].split("|") if i != "_" and not i.startswith(key)]
             fields[misc] = "|".join([*others, key + answer])
         return "\t".join(fields)
@@ -91,15 +92,18 @@ def _keys(source: Source, layout: Layout, names: list[str]) -> list[str]:
 
 def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     own = _declared(source) or NAMES
-    word, keys = find_name(own, ["form", "word", "token"]), _keys(source, layout, own)
+    word = find_name(own, ["form", "word", "token"])
+    keys = _keys(source, layout, own)
     if word is None:
         raise source.error(1, "global.columns names no FORM")
     # What a file adds to the usual columns is what it was made for.
     added = [i for i, name in enumerate(own) if name not in NAMES and i != word]
     usual = (find_name(own, LABEL_NAMES), *added[-1:], find_name(own, ["upos"]), len(own) - 1)
-    names, label = [*own, *keys], next(i for i in usual if i is not None)
+    names = [*own, *keys]
+    label = next(i for i in usual if i is not None)
     for rows in in_blocks(source, _rows(source, own)):
-        fields, answer = rows.columns(len(own)), partial(_answer, rows, names, len(own), label)
+        fields = rows.columns(len(own))
+        answer = partial(_answer, rows, names, len(own), label)
         for key in keys:
             value_of = partial(lambda key, misc: _pairs(misc).get(key, "O"), key)
             fields.append(fields[own.index("misc")].map(value_of))

@@ -62,11 +62,14 @@ def _attributes(source: Source, rows: Rows) -> Attributes:
 
 
 def _weights(source: Source, rows: Rows) -> list[float]:
-    weights, weight, inside = [], 1.0, False
+    weights = []
+    weight = 1.0
+    inside = False
     for row in [*rows.rows, Row(0, "", opens=True)]:
         if row.opens and inside:
             weights.append(weight)
-            weight, inside = 1.0, False
+            weight = 1.0
+            inside = False
         elif row.fields is not None:
             inside = True
         elif not row.opens:

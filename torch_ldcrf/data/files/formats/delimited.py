@@ -39,7 +39,10 @@ class _Table:
     label_names: dict[str, str]
 
     def rows(self) -> Iterator[Row]:
-        delimiter, group, lines, current = self.delimiter, self.group, self.source.lines(), ""
+        delimiter = self.delimiter
+        group = self.group
+        lines = self.source.lines()
+        current = ""
         for number, line in lines if self.header is not None else ():
             if line == self.header:
                 names = cells.split(line, delimiter)
@@ -102,7 +105,8 @@ class _Table:
         has_formulas = cells.note_formulas(self.source, list(distinct))
 
         def write(row: Row, label: str) -> str:
-            text, own = row.text.rstrip(" "), row.fields
+            text = row.text.rstrip(" ")
+            own = row.fields
             if gold is not None and own[gold] in self.label_names:
                 own = [*own[:gold], self.label_names[own[gold]], *own[gold + 1 :]]
                 text = cells.written(own, self.delimiter)
@@ -180,5 +184,6 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     by_number = names_by_number(layout.label_names)
     table = _Table(source, delimiter, header, len(names), group, by_number)
     for rows in in_blocks(source, table.rows()):
-        fields, answer = table.fields(rows, word), partial(table.answer, rows)
+        fields = table.fields(rows, word)
+        answer = partial(table.answer, rows)
         yield Excerpt(fields, rows.offsets, rows.lines, answer, names, inputs, label)

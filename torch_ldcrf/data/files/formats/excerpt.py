@@ -128,14 +128,17 @@ def refuse_long(source: Source, line: int) -> Exception:
 def in_blocks(source: Source, rows: Iterable[Row], size: int = BLOCK_TOKENS) -> Iterator[Rows]:
     block: list[Row] = []
     tokens: list[Row] = []
-    lengths, length = [], 0
+    lengths = []
+    length = 0
     for row in rows:
         if row.opens and length:
             lengths.append(length)
             length = 0
         if not length and len(block) >= size:
             yield Rows(block, tokens, starts_of(lengths))
-            block, tokens, lengths = [], [], []
+            block = []
+            tokens = []
+            lengths = []
         block.append(row)
         if row.fields is not None:
             tokens.append(row)

@@ -44,11 +44,15 @@ def _unwrapped(document: Any) -> list[Any]:
 
 def _lines(text: str, count: int) -> list[int]:
     """Where each item of a top-level list starts."""
-    at, line, lines = text.index("[") + 1, 1, []
-    counted, decoder = 0, json.JSONDecoder()
+    at = text.index("[") + 1
+    line = 1
+    lines = []
+    counted = 0
+    decoder = json.JSONDecoder()
     for _ in range(count):
         start = _GAP.match(text, at).end()  # type: ignore[union-attr]
-        line, counted = line + text.count("\n", counted, start), start
+        line = line + text.count("\n", counted, start)
+        counted = start
         lines.append(line)
         at = decoder.raw_decode(text, start)[1]
     return lines
@@ -65,7 +69,8 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     except (ValueError, RecursionError) as error:
         cause = f"not JSON: {getattr(error, 'msg', error)}"
         raise source.error(getattr(error, "lineno", 1), cause) from None
-    items, records = _unwrapped(document), []
+    items = _unwrapped(document)
+    records = []
     has_lines = items is document and "\n" in text.strip()
     lines = _lines(text, len(items)) if has_lines else [1] * len(items)
     for ordinal, (line, item) in enumerate(zip(lines, items, strict=True), 1):

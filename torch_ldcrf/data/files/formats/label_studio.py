@@ -63,7 +63,8 @@ def regions_of(task: Row, wanted: str | None, losses: Counter[str]) -> list[Regi
     labelled_ids = [r["id"] for r in results if "id" in r and "labels" in r["value"]]
     regions = []
     for result in results:
-        control, value = str(result.get("from_name", "label")), result["value"]
+        control = str(result.get("from_name", "label"))
+        value = result["value"]
         if "start" not in value:  # It classifies the whole text.
             continue
         has_label = any(key in value for key in LABEL_KEYS)

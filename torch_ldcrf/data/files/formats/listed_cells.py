@@ -58,7 +58,8 @@ def _parsed(cell: str) -> Any:
 
 
 def _are_spaced(row: list[str], names: list[str]) -> bool:
-    word, label = _word(names), find_name(names, LABEL_NAMES)
+    word = _word(names)
+    label = find_name(names, LABEL_NAMES)
     if word is None or label is None or len(row) != len(names):
         return False
     return len(row[word].split()) == len(row[label].split()) > 2
@@ -66,7 +67,8 @@ def _are_spaced(row: list[str], names: list[str]) -> bool:
 
 def _form(source: Source) -> str | None:
     delimiter, header = _dialect(source)
-    names, below = cells.split(header, delimiter), source.head[source.head.index(header) + 1 :][:20]
+    names = cells.split(header, delimiter)
+    below = source.head[source.head.index(header) + 1 :][:20]
     if _word(names) is None:
         return None
     opens_list = rf"""(^|{delimiter})"?\[\s*(['"][^\t]|[\[({{])"""
@@ -81,7 +83,8 @@ def recognises(source: Source, layout: Layout) -> bool:
 
 
 def _records(source: Source, delimiter: str, header: str, is_spaced: bool) -> Iterator[Record]:
-    names, lines = cells.split(header, delimiter), source.lines()
+    names = cells.split(header, delimiter)
+    lines = source.lines()
     skipped = next(number for number, line in lines if line == header)
     reader = csv.reader(
         (line + "\n" for _, line in lines), delimiter=delimiter, skipinitialspace=True
@@ -108,7 +111,9 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     if not source.head:
         return iter(())
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_LENGTH))
-    (delimiter, header), is_spaced, has_header = _dialect(source), _form(source) == "spaced", False
+    delimiter, header = _dialect(source)
+    is_spaced = _form(source) == "spaced"
+    has_header = False
 
     def cell_of(value: Any) -> str:
         if isinstance(value, str):
@@ -123,7 +128,8 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     def write(rows: list[dict[str, Any]]) -> str:
         nonlocal has_header
         table = [list(map(cell_of, row.values())) for row in rows]
-        table, has_header = table if has_header or not rows else [list(rows[0]), *table], True
+        table = table if has_header or not rows else [list(rows[0]), *table]
+        has_header = True
         cells.note_formulas(source, [cell for row in table for cell in row])
         return "".join(cells.written(row, delimiter) + "\n" for row in table)
 

@@ -49,5 +49,6 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     is_output = layout.is_output and not all(re.fullmatch(r"[-_()|\d]+", last) for last in lasts)
     names = [*_NAMES, PREDICTED] if is_output else _NAMES
     for rows in in_blocks(source, _rows(source, is_output)):
-        fields, answer = rows.columns(len(names)), partial(_answer, rows)
+        fields = rows.columns(len(names))
+        answer = partial(_answer, rows)
         yield Excerpt(fields, rows.offsets, rows.lines, answer, names, [3], len(_NAMES) - 1)

@@ -51,7 +51,8 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
             f"{source.name}: found no file of labels beside it, as seq.out is to seq.in"
         )
     sides = (chain.from_iterable(side.batches) for side in (source, source.beside(path)))
-    rows, done = ((words_of(a), words_of(b)) for a, b in zip_longest(*sides, fillvalue="")), 0
+    rows = ((words_of(a), words_of(b)) for a, b in zip_longest(*sides, fillvalue=""))
+    done = 0
     while batch := list(islice(rows, _BATCH_LINES)):
         for number, (words, labels) in enumerate(batch, done + 1):
             if len(words) != len(labels):
@@ -62,7 +63,8 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
             Column.of(chain.from_iterable(side)).map(composed) for side in zip(*batch, strict=True)
         ]
         lines = done + 1 + np.repeat(np.arange(len(batch)), lengths)
-        answer, done = partial(_answer, [words for words, _ in batch]), done + len(batch)
+        answer = partial(_answer, [words for words, _ in batch])
+        done = done + len(batch)
         yield Excerpt(
             fields, starts_of(lengths[lengths > 0]), lines, answer, ["word", "label"], [0], 1
         )

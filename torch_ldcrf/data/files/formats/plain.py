@@ -108,7 +108,8 @@ def _already_split(lines: list[str], done: int) -> Excerpt:
     lengths = np.array([len(words) for words in sentences], np.int64)
     words = Column.of(chain.from_iterable(sentences)).map(composed)
     numbers = done + 1 + np.repeat(np.arange(len(lines)), lengths)
-    offsets, answer = starts_of(lengths[lengths > 0]), partial(_answer, sentences)
+    offsets = starts_of(lengths[lengths > 0])
+    answer = partial(_answer, sentences)
     return Excerpt(
         [words], offsets, numbers, answer, ["word"], [0], None, locate=partial(words_in, lines)
     )
@@ -119,7 +120,8 @@ def _typed(lines: list[str], done: int, splitter: Splitter) -> Excerpt:
     owners = tokens.owners()
 
     def answer(labels: list[str], _: int | None) -> str:
-        words, counts = iter(tokens.as_typed()), np.bincount(owners, minlength=len(lines))
+        words = iter(tokens.as_typed())
+        counts = np.bincount(owners, minlength=len(lines))
         return with_labels([list(islice(words, count)) for count in counts.tolist()], labels)
 
     numbers = done + 1 + owners
@@ -153,11 +155,15 @@ def _is_typed(word: str, splitter: Splitter) -> bool:
 
 
 def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
-    splitter, done, split, typed = layout.splitter or Splitter(), 0, 0, 0
+    splitter = layout.splitter or Splitter()
+    done = 0
+    split = 0
+    typed = 0
     for batch in source.batches:
         if layout.tokens is None and split + typed < _ENOUGH:
             signs = _signs(list(filter(None, batch)), splitter)
-            split, typed = split + signs[0], typed + signs[1]
+            split = split + signs[0]
+            typed = typed + signs[1]
         is_typed = layout.tokens == "model" or typed > split
         if layout.tokens is None and splitter.cuts_into_words:
             is_typed = True  # No other tool would have split the text in this way.

@@ -57,7 +57,8 @@ def _with_lists(record: dict[str, Any]) -> dict[str, Any]:
     if not (isinstance(tokens, list) and tokens and all(isinstance(t, dict) for t in tokens)):
         return record
     keys = list(tokens[0])
-    word, label = find_name(keys, (*WORD_NAMES, "orth")), find_name(keys, LABEL_NAMES)
+    word = find_name(keys, (*WORD_NAMES, "orth"))
+    label = find_name(keys, LABEL_NAMES)
     if word is None or (label is None and "text" in record):
         return record
     lists = {key: [token.get(key) for token in tokens] for key in keys}
@@ -194,7 +195,8 @@ def read_records(
     batches = filter(None, batches)
     if (first := next(batches, None)) is None:
         return
-    batches, names = chain([first], batches), _names(first[0].value, layout)
+    batches = chain([first], batches)
+    names = _names(first[0].value, layout)
     if not names or _spans_outrank_tokens(first, layout):
         usual = span_fields.span_lists(first[0].value) if classes else ()
         layout = replace(layout, label_names=_label_names(["", *usual], layout, classes or {}))

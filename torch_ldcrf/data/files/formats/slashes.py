@@ -48,9 +48,11 @@ def _answer(sentences: list[list[str]], joint: str, labels: list[str], _: int | 
 def _batches(source: Source) -> Iterator[list[tuple[int, list[str]]]]:
     """Sentences with the number of their first line. With one pair to a line, blanks end them."""
     is_column = len(source.head) > 1 and all(len(words_of(line)) == 1 for line in source.head)
-    done, pending = 0, list[tuple[int, list[str]]]()
+    done = 0
+    pending = list[tuple[int, list[str]]]()
     for batch in source.batches:
-        rows, done = list(enumerate(map(words_of, batch), done + 1)), done + len(batch)
+        rows = list(enumerate(map(words_of, batch), done + 1))
+        done = done + len(batch)
         if not is_column:
             yield rows
             continue

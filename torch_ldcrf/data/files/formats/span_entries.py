@@ -96,7 +96,9 @@ def entry_of(value: Any, names: Sequence[str] | None, losses: Counter[str]) -> E
     if kind == []:
         losses[_NO_LABEL] += 1
         return None
-    start, end, kind = _whole_number(start), _whole_number(end), _type_name(kind, names, losses)
+    start = _whole_number(start)
+    end = _whole_number(end)
+    kind = _type_name(kind, names, losses)
     if start is None or end is None or not isinstance(kind, str | int) or kind == "":
         found = str(value)[:80]
         raise LDCRFError(f"expected a span with a start, an end and a label, found {found}")

@@ -126,7 +126,8 @@ class SpanFields:
         text = self.text(row)
         if tags := self._tags(row, lists):
             return Annotated(text, entries_of_tags(text, tags, self.losses))
-        names, read = self._layout.label_names, {}
+        names = self._layout.label_names
+        read = {}
         for name, values in self._chosen(lists).items():
             read[name] = list(filter(None, (entry_of(v, names, self.losses) for v in values)))
         self.names.update({name: len(read.get(name, ())) for name in lists})
@@ -200,7 +201,8 @@ class SpanFields:
 
     def _find_text(self, rows: Sequence[Row]) -> tuple[str | None, bool]:
         """Of the fields that hold most quotations, the one with the best name, or the wordiest."""
-        words, quoting = Counter[str](), Counter[str]()
+        words = Counter[str]()
+        quoting = Counter[str]()
         for row in rows:
             strings = _strings(row)
             words.update({key: len(text.split()) for key, text in strings.items()})
@@ -223,14 +225,18 @@ def _refuse_overlaps(by_name: dict[str, list[Entry]]) -> None:
     """Lists whose spans cross each other answer different questions."""
     if len(by_name) < 2:
         return
-    reach, owner, before = 0, "", None
+    reach = 0
+    owner = ""
+    before = None
     for span, name in sorted((e.span, name) for name, own in by_name.items() for e in own):
         if span.start < reach and name != owner and span != before:
             raise LDCRFError(
                 f"the spans of {owner!r} and {name!r} overlap. Pick one with --label-column."
             )
         if span.end > reach:
-            reach, owner, before = span.end, name, span
+            reach = span.end
+            owner = name
+            before = span
 
 
 def _with_own_quotations(row: Row, entries: list[Entry]) -> list[Entry]:

@@ -32,7 +32,9 @@ class Excerpts:
     """Makes the excerpts of one file from its texts and spans, and counts what is left out."""
 
     def __init__(self, source: Source, layout: Layout, write: Write) -> None:
-        self._source, self._layout, self._write = source, layout, write
+        self._source = source
+        self._layout = layout
+        self._write = write
         self.losses = Counter[str]()
 
     def of(
@@ -68,7 +70,8 @@ class Excerpts:
 
 class _Reader:
     def __init__(self, source: Source, layout: Layout, write: Write, sample: list[Record]) -> None:
-        self._source, self._layout = source, layout
+        self._source = source
+        self._layout = layout
         self._excerpts = Excerpts(source, layout, write)
         self._fields = SpanFields([record.value for record in sample], layout)
         self._has_guesses = layout.is_output and PREDICTED in sample[0].value
@@ -109,7 +112,8 @@ class _Reader:
                 raise record.error(self._source, str(error)) from None
         layers: list[Layer] = [gold] if self._layout.is_labelled else []
         layers += [guesses] if self._has_guesses else []
-        records, texts = [record for record, _ in parsed], [one.text for _, one in parsed]
+        records = [record for record, _ in parsed]
+        texts = [one.text for _, one in parsed]
         return self._excerpts.of(records, texts, layers, self._fields.text_key)
 
     def _guesses(self, record: Record, text: str) -> list[Span]:
@@ -120,7 +124,8 @@ class _Reader:
 
     def finish(self) -> None:
         """Say what was chosen and what was left out."""
-        fields, say = self._fields, self._source.say
+        fields = self._fields
+        say = self._source.say
         if fields.is_guess:
             say(f"took {fields.text_key!r} for the text, as that field has the most words")
         if len(used := +fields.names) > 1:
@@ -136,7 +141,8 @@ class _Reader:
             raise LDCRFError(f"{self._source.name}: {error}") from None
 
     def _say_counting(self) -> None:
-        best, undecided = self._countings.best(), self._countings.undecided()
+        best = self._countings.best()
+        undecided = self._countings.undecided()
         if undecided and best in (CODE_POINTS, *undecided):
             rival = undecided[0] if best == CODE_POINTS else best
             self._source.say(

@@ -27,11 +27,14 @@ def _tile(size: int, limit: int = _TILE) -> int:
 
 class _Launcher:
     def __init__(self, lattice: Lattice) -> None:
-        self.lattice, self.graph, self.device = lattice, lattice.graph, lattice.device
+        self.lattice = lattice
+        self.graph = lattice.graph
+        self.device = lattice.device
         scores: list[Any] = [s if s is None else s.detach().contiguous() for s in lattice.scores]
         emissions, transitions, self.start, self.end, local = scores
         self.emissions: Tensor = emissions
-        self.has_local, self.num_groups = local is not None, 0 if local is None else local.shape[1]
+        self.has_local = local is not None
+        self.num_groups = 0 if local is None else local.shape[1]
         self.offsets = self.moved(lattice.offsets)
         groups = self.moved(lattice.groups) if self.has_local else self.offsets
         self.edge_scores = transitions, emissions if local is None else local, groups
@@ -51,12 +54,14 @@ class _Launcher:
             )
 
     def sweep(self, kind: Sweep, emissions: Tensor, real: Any) -> Tensor:
-        forward, states = kind == Sweep.FORWARD, self.graph.num_states
+        forward = kind == Sweep.FORWARD
+        states = self.graph.num_states
         layout = {Sweep.FORWARD: "edges_in", Sweep.BEST_LABELS: "edges_out_by_label"}.get(
             kind, "edges_out"
         )
         edges = self.graph_tensor(layout)
-        runs, width = edges.shape[1] if edges.dim() == 3 else 1, edges.shape[-1]
+        runs = edges.shape[1] if edges.dim() == 3 else 1
+        width = edges.shape[-1]
         out = torch.empty_like(emissions, dtype=torch.float64)
         scores = emissions, *self.edge_scores, self.start if forward else self.end
         shape = (
@@ -83,7 +88,8 @@ class _Launcher:
         return out
 
     def one_pass(self, emissions: Tensor, weights: Tensor | None) -> tuple[Tensor, list[Tensor]]:
-        lattice, real = self.lattice, tl.float64 if emissions.dtype == torch.float64 else tl.float32
+        lattice = self.lattice
+        real = tl.float64 if emissions.dtype == torch.float64 else tl.float32
         forward = self.sweep(Sweep.FORWARD, emissions, real)
         lasts = self.moved(lattice.offsets[self.filled + 1] - 1)
         log_z = forward.new_zeros(lattice.size).index_copy_(
@@ -105,7 +111,8 @@ class _Launcher:
     def count_edges(
         self, forward: Tensor, ahead: Tensor, weights: Tensor, real: Any
     ) -> tuple[Tensor, list[Tensor]]:
-        tokens, edges = len(forward), self.graph.num_edges
+        tokens = len(forward)
+        edges = self.graph.num_edges
         tile = _tile(edges, _COUNT_TILE)
         tiles = triton.cdiv(edges, tile)
         programs = max(1, min(tokens // 8, _COUNT_PROGRAMS // max(tiles, 1)))
@@ -171,7 +178,8 @@ def viterbi(lattice: Lattice) -> Tensor:
     ahead = launcher.sweep(Sweep.BEST_PATH, launcher.emissions, tl.float64) + launcher.emissions
     path = torch.zeros(len(ahead), dtype=torch.int32, device=ahead.device)
     path.index_copy_(0, launcher.firsts, (ahead[launcher.firsts] + launcher.start).argmax(1).int())
-    edges, target = launcher.graph_tensor("edges_out"), launcher.graph_tensor("target")
+    edges = launcher.graph_tensor("edges_out")
+    target = launcher.graph_tensor("target")
     sizes = *edges.shape, launcher.num_groups
     launcher.launch(
         kernels.follow_best,

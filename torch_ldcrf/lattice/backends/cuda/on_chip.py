@@ -33,7 +33,8 @@ def _tile(graph: StateGraph) -> int:
 @lru_cache(maxsize=64)
 def _structure(graph: StateGraph, is_packed: bool, device: torch.device) -> Tensor:
     """``[3 + 2 * tile, tile]``, as the kernels describe it."""
-    tile, states = _tile(graph), graph.num_states
+    tile = _tile(graph)
+    states = graph.num_states
     rows = np.full((3 + tile, tile), -1, np.int32)
     rows[0, :states] = graph.state_label
     for row, flags in [(1, graph.can_start), (2, graph.can_end)]:
@@ -86,7 +87,8 @@ class Chain(NamedTuple):
         self, passes: range, alphas: Tensor, weights: Tensor, factor: float = 1.0
     ) -> Scores:
         """Of Σ factor · weights · (pass 0 - pass 1), with transitions as ``[from, to]``."""
-        states, programs = self.graph.num_states, min(self.rows, _GRADIENT_PROGRAMS)
+        states = self.graph.num_states
+        programs = min(self.rows, _GRADIENT_PROGRAMS)
         by_token = torch.empty_like(alphas)
         shared = alphas.new_empty((programs * len(passes) * 2, states + 2, states))
         by_row = weights.expand(self.rows)
@@ -97,7 +99,8 @@ class Chain(NamedTuple):
 
     def best_path(self) -> tuple[Tensor, Tensor]:
         """Packed states, or padded labels with -100 where masked; and -inf where no path is."""
-        emissions, is_packed = self.scores.emissions, self.offsets is not None
+        emissions = self.scores.emissions
+        is_packed = self.offsets is not None
         path = emissions.new_empty(
             emissions.shape[:-1], dtype=torch.int32 if is_packed else torch.int64
         )
@@ -107,12 +110,11 @@ class Chain(NamedTuple):
         return path, found
 
     def _launch(self, kernel: Any, grid: tuple[int, ...], *own: Any) -> None:
-        graph, (emissions, *shared, _), is_packed = (
-            self.graph,
-            self.scores,
-            self.offsets is not None,
-        )
-        structure, tile = _structure(graph, is_packed, emissions.device), _tile(graph)
+        graph = self.graph
+        emissions, *shared, _ = self.scores
+        is_packed = self.offsets is not None
+        structure = _structure(graph, is_packed, emissions.device)
+        tile = _tile(graph)
         strides: list[int] = []
         for tensor, axes in [(emissions, 3), (self.mask, 2), (self.ids, 2), (self.sets, 3)]:
             strides += [0] * axes if tensor is None else [0] * is_packed + list(tensor.stride())

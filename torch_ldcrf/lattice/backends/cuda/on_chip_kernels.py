@@ -22,7 +22,8 @@ _CLOSED = tl.constexpr(-float("inf"))
 _SMALLEST_SUM = tl.constexpr(
     1e-25
 )  # Terms that underflowed are a negligible share of a larger one.
-_UNKNOWN, _IGNORE = tl.constexpr(-1), tl.constexpr(-100)
+_UNKNOWN = tl.constexpr(-1)
+_IGNORE = tl.constexpr(-100)
 # One compiled kernel serves every size, stride and alignment.
 _INPUTS = [
     *("emissions", "mask", "ids", "sets", "offsets", "transitions", "start", "end", "structure"),

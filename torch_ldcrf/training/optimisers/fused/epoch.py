@@ -38,7 +38,9 @@ from torch_ldcrf.training.optimisers.fused.updates import (
 _AHEAD = 24
 _NEGLIGIBLE = 1e-12  # Squares of smaller gradients would be denormal numbers, which are slow.
 # numba's cache follows the helpers that a kernel names directly.
-_by_lanes, _by_logs, _by_path = lanes.add_log_mass, logspace.add_log_mass, logspace.add_path_score
+_by_lanes = lanes.add_log_mass
+_by_logs = logspace.add_log_mass
+_by_path = logspace.add_path_score
 
 
 @inline

@@ -49,23 +49,27 @@ class Layout(NamedTuple):
         uses: Array,
     ) -> "Layout":
         """``dropout`` and ``uses`` have each feature's chance to be left out, and expected uses."""
-        routes, names = Routes.of(design), [name.split(".") for name in design.sizes()]
+        routes = Routes.of(design)
+        names = [name.split(".") for name in design.sizes()]
         scopes = [scope for family, scope in names if family == "tables"]
         shapes = [design.tables[scope] for scope in scopes]
         shared = [len(design.transitions[scope]) for _, scope in names[len(scopes) :]]
         sizes = np.concatenate([*(np.diff(s.row_starts()) for s in shapes), shared]).astype(
             np.int64
         )
-        starts, places = starts_of(sizes), starts_of(-(-sizes // SHORT))
+        starts = starts_of(sizes)
+        places = starts_of(-(-sizes // SHORT))
         first_row = starts_of([len(shape.features) for shape in shapes])
         first_column = SHORT * starts_of([-(-shape.width // SHORT) for shape in shapes])
 
         records = np.full((design.num_features, PLACES + len(shapes)), -1, np.int32)
         numbers = records.view(np.float32)
-        numbers[:, DROPOUT], numbers[:, RARITY] = dropout, 1 / np.maximum(uses, 1e-3)
+        numbers[:, DROPOUT] = dropout
+        numbers[:, RARITY] = 1 / np.maximum(uses, 1e-3)
         is_supported = np.array([shape.support is not None for shape in shapes], np.uint8)
         room = (int(places[-1]) + 1) * is_supported.any()
-        own_sizes, columns = np.zeros(room, np.int32), np.zeros(room * SHORT, np.int32)
+        own_sizes = np.zeros(room, np.int32)
+        columns = np.zeros(room * SHORT, np.int32)
         for table, shape in enumerate(shapes):
             own = np.arange(first_row[table], first_row[table + 1])
             records[shape.features, PLACES + table] = np.where(sizes[own] > 0, places[own], -1)

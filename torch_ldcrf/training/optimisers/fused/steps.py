@@ -26,13 +26,17 @@ class FusedSteps:
     """See ``optimisers.stochastic_gradient.Steps``."""
 
     def __init__(self, objective: Objective, kind: int) -> None:
-        design, data = objective.model.design, objective.data
+        design = objective.model.design
+        data = objective.data
         dropout = objective.dropout if len(objective.dropout) else np.zeros(len(data.counts))
         self._layout = Layout.of(
             design, kind + 1, objective.l2, objective.rates, dropout, objective.uses
         )
-        self._graph, self._kind, self._tokens = design.graph, kind, data.tokens
-        self._routes, self._costs = Routes.of(design), objective.costs
+        self._graph = design.graph
+        self._kind = kind
+        self._tokens = data.tokens
+        self._routes = Routes.of(design)
+        self._costs = objective.costs
 
     @staticmethod
     def serves(objective: Objective) -> bool:
@@ -50,8 +54,10 @@ class FusedSteps:
             self._layout.read(slot, vector.numpy())
 
     def run(self, part: Part, batches: list[Array], rate: float, seed: int) -> tuple[float, float]:
-        graph, sentences = self._graph, np.concatenate(batches)
-        begins, ends = part.offsets[sentences], part.offsets[sentences + 1]
+        graph = self._graph
+        sentences = np.concatenate(batches)
+        begins = part.offsets[sentences]
+        ends = part.offsets[sentences + 1]
         weights = part.weights[sentences].astype(np.float64)
         schedule = Schedule(
             part.bags,
@@ -64,7 +70,8 @@ class FusedSteps:
             np.zeros((2, len(sentences))),
             seed,
         )
-        size, longest = max(map(len, batches)), int((ends - begins).max())
+        size = max(map(len, batches))
+        longest = int((ends - begins).max())
         tokens, entries = (
             int(np.diff(a[schedule.batches]).max()) for a in (schedule.offsets, schedule.entries)
         )
@@ -74,7 +81,8 @@ class FusedSteps:
         rule = Rule(
             self._kind, rate, self._tokens, one_path, threads, -(-size // LANES), self._costs
         )
-        shared, queue = self._shared(part, rule, tokens, entries), new_queue()
+        shared = self._shared(part, rule, tokens, entries)
+        queue = new_queue()
         arguments = (
             graph.topology,
             tiles_of(graph),
@@ -91,7 +99,8 @@ class FusedSteps:
         return float(loss), float(shared.squares.sum())
 
     def _shared(self, part: Part, rule: Rule, tokens: int, entries: int) -> Shared:
-        graph, group = self._graph, self._routes.edge_group
+        graph = self._graph
+        group = self._routes.edge_group
         groups = 0 if group is None else int(group.max()) + 1
         emissions, local, *counts = (
             np.zeros((tokens, n), np.float32) for n in (graph.num_states, groups) * 2
@@ -112,7 +121,8 @@ class FusedSteps:
         )
 
     def _own(self, shared: Shared, size: int, longest: int, entries: int) -> Own:
-        graph, rows = self._graph, self._layout.rows
+        graph = self._graph
+        rows = self._layout.rows
         widest = max(rows.first_column[-1], SHORT * np.diff(rows.transition_places).max(initial=0))
         return Own(
             make_workspace(graph, longest, shared.scores.local.shape[1]),

@@ -25,7 +25,10 @@ from torch_ldcrf.training.optimisers.fused.buffers import Own, Rule, Shared
 from torch_ldcrf.training.optimisers.fused.rows import PLACES, RARITY, Rows
 
 SGD, ADAGRAD, ADAM = range(3)  # each is also its number of moments
-ADAGRAD_FLOOR, ADAM_FLOOR, ADAM_SQUARES, ADAM_SLOPES = 0.1, 1e-4, 0.001, 0.1
+ADAGRAD_FLOOR = 0.1
+ADAM_FLOOR = 1e-4
+ADAM_SQUARES = 0.001
+ADAM_SLOPES = 0.1
 _AHEAD = 6
 
 
