@@ -17,24 +17,24 @@ _resolved = cache(resolve_name)
 class Choices(Mapping[str, Any]):
     """Each name stands for ``module`` or ``module:attribute`` in one package."""
 
-    def __init__(self, kind: str, package: str, **places: str) -> None:
+    def __init__(self, kind: str, package: str, **locations: str) -> None:
         self._kind = kind
         self._package = package
-        self._places = places
+        self._targets = locations
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._places)
+        return iter(self._targets)
 
     def __len__(self) -> int:
-        return len(self._places)
+        return len(self._targets)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._places
+        return name in self._targets
 
     def __getitem__(self, name: str) -> Any:
-        if not isinstance(name, str) or name not in self._places:
+        if not isinstance(name, str) or name not in self._targets:
             raise LDCRFError(f"unknown {self._kind} {name!r}. {suggest(str(name), self)}")
-        module, _, attribute = self._places[name].partition(":")
+        module, _, attribute = self._targets[name].partition(":")
         return _resolved(f"torch_ldcrf.{self._package}.{module}:{attribute}")
 
 

@@ -22,9 +22,9 @@ SPLITS = ("train", "dev", "test")
 _PATHS = ["model.template", "train.init_from", "train.cache_dir"]
 
 
-def _section_at(place: tuple[Any, ...]) -> type[Section] | None:
+def _section_at(location: tuple[Any, ...]) -> type[Section] | None:
     section: Any = Config
-    for name in (part for part in place if isinstance(part, str)):
+    for name in (part for part in location if isinstance(part, str)):
         kind = section.model_fields[name].annotation if name in section.model_fields else None
         kinds = [
             k for k in (kind, *get_args(kind)) if isinstance(k, type) and issubclass(k, Section)
@@ -47,20 +47,20 @@ def _homes(key: str) -> list[str]:
 
 
 def _explain(problem: Any) -> str:
-    place = problem["loc"]
+    location = problem["loc"]
     key = ".".join(map(str, problem["loc"]))
     if problem["type"] == "missing":
         return f"{key} is missing"
     if problem["type"] != "extra_forbidden":
         cause = problem["msg"].removeprefix("Value error, ")
         return f"{key}: {cause[0].lower()}{cause[1:]}, got {problem['input']!r}"
-    known = list((_section_at(place[:-1]) or Config).model_fields)
-    hint = suggest(place[-1], known)
-    if _homes(place[-1]):
-        hint = suggest(_homes(place[-1])[0], _homes(place[-1]))
-    elif len(place) == 1:
+    known = list((_section_at(location[:-1]) or Config).model_fields)
+    hint = suggest(location[-1], known)
+    if _homes(location[-1]):
+        hint = suggest(_homes(location[-1])[0], _homes(location[-1]))
+    elif len(location) == 1:
         keys = [k for name in known for k in getattr(_section_at((name,)), "model_fields", ())]
-        nearest = re.fullmatch(r"Did you mean '(.*)'\?", suggest(place[-1], known + keys))
+        nearest = re.fullmatch(r"Did you mean '(.*)'\?", suggest(location[-1], known + keys))
         if nearest and nearest[1] not in known:
             hint = f"Did you mean {(_homes(nearest[1]) or [nearest[1]])[0]!r}?"
     return f"unknown key {key!r}. {hint}"

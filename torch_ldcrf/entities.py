@@ -1,4 +1,4 @@
-"""From raw text, through a model, to entities with their places."""
+"""From raw text, through a model, to entities with their positions."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any

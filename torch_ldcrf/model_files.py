@@ -80,5 +80,5 @@ def read_model(path: Path, encoder: str | None = None, encoding: str | None = No
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise LDCRFError(f"{path}: the model file is damaged ({error})") from None
     if engine.extractor.frozen is not None:
-        engine.extractor.frozen.place = encoder
+        engine.extractor.frozen.location = encoder
     return engine

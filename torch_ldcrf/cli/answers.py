@@ -57,7 +57,7 @@ def as_json_lines(
     )
     names = tagger.labels
     marginals = tagger.marginals(sentences)
-    place = {name: index for index, name in enumerate(names)}
+    position = {name: index for index, name in enumerate(names)}
     best = [ranks[0].labels for ranks in ranked]
     chunks = (
         tagger.chunks(sentences, best) if engine_of(tagger).labels.chunking else [[] for _ in best]
@@ -66,7 +66,7 @@ def as_json_lines(
     for s, ranks in enumerate(ranked):
         record = {"tokens": words[s], **ranks[0]._asdict(), "probability": exp(ranks[0].log_prob)}
         record["confidences"] = [
-            round(float(p[place[y]]), 6) for p, y in zip(marginals[s], best[s], strict=True)
+            round(float(p[position[y]]), 6) for p, y in zip(marginals[s], best[s], strict=True)
         ]
         record["chunks"] = [
             c._replace(confidence=round(c.confidence, 6))._asdict() for c in chunks[s]

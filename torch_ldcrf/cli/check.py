@@ -161,10 +161,10 @@ def run(arguments: Namespace) -> int:
     for case in CASES:
         expected = _measure(case, "reference", cpu)[0]
         on_cpu = float("nan")
-        for backend, place in [("cpu", cpu), *((name, device) for name in others)]:
-            start = f"{case.name:30}{f'{backend} on {place}':19}"
+        for backend, index in [("cpu", cpu), *((name, device) for name in others)]:
+            start = f"{case.name:30}{f'{backend} on {index}':19}"
             try:
-                found, seconds = _measure(case, backend, place)
+                found, seconds = _measure(case, backend, index)
             except Exception as error:  # Any failure belongs in the report.
                 failures += 1
                 write_results(

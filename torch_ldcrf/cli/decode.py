@@ -18,6 +18,7 @@ from torch_ldcrf.engine import Allowed, Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.interchange.foreign import IMPORTED
+from torch_ldcrf.majority import most
 from torch_ldcrf.native.threads import use_threads
 from torch_ldcrf.tagger import Tagger, engine_of
 
@@ -94,8 +95,8 @@ def _may_be_text(engine: Engine, block: Block) -> bool:
     if block.label_field is None:
         is_learned = IMPORTED not in engine.about  # Another tool's model may know any long token.
         sample = words.take(np.arange(min(len(words.ids), _CHECKED_TOKENS))).strings()
-        several = sum(" " in w or (is_learned and splitter.count_words(w) > 1) for w in sample)
-        return 2 * several > len(sample) and not splitter.tokens_have_spaces
+        are_several = most(" " in w or (is_learned and splitter.count_words(w) > 1) for w in sample)
+        return are_several and not splitter.tokens_have_spaces
     labels = named_labels(block.excerpt.fields[block.label_field], block.layout.label_names)
     are_words = not block.excerpt.tabs and any(map(str.isalpha, labels.values))
     return are_words and not {*labels.values} & {*engine.labels.outer}

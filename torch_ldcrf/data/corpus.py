@@ -101,14 +101,14 @@ def _named(block: Sentences, model: Layout) -> Sentences:
 
 
 def _with_inputs(files: LabelledFiles, model: Layout) -> list[Sentences]:
-    """Columns are matched by name or, failing that, by place."""
+    """Columns are matched by name or, failing that, by index."""
     ours = files.layout.inputs
     wanted = model.inputs
     if ours != wanted and (files.layout.width or model.places) and STDIN not in files.paths:
         return list(files.for_model(model))  # One of the two left out columns that the other kept.
     if ours is not None and wanted is not None and set(wanted) <= set(ours):
-        places = [ours.index(name) for name in wanted]
-        return [replace(block, columns=[block.columns[i] for i in places]) for block in files]
+        indices = [ours.index(name) for name in wanted]
+        return [replace(block, columns=[block.columns[i] for i in indices]) for block in files]
     if (ours is None) != (wanted is None) or len(ours or ()) != len(wanted or ()):
         has, takes = ("features" if n is None else f"({', '.join(n)})" for n in (ours, wanted))
         raise LDCRFError(f"{files.paths[0]}: its tokens are {has}, but the model takes {takes}")

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.data.feature_dicts import LARGEST_VALUE, checked_features
+from torch_ldcrf.data.feature_dicts import checked_features
 from torch_ldcrf.data.keys import KeyNumbers, hashed, joined, separated
-from torch_ldcrf.data.sentences import Attributes, Column, Sentences
+from torch_ldcrf.data.sentences import LARGEST_VALUE, Attributes, Column, Sentences
 from torch_ldcrf.native import python_objects
 from torch_ldcrf.native.jit import inline, kernel_with_gil, pinned
 from torch_ldcrf.native.python_objects import (
@@ -165,34 +165,36 @@ class Walker:
     def __init__(self) -> None:
         self._cells = np.empty(_LEVELS * _CELLS + 1, np.int64)
         self._prefix = np.empty(_LONGEST_PREFIX, np.uint8)
-        self._make_room(1 << 12, 1 << 8)
+        self._allocate(1 << 12, 1 << 8)
 
-    def _make_room(self, features: int, tokens: int) -> None:
+    def _allocate(self, features: int, tokens: int) -> None:
         names = np.empty(32 * features, np.uint8)
         starts = np.zeros(tokens + 1, np.int64)
-        self._room = PackedFeatures(names, np.empty(features), starts)
+        self._buffers = PackedFeatures(names, np.empty(features), starts)
 
     def in_place(self, tokens: list[Any]) -> PackedFeatures | None:
         """It lasts until the next call, and has spare values. None if anything is unusual."""
         if (size := self._size(tokens)) == _UNUSUAL:
             return None
-        names, values, starts = self._room
+        names, values, starts = self._buffers
         return PackedFeatures(names[:size], values, starts[: len(tokens) + 1])
 
-    def features_of(self, tokens: list[Any], places: Callable[[], Sentences]) -> PackedFeatures:
-        """``places`` gives a block with those of the tokens, for errors."""
+    def features_of(self, tokens: list[Any], indices: Callable[[], Sentences]) -> PackedFeatures:
+        """``indices`` gives a block with those of the tokens, for errors."""
         if (found := self.in_place(tokens)) is None:
-            return _packed_slowly(tokens, places())
+            return _packed_slowly(tokens, indices())
         names, values, starts = found
         return PackedFeatures(names.copy(), values[: starts[-1]].copy(), starts.copy())
 
     def _size(self, tokens: list[Any]) -> int:
         if not python_objects.IS_USABLE or type(tokens) is not list:
             return _UNUSUAL
-        if len(tokens) >= len(self._room.starts):
-            self._make_room(max(len(self._room.values), 16 * len(tokens)), 2 * len(tokens))
-        while (size := _walk(id(tokens), _KINDS, self._cells, self._prefix, self._room)) == _FULL:
-            self._make_room(2 * len(self._room.values), len(self._room.starts) - 1)
+        if len(tokens) >= len(self._buffers.starts):
+            self._allocate(max(len(self._buffers.values), 16 * len(tokens)), 2 * len(tokens))
+        while (
+            size := _walk(id(tokens), _KINDS, self._cells, self._prefix, self._buffers)
+        ) == _FULL:
+            self._allocate(2 * len(self._buffers.values), len(self._buffers.starts) - 1)
         return size
 
 

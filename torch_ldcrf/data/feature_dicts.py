@@ -11,15 +11,14 @@ from typing import Any
 import numpy as np
 
 from torch_ldcrf.data.pairs import is_iterable
-from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.data.sentences import LARGEST_VALUE, Sentences
 from torch_ldcrf.errors import LDCRFError
 
-LARGEST_VALUE = 1e30
 Features = list[tuple[str, float]]
 
 
 def checked_features(tokens: list[Any], blank: Sentences) -> list[Features]:
-    """Those of each token. ``blank`` has the tokens' places, for errors."""
+    """Those of each token. ``blank`` has the tokens' indices, for errors."""
     rows = []
     for index, token in enumerate(tokens):
         try:

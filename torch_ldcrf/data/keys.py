@@ -60,9 +60,9 @@ def hashed(text: Array) -> Strings:
 
 @kernel
 def number_keys(
-    keys: Array, begin: int, slots: Array, shift: int, size: int, room: int, ids: Array
+    keys: Array, begin: int, slots: Array, shift: int, size: int, capacity: int, ids: Array
 ) -> tuple[int, int]:
-    """Look keys up, adding new ones while ``size < room``; a negative room adds none.
+    """Look keys up, adding new ones while ``size < capacity``; a negative capacity adds none.
 
     A slot is a key and its id plus one. Returns how far it got, and the new size.
     """
@@ -76,8 +76,8 @@ def number_keys(
         slot = np.int64((key * _MIX) >> np.uint64(shift))
         while at(slots, 2 * slot + 1) and at(slots, 2 * slot) != key:
             slot = (slot + 1) & mask
-        if room >= 0 and not at(slots, 2 * slot + 1):
-            if size == room:
+        if capacity >= 0 and not at(slots, 2 * slot + 1):
+            if size == capacity:
                 return i, size
             size += 1
             put(slots, 2 * slot, key)
@@ -108,8 +108,8 @@ class KeyNumbers:
         ids = np.empty(len(keys), np.int32)
         done = 0
         while True:
-            room = len(self._slots) // 2
-            done, self.size = number_keys(keys, done, *self.arrays(), self.size, room, ids)
+            capacity = len(self._slots) // 2
+            done, self.size = number_keys(keys, done, *self.arrays(), self.size, capacity, ids)
             if done == len(keys):
                 return ids
             larger = KeyNumbers(len(self._slots) // 2)

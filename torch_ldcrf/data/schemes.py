@@ -9,12 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_ldcrf.data.labels.tag_sets import BARE, PLACES, prefixes_of, split_label, with_prefix
+from torch_ldcrf.data.labels.tag_sets import (
+    BARE,
+    POSITION_OF_PREFIX,
+    prefixes_of,
+    split_label,
+    with_prefix,
+)
 
 Array = NDArray[Any]
 
 OUTSIDE, BEGIN, INSIDE, END, SINGLE = range(5)
-_ROLES = {prefix: BEGIN + place for prefix, place in PLACES.items()}
+_ROLES = {prefix: BEGIN + position for prefix, position in POSITION_OF_PREFIX.items()}
 
 
 class Chunks(NamedTuple):

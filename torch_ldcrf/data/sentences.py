@@ -14,6 +14,7 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array, members, runs, starts_of
 
 _MISSING = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "none", "?"])
+LARGEST_VALUE = 1e30  # Sums of numbers up to this size stay finite in float32.
 
 
 def is_missing(value: str) -> bool:
@@ -22,7 +23,7 @@ def is_missing(value: str) -> bool:
 
 
 def intern(items: Iterable[Hashable]) -> tuple[list[Any], Array]:
-    """The distinct items in order of first use, and each item's place among them."""
+    """The distinct items in order of first use, and each item's position among them."""
     first_use: dict[Any, int] = {}
     firsts = np.fromiter(map(first_use.setdefault, items, count()), np.int64)
     ranks = np.cumsum(firsts == np.arange(len(firsts)), dtype=np.int32) - 1
@@ -46,7 +47,7 @@ class Column(NamedTuple):
         return dict(zip(self.values, counts, strict=True))
 
     def first(self, value: int) -> int:
-        """The first token that has one of the values, given by its place among them."""
+        """The first token that has one of the values, given by its position among them."""
         return int((self.ids == value).argmax())
 
     def map(self, function: Callable[[str], str]) -> Column:
@@ -133,19 +134,19 @@ class Sentences:
             return LDCRFError(f"{self.source}:{self.lines[token]}: {cause}")
         sentence = np.searchsorted(self.offsets, token, side="right") - 1
         ordinal = sentence if self.ordinals is None else self.ordinals[sentence]
-        place = f"{self.source} sentence {ordinal}, token {token - self.offsets[sentence]}"
-        return LDCRFError(f"{place.lstrip()}: {cause}")
+        position = f"{self.source} sentence {ordinal}, token {token - self.offsets[sentence]}"
+        return LDCRFError(f"{position.lstrip()}: {cause}")
 
     def without_gaps(self, column: Column) -> Column:
         """A missing measurement repeats the last one of its sentence, or else the next."""
         gaps = np.array(list(map(is_missing, column.values)), bool)[column.ids]
         if not gaps.any():
             return column
-        places = np.arange(self.tokens)
+        positions = np.arange(self.tokens)
         lengths = np.diff(self.offsets)
-        last = np.maximum.accumulate(np.where(gaps, -1, places))
-        following = np.minimum.accumulate(np.where(gaps, self.tokens, places)[::-1])[::-1]
-        nearest = np.where(following < np.repeat(self.offsets[1:], lengths), following, places)
+        last = np.maximum.accumulate(np.where(gaps, -1, positions))
+        following = np.minimum.accumulate(np.where(gaps, self.tokens, positions)[::-1])[::-1]
+        nearest = np.where(following < np.repeat(self.offsets[1:], lengths), following, positions)
         return column.take(np.where(last >= np.repeat(self.offsets[:-1], lengths), last, nearest))
 
     def numbers(self, column: Column, missing: float = np.nan) -> Array:
@@ -153,7 +154,7 @@ class Sentences:
         parsed = np.array([_number(value) for value in column.values])
         for index in np.flatnonzero(np.isnan(parsed)).tolist():
             parsed[index] = missing if is_missing(column.values[index]) else np.nan
-        bad = ~(np.abs(parsed) < 1e30)[column.ids]
+        bad = ~(np.abs(parsed) < LARGEST_VALUE)[column.ids]
         if bad.any():
             token = int(bad.argmax())
             raise self.error(
@@ -169,7 +170,7 @@ def joined_columns(columns: Sequence[Column]) -> Column:
 
 
 def concatenated(blocks: Iterable[Sentences]) -> Sentences:
-    """Labelled blocks of columns as one, without their places in the files."""
+    """Labelled blocks of columns as one, without their positions in the files."""
     parts = list(blocks)
     if len(parts) == 1:
         return parts[0]

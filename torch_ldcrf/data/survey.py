@@ -24,15 +24,15 @@ log = logging.getLogger(__name__)
 class _Chunks:
     """How the data spells its chunks, as conlleval reads them."""
 
-    uses: Counter[tuple[int, str]] = field(default_factory=Counter)  # by place and prefix
+    uses: Counter[tuple[int, str]] = field(default_factory=Counter)  # by position and prefix
     count: int = 0
     resumed: int = 0  # those that an inner label opens after a filler
 
     def add(self, labels: Column, offsets: Array) -> None:
         reader = TagScheme(labels.values, None)
         chunks = reader.chunks(labels.ids, offsets)
-        kind, place = reader.parts(chunks, offsets)
-        counts = np.bincount((4 * labels.ids + place)[kind >= 0])
+        kind, position = reader.parts(chunks, offsets)
+        counts = np.bincount((4 * labels.ids + position)[kind >= 0])
         for code in np.flatnonzero(counts).tolist():
             self.uses[code % 4, tag_sets.split_label(labels.values[code // 4])[0]] += counts[code]
         self.count += len(chunks.start)
@@ -60,7 +60,7 @@ class Survey:
     def of(cls, blocks: Iterable[Sentences], rules: LabelRules, scheme: str = "auto") -> Survey:
         """``scheme`` is the value of ``data.scheme``."""
         survey = cls()
-        place = {}
+        position = {}
         chunks = _Chunks()
         for block in blocks:
             assert block.labels is not None
@@ -72,7 +72,7 @@ class Survey:
                 for label in rules.options(values[index]) if count else ():
                     survey.counts[label] += count
                     if count == 1 and len(values) <= MAX_LABELS:
-                        place[label] = str(block.error(int(np.argmax(ids == index)), ""))
+                        position[label] = str(block.error(int(np.argmax(ids == index)), ""))
             if len(survey.counts) > MAX_LABELS:
                 sample = ", ".join(map(repr, list(survey.counts)[:4]))
                 raise LDCRFError(
@@ -82,7 +82,7 @@ class Survey:
                 )
             if not any(map(rules.is_partial, values)):
                 chunks.add(labels, block.offsets)
-        survey._check(rules, place)
+        survey._check(rules, position)
         if scheme != "none":
             survey.scheme = survey._found(chunks) if scheme == "auto" else survey._named(scheme)
         if outside := tag_sets.fillers(survey.counts, survey.scheme):
@@ -118,7 +118,7 @@ class Survey:
         known = tag_sets.prefixes_of(scheme) + "BIO"
         return [y for y in self.counts if tag_sets.split_label(y, scheme)[0] not in known]
 
-    def _check(self, rules: LabelRules, place: dict[str, str]) -> None:
+    def _check(self, rules: LabelRules, position: dict[str, str]) -> None:
         if not self.counts:
             raise LDCRFError("the training data has no labelled tokens")
         missing = set(rules.chunk_types or ()) - set(map(tag_sets.type_of, self.counts))
@@ -130,7 +130,7 @@ class Survey:
         if once:
             others = f", as do {', '.join(map(repr, once[1:6]))}" if once[1:] else ""
             more = f" and {len(once) - 6} more" if len(once) > 6 else ""
-            log.warning(f"{place[once[0]]}the label {once[0]!r} occurs only once{others}{more}")
+            log.warning(f"{position[once[0]]}the label {once[0]!r} occurs only once{others}{more}")
         spelled: dict[str, str] = {}
         for label in self.counts:
             if spelled.setdefault(label.casefold(), label) != label:

@@ -57,12 +57,12 @@ class _Search(NamedTuple):
 
 def workspace(graph: StateGraph, steps: int, length: int) -> _Search:
     """Only the pages that a search touches take up memory."""
-    room = steps + 1
+    buffers = steps + 1
     return _Search(
-        np.empty(room * graph.num_labels),
-        np.empty(room * graph.num_labels, np.int64),
-        np.empty((room + length, 4), np.int32),
-        np.empty((room + length, graph.widest_label)),
+        np.empty(buffers * graph.num_labels),
+        np.empty(buffers * graph.num_labels, np.int64),
+        np.empty((buffers + length, 4), np.int32),
+        np.empty((buffers + length, graph.widest_label)),
         np.empty(length * graph.num_labels, np.int32),
         np.empty((3, graph.num_states)),
     )

@@ -47,8 +47,8 @@ class _Search(NamedTuple):
 class Listed(NamedTuple):
     """The first labellings that LDI meets, in that order."""
 
-    labels: Array  # [places, tokens]
-    log_mass: Array  # [sequences, places]; -inf where a search met fewer
+    labels: Array  # [indices, tokens]
+    log_mass: Array  # [sequences, indices]; -inf where a search met fewer
 
 
 @inline
@@ -176,7 +176,7 @@ def _search(
 
 
 def _list_paths(
-    problem: Problem, whole_labellings: bool, steps: int, alpha: float, places: int = 0
+    problem: Problem, whole_labellings: bool, steps: int, alpha: float, indices: int = 0
 ) -> tuple[Found, Listed]:
     lattice = problem.lattice
     graph = problem.lattice.graph
@@ -187,20 +187,20 @@ def _list_paths(
     out = Found(
         np.zeros(tokens, np.int32), np.ones(lattice.size, bool), None, np.ones(lattice.size)
     )
-    places = min(places, steps)
-    listed = Listed(np.zeros((places, tokens), np.int32), np.full((lattice.size, places), -inf))
+    indices = min(indices, steps)
+    listed = Listed(np.zeros((indices, tokens), np.int32), np.full((lattice.size, indices), -inf))
     current = GoldArrays(np.zeros(tokens, np.int32), NO_SETS)
     parts = min(count_parts(tokens * 1000), max(lattice.size, 1))
-    room = 2 * steps + 2
+    buffers = 2 * steps + 2
 
     def task(part: int) -> None:
         search = _Search(
-            np.empty(room),
-            np.empty(room, np.int64),
-            np.empty((room, 3), np.int64),
-            np.empty(room),
-            np.zeros((room, 2), np.int64),
-            np.empty(room),
+            np.empty(buffers),
+            np.empty(buffers, np.int64),
+            np.empty((buffers, 3), np.int64),
+            np.empty(buffers),
+            np.zeros((buffers, 2), np.int64),
+            np.empty(buffers),
             np.empty(tokens, np.int64),
             np.empty((lattice.lengths.max(initial=0), graph.num_states)),
             np.empty(graph.num_states),

@@ -36,7 +36,7 @@ def _gains(candidates: Array, problem: Problem) -> Array:
 
 
 def _reranked(problem: Problem, found: Found, labels: Array, log_masses: Array) -> Found:
-    """``found`` has the likeliest of the ``[places, tokens]`` labels, and is changed in place."""
+    """``found`` has the likeliest of the ``[indices, tokens]`` labels, and is changed in place."""
     assert found.log_mass is not None
     for sequence, log_mass in enumerate(log_masses):
         count = np.count_nonzero(log_mass > -np.inf)

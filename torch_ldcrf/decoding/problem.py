@@ -14,6 +14,8 @@ from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.ragged import Array
 
 _RANGES = [("max_steps", 1, inf), ("alpha", 0, 1), ("threshold", 0.001, 1), ("candidates", 1, inf)]
+_LEAST_MARGIN = 1e-4  # in log-probability
+_FLOAT32_ERROR = 1e-6  # for each token, and for each unit of log Z
 
 
 class Chunking(Protocol):
@@ -119,8 +121,8 @@ class Problem:
         return -self.lattice.log_mass(True, _as_gold(labels))
 
     def has_majority(self, log_mass: Array) -> Array:
-        """Whether a labelling holds over half the mass, with room for rounding in float32."""
-        margin = 1e-4 + 1e-6 * (self.lattice.lengths + np.abs(self.log_z))
+        """Whether a labelling holds over half the mass, with a margin for rounding in float32."""
+        margin = _LEAST_MARGIN + _FLOAT32_ERROR * (self.lattice.lengths + np.abs(self.log_z))
         return log_mass - self.log_z > np.log(0.5) + margin
 
     def select(self, sequences: Array) -> "Problem":

@@ -45,9 +45,9 @@ class Tally:
             types = reader.types
             sides = [reader.chunks(y, offsets, self.strict) for y in (truth, guess)]
         else:
-            places = np.arange(len(truth))
+            positions = np.arange(len(truth))
             types = labels
-            sides = [Chunks(places, places + 1, y) for y in (truth, guess)]
+            sides = [Chunks(positions, positions + 1, y) for y in (truth, guess)]
         ending = np.full(len(truth), -1)
         ending[sides[0].start] = sides[0].end * len(types) + sides[0].type
         hit = ending[sides[1].start] == sides[1].end * len(types) + sides[1].type

@@ -79,19 +79,19 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
     found = list[Column]()
     lengths = []
     lines = []
-    places = None
+    positions = None
     fields: dict[str, list[Column]] = {}
     spans = SpanOutput([], [], [], [])
     for excerpt in (excerpt for excerpt in excerpts if len(excerpt.lines)):
-        places = places or _fields(source, excerpt, layout, needs_gold)
-        for side, place in zip((gold, found), places, strict=True):
-            labels = without_brackets(excerpt.fields[place], excerpt.offsets)
+        positions = positions or _fields(source, excerpt, layout, needs_gold)
+        for side, position in zip((gold, found), positions, strict=True):
+            labels = without_brackets(excerpt.fields[position], excerpt.offsets)
             side.append(named_labels(labels, excerpt.label_names))
         if excerpt.passages is not None:
             texts = excerpt.passages.joined()
             spans.texts.extend(texts.strings)
-            spans.gold.extend(texts.layers[places[0] - 1])  # The words are the first field.
-            spans.found.extend(texts.layers[places[1] - 1])
+            spans.gold.extend(texts.layers[positions[0] - 1])  # The words are the first field.
+            spans.found.extend(texts.layers[positions[1] - 1])
             spans.lines.extend(excerpt.lines[excerpt.offsets[texts.first_sentences]].tolist())
         lengths.append(np.diff(excerpt.offsets))
         lines.append(excerpt.lines)

@@ -48,29 +48,29 @@ class Bags(NamedTuple):
         """Some rows (default: all), renumbered by ``new_ids``, without the ids that become -1.
 
         Each entry is also left out with the chance ``dropout[id]``, by a draw that depends only on
-        the seed and on its place in these bags, plus the chosen row's shift if there are any.
+        the seed and on its index in these bags, plus the chosen row's shift if there are any.
         """
         count = len(rows) or self.rows
-        room = (
+        buffers = (
             int((self.starts[rows + 1] - self.starts[rows]).sum()) if len(rows) else len(self.ids)
         )
-        values = np.empty(room + 1, np.float32) if len(self.values) else ONES
-        out = Bags(np.empty(count + 1, np.int64), np.empty(room + 1, np.int32), values)
+        values = np.empty(buffers + 1, np.float32) if len(self.values) else ONES
+        out = Bags(np.empty(count + 1, np.int64), np.empty(buffers + 1, np.int32), values)
         size = _gather(self, rows, new_ids, dropout, seed, shifts, out)
         return Bags(out.starts, out.ids[:size], out.values[:size])
 
-    def transposed(self, places: Array) -> tuple[Array, Bags]:
+    def transposed(self, indices: Array) -> tuple[Array, Bags]:
         """The ids in use, in order, and the rows that each is in.
 
-        ``places`` is scratch space with a zero for every possible id, and is left that way.
+        ``indices`` is scratch space with a zero for every possible id, and is left that way.
         """
-        used = np.empty(min(len(self.ids), len(places)) + 1, np.int32)
-        used = np.sort(used[: _count(self.ids, places, used)])
-        starts = starts_of(places[used])
-        places[used] = starts[:-1]
+        used = np.empty(min(len(self.ids), len(indices)) + 1, np.int32)
+        used = np.sort(used[: _count(self.ids, indices, used)])
+        starts = starts_of(indices[used])
+        indices[used] = starts[:-1]
         out = Bags(starts, np.empty(len(self.ids), np.int32), np.empty_like(self.values))
-        _scatter(self, places, out)
-        places[used] = 0
+        _scatter(self, indices, out)
+        indices[used] = 0
         return used, out
 
 
@@ -88,9 +88,9 @@ def stacked(parts: Sequence[Bags]) -> Bags:
 
 
 @inline
-def is_kept(seed: int, place: int, chance: float) -> bool:
+def is_kept(seed: int, index: int, chance: float) -> bool:
     """Whether an entry escapes dropout, by SplitMix64."""
-    draw = np.uint64(seed + place) * np.uint64(0x9E3779B97F4A7C15)
+    draw = np.uint64(seed + index) * np.uint64(0x9E3779B97F4A7C15)
     draw = (draw ^ (draw >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     draw = (draw ^ (draw >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bool(np.float32(np.int32(draw >> np.uint64(40))) >= chance * np.float32(1 << 24))
@@ -131,11 +131,11 @@ def _count(ids: Array, counts: Array, used: Array) -> int:
 
 
 @kernel
-def _scatter(bags: Bags, places: Array, out: Bags) -> None:
+def _scatter(bags: Bags, indices: Array, out: Bags) -> None:
     for row in range(len(bags.starts) - 1):
         for k in range(at(bags.starts, row), at(bags.starts, row + 1)):
-            place = at(places, at(bags.ids, k))
-            put(places, at(bags.ids, k), place + 1)
-            put(out.ids, place, row)
+            index = at(indices, at(bags.ids, k))
+            put(indices, at(bags.ids, k), index + 1)
+            put(out.ids, index, row)
             if len(bags.values):
-                put(out.values, place, at(bags.values, k))
+                put(out.values, index, at(bags.values, k))

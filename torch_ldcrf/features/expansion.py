@@ -61,8 +61,8 @@ class Program:
         self.constants = [f"_B{sign}{n}" for sign in "-+" for n in range(1, self.margin + 1)]
         self.borders = np.array(list(map(self._border, self.views)), np.int64)
         pieces = [part for template in templates for part in template]
-        distinct, places = intern([*references, *pieces])  # so that the literals come last
-        self.parts = places[len(references) :].astype(np.int64)
+        distinct, positions = intern([*references, *pieces])  # so that the literals come last
+        self.parts = positions[len(references) :].astype(np.int64)
         rows = []
         for part in distinct:
             if isinstance(part, str):
@@ -79,7 +79,7 @@ class Program:
         self.num_distant = int((self.distant >= BEFORE).sum())
 
     def _border(self, view: View) -> int:
-        """Wapiti has names of its own for those places, and transforms them like any token."""
+        """Wapiti has names of its own for those positions, and transforms them like any token."""
         if not view.steps or view.steps[0][0] != AS_BYTES:
             return 0
         distances = [n if n < 5 else "#" for n in range(1, self.margin + 1)]
@@ -93,7 +93,7 @@ class Program:
         own = self.terms, self.parts, self.starts, self.distant, self.margin, self.first_literal
         return Cells(*own, self.borders, ids, bases, offsets, numbers)
 
-    def room(self, tokens: int, longest: int) -> int:
+    def capacity(self, tokens: int, longest: int) -> int:
         """The most features that can fire. Only the pages that get filled take up memory."""
         return tokens * (len(self.distant) + self.num_distant * min(2 * REACH, longest))
 
@@ -103,16 +103,16 @@ def _string_of(c: Cells, term: int, token: int, cue: int, begin: int, end: int) 
     mode, view, shift = at(c.terms, 3 * term), at(c.terms, 3 * term + 1), at(c.terms, 3 * term + 2)
     if mode == _LITERAL:
         return view
-    place = token + (cue if mode >= BEFORE else shift)
+    position = token + (cue if mode >= BEFORE else shift)
     if mode == ABSOLUTE:
-        place = end + shift if shift < 0 else begin + shift - 1
+        position = end + shift if shift < 0 else begin + shift - 1
     if mode == _NUMBER:  # A window of numbers repeats the frame at the edge.
-        place = min(max(place, begin), end - 1)
-    if place < begin:
-        return at(c.borders, view) + begin - place - 1
-    if place >= end:
-        return at(c.borders, view) + c.margin + place - end
-    return at(c.bases, view) + at(c.ids, view * c.ids.shape[1] + place)
+        position = min(max(position, begin), end - 1)
+    if position < begin:
+        return at(c.borders, view) + begin - position - 1
+    if position >= end:
+        return at(c.borders, view) + c.margin + position - end
+    return at(c.bases, view) + at(c.ids, view * c.ids.shape[1] + position)
 
 
 @inline
@@ -155,7 +155,7 @@ def expand(
 ) -> int:
     """Fill ``keys`` and each token's ``starts``, and ``values`` and ``origins`` unless empty.
 
-    ``seen`` is room for each term's power, key and string at the current token.
+    ``seen`` is space for each term's power, key and string at the current token.
     """
     size = 0
     put(starts, 0, 0)
@@ -195,11 +195,15 @@ def expand(
 
 
 @kernel
-def spell(c: Cells, pool: Strings, places: Array, out: Array) -> int:
-    """Write the names of features at ``places`` (origin, token, sentence), or only count bytes."""
+def spell(c: Cells, pool: Strings, positions: Array, out: Array) -> int:
+    """Write the names of features at ``positions`` (origin, token, sentence), or only count bytes."""
     size = 0
-    for i in range(len(places)):
-        origin, token, sentence = at(places, 3 * i), at(places, 3 * i + 1), at(places, 3 * i + 2)
+    for i in range(len(positions)):
+        origin, token, sentence = (
+            at(positions, 3 * i),
+            at(positions, 3 * i + 1),
+            at(positions, 3 * i + 2),
+        )
         begin, end, template = at(c.offsets, sentence), at(c.offsets, sentence + 1), origin // CUES
         for part in _parts(c, template):
             term = at(c.parts, part)

@@ -23,6 +23,7 @@ from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array, first_uses, members, starts_of
 
 _NO_TEXT = np.zeros(0, np.uint8)
+_ROUNDING = 1e-9  # A column whose deviation is so small beside its mean is constant.
 
 
 class Vocabulary(NamedTuple):
@@ -126,7 +127,7 @@ class Extractor:
             sizes, means, variances = np.array(rows).T
             mean = np.average(means, weights=sizes)
             deviation = np.average(variances + (means - mean) ** 2, weights=sizes) ** 0.5
-            self._scaling[index] = mean, deviation if deviation > 1e-9 * abs(mean) else 1
+            self._scaling[index] = mean, deviation if deviation > _ROUNDING * abs(mean) else 1
 
     def extract(self, block: Sentences) -> Bags:
         """Features that are not in the vocabulary have the id -1."""
@@ -176,9 +177,9 @@ class Extractor:
         first = first_uses(ids, known)
         tokens = np.searchsorted(starts, first, side="right") - 1
         sentences = np.searchsorted(block.offsets, tokens, side="right") - 1
-        places = np.column_stack([origins[first], tokens, sentences])
-        text = np.zeros(spell(cells, pool, places, _NO_TEXT), np.uint8)
-        spell(cells, pool, places, text)
+        indices = np.column_stack([origins[first], tokens, sentences])
+        text = np.zeros(spell(cells, pool, indices, _NO_TEXT), np.uint8)
+        spell(cells, pool, indices, text)
         self._names.append(text)
         self.template_of = np.concatenate([self.template_of, origins[first] // CUES])
         return Bags(starts, ids, values)
@@ -222,17 +223,18 @@ class Extractor:
 
     def _expand(self, cells: Cells, pool: Strings, traced: bool) -> tuple[Array, ...]:
         tokens = int(cells.offsets[-1])
-        room = self._program.room(tokens, int(np.diff(cells.offsets).max(initial=0)))
+        capacity = self._program.capacity(tokens, int(np.diff(cells.offsets).max(initial=0)))
         starts = np.empty(tokens + 1, np.int64)
-        keys = np.empty(room, np.uint64)
-        values = np.empty(room, np.float32) if self._numeric else ONES
-        origins = np.empty(room, np.int32) if traced else NO_ORIGINS
+        keys = np.empty(capacity, np.uint64)
+        values = np.empty(capacity, np.float32) if self._numeric else ONES
+        origins = np.empty(capacity, np.int32) if traced else NO_ORIGINS
         seen = np.empty(cells.terms.shape, np.uint64)
         size = expand(cells, pool, seen, keys, values, origins, starts)
         return starts, keys[:size], values[:size], origins[:size]
 
     def _cells(self, block: Sentences) -> tuple[Cells, Strings]:
-        program, done = self._program, {}  # type: ignore[var-annotated]
+        program = self._program
+        done: dict[View, Column] = {}
         columns = [self._view(block, view, done) for view in program.views]
         strings = program.constants.copy()
         bases = []

@@ -31,16 +31,16 @@ class SentenceExtractor:
             for view in program.views
         )
         ids = np.tile(np.arange(LONGEST, dtype=np.int32), (views, 1))
-        # Row n has the places of the views' values in the pool of a sentence with n tokens.
+        # Row n has the indices of the views' values in the pool of a sentence with n tokens.
         self._bases = len(program.constants) + np.outer(np.arange(LONGEST + 1), np.arange(views))
         self._cells = program.cells(ids, np.empty(views, np.int64), np.zeros(2, np.int64), ONES)
         strings = len(program.constants) + views * LONGEST
-        room = program.room(LONGEST, LONGEST)
+        capacity = program.capacity(LONGEST, LONGEST)
         self._pool = np.empty(strings + 1, np.int64), *np.empty((2, strings), np.uint64)
         self._seen = np.empty(program.terms.shape, np.uint64)
-        self._keys = np.empty(room, np.uint64)
+        self._keys = np.empty(capacity, np.uint64)
         self._starts = np.empty(LONGEST + 1, np.int64)
-        self._ids = np.empty(room, np.int32)
+        self._ids = np.empty(capacity, np.int32)
 
     def extract(self, sentence: Sequence[Any], width: int) -> Bags | None:
         """None leaves the sentence to the general way, which also explains any mistake in it."""

@@ -80,7 +80,7 @@ def _step(text: str, names: Names) -> tuple[str, str]:
     return name, names.patterns[argument]
 
 
-def _places(text: str) -> list[tuple[int, int, str]]:
+def _shifts(text: str) -> list[tuple[int, int, str]]:
     if text in _DISTANT:
         return [(_DISTANT[text], 0, text)]
     found = _SHIFTS.fullmatch(text)
@@ -92,7 +92,7 @@ def _places(text: str) -> list[tuple[int, int, str]]:
     return [(RELATIVE, shift, str(shift)) for shift in range(first, last + 1)]
 
 
-def _term(name: str, place: str, chain: str, names: Names) -> list[tuple[str, Reference]]:
+def _term(name: str, position: str, chain: str, names: Names) -> list[tuple[str, Reference]]:
     if name != "*" and name not in names.columns:
         raise LDCRFError(f"the data has no column {name!r}. {suggest(name, names.columns)}")
     steps = tuple(_step(step, names) for step in chain.split("|")[1:])
@@ -102,7 +102,7 @@ def _term(name: str, place: str, chain: str, names: Names) -> list[tuple[str, Re
         (f"{column}[{shown}]{chain}", Reference(View(index, steps), mode, shift))
         for index, column in enumerate(names.columns)
         if name in ("*", column)
-        for mode, shift, shown in _places(place)
+        for mode, shift, shown in _shifts(position)
     ]
 
 

@@ -1,4 +1,4 @@
-"""What a tokenizer's vocabulary shows of each piece's place in a word."""
+"""What a tokenizer's vocabulary shows of each piece's position in a word."""
 
 from typing import Any
 

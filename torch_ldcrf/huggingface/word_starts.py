@@ -43,7 +43,7 @@ class _Pieces:
 
 
 def _neighbours(values: Tensor, offset: int, beyond: int) -> Tensor:
-    """For each position, the value ``offset`` places on, or ``beyond`` outside the row."""
+    """For each position, the value ``offset`` positions on, or ``beyond`` outside the row."""
     reach = abs(offset)
     padded = nn.functional.pad(values, (reach, reach), value=beyond)
     return padded.narrow(1, reach + offset, values.shape[1])

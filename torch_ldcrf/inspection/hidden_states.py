@@ -14,8 +14,9 @@ from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.inspection.transitions import state_names
 
-_EXAMPLES = 12
-_FREQUENT = 10
+_EXAMPLES = 12  # sentences
+_EXAMPLE_TOKENS = 100
+_FREQUENT = 10  # occurrences, from which a relative frequency means something
 
 
 class Typical(NamedTuple):
@@ -48,7 +49,7 @@ def analyse_states(engine: Engine, blocks: Iterable[Sentences], top: int) -> Sta
         words, tags, *_ = [column.strings() for column in part.columns[:2]] + [blank, blank]
         seen.update(zip(states, words, tags, strict=True))
         rows = part.split(list(zip(words, states, strict=True)))
-        examples += [row[:100] for row in rows[: _EXAMPLES - len(examples)]]
+        examples += [row[:_EXAMPLE_TOKENS] for row in rows[: _EXAMPLES - len(examples)]]
     by_word: Counter[str] = Counter()
     by_state: list[Counter[str]] = [Counter() for _ in range(graph.num_hidden)]
     tag_of: dict[tuple[int, str], str] = {}

@@ -12,7 +12,7 @@ from torch_ldcrf.inspection.transitions import colours, state_names, transition_
 from torch_ldcrf.inspection.weights import named_weights
 from torch_ldcrf.interchange.foreign import IMPORTED
 
-_LARGEST_MAP = 160
+_LARGEST_MAP = 160  # states. A browser gets slow on a table of more than 25,000 cells.
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; }
 body { max-width: 70em; margin: 2em auto; padding: 0 1em; }
@@ -67,7 +67,10 @@ def _settings(engine: Engine, size: int) -> Section:
 def _hidden_states(analysis: StateAnalysis) -> Section:
     rows = []
     for state in analysis.states:
-        words = ", ".join(f"{w}{'/' * bool(tag)}{tag} {f:.2f}" for w, tag, f in state.words)
+        words = ", ".join(
+            f"{word}/{tag} {share:.2f}" if tag else f"{word} {share:.2f}"
+            for word, tag, share in state.words
+        )
         rows.append([state.name, f"{state.share:.1%}", f"{state.share_of_label:.0%}", words])
     header = ["state", "of tokens", "of label", "words, by relative frequency"]
     return Section("Hidden states", header, rows)

@@ -12,6 +12,13 @@ from torch_ldcrf.sparse.design import Routes, Weights
 _POSITIVE = (178, 24, 43)
 _NEGATIVE = (33, 102, 172)
 _FORBIDDEN = (205, 205, 205)
+# The picture, in pixels. The sizes of text are those of Pillow's default font.
+_USUAL_SIDE = 600
+_LARGEST_CELL = 40
+_WIDEST_MARGIN = 200
+_LINE_HEIGHT = 12
+_CHARACTER_WIDTH = 7
+_MOST_NAMED_STATES = 130  # More names would not fit a screen.
 
 
 def state_names(graph: StateGraph, labels: list[str]) -> list[str]:
@@ -45,9 +52,12 @@ def heat_map(matrix: Array, names: list[str]) -> Any:
     """A PIL image with the earlier state on the rows."""
     from PIL import Image, ImageDraw
 
-    cell = max(1, min(40, max(600 // len(names), 12 if len(names) <= 130 else 1)))
+    smallest = _LINE_HEIGHT if len(names) <= _MOST_NAMED_STATES else 1
+    cell = min(max(_USUAL_SIDE // len(names), smallest), _LARGEST_CELL)
     side = cell * len(names)
-    margin = min(200, 10 + 7 * max(map(len, names))) * (cell >= 12)
+    margin = 0
+    if cell >= _LINE_HEIGHT:
+        margin = min(10 + _CHARACTER_WIDTH * max(map(len, names)), _WIDEST_MARGIN)
     picture = Image.new("RGB", (margin + side, margin + side), "white")
     picture.paste(
         Image.fromarray(colours(matrix)).resize((side, side), Image.Resampling.NEAREST),
@@ -56,7 +66,7 @@ def heat_map(matrix: Array, names: list[str]) -> Any:
     if margin:
         pen = ImageDraw.Draw(strip := Image.new("RGB", (margin, side), "white"))
         for row, name in enumerate(names):
-            pen.text((3, row * cell + cell // 2 - 6), printable(name), fill="black")
+            pen.text((3, row * cell + cell // 2 - _LINE_HEIGHT // 2), printable(name), fill="black")
         picture.paste(strip, (0, margin))
         picture.paste(strip.rotate(90, expand=True), (margin, 0))
     return picture

@@ -31,7 +31,7 @@ def named_weights(engine: Engine, top: int | None = None) -> Iterator[Weight]:
     for name, values in model.segments.items():
         family, scope = name.split(".")
         names = state_names(model.design.graph, labels) if is_hidden(scope) else labels
-        places = np.flatnonzero(values)
+        indices = np.flatnonzero(values)
         owners = np.full(len(values), -1)
         if family == "tables":
             shape = model.design.tables[scope]
@@ -39,13 +39,13 @@ def named_weights(engine: Engine, top: int | None = None) -> Iterator[Weight]:
             rows, columns = np.divmod(shape.cells(), shape.width)
             owners = shape.features[rows]
             if top is not None:  # A word vector's component would tell a reader nothing.
-                places = places[~np.isin(owners[places], engine.extractor.dense_ids)]
-                places = places[_strongest_per_column(values[places], columns[places], top)]
+                indices = indices[~np.isin(owners[indices], engine.extractor.dense_ids)]
+                indices = indices[_strongest_per_column(values[indices], columns[indices], top)]
         else:
             wiring = model.design.transition_wiring(scope)
             columns = model.design.transitions[scope]
         targets = [tuple(names[i] for i in row) for row in wiring.tuples.tolist()]
         for owner, column, value in zip(
-            *(a[places].tolist() for a in (owners, columns, values)), strict=True
+            *(a[indices].tolist() for a in (owners, columns, values)), strict=True
         ):
             yield Weight(scope, None if owner < 0 else features[owner], targets[column], value)

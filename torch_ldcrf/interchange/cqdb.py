@@ -1,7 +1,7 @@
 """The constant quark database, in which CRFsuite keeps its strings.
 
-After a header come the places of 256 hash tables, the records (id, size, string and NUL), the
-tables, and each id's record. Numbers have 32 bits, and places count from the header.
+After a header come the offsets of 256 hash tables, the records (id, size, string and NUL), the
+tables, and each id's record. Numbers have 32 bits, and offsets count from the header.
 """
 
 import struct
@@ -20,9 +20,9 @@ _TABLES = 256
 _MASK = 0xFFFFFFFF
 
 
-def _words_at(data: Array, places: Array) -> Array:
+def _words_at(data: Array, offsets: Array) -> Array:
     """They need not be aligned."""
-    return data[places[:, None] + np.arange(4)].view("<u4")[:, 0].astype(np.int64)
+    return data[offsets[:, None] + np.arange(4)].view("<u4")[:, 0].astype(np.int64)
 
 
 def _joined_ranges(data: Array, firsts: Array, sizes: Array) -> Array:
@@ -40,15 +40,15 @@ def unpack(data: memoryview, count: int) -> Array:
     ):
         raise ValueError
     whole = np.frombuffer(data, np.uint8, size)
-    places = np.frombuffer(data, "<u4", ids, first)
-    if ((places := places.astype(np.int64)) > size - 8).any():
+    offsets = np.frombuffer(data, "<u4", ids, first)
+    if ((offsets := offsets.astype(np.int64)) > size - 8).any():
         raise ValueError
-    sizes = _words_at(whole, places + 4)
-    if (places + 8 + sizes > size).any() or sizes.sum() > size:
+    sizes = _words_at(whole, offsets + 4)
+    if (offsets + 8 + sizes > size).any() or sizes.sum() > size:
         raise ValueError
-    text = _joined_ranges(whole, places + 8, sizes)
+    text = _joined_ranges(whole, offsets + 8, sizes)
     are_whole = np.array_equal(np.flatnonzero(text == 0) + 1, np.cumsum(sizes))
-    if not (are_whole and (_words_at(whole, places) == np.arange(ids)).all()):
+    if not (are_whole and (_words_at(whole, offsets) == np.arange(ids)).all()):
         raise ValueError
     return text
 
@@ -88,7 +88,7 @@ def _hash_all(text: Array, starts: Array, out: Array) -> None:
 
 
 @kernel
-def _fill_tables(hashes: Array, places: Array, firsts: Array, buckets: Array) -> None:
+def _fill_tables(hashes: Array, offsets: Array, firsts: Array, buckets: Array) -> None:
     for i in range(len(hashes)):
         table = at(hashes, i) % _TABLES
         first, size = at(firsts, table), at(firsts, table + 1) - at(firsts, table)
@@ -96,7 +96,7 @@ def _fill_tables(hashes: Array, places: Array, firsts: Array, buckets: Array) ->
         while at(buckets, 2 * (first + slot) + 1):
             slot = (slot + 1) % size
         put(buckets, 2 * (first + slot), at(hashes, i))
-        put(buckets, 2 * (first + slot) + 1, at(places, i))
+        put(buckets, 2 * (first + slot) + 1, at(offsets, i))
 
 
 def pack(text: Array) -> bytes:
@@ -107,13 +107,13 @@ def pack(text: Array) -> bytes:
     _hash_all(text, starts, hashes := np.empty(len(ids), np.int64))
     heads = np.column_stack([ids, sizes]).astype("<u4").view(np.uint8).ravel()
     records = np.insert(text, np.repeat(starts[:-1], 8), heads)
-    places = _HEADER.size + 8 * _TABLES + starts + 8 * np.arange(len(starts))
+    offsets = _HEADER.size + 8 * _TABLES + starts + 8 * np.arange(len(starts))
     counts = 2 * np.bincount(hashes % _TABLES, minlength=_TABLES)
     firsts = starts_of(counts)
-    _fill_tables(hashes, places, firsts, buckets := np.zeros(2 * firsts[-1], np.int64))
-    tables = np.column_stack([(places[-1] + 8 * firsts[:-1]) * (counts > 0), counts])
-    by_id = places[-1] + 8 * firsts[-1]
+    _fill_tables(hashes, offsets, firsts, buckets := np.zeros(2 * firsts[-1], np.int64))
+    tables = np.column_stack([(offsets[-1] + 8 * firsts[:-1]) * (counts > 0), counts])
+    by_id = offsets[-1] + 8 * firsts[-1]
     size = by_id + 4 * len(ids)
     header = _HEADER.pack(b"CQDB", size, 0, _BYTE_ORDER, len(ids), by_id * bool(len(ids)))
-    parts = tables.astype("<u4"), records, buckets.astype("<u4"), places[:-1].astype("<u4")
+    parts = tables.astype("<u4"), records, buckets.astype("<u4"), offsets[:-1].astype("<u4")
     return header + b"".join(part.tobytes() for part in parts)

@@ -126,10 +126,10 @@ def read(file: ForeignFile) -> Engine:
     bounds = np.append(parts.firsts[order], len(parts.weights))
     if bounds[0] != 0 or (np.diff(bounds) != sizes[order]).any():
         raise file.damaged("its features and labels do not account for its weights")
-    places = np.flatnonzero(parts.weights)
-    owners = order[bounds.searchsorted(places, "right") - 1]
-    weights = parts.weights[places].astype(np.float64) * parts.factor
-    cells = Cells(owners, places - parts.firsts[owners], weights)
+    indices = np.flatnonzero(parts.weights)
+    owners = order[bounds.searchsorted(indices, "right") - 1]
+    weights = parts.weights[indices].astype(np.float64) * parts.factor
+    cells = Cells(owners, indices - parts.firsts[owners], weights)
     pairs = is_pair[owners]
     tables = cells.where(~pairs), cells.where(pairs), np.zeros(count**2)
     return ForeignModel("CRF++", parts.labels, parts.names, *tables, templates).engine(file)

@@ -50,16 +50,16 @@ def exported(engine: Engine) -> CRFsuiteModel:
     design, segments = engine.weights()
     inner = engine.labels.inner
     labels = list(engine.about.get("classes") or inner)
-    place = np.array([labels.index(label) for label in inner])
+    index = np.array([labels.index(label) for label in inner])
     states = transitions = Cells.none()
     for name, values in segments.items():
         family, scope = name.split(".")
         if family == "tables":  # With one state a label, a table of states is one of labels.
             rows, columns = np.divmod(design.tables[scope].cells(), len(labels))
-            cells = design.tables[scope].features[rows], place[columns], values
+            cells = design.tables[scope].features[rows], index[columns], values
             states = Cells(*map(np.concatenate, zip(states, cells, strict=True)))
         else:
             pairs = design.transition_wiring(scope).labels[design.transitions[scope]]
-            transitions = Cells(place[pairs[:, 0]], place[pairs[:, 1]], values)
+            transitions = Cells(index[pairs[:, 0]], index[pairs[:, 1]], values)
     states, transitions = (cells.where(cells.weights != 0) for cells in (states, transitions))
     return CRFsuiteModel(labels, joined(engine.extractor.names()), states, transitions)

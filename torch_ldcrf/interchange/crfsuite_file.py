@@ -1,6 +1,6 @@
 """The bytes of a CRFsuite model.
 
-A header gives the places of five chunks: the weights, the labels, the attributes, and for each
+A header gives the offsets of five chunks: the weights, the labels, the attributes, and for each
 label and each attribute a list of its weights. All numbers are little-endian.
 """
 
@@ -114,18 +114,18 @@ class CRFsuiteModel(NamedTuple):
             (b"LFRF", tables[1], len(tables[0].weights), counts[0], 2),
             (b"AFRF", tables[0], 0, counts[1], 0),
         ]:
-            place = sum(map(len, chunks))
+            offset = sum(map(len, chunks))
             sizes = np.bincount(table.features, minlength=count)
-            chunks.append(_lists(magic, _HEADER.size + place, sizes, first, spare))
-        *places, size = (_HEADER.size + starts_of(list(map(len, chunks)))).tolist()
-        return _HEADER.pack(MAGIC, size, b"FOMC", 100, 0, *counts, *places) + b"".join(chunks)
+            chunks.append(_lists(magic, _HEADER.size + offset, sizes, first, spare))
+        *offsets, size = (_HEADER.size + starts_of(list(map(len, chunks)))).tolist()
+        return _HEADER.pack(MAGIC, size, b"FOMC", 100, 0, *counts, *offsets) + b"".join(chunks)
 
 
-def _lists(magic: bytes, place: int, sizes: Array, first: int, spare: int) -> bytes:
-    """Each list's place in the file, and then the lists: a size and the weights' numbers."""
+def _lists(magic: bytes, offset: int, sizes: Array, first: int, spare: int) -> bytes:
+    """Each list's offset in the file, and then the lists: a size and the weights' numbers."""
     starts = starts_of(sizes)
     slots = len(sizes) + spare
-    places = place + _CHUNK.size + 4 * (slots + starts[:-1] + np.arange(len(sizes)))
+    offsets = offset + _CHUNK.size + 4 * (slots + starts[:-1] + np.arange(len(sizes)))
     lists = np.insert(first + np.arange(starts[-1]), starts[:-1], sizes)
-    body = np.concatenate([places, np.zeros(spare, np.int64), lists]).astype("<u4").tobytes()
+    body = np.concatenate([offsets, np.zeros(spare, np.int64), lists]).astype("<u4").tobytes()
     return _CHUNK.pack(magic, _CHUNK.size + len(body), slots) + body

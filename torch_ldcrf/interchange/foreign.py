@@ -44,7 +44,7 @@ class ForeignFile:
             raise self.error(f"{self.encoding!r} is no encoding of such a model") from None
 
     def error(self, cause: str, line: int | None = None) -> LDCRFError:
-        return LDCRFError(f"{self.name}{f':{line}' * bool(line)}: {cause}")
+        return LDCRFError(f"{self.name}:{line}: {cause}" if line else f"{self.name}: {cause}")
 
     def damaged(self, cause: str, line: int | None = None) -> LDCRFError:
         return self.error(f"the model is truncated or damaged: {cause}", line)
@@ -170,11 +170,11 @@ def _composed_where_free(names: list[str]) -> list[str]:
 
 def _table(cells: Cells, width: int) -> tuple[Shape, Array]:
     features, rows = np.unique(cells.features, return_inverse=True)
-    places = rows * width + cells.columns
+    indices = rows * width + cells.columns
     features = features.astype(np.int32)
-    if 2 * len(places) > len(features) * width:
-        weights = np.bincount(places, cells.weights, len(features) * width)
+    if 2 * len(indices) > len(features) * width:
+        weights = np.bincount(indices, cells.weights, len(features) * width)
         return Shape(features, width), weights.astype(np.float32)
-    places, repeats = np.unique(places, return_inverse=True)
-    support = Bags(starts_of(np.bincount(places // width)), (places % width).astype(np.int32))
+    indices, repeats = np.unique(indices, return_inverse=True)
+    support = Bags(starts_of(np.bincount(indices // width)), (indices % width).astype(np.int32))
     return Shape(features, width, support), np.bincount(repeats, cells.weights).astype(np.float32)

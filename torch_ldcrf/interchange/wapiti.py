@@ -52,22 +52,22 @@ class _Lines:
 
     def weights(self, count: int, limit: int) -> tuple[Array, Array]:
         rows = self._take(count, "weights")
-        places = np.empty(count, np.int64)
+        indices = np.empty(count, np.int64)
         weights = np.empty(count)
         for index, row in enumerate(rows):
-            place, _, weight = row.decode("latin-1").partition("=")
+            position, _, weight = row.decode("latin-1").partition("=")
             try:
-                places[index] = int(place)
+                indices[index] = int(position)
                 weights[index] = float.fromhex(weight) if "x" in weight else float(weight)
                 # Without its exponent, a weight in hex was cut short.
-                if not 0 <= places[index] < limit or ("x" in weight and "p" not in weight):
+                if not 0 <= indices[index] < limit or ("x" in weight and "p" not in weight):
                     raise ValueError
             except (ValueError, OverflowError):
                 cause = f"expected a weight, as place=value with a place below {limit:,}"
                 raise self._file.damaged(cause, self._done - count + index + 1) from None
         if any(map(bytes.strip, self._lines[self._done :])):
             raise self._file.damaged("it has more weights than its header says", self._done + 1)
-        return places, weights
+        return indices, weights
 
 
 def recognises(start: bytes) -> bool:
@@ -108,14 +108,14 @@ def read(file: ForeignFile) -> Engine:
     file.check_labels(labels)
     count = len(labels)
     observations = lines.listed("observations")
-    singles = np.array([o[:1] in (b"u", b"*") for o in observations], bool) * count
-    pairs = np.array([o[:1] in (b"b", b"*") for o in observations], bool) * count**2
+    singles = np.array([count if o[:1] in (b"u", b"*") else 0 for o in observations], np.int64)
+    pairs = np.array([count**2 if o[:1] in (b"b", b"*") else 0 for o in observations], np.int64)
     firsts = starts_of(singles + pairs)
-    places, weights = lines.weights(int(active), int(firsts[-1]))
+    indices, weights = lines.weights(int(active), int(firsts[-1]))
     file.check_weights(weights)
-    owners = firsts.searchsorted(places, "right") - 1
-    is_pair = (columns := places - firsts[owners]) >= singles[owners]
-    cells = Cells(owners, columns - is_pair * singles[owners], weights)
+    owners = firsts.searchsorted(indices, "right") - 1
+    is_pair = (columns := indices - firsts[owners]) >= singles[owners]
+    cells = Cells(owners, np.where(is_pair, columns - singles[owners], columns), weights)
     if reader[2] == b"1":  # With --me, Wapiti put a u before every observation.
         observations = [observation[1:] for observation in observations]
     names = _names(file, observations, patterns)

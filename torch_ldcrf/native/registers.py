@@ -29,9 +29,9 @@ def _addresses(b: Any, held: Any, data: Any, index: Any, width: Any) -> list[Any
     """Only the last vector can pass the end, as there are no more of them than are needed."""
     count = held.type.count
     vector = held.type.element
-    places = [index.type(k * vector.count) for k in range(count - 1)]
-    places.append(b.sub(width, index.type(vector.count)))
-    return [b.bitcast(b.gep(data, [b.add(index, k)]), vector.as_pointer()) for k in places]
+    addresses = [index.type(k * vector.count) for k in range(count - 1)]
+    addresses.append(b.sub(width, index.type(vector.count)))
+    return [b.bitcast(b.gep(data, [b.add(index, k)]), vector.as_pointer()) for k in addresses]
 
 
 @intrinsic(prefer_literal=True)
@@ -45,10 +45,10 @@ def zeros(_: Any, count: Any, lanes: Any) -> Any:
 def plus_scaled(_: Any, held: Any, scale: Any, array: Any, index: Any, width: Any) -> Any:
     """``held + scale * array.flat[index : index + width]``."""
 
-    def body(b: Any, sums: Any, value: Any, *place: Any) -> Any:
+    def body(b: Any, sums: Any, value: Any, *offset: Any) -> Any:
         vector = sums.type.element
         name, values = f"llvm.fmuladd.v{vector.count}f32", broadcast(b, value, vector.count)
-        for k, address in enumerate(_addresses(b, sums, *place)):
+        for k, address in enumerate(_addresses(b, sums, *offset)):
             terms = values, b.load(address, align=4), b.extract_value(sums, k)
             sums = b.insert_value(sums, call(b, name, vector, *terms), k)
         return sums
@@ -60,8 +60,8 @@ def plus_scaled(_: Any, held: Any, scale: Any, array: Any, index: Any, width: An
 def add_registers(_: Any, held: Any, array: Any, index: Any, width: Any) -> Any:
     """``array.flat[index : index + width] += held``."""
 
-    def body(b: Any, sums: Any, *place: Any) -> None:
-        addresses = _addresses(b, sums, *place)
+    def body(b: Any, sums: Any, *offset: Any) -> None:
+        addresses = _addresses(b, sums, *offset)
         old = [b.load(address, align=4) for address in addresses]  # all first, as they overlap
         for k, address in enumerate(addresses):
             b.store(b.fadd(b.extract_value(sums, k), old[k]), address, align=4)

@@ -207,13 +207,13 @@ def transpose(_: Any, array: Any, index: Any) -> Any:
     """Transpose, in place, the square of 16 vectors that starts at ``index``."""
 
     def body(b: Any, data: Any, i: Any) -> None:
-        places = [b.gep(_address(b, data, i), [_INT(row)]) for row in range(LANES)]
-        rows, half = [b.load(place, align=4) for place in places], LANES // 2
+        addresses = [b.gep(_address(b, data, i), [_INT(row)]) for row in range(LANES)]
+        rows, half = [b.load(address, align=4) for address in addresses], LANES // 2
         zips = [_INTS([h + k // 2 + k % 2 * LANES for k in range(LANES)]) for h in (0, half)]
         for _ in range(4):  # Each round of interleaving turns one bit of the index.
             rows = [b.shuffle_vector(rows[r], rows[r + half], z) for r in range(half) for z in zips]
-        for row, place in zip(rows, places, strict=True):
-            b.store(row, place, align=4)
+        for row, address in zip(rows, addresses, strict=True):
+            b.store(row, address, align=4)
 
     return emit(types.void(array, types.intp), body)
 

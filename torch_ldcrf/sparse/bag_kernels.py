@@ -34,8 +34,8 @@ def _add_columns(zero: Any, column: int, size: int, job: Any) -> None:
                 ahead = min(at(bags.ids, min(k + _AHEAD, final)), top) * width + column
                 prefetch(table, ahead)
                 prefetch(table, ahead + size - 1)
-            place = min(at(bags.ids, k), top) * width + column
-            sums = plus_scaled(sums, _value(bags, k), table, place, size)
+            index = min(at(bags.ids, k), top) * width + column
+            sums = plus_scaled(sums, _value(bags, k), table, index, size)
         target = np.int64(at(targets, row) if len(targets) else row)
         add_registers(sums, out, target * width + column, size)
 

@@ -14,7 +14,11 @@ from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.wiring import SCOPES, Wiring
 
-_BATCH_SCORES = 1 << 21
+_BATCH_SCORES = 1 << 21  # 8 MB, which a processor's cache can hold
+_MOST_SCORES = 8 * _BATCH_SCORES  # A wide model may go so far, to get enough tokens.
+_EFFICIENT_TOKENS = 2048  # With fewer, Python's share of the time shows.
+_FEWEST_TOKENS = 64
+_MEMM_COPIES = 4  # of the edges' scores, while it normalises each step
 
 
 class Shape(NamedTuple):
@@ -78,8 +82,10 @@ class Design(NamedTuple):
     def batch_tokens(self) -> int:
         """How many tokens to score at once, so that their scores stay small."""
         width = self.graph.num_states + sum(shape.width for shape in self.tables.values())
-        width += 4 * self.graph.num_edges * (self.kind == "memm")
-        return max(_BATCH_SCORES // width, min(2048, 8 * _BATCH_SCORES // width), 64)
+        if self.kind == "memm":
+            width += _MEMM_COPIES * self.graph.num_edges
+        efficient = min(_EFFICIENT_TOKENS, _MOST_SCORES // width)
+        return max(_BATCH_SCORES // width, efficient, _FEWEST_TOKENS)
 
 
 def transition_wiring(graph: StateGraph, scope: str) -> Wiring:
@@ -121,7 +127,7 @@ class Route(NamedTuple):
 class Routes(NamedTuple):
     tables: list[Route]  # those that need no spreading first
     edge_group: Array | None  # [edges], if any table scores edges
-    edge_weight: Array  # [scopes, edges]: places among the transition weights, or one past them
+    edge_weight: Array  # [scopes, edges]: indices among the transition weights, or one past them
 
     @classmethod
     def of(cls, design: Design) -> Routes:
@@ -141,16 +147,16 @@ class Routes(NamedTuple):
             is_identity = np.array_equal(column, np.arange(design.tables[scope].width))
             tables.append(Route(scope, wiring.on_edges, column, is_identity))
         tables.sort(key=lambda route: not route.is_identity)
-        places = []
+        indices = []
         done = 0
         for scope in filter(design.transitions.__contains__, SCOPES):
             wiring = design.transition_wiring(scope)
             columns = design.transitions[scope]
-            place = np.full(len(wiring.tuples) + 1, -1)
-            place[columns] = done + np.arange(len(columns))
-            places.append(place[wiring.column])
+            index = np.full(len(wiring.tuples) + 1, -1)
+            index[columns] = done + np.arange(len(columns))
+            indices.append(index[wiring.column])
             done += len(columns)
-        edge_weight = np.array(places, np.int64).reshape(-1, design.graph.num_edges) % (done + 1)
+        edge_weight = np.array(indices, np.int64).reshape(-1, design.graph.num_edges) % (done + 1)
         return cls(tables, edge_group, edge_weight)
 
     def edge_scores(self, transitions: list[Array]) -> Array:

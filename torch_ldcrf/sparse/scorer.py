@@ -68,9 +68,9 @@ def _add_scores(bags: Bags, first: int, last: int, t: _Table, sums: Array, out: 
         for token in range(run, end):
             _sum_rows(bags, token, t, sums)
             for slot in range(len(t.column)):
-                place, column = token * len(t.column) + slot, at(t.column, slot)
-                earlier = np.float32(0) if t.is_first else at(out, place)
-                put(out, place, earlier + (at(sums, column) if column >= 0 else np.float32(0)))
+                index, column = token * len(t.column) + slot, at(t.column, slot)
+                earlier = np.float32(0) if t.is_first else at(out, index)
+                put(out, index, earlier + (at(sums, column) if column >= 0 else np.float32(0)))
 
 
 class Scorer:

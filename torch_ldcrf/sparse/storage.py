@@ -17,7 +17,7 @@ def _without_zeros(shape: Shape, weights: Array) -> tuple[Shape, Array]:
     if shape.support is None:
         rows = kept.reshape(-1, shape.width).any(1)
         if 2 * np.count_nonzero(kept) > np.count_nonzero(rows) * shape.width:
-            # Listing the cells would take more room than their zeros do.
+            # Listing the cells would take more space than their zeros do.
             return Shape(shape.features[rows], shape.width), weights.reshape(len(rows), -1)[
                 rows
             ].ravel()

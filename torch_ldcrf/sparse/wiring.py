@@ -41,9 +41,9 @@ class Wiring(NamedTuple):
             scored &= (np.array(graph.states_per_label)[labels] > 1).any(1)
         tuples = hidden if is_hidden(scope) else labels
         codes = tuple_codes(tuples[scored], graph.num_hidden)
-        _, first, place = np.unique(codes, return_index=True, return_inverse=True)
+        _, first, index = np.unique(codes, return_index=True, return_inverse=True)
         column = np.full(len(hidden), -1)
-        column[scored] = place
+        column[scored] = index
         return cls(tuples[scored][first], labels[scored][first], on_edges, column)
 
 
@@ -51,9 +51,9 @@ def tuple_codes(tuples: Array, base: int) -> Array:
     return tuples.astype(np.int64) @ base ** np.arange(tuples.shape[1])[::-1]
 
 
-def places_in(known: Array, codes: Array) -> Array:
-    """The place of each code among sorted ``known`` codes, or -1."""
+def indices_in(known: Array, codes: Array) -> Array:
+    """The index of each code among sorted ``known`` codes, or -1."""
     if len(known) == 0:
         return np.full(codes.shape, -1)
-    places = np.minimum(np.searchsorted(known, codes), len(known) - 1)
-    return np.where(known[places] == codes, places, -1)
+    indices = np.minimum(np.searchsorted(known, codes), len(known) - 1)
+    return np.where(known[indices] == codes, indices, -1)

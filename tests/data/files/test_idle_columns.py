@@ -9,7 +9,7 @@ from layouts_for_tests import table
 from torch_ldcrf import read
 
 SENTENCES, LENGTH = 6, 8
-PLACES = [(s, t) for s in range(SENTENCES) for t in range(LENGTH)]
+POSITIONS = [(s, t) for s in range(SENTENCES) for t in range(LENGTH)]
 TAGS = ["B-PER", "I-PER", "I-PER", "O", "B-LOC", "I-LOC", "O", "O"]
 
 
@@ -28,13 +28,15 @@ def left_out(tmp_path, caplog):
 
     def of(name, value, beside):
         path = tmp_path / ("a.csv" if name else "a.txt")
-        rows = [[value(s, t), beside(s, t), TAGS[t]] for s, t in PLACES]
+        rows = [[value(s, t), beside(s, t), TAGS[t]] for s, t in POSITIONS]
         if name:
-            rows = [[s, row[1], row[0], row[2]] for (s, _), row in zip(PLACES, rows, strict=True)]
+            rows = [
+                [s, row[1], row[0], row[2]] for (s, _), row in zip(POSITIONS, rows, strict=True)
+            ]
             path.write_text(table([["sentence", "x", name, "label"], *rows]))
         else:
             lines = ["\t".join(map(str, row)) + "\n" for row in rows]
-            ends = ["\n" if t == LENGTH - 1 else "" for _, t in PLACES]
+            ends = ["\n" if t == LENGTH - 1 else "" for _, t in POSITIONS]
             path.write_text("".join(map(str.__add__, lines, ends)))
         columns = read(path).columns
         said = [r.message.partition("(")[2].partition(")")[0] for r in caplog.records]

@@ -47,12 +47,12 @@ def packed_features(xseq: Any, walker: Walker, ordinal: int = 0) -> PackedFeatur
     if type(xseq) is not list:
         xseq = as_list(xseq.items() if is_wrapped(xseq) else xseq, f"sentence {ordinal}", "tokens")
     try:
-        return walker.features_of(xseq, lambda: _places(len(xseq), ordinal))
+        return walker.features_of(xseq, lambda: _for_errors(len(xseq), ordinal))
     except LDCRFError as error:
         raise WrongType(str(error)) from None
 
 
-def _places(tokens: int, ordinal: int) -> Sentences:
+def _for_errors(tokens: int, ordinal: int) -> Sentences:
     return Sentences([], np.array([0, tokens]), ordinals=np.array([ordinal]))
 
 

@@ -30,7 +30,7 @@ from torch_ldcrf.ragged import Array, starts_of
 _CLOSED = "the tagger has no open model"
 
 
-def label_place(labels: Sequence[str], label: str | bytes) -> int:
+def label_index(labels: Sequence[str], label: str | bytes) -> int:
     name = label.decode() if isinstance(label, bytes) else label
     if name not in labels:
         raise RuntimeError(f"the model has no label {name!r}")
@@ -67,7 +67,7 @@ def _tag(
 
 
 class _Opened:
-    """A model, with room for the current sequence."""
+    """A model, with space for the current sequence."""
 
     def __init__(self, file: ForeignFile) -> None:
         self.file = file
@@ -82,9 +82,9 @@ class _Opened:
         self.length = 0
         self._walker = Walker()
         self._marginals: list[list[float]] | None = None
-        self._make_room(1 << 12, 1 << 6)
+        self._allocate(1 << 12, 1 << 6)
 
-    def _make_room(self, features: int, tokens: int) -> None:
+    def _allocate(self, features: int, tokens: int) -> None:
         keys, powers = np.empty((2, features), np.uint64)
         self._pool = Strings(np.zeros(0, np.uint8), np.empty(features + 1, np.int64), keys, powers)
         self._ids = np.empty(features, np.int32)
@@ -97,7 +97,7 @@ class _Opened:
         if length and not self.labels:
             raise RuntimeError("the model has no labels: it was trained without data")
         if len(items.values) > len(self._ids) or length > len(self._chain.path):
-            self._make_room(max(len(items.values), len(self._ids)), 2 * length)
+            self._allocate(max(len(items.values), len(self._ids)), 2 * length)
         _tag(items, length, *self._model, self._pool, self._ids, self._chain)
         self.length = length
         self._marginals = None
@@ -170,14 +170,14 @@ class Tagger:
             check_length(yseq := list(yseq), model.length)
             if not yseq:
                 return 0.0
-            gold = np.array([label_place(model.labels, label) for label in yseq], np.int32)
+            gold = np.array([label_index(model.labels, label) for label in yseq], np.int32)
             return exp(-model.lattice().log_mass(True, GoldArrays(gold, NO_SETS))[0])
 
     def marginal(self, y: str, pos: int) -> float:
         with self._lock:
             model = self._model()
             check_position(pos, model.length)
-            return model.marginals()[pos][label_place(model.labels, y)]
+            return model.marginals()[pos][label_index(model.labels, y)]
 
     def info(self) -> ParsedDump:
         """The model's header, labels, attributes, transitions and state features."""

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch_ldcrf.compat.pycrfsuite._dump import ParsedDump
 from torch_ldcrf.compat.pycrfsuite._items import blocks_of, is_wrapped
-from torch_ldcrf.compat.pycrfsuite._tagger import check_length, check_position, label_place
+from torch_ldcrf.compat.pycrfsuite._tagger import check_length, check_position, label_index
 from torch_ldcrf.data.pairs import is_iterable
 from torch_ldcrf.interchange import crfsuite
 from torch_ldcrf.interchange.foreign import ForeignFile
@@ -77,12 +77,12 @@ class FittedTagger(Tagger):
         check_position(pos, self._length)
         if self._marginals is None:
             self._marginals = self.marginals(self._current)[0]
-        return float(self._marginals[pos, label_place(self._engine.labels.outer, y)])
+        return float(self._marginals[pos, label_index(self._engine.labels.outer, y)])
 
     def probability(self, yseq: Sequence[str]) -> float:
         check_length(yseq := list(yseq), self._length)
         known = self._engine.labels.outer
-        labels = [known[label_place(known, label)] for label in yseq]
+        labels = [known[label_index(known, label)] for label in yseq]
         return exp(self.log_prob(self._current, [labels])[0]) if labels else 0.0
 
     def info(self) -> ParsedDump:

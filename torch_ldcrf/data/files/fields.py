@@ -12,7 +12,7 @@ from torch_ldcrf.data.files.formats.excerpt import (
     Layout,
     usual_names,
 )
-from torch_ldcrf.data.files.idle_columns import SECOND_LABEL, idle_columns, is_nested
+from torch_ldcrf.data.files.idle_columns import INDEX, SECOND_LABEL, idle_columns, is_nested
 from torch_ldcrf.data.files.text import Source
 from torch_ldcrf.errors import LDCRFError, suggest
 
@@ -28,6 +28,7 @@ class Fields(NamedTuple):
 
 
 def field_index(source: Source, excerpt: Excerpt, wanted: int | str, role: str) -> int:
+    """The field that a user names or numbers. ``role`` says what for, in an error."""
     names = excerpt.names or []
     width = len(excerpt.fields)
     if isinstance(wanted, int) and -width <= wanted < width:
@@ -43,8 +44,9 @@ def outer_label(excerpt: Excerpt, last: int) -> int:
     """The last column of labels, unless it holds only the entities nested in the one before."""
     if last < 2:
         return last
-    is_numbered = idle_columns(excerpt, range(last - 1), None).get(0) == "an index"
-    return last - is_nested(excerpt.fields[last - 1], excerpt.fields[last], is_numbered)
+    is_numbered = idle_columns(excerpt, range(last - 1), None).get(0) == INDEX
+    is_inner = is_nested(excerpt.fields[last - 1], excerpt.fields[last], is_numbered)
+    return last - 1 if is_inner else last
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,11 @@ class FieldChoice:
             raise self._error("the label column cannot also be an input")
         return found
 
+    @property
+    def _non_inputs(self) -> int:
+        """How many columns a labelled file has besides its inputs: the label, and any weight."""
+        return 1 if self.layout.weight_column is None else 2
+
     def _error(self, cause: str) -> LDCRFError:
         return self.source.error(self.excerpt.lines[0], cause)
 
@@ -76,16 +83,18 @@ class FieldChoice:
         names = self.excerpt.names
         if idle:
             listed = ", ".join(f"{repr(names[i]) if names else i} ({k})" for i, k in idle.items())
+            columns = "columns" if len(idle) > 1 else "column"
             self.source.say(
-                f"left out column{'s' * (len(idle) > 1)} {listed}. data.columns picks the inputs.",
+                f"left out {columns} {listed}. data.columns picks the inputs.",
                 logging.WARNING if SECOND_LABEL in idle.values() else logging.INFO,
             )
         return [i for i in inputs if i not in idle]
 
     def _all_unnamed(self, label_column: int | str | None) -> Fields:
+        """Every column but the label and the weight is an input."""
         width = len(self.excerpt.fields)
         weighted = self.layout.weight_column
-        if width <= 1 + (weighted is not None):
+        if width <= self._non_inputs:
             cause = "expected a token and its label, split by spaces or tabs, but found one column"
             raise self._error(f"{cause}. For another format, pass --input-format.")
         label = self._index(-1 if label_column is None else label_column, "label")
@@ -93,6 +102,7 @@ class FieldChoice:
         return Fields([i for i in range(width) if i not in (label, weight)], [], label, weight)
 
     def _recognised(self, label_column: int | str | None) -> Fields:
+        """The same, without the columns that seem to be no inputs."""
         if label_column is None and self.layout.weight_column is None:
             label_column = outer_label(self.excerpt, len(self.excerpt.fields) - 1)
         every = self._all_unnamed(label_column)
@@ -100,13 +110,14 @@ class FieldChoice:
         return every._replace(inputs=inputs, is_partial=inputs != every.inputs)
 
     def _unnamed(self) -> Fields:
+        """For a training file with no header."""
         names = self.layout.columns
         found = self._all_unnamed(self.layout.label_column)
-        if (
-            self.layout.leaves_out
-            if names is None
-            else len(names) < len(found.inputs) and SKIPPED not in names
-        ):
+        if names is None:
+            looks_for_idle = self.layout.leaves_out
+        else:
+            looks_for_idle = len(names) < len(found.inputs) and SKIPPED not in names
+        if looks_for_idle:
             found = self._recognised(self.layout.label_column)
         if names is None:
             return found._replace(names=usual_names(len(found.inputs)))
@@ -126,42 +137,60 @@ class FieldChoice:
         names = list(model.columns or ())
         width = len(self.excerpt.fields)
         label_column = layout.label_column
-        places = list(layout.places or ())
         if model.takes_first and width > len(names):
             found = self._all_unnamed(label_column)
             return found._replace(inputs=found.inputs[: len(names)], names=names)
-        if places and width == layout.width:
-            return self._all_unnamed(label_column)._replace(inputs=places, names=names)
-        if not layout.is_labelled:
-            if width == len(names):
-                return Fields(list(range(width)), names)
-            idle = (
-                idle_columns(self.excerpt, range(width), None)
-                if places or width > len(names) + 1
-                else {}
-            )
-            if width - len(idle) == len(names):
-                return Fields([i for i in range(width) if i not in idle], names)
-            if places and width + 1 == layout.width and width > len(names) + 1:
-                label = label_column % (width + 1) if isinstance(label_column, int) else width
-                return Fields([place - (place > label) for place in places], names)
-        label_column = None if places and label_column == model.label_column else label_column
-        if layout.splitter and len(names) > 1 and 1 + layout.is_labelled <= width <= 2:
+        if layout.places and width == layout.width:
+            return self._all_unnamed(label_column)._replace(inputs=list(layout.places), names=names)
+        if (
+            not layout.is_labelled
+            and (inputs := self._inputs_without_label(len(names))) is not None
+        ):
+            return Fields(inputs, names)
+        if layout.places and label_column == model.label_column:
+            label_column = None  # It counted columns that this file lacks.
+        has_words_alone = width == 2 or (width == 1 and not layout.is_labelled)
+        if (
+            has_words_alone and layout.splitter and len(names) > 1
+        ):  # The model reads only the words.
             return Fields([0], names[:1], 1 if width == 2 else None)
-        if width > len(names) + (layout.weight_column is not None):
+        if width >= len(names) + self._non_inputs:
             found = self._all_unnamed(label_column)
-            found = found if len(found.inputs) == len(names) else self._recognised(label_column)
+            if len(found.inputs) != len(names):
+                found = self._recognised(label_column)
             if len(found.inputs) == len(names):
                 return found._replace(names=names)
         raise self._misfit()
 
+    def _inputs_without_label(self, wanted: int) -> list[int] | None:
+        """The model's ``wanted`` inputs, if the file seems to have no column of labels."""
+        layout = self.layout
+        width = len(self.excerpt.fields)
+        if width == wanted:
+            return list(range(width))
+        has_more_than_a_label = width > wanted + 1
+        if layout.places or has_more_than_a_label:
+            idle = idle_columns(self.excerpt, range(width), None)
+            if width - len(idle) == wanted:
+                return [i for i in range(width) if i not in idle]
+        if layout.places and width + 1 == layout.width and has_more_than_a_label:
+            label = (
+                layout.label_column % (width + 1) if isinstance(layout.label_column, int) else width
+            )
+            return [
+                i - 1 if i > label else i for i in layout.places
+            ]  # as in training, less the label
+        return None
+
     def _misfit(self) -> LDCRFError:
         names = self.layout.columns or ()
-        is_labelled = self.layout.is_labelled
-        expected = len(names) + 1 + (self.layout.weight_column is not None)
-        alone = "" if is_labelled else f" or {len(names)} without labels"
-        hint = " For plain text, pass --input-format text." * (len(names) == 1 and not is_labelled)
-        cause = f"expected {expected} columns ({', '.join(names)} and the label){alone}"
+        cause = (
+            f"expected {len(names) + self._non_inputs} columns ({', '.join(names)} and the label)"
+        )
+        hint = ""
+        if not self.layout.is_labelled:
+            cause += f" or {len(names)} without labels"
+            hint = " For plain text, pass --input-format text." if len(names) == 1 else ""
         return self._error(f"{cause}, found {len(self.excerpt.fields)}.{hint}")
 
     def _named_label(self, names: list[str]) -> int | None:
@@ -185,6 +214,7 @@ class FieldChoice:
         return label
 
     def _named(self, names: list[str]) -> Fields:
+        """For a file that names its fields."""
         layout = self.layout
         label = self._named_label(names)
         weight = None
@@ -206,12 +236,12 @@ class FieldChoice:
     def _matched(
         self, names: list[str], wanted: list[str], inputs: list[int], label: int | None
     ) -> list[int]:
-        """By name or, for a model of another kind of file, by place."""
+        """By name or, for a model of another kind of file, by position."""
         is_words = len(wanted) == 1 and wanted[0].lower() in WORD_NAMES
-        by_place = (
+        by_position = (
             is_words if self.model is None else is_words or self.model.format != self.layout.format
         )
-        if by_place and not set(wanted) <= set(names):
+        if by_position and not set(wanted) <= set(names):
             if not self.layout.is_labelled and len(inputs) < len(wanted):
                 inputs = self.excerpt.inputs or []
             inputs = self._without_idle(inputs, label) if len(inputs) > len(wanted) else inputs

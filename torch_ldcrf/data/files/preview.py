@@ -9,20 +9,21 @@ from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.data.labels.tag_sets import guess_scheme, split_label
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.tokens import tokens_of
+from torch_ldcrf.majority import most
 
-_TOKENS = 4
+_TOKENS = 4  # This and the next two are how much a preview shows.
 _VALUES = 5
 _CHARACTERS = 24
+_FEWEST_WORDS = 15  # A small tag set can have mostly rare tags too.
+_MANY_LABELS = 30
+_DISTINCT_LIKE_WORDS = 0.7  # of the tokens. No tag set has so few repeats.
 log = logging.getLogger(__name__)
 
 
 def _short(values: Iterable[object]) -> str:
-    texts = [
-        text if len(text) <= _CHARACTERS else text[:_CHARACTERS] + "…" for text in map(str, values)
-    ]
-    return "  ".join(texts[:_VALUES]) + f"  and {len(texts) - _VALUES} more" * (
-        len(texts) > _VALUES
-    )
+    texts = [t if len(t) <= _CHARACTERS else t[:_CHARACTERS] + "…" for t in map(str, values)]
+    more = f"  and {len(texts) - _VALUES} more" if len(texts) > _VALUES else ""
+    return "  ".join(texts[:_VALUES]) + more
 
 
 def show_first_tokens(blocks: Iterable[Sentences], layout: Layout) -> None:
@@ -39,6 +40,7 @@ def show_first_tokens(blocks: Iterable[Sentences], layout: Layout) -> None:
 
 
 def refuse_senseless(blocks: Iterable[Sentences], layout: Layout, may_lack_labels: bool) -> None:
+    """Refuse a file with no input, one token, one label, or words for labels."""
     first = next(iter(blocks))
     rest = iter(blocks)
     assert first.labels is not None
@@ -61,17 +63,17 @@ def refuse_senseless(blocks: Iterable[Sentences], layout: Layout, may_lack_label
     if layout.format != "columns" or layout.label_column is not None or guess_scheme(labels):
         return
     sample = ", ".join(map(repr, list(labels)[:4]))
-    for place, column in zip(
+    for position, column in zip(
         layout.places or range(len(first.columns)), first.columns, strict=True
     ):
         is_chunks = guess_scheme(column.counts()) and any(split_label(v)[1] for v in column.values)
         is_narrow = all(len(other.values) < len(labels) for other in first.columns)
-        rare = sum(count == 1 for count in labels.values())
-        are_words = 2 * rare > len(labels) > max(15, 2 * len(column.values))
+        is_wide = len(labels) > max(_FEWEST_WORDS, 2 * len(column.values))
+        are_words = is_wide and most(count == 1 for count in labels.values())
         if is_narrow and (is_chunks or are_words):
             raise first.error(
-                0, f"the labels look like words ({sample}, ...). Try --label-column {place}."
+                0, f"the labels look like words ({sample}, ...). Try --label-column {position}."
             )
-    if len(labels) > max(30, 0.7 * first.tokens):
+    if len(labels) > max(_MANY_LABELS, _DISTINCT_LIKE_WORDS * first.tokens):
         cause = f"the labels look like words ({sample}, ...)"
         raise first.error(0, f"{cause}. {hint}, or the format with --input-format.")

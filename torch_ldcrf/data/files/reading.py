@@ -18,7 +18,7 @@ from torch_ldcrf.data.labels.brackets import without_brackets
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.errors import LDCRFError
 
-LONG_SEQUENCE = 10_000
+LONG_SEQUENCE = 10_000  # tokens. In text, that usually means that blank lines are missing.
 
 
 class Block(NamedTuple):
@@ -57,6 +57,12 @@ def _sentences(source: Source, excerpt: Excerpt, layout: Layout, fields: Fields)
 
 
 def _as_found(layout: Layout, excerpt: Excerpt, fields: Fields) -> Layout:
+    """The layout, with what the reader found out."""
+    columns = fields.names
+    if layout.splitter and len(layout.columns or ()) > len(columns):
+        columns = list(
+            layout.columns or ()
+        )  # A model that reads only words gets blanks for the rest.
     label_column = layout.label_column
     if excerpt.passages is not None:
         label_column = None if "label_column" in layout.inherited else label_column
@@ -66,7 +72,7 @@ def _as_found(layout: Layout, excerpt: Excerpt, fields: Fields) -> Layout:
         label_column = fields.label
     return replace(
         layout,
-        columns=max(fields.names, list(layout.columns or ()) * bool(layout.splitter), key=len),
+        columns=columns,
         label_column=label_column,
         label_names=excerpt.label_names or layout.label_names,
         text_key=excerpt.text_key,

@@ -24,6 +24,10 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
+_SNIFFED_BYTES = 4000
+_LEAST_ZEROS = 1 / 16  # of the bytes. Spaces and line ends give so many even in other scripts.
+_MOST_STRAY_ZEROS = 1 / 8  # on the other side, from characters such as U+4E00
+_HEAD_LINES = 200  # that formats are recognised by
 log = logging.getLogger(__name__)
 
 
@@ -127,7 +131,7 @@ class Source:
         rest = self._split()
         blanks = list[int]()
         for first in rest:
-            if head := list(islice(filter(str.strip, first), 200)):
+            if head := list(islice(filter(str.strip, first), _HEAD_LINES)):
                 return head, chain(([""] * count for count in blanks), [first], rest)
             blanks.append(len(first))
         return [], ([""] * count for count in blanks)
@@ -142,9 +146,12 @@ class Source:
             except (LookupError, ValueError):
                 raise LDCRFError(f"unknown encoding {self._encoding!r}") from None
             return self._encoding
-        even = start[0:4000:2].count(0)
-        odd = start[1:4000:2].count(0)
-        if max(even, odd) > len(start[:4000]) / 16 and min(even, odd) <= max(even, odd) / 8:
+        # In UTF-16, each Latin letter has a zero byte, and always on the same side.
+        sample = start[:_SNIFFED_BYTES]
+        even = sample[0::2].count(0)
+        odd = sample[1::2].count(0)
+        has_zeros = max(even, odd) > _LEAST_ZEROS * len(sample)
+        if has_zeros and min(even, odd) <= _MOST_STRAY_ZEROS * max(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le"
         return "utf-8"
 

@@ -11,11 +11,14 @@ from functools import lru_cache
 
 from torch_ldcrf.choices import SCHEMES
 from torch_ldcrf.errors import LDCRFError, suggest
+from torch_ldcrf.majority import most
 
 BARE, GROBID = "IO", "GROBID"  # these two have no prefixes to read
 FIRST, INNER, LAST, LONE = range(4)
 _KINDS = {FIRST: "B", INNER: "IM", LAST: "EL", LONE: "SU"}
-PLACES = {prefix: place for place, prefixes in _KINDS.items() for prefix in prefixes}
+POSITION_OF_PREFIX = {
+    prefix: position for position, prefixes in _KINDS.items() for prefix in prefixes
+}
 _FORMS = [
     re.compile(form, re.DOTALL)
     for form in (
@@ -27,6 +30,7 @@ _FORMS = [
 _GROBID = re.compile(r"(I-)?<(.+)>")
 # What scripts for neural taggers add to a tag set, for padding, a text's ends and later pieces.
 _SPECIAL = re.compile(r"X|[\[<]?/?(CLS|SEP|PAD|UNK|MASK|BOS|EOS|START|STOP|END)[\]>]?|</?s>", re.I)
+_MOST_TOKENS_PER_O = 3  # Where O means "outside", it is by far the commonest label.
 
 
 @lru_cache(4096)
@@ -45,9 +49,10 @@ def split_label(label: str, scheme: str | None = None) -> tuple[str, str]:
 
 
 def with_prefix(label: str, prefix: str, scheme: str | None = None) -> str:
-    """A chunk label for another place in its chunk, spelled in the same style."""
+    """A chunk label for another position in its chunk, spelled in the same style."""
     if scheme == GROBID:
-        return "I-" * (prefix == "B") + label.removeprefix("I-")
+        bare = label.removeprefix("I-")
+        return f"I-{bare}" if prefix == "B" else bare  # GROBID marks the first token with I.
     if scheme == BARE or (found := _form(label)) is None:
         return label
     at = found.start("prefix")
@@ -72,11 +77,11 @@ def prefixes_of(scheme: str) -> str:
     """Of a chunk's first, inner and last token, and of a chunk of one token."""
     if scheme in SCHEMES:
         return SCHEMES[scheme]
-    if not all(prefix in PLACES for prefix in scheme.split("-")):
+    if not all(prefix in POSITION_OF_PREFIX for prefix in scheme.split("-")):
         raise LDCRFError(f"unknown tag scheme {scheme!r}. {suggest(scheme, SCHEMES)}")
-    own = {PLACES[prefix]: prefix for prefix in scheme.split("-")}
+    own = {POSITION_OF_PREFIX[prefix]: prefix for prefix in scheme.split("-")}
     substitutes = [(FIRST, INNER), (INNER, LAST), (LAST, INNER), (LONE, FIRST, LAST)]
-    return "".join(next((own[p] for p in places if p in own), "I") for places in substitutes)
+    return "".join(next((own[p] for p in positions if p in own), "I") for positions in substitutes)
 
 
 def _candidates(prefixes: set[str]) -> list[str]:
@@ -84,12 +89,12 @@ def _candidates(prefixes: set[str]) -> list[str]:
     if prefixes == {"I"}:
         return ["IOB1"]
     whole = [name for name, known in SCHEMES.items() if prefixes <= {*known}][:1]
-    places = {PLACES[prefix] for prefix in prefixes}
-    if not whole or not (places & {FIRST, LONE} or places == {INNER, LAST}):
+    positions = {POSITION_OF_PREFIX[prefix] for prefix in prefixes}
+    if not whole or not (positions & {FIRST, LONE} or positions == {INNER, LAST}):
         return []
-    if whole == ["BIO"] or places == {LONE} or {FIRST, LAST, LONE} <= places:
+    if whole == ["BIO"] or positions == {LONE} or {FIRST, LAST, LONE} <= positions:
         return whole
-    return ["-".join(sorted(prefixes, key=PLACES.__getitem__)), *whole]
+    return ["-".join(sorted(prefixes, key=POSITION_OF_PREFIX.__getitem__)), *whole]
 
 
 def guess_scheme(labels: Collection[str] | Mapping[str, int]) -> str | None:
@@ -103,22 +108,22 @@ def guess_scheme(labels: Collection[str] | Mapping[str, int]) -> str | None:
     if any(kind for _, kind in marked):
         is_scheme = others - sum(bool(_SPECIAL.fullmatch(label)) for label in rest) <= len(marked)
     else:  # Tags such as B and S may as well be parts of speech.
-        is_scheme = others <= ("O" in labels) and (
-            (prefixes == {"I"} and not others) or ("B" in prefixes and len(prefixes) > 1)
-        )
+        has_few_others = others == 0 or (others == 1 and "O" in labels)
+        is_only_inside = prefixes == {"I"} and not others
+        is_scheme = has_few_others and (is_only_inside or ("B" in prefixes and len(prefixes) > 1))
     if is_scheme:
         return next(iter(_candidates(prefixes)), None)
     if "O" not in labels or not rest or any(kind for _, kind in marked):
         return None
     if isinstance(labels, Mapping):  # Some tag sets use O for pronouns.
-        return BARE if 3 * labels["O"] >= sum(labels.values()) else None
-    return BARE if 2 * sum(len(label) > 1 for label in rest) > len(rest) else None
+        return BARE if labels["O"] >= sum(labels.values()) / _MOST_TOKENS_PER_O else None
+    return BARE if most(len(label) > 1 for label in rest) else None
 
 
 def fitted_scheme(
     guess: str | None, labels: Collection[str], uses: Counter[tuple[int, str]]
 ) -> str | None:
-    """The scheme that data breaks least. ``uses`` counts each prefix at each place in a chunk."""
+    """The scheme that data breaks least. ``uses`` counts each prefix at each position in a chunk."""
     if guess in (None, BARE, GROBID, "B-E"):
         return guess
     prefixes = {split_label(label)[0] for label in labels} - {"O"}
@@ -133,7 +138,8 @@ def fitted_scheme(
 def scoring_scheme(labels: Collection[str] | Mapping[str, int]) -> str | None:
     """How to read chunks for a score. Stray labels do not stop that, even if no scheme fits."""
     typed = sum(bool(split_label(label)[1]) for label in labels)
-    return guess_scheme(labels) or ("BIO" if 2 * typed >= max(len({*labels} - {"O"}), 1) else None)
+    half_have_types = typed > 0 and 2 * typed >= len({*labels} - {"O"})
+    return guess_scheme(labels) or ("BIO" if half_have_types else None)
 
 
 def misfit(labels: Collection[str], scheme: str) -> str | None:

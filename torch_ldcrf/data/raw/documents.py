@@ -1,4 +1,4 @@
-"""From texts to tokens that know their place in the text."""
+"""From texts to tokens that know their position in the text."""
 
 import re
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ INVISIBLE = re.compile(rf"[{_DIRECTION_MARKS}]")
 
 
 class Tokens(NamedTuple):
-    """Places count through the texts as if they were joined, with one character between."""
+    """Positions count through the texts as if they were joined, with one character between."""
 
     words: Column  # as the model spells them
     start: Array
@@ -76,15 +76,15 @@ def tokens_in(texts: Sequence[str], splitter: Splitter) -> Tokens:
     return words._replace(words=Column(values, ids[pieces]), start=start, end=end)
 
 
-def token_around(tokens: Tokens, places: Array) -> Array:
-    """For each place, the token that has characters on both sides of it, or -1."""
-    before = np.searchsorted(tokens.start, places, side="left") - 1
-    return np.where((before >= 0) & (places < np.append(tokens.end, 0)[before]), before, -1)
+def token_around(tokens: Tokens, positions: Array) -> Array:
+    """For each position, the token that has characters on both sides of it, or -1."""
+    before = np.searchsorted(tokens.start, positions, side="left") - 1
+    return np.where((before >= 0) & (positions < np.append(tokens.end, 0)[before]), before, -1)
 
 
-def cut_at(tokens: Tokens, places: Array, splitter: Splitter) -> Tokens:
-    """Split the tokens that have one of the places inside them."""
-    cuts = np.unique(places[token_around(tokens, places) >= 0])
+def cut_at(tokens: Tokens, positions: Array, splitter: Splitter) -> Tokens:
+    """Split the tokens that have one of the positions inside them."""
+    cuts = np.unique(positions[token_around(tokens, positions) >= 0])
     if not len(cuts):
         return tokens
     start = np.union1d(tokens.start, cuts)

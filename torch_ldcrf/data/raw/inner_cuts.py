@@ -25,8 +25,8 @@ def _class_of(character: str) -> str:
     return "A" if character.isupper() else "a" if character.islower() else "x"
 
 
-def rules_by_place(token: str) -> Iterator[tuple[int, list[str]]]:
-    """Each place between two of the token's characters, with the rules that would cut there."""
+def rules_by_position(token: str) -> Iterator[tuple[int, list[str]]]:
+    """Each position between two of the token's characters, with the rules that would cut there."""
     ends = range(1, len(token) + 1) if token.isascii() else grapheme_ends(token)
     characters = [composed(token[start:end]) for start, end in pairwise([0, *ends])]
     classes = [_class_of(character[0]) for character in characters]
@@ -42,5 +42,5 @@ def rules_by_place(token: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def inner_cuts(token: str, rules: frozenset[str]) -> list[int]:
-    """The places at which the rules cut a token."""
-    return [place for place, own in rules_by_place(token) if not rules.isdisjoint(own)]
+    """The positions at which the rules cut a token."""
+    return [position for position, own in rules_by_position(token) if not rules.isdisjoint(own)]

@@ -42,6 +42,18 @@ _SPELLINGS = {
     "–": ["--", "-"],
     "…": ["..."],
 }
+_MOST_CLITICS = 100
+_CHANCE_COUNT = 2  # What is seen so seldom may be a slip.
+_FEW_KINDS = 4  # A few abbreviations do not make a rule, and are kept as they are.
+# Tokens that stand apart mostly had spaces between them, so one joined token outweighs several.
+_APART_PER_JOINED = 5
+_APART_PER_USUAL = 10  # the same, where the default rules join too
+_FEWEST_WORDS = 10  # in lower case, to show that the whole corpus is
+_FEWEST_LETTERS = 20  # as tokens, to show that every character is one
+_LETTERS_PER_WORD = 100  # Such a corpus may keep a few words whole, such as <unk>.
+_SENTENCES_PER_INNER_END = 10  # Headings and quotations put some ends inside single sentences.
+_SHORTEST_DOCUMENT = 30  # tokens. A shorter text is never cut into sentences.
+_USUAL_LENGTHS = 0.999  # the quantile that leaves out a few freak sequences
 
 
 class _Tokens:
@@ -80,7 +92,7 @@ def _clitics(tokens: _Tokens, form: re.Pattern[str], usual: frozenset[str]) -> f
         if "'" in word or "-" in word:
             (alone if form.fullmatch(word) else marked)[word.lower()] += count
     holds = str.endswith if form is _ENDING else str.startswith
-    frequent = [word for word, count in alone.most_common(100) if count > 2]
+    frequent = [word for word, count in alone.most_common(_MOST_CLITICS) if count > _CHANCE_COUNT]
     inside = {c: sum(n for w, n in marked.items() if holds(w, c)) for c in {*frequent, *usual}}
     found = {clitic for clitic, count in inside.items() if alone[clitic] > count}
     is_silent = found & usual or not any("'" in word for word in tokens.counts)
@@ -114,6 +126,7 @@ def _apart(tokens: _Tokens, atoms: list[list[Atom]]) -> Counter[str]:
 
 
 def _joins(tokens: _Tokens, clitics: frozenset[str]) -> frozenset[str]:
+    """The junctions that are inside tokens more than between them."""
     atoms = list(map(_atoms, tokens.words.values))
     pairs = Counter[str]()
     triples = Counter[str]()
@@ -124,11 +137,15 @@ def _joins(tokens: _Tokens, clitics: frozenset[str]) -> frozenset[str]:
             for pair, triple in junctions(parts):
                 (triples if triple else pairs)[triple or pair] += count
                 kinds[triple or pair] += 1
-    # A mark that stands free between two words mostly had spaces around it, so it counts for less.
-    joined = {key for key, count in triples.items() if count > max(apart[key] / 5, 2)}
-    # A few abbreviations do not make a rule, and are kept as they are.
-    joined |= {key for key, count in pairs.items() if count > apart[key] and kinds[key] > 4}
-    usual = {key for key in _DEFAULT.joins if apart[key] < 3 + pairs[key] + 10 * triples[key]}
+    joined = {k for k, n in triples.items() if n > max(apart[k] / _APART_PER_JOINED, _CHANCE_COUNT)}
+    joined |= {
+        key for key, count in pairs.items() if count > apart[key] and kinds[key] > _FEW_KINDS
+    }
+    usual = {
+        key
+        for key in _DEFAULT.joins
+        if apart[key] <= _CHANCE_COUNT + pairs[key] + _APART_PER_USUAL * triples[key]
+    }
     return frozenset((joined | usual) - {""})
 
 
@@ -143,12 +160,14 @@ def _whole(tokens: _Tokens, rules: Splitter) -> frozenset[str]:
         if 1 < len(ends) <= MOST_PIECES:
             first = word[: ends[0]]
             second = word[ends[0] : ends[1]]
-            if count >= tokens.in_a_row(first, second) / (1 if len(ends) == 2 else 10):
+            apart = tokens.in_a_row(first, second)  # With more pieces, few of these are this word.
+            if count >= (apart if len(ends) == 2 else apart / _APART_PER_USUAL):
                 kept.append(word)
     return frozenset(kept[:_MOST_KEPT])
 
 
 def _spellings(counts: dict[str, int]) -> dict[str, str]:
+    """How the corpus writes the characters that it never has as they are typed."""
     text = "\n".join(counts)
     found = {"/": "\\/"} if 2 * text.count("\\/") > text.count("/") else {}
     for typed, ways in _SPELLINGS.items():
@@ -162,7 +181,8 @@ def _is_by_character(counts: dict[str, int]) -> bool:
     words = {word: count for word, count in counts.items() if word.isalnum()}
     spaced = {word: count for word, count in words.items() if not is_unspaced(word)}
     longer = sum(count for word, count in spaced.items() if len(word) > 1)
-    return 100 * longer < sum(spaced.values()) > 20
+    total = sum(spaced.values())
+    return total > _FEWEST_LETTERS and total > _LETTERS_PER_WORD * longer
 
 
 def _have_spaces(counts: dict[str, int]) -> bool:
@@ -176,7 +196,8 @@ def _are_single_sentences(tokens: _Tokens) -> bool:
     ids = tokens.words.ids
     sentences = len(tokens.lengths)
     inner = (is_final[ids[:-1]] & opens[ids[1:]] & tokens.follows[1:]).sum()
-    return bool(2 * is_final[ids].sum() > sentences > 10 * inner)
+    most_have_an_end = is_final[ids].sum() > sentences / 2
+    return bool(most_have_an_end and sentences > _SENTENCES_PER_INNER_END * inner)
 
 
 def learn_splitter(blocks: Iterable[Sentences]) -> Splitter:
@@ -196,9 +217,9 @@ def learn_splitter(blocks: Iterable[Sentences]) -> Splitter:
         openings=openings,
         spellings=_spellings(tokens.given),
         by_character=_is_by_character(tokens.counts),
-        lower_case=text.islower() and sum(word.islower() for word in tokens.counts) > 10,
+        lower_case=text.islower() and sum(word.islower() for word in tokens.counts) > _FEWEST_WORDS,
         single_sentences=_are_single_sentences(tokens),
         tokens_have_spaces=_have_spaces(tokens.given),
-        longest=max(int(np.quantile(lengths, 0.999)), 30),
+        longest=max(int(np.quantile(lengths, _USUAL_LENGTHS)), _SHORTEST_DOCUMENT),
     )
     return replace(rules, whole=_whole(tokens, rules))

@@ -21,7 +21,8 @@ _LARGEST_IN_ONE_UNIT = 0xFFFF  # JavaScript counts a character beyond it, such a
 
 
 def _units(text: str) -> Array:
-    return 1 + (np.fromiter(map(ord, text), np.int64, len(text)) > _LARGEST_IN_ONE_UNIT)
+    codes = np.fromiter(map(ord, text), np.int64, len(text))
+    return np.where(codes > _LARGEST_IN_ONE_UNIT, 2, 1)
 
 
 def _returns(text: str) -> Array:
@@ -68,15 +69,15 @@ def _totals(text: str, counting: str) -> Array:
     return starts_of(_WIDTHS[counting](text))
 
 
-def _place(text: str, offset: int, counting: str) -> int | None:
+def _code_point(text: str, offset: int, counting: str) -> int | None:
     totals = _totals(text, counting)
-    place = int(totals.searchsorted(offset))
-    if place > len(text) or totals[place] != offset:
+    position = int(totals.searchsorted(offset))
+    if position > len(text) or totals[position] != offset:
         return None
     # What counts nothing belongs to the character before it, but a CR belongs to its LF.
-    while place < len(text) and totals[place + 1] == offset and text[place] != "\r":
-        place += 1
-    return place
+    while position < len(text) and totals[position + 1] == offset and text[position] != "\r":
+        position += 1
+    return position
 
 
 def recounted(text: str, span: Span, counting: str) -> Span | None:
@@ -85,8 +86,8 @@ def recounted(text: str, span: Span, counting: str) -> Span | None:
         return None
     if counting == CODE_POINTS or _counts_alike(text):
         return span if span.end <= len(text) else None
-    start = _place(text, span.start, counting)
-    end = _place(text, span.end, counting)
+    start = _code_point(text, span.start, counting)
+    end = _code_point(text, span.end, counting)
     return None if start is None or end is None else Span(start, end, span.type)
 
 
@@ -104,8 +105,8 @@ def by_quotation(text: str, pieces: Sequence[Span], quoted: str) -> list[Span]:
                 if _same_words(" ".join(text[a:b] for a, b, _ in order), quoted):
                     return found
     words = " ".join(text[a:b] for a, b, _ in (by_counting(text, p, CODE_POINTS) for p in pieces))
-    places = ";".join(f"{start}-{end}" for start, end, _ in pieces)
-    raise LDCRFError(f"the span {places} is {words!r}, not {quoted!r}")
+    positions = ";".join(f"{start}-{end}" for start, end, _ in pieces)
+    raise LDCRFError(f"the span {positions} is {words!r}, not {quoted!r}")
 
 
 def by_counting(text: str, span: Span, counting: str) -> Span:
@@ -121,11 +122,11 @@ def by_counting(text: str, span: Span, counting: str) -> Span:
     return found
 
 
-def _badness(text: str, place: int) -> int:
+def _badness(text: str, position: int) -> int:
     """Of a span's edge. People cut words at times, but no tool lets them cut a character."""
-    if not 0 < place < len(text):
+    if not 0 < position < len(text):
         return 0
-    pair = text[place - 1 : place + 1]
+    pair = text[position - 1 : position + 1]
     if unicodedata.category(pair[1])[0] == "M" or "\u200d" in pair:
         return _IMPOSSIBLE
     return int((pair.isalpha() and not is_unspaced(pair)) or pair.isdigit())
@@ -134,7 +135,7 @@ def _badness(text: str, place: int) -> int:
 def _bad_edges(text: str, span: Span | None) -> int:
     if span is None or span.start == span.end:
         return _IMPOSSIBLE
-    blanks = text[span.start].isspace() + text[span.end - 1].isspace()
+    blanks = sum(map(str.isspace, [text[span.start], text[span.end - 1]]))
     return blanks + _badness(text, span.start) + _badness(text, span.end)
 
 
@@ -200,4 +201,5 @@ class Countings:
     def _names_mended(self, counting: str) -> int:
         sure = self._sure_names
         pairs = self._names[counting].items()
-        return sum(count * ((moved in sure) - (given in sure)) for (given, moved), count in pairs)
+        gained = sum(count for (_, moved), count in pairs if moved in sure)
+        return gained - sum(count for (given, _), count in pairs if given in sure)

@@ -34,7 +34,7 @@ def split_texts(texts: Sequence[str], splitter: Splitter, spans: Array = _NO_SPA
     """Cut texts into tokens and sentences.
 
     Args:
-        spans: ``[spans, 2]`` places in the joined texts. Tokens are also cut at these, and no
+        spans: ``[spans, 2]`` positions in the joined texts. Tokens are also cut at these, and no
             sentence ends inside one. New text has none, so they must never help to score it.
     """
     tokens = cut_at(tokens_in(texts, splitter), spans.ravel(), splitter)

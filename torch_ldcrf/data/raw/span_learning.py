@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.data.raw.documents import token_around, tokens_in
-from torch_ldcrf.data.raw.inner_cuts import rules_by_place
+from torch_ldcrf.data.raw.inner_cuts import rules_by_position
 from torch_ldcrf.data.raw.passages import Texts
 from torch_ldcrf.data.raw.sentence_ends import ENDINGS, endings_before, split_texts
-from torch_ldcrf.data.raw.spans import joined_places
+from torch_ldcrf.data.raw.spans import joined_positions
 from torch_ldcrf.data.raw.splitter import Splitter, plainly
 
 # A needless cut costs little, as a model learns to join tokens, while a missing one loses a span.
@@ -31,7 +31,7 @@ class Misses(NamedTuple):
 def count_misses(parts: Iterable[Texts], splitter: Splitter) -> Misses:
     total = np.zeros(3, int)
     for texts in parts:
-        spans = joined_places(texts.strings, texts.layers[0])
+        spans = joined_positions(texts.strings, texts.layers[0])
         tokens, offsets, _ = split_texts(texts.strings, splitter)
         is_inside = (token_around(tokens, spans) >= 0).any(1)
         first, last = np.searchsorted(tokens.start, spans).T
@@ -48,7 +48,7 @@ def with_inner_cuts(splitter: Splitter, parts: Iterable[Texts]) -> Splitter:
         tokens = tokens_in(texts.strings, splitter)
         typed = [plainly(token) for token in tokens.as_typed()]
         every_token.update(typed)
-        edges = np.unique(joined_places(texts.strings, texts.layers[0]))
+        edges = np.unique(joined_positions(texts.strings, texts.layers[0]))
         for edge, token in zip(edges.tolist(), token_around(tokens, edges).tolist(), strict=True):
             if token >= 0:
                 needed[typed[token], edge - int(tokens.start[token])] += 1
@@ -74,15 +74,15 @@ _RANKS: list[Callable[[str, int, int], bool]] = [
 
 
 def _chosen_rules(every_token: Counter[str], needed: Counter[tuple[str, int]]) -> frozenset[str]:
-    """``needed`` counts the edges of spans, by token and place. Chosen rules remove theirs."""
+    """``needed`` counts the edges of spans, by token and position. Chosen rules remove theirs."""
     made = Counter[str]()
     serves = defaultdict[str, list[tuple[str, int]]](list)
     for token, count in every_token.items():
-        for place, rules in rules_by_place(token):
+        for position, rules in rules_by_position(token):
             for rule in rules:
                 made[rule] += count
-                if (token, place) in needed:
-                    serves[rule].append((token, place))
+                if (token, position) in needed:
+                    serves[rule].append((token, position))
     by_use = sorted(serves, key=lambda rule: (-sum(map(needed.__getitem__, serves[rule])), rule))
     chosen = set()
     for is_of_rank in _RANKS:
@@ -104,11 +104,13 @@ def with_joined_sentences(splitter: Splitter, parts: Iterable[Texts]) -> Splitte
     for texts in parts:
         tokens = tokens_in(texts.strings, splitter)
         endings = endings_before(tokens, splitter)
-        ranges = np.searchsorted(tokens.start, joined_places(texts.strings, texts.layers[0]))
+        ranges = np.searchsorted(tokens.start, joined_positions(texts.strings, texts.layers[0]))
         total += len(ranges)
         for kind in range(len(ENDINGS)):
-            places = np.flatnonzero(endings == kind)
-            inside = places.searchsorted(ranges[:, 1]) - places.searchsorted(ranges[:, 0], "right")
+            positions = np.flatnonzero(endings == kind)
+            inside = positions.searchsorted(ranges[:, 1]) - positions.searchsorted(
+                ranges[:, 0], "right"
+            )
             crossing[kind] += (inside > 0).sum()
     is_common = crossing >= max(_LEAST_CROSSING_SHARE * total, 1)
     return replace(splitter, goes_on_after=frozenset(np.array(ENDINGS)[is_common].tolist()))

@@ -50,13 +50,13 @@ def _without_overlaps(spans: Sequence[Span]) -> list[Span]:
     return kept
 
 
-def joined_places(texts: Sequence[str], layer: Layer) -> Array:
+def joined_positions(texts: Sequence[str], layer: Layer) -> Array:
     """``[spans, 2]``: where the spans stand in the texts, as ``Tokens`` joins them."""
     bases = starts_of([len(text) + 1 for text in texts]).tolist()
-    places = [
+    positions = [
         (base + a, base + b) for base, own in zip(bases, layer, strict=False) for a, b, _ in own
     ]
-    return np.array(places, np.int64).reshape(-1, 2)
+    return np.array(positions, np.int64).reshape(-1, 2)
 
 
 def _labels(tokens: int, layer: Layer, ranges: Array) -> Column:
@@ -72,10 +72,10 @@ def labelled_tokens(texts: Sequence[str], layers: Sequence[Layer], splitter: Spl
     """Tokens and sentences that fit the spans of every layer, and each layer's labels."""
     distinct = [[list(dict.fromkeys(own)) for own in layer] for layer in layers]
     kept = [list(map(_without_overlaps, layer)) for layer in distinct]
-    places = [joined_places(texts, layer) for layer in kept]
-    every_place = np.concatenate([joined_places([], []), *places])
-    tokens, offsets, ranges = split_texts(texts, splitter, every_place)
-    by_layer = np.split(ranges, starts_of(list(map(len, places)))[1:-1])
+    positions = [joined_positions(texts, layer) for layer in kept]
+    every_span = np.concatenate([joined_positions([], []), *positions])
+    tokens, offsets, ranges = split_texts(texts, splitter, every_span)
+    by_layer = np.split(ranges, starts_of(list(map(len, positions)))[1:-1])
     labels = [_labels(len(tokens.start), *pair) for pair in zip(kept, by_layer, strict=False)]
 
     owners = tokens.owners()[offsets[:-1]]

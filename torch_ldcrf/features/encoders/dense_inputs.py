@@ -106,7 +106,7 @@ class DenseInputs:
 
 
 def _shifted(ids: Array, block: Sentences, shift: int) -> Array:
-    """Each token's neighbour, one place away at most, or -1."""
+    """Each token's neighbour, one position away at most, or -1."""
     if not (shift and len(ids)):
         return ids
     moved = np.concatenate([ids[shift:], ids[:shift]])

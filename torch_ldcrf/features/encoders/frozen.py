@@ -38,23 +38,23 @@ class Window(NamedTuple):
     last: int
 
 
-def windows(count: int, room: int) -> list[Window]:
+def windows(count: int, buffers: int) -> list[Window]:
     """They overlap by at least a quarter, and each piece is kept from the nearest centre."""
-    if count <= room:
+    if count <= buffers:
         return [Window(0, count, 0, count)]
-    begins = [*range(0, count - room, room - room // 4), count - room]
-    cuts = [0, *((a + room + b) // 2 for a, b in pairwise(begins)), count]
-    return [Window(b, b + room, cuts[i], cuts[i + 1]) for i, b in enumerate(begins)]
+    begins = [*range(0, count - buffers, buffers - buffers // 4), count - buffers]
+    cuts = [0, *((a + buffers + b) // 2 for a, b in pairwise(begins)), count]
+    return [Window(b, b + buffers, cuts[i], cuts[i + 1]) for i, b in enumerate(begins)]
 
 
 class FrozenVectors:
-    """The network is loaded when a sentence first needs it, from ``identity`` or ``place``."""
+    """The network is loaded when a sentence first needs it, from ``identity`` or ``location``."""
 
     def __init__(self, identity: Identity, pieces: Pieces, width: int) -> None:
         self.identity = identity
         self.pieces = pieces
         self.width = width
-        self.place: str | None = None
+        self.location: str | None = None
         self.device: Any = "cpu"
         self._encoder: Pretrained | None = None
         self._kept = KeptVectors()
@@ -114,7 +114,7 @@ class FrozenVectors:
         if self._encoder is None:
             name, revision, digest = self.identity
             try:
-                found = pretrained.load(self.place or name, None if self.place else revision)
+                found = pretrained.load(self.location or name, None if self.location else revision)
             except LDCRFError as error:
                 raise LDCRFError(f"{error}. If it has moved, pass --encoder.") from None
             if found.identity.digest != digest:
@@ -132,9 +132,9 @@ class FrozenVectors:
         """In float16, so that kept vectors equal fresh ones."""
         if not sentences:
             return {}
-        room = self._loaded().limit - sum(map(len, self.pieces.frame()))
+        buffers = self._loaded().limit - sum(map(len, self.pieces.frame()))
         cut = {key: self.pieces.of(words) for key, words in sentences.items()}
-        jobs = [(key, window) for key in cut for window in windows(len(cut[key][1]), room)]
+        jobs = [(key, window) for key in cut for window in windows(len(cut[key][1]), buffers)]
         jobs.sort(key=lambda job: job[1].begin - job[1].end)  # A sentence's windows stay together.
         done = {}
         parts = []

@@ -54,7 +54,7 @@ def make_workspace(graph: StateGraph, length: int, groups: int) -> Workspace:
     states = graph.num_states
     edges = graph.num_edges + 1
     slots = tiles_of(graph).edges.size
-    # The arrays that get transposed have room to finish their last square.
+    # The arrays that get transposed have space to finish their last square.
     sizes = [length * states + LANES, length * states, length * states, length * groups + LANES]
     sizes += [length, 2 * length, 1 + groups, edges, 3, edges // LANES + 1, slots // LANES + 1]
     memory = np.empty((sum(sizes) + 1) * LANES, np.float32)

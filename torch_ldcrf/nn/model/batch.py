@@ -75,9 +75,9 @@ class Index:
                 firsts = np.repeat(np.arange(len(rows)) * shape.width, np.diff(starts))
                 spread = constant(firsts + shape.support.ids[own], device)
             by_row = self.by_row and BagTensors.of(self.by_row[1], device)
-            places = constant(own, device, torch.int64)
+            indices = constant(own, device, torch.int64)
             self._moved[device] = DeviceIndex(
-                BagTensors.of(bags, device), by_row, len(rows), places, spread
+                BagTensors.of(bags, device), by_row, len(rows), indices, spread
             )
         return self._moved[device]
 
@@ -137,5 +137,5 @@ class Indexer:
 
     def _scratch(self) -> Array:
         if not vars(self._per_thread):
-            self._per_thread.places = np.zeros(self._most_rows, np.int64)
-        return self._per_thread.places
+            self._per_thread.indices = np.zeros(self._most_rows, np.int64)
+        return self._per_thread.indices

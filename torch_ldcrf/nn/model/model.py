@@ -179,10 +179,12 @@ class LDCRF(nn.Module):
     def _routing(self) -> Routing:
         first = next(self._segment_parameters(), None)
         made = vars(self).setdefault("_routings", {})
-        place = ("cpu", torch.float32) if first is None else (first.device, working_dtype(first))
-        if place not in made:
-            made[place] = Routing.of(self.design, self._routes, torch.device(place[0]), place[1])
-        return made[place]
+        location = ("cpu", torch.float32) if first is None else (first.device, working_dtype(first))
+        if location not in made:
+            made[location] = Routing.of(
+                self.design, self._routes, torch.device(location[0]), location[1]
+            )
+        return made[location]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key not in _DERIVED}

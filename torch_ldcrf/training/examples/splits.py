@@ -1,5 +1,6 @@
 """The train, dev and test data that a config names, and folds of the training data."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -17,6 +18,9 @@ from torch_ldcrf.ragged import Array
 
 Sides = tuple[Iterable[Sentences], Iterable[Sentences]]  # what to train on, and what is held out
 _FEWEST_TEXTS = 20  # With fewer, whole texts would make shares too uneven.
+_CLOSE_ENOUGH = 0.03  # A fold whose size is so near the wanted one serves as the share.
+_LONGEST_RUN = 100  # sentences that are held out together: about a document
+_FEWEST_RUNS = 10  # so that every part of the data has some
 
 
 @dataclass(frozen=True)
@@ -57,13 +61,13 @@ def _fold_flags(sentences: int, folds: int, fold: int) -> Array:
     Neighbours share words, so single sentences would flatter a model, while one long stretch could
     miss a whole kind of text.
     """
-    run = min(100, max(1, sentences // (10 * folds)))
+    run = min(_LONGEST_RUN, max(1, sentences // (_FEWEST_RUNS * folds)))
     return np.arange(sentences) // run % folds == fold
 
 
 def spread_runs(sentences: int, wanted: int) -> Array:
     """Flags for that many of the sentences, in evenly spaced runs of up to 100."""
-    runs = max(min(10, wanted), -(-wanted // 100), 1)
+    runs = max(min(_FEWEST_RUNS, wanted), math.ceil(wanted / _LONGEST_RUN), 1)
     flags = np.zeros(sentences, bool)
     others_before = (np.arange(wanted) * runs // max(wanted, 1) + 1) * (sentences - wanted) // runs
     flags[others_before + np.arange(wanted)] = True
@@ -86,7 +90,7 @@ def share_of(blocks: Iterable[Sentences], share: float, as_fold: bool = False) -
     wanted = max(1, round(share * count))
     folds = round(1 / max(share, 1 / count))
     held_out = _fold_flags(count, folds, folds - 1)
-    if not as_fold and abs(held_out.sum() - wanted) > 0.03 * wanted:
+    if not as_fold and abs(held_out.sum() - wanted) > _CLOSE_ENOUGH * wanted:
         held_out = spread_runs(count, wanted)
     return _sides(blocks, held_out[units])
 

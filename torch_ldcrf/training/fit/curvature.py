@@ -43,7 +43,7 @@ class _Differences(NamedTuple):
     """The terms of each δ."""
 
     runs: Array
-    places: Array  # in the flat vector of weights
+    indices: Array  # in the flat vector of weights
     values: Array
 
 
@@ -100,7 +100,7 @@ def _list_terms(
                 cell = _cell(support, width, np.int64(at(bags.ids, k)), column)
                 value = at(bags.values, k) if len(bags.values) else np.float32(1)
                 put(out.runs, size, at(p.runs, i))
-                put(out.places, size, cell)
+                put(out.indices, size, cell)
                 put(out.values, size, value * at(p.sizes, i) * (1 - 2 * path))
                 size += cell >= 0
     return size
@@ -108,16 +108,16 @@ def _list_terms(
 
 @kernel
 def _add_products(d: _Differences, index: Array, used: Array, sums: Array, gram: Array) -> None:
-    """Add half of each run's δ·δᵀ. The terms come in order of run, with places in the core."""
+    """Add half of each run's δ·δᵀ. The terms come in order of run, with indices in the core."""
     count = 0
     for k in range(len(d.runs)):
-        place = at(d.places, k)
-        if at(index, place) >= count or at(used, at(index, place)) != place:
-            put(index, place, count)
-            put(used, count, place)
+        position = at(d.indices, k)
+        if at(index, position) >= count or at(used, at(index, position)) != position:
+            put(index, position, count)
+            put(used, count, position)
             put(sums, count, 0.0)
             count += 1
-        add_to(sums, at(index, place), at(d.values, k))
+        add_to(sums, at(index, position), at(d.values, k))
         if k + 1 == len(d.runs) or at(d.runs, k + 1) != at(d.runs, k):
             for i in range(count):
                 row, value = at(used, i) * len(gram), at(sums, i)
@@ -142,16 +142,18 @@ def _terms(design: Design, batch: Batch, p: _Parting) -> Iterator[_Differences]:
             assert routes.edge_group is not None
             columns = routes.edge_group[p.edges]
         columns = np.where(on_edges & (p.edges < 0), -1, column[columns])
-        room = 2 * int((bags.starts[p.tokens + 1] - bags.starts[p.tokens]).sum()) + 1
-        out = _Differences._make(np.empty(room, kind) for kind in (np.int64, np.int64, np.float32))
+        buffers = 2 * int((bags.starts[p.tokens + 1] - bags.starts[p.tokens]).sum()) + 1
+        out = _Differences._make(
+            np.empty(buffers, kind) for kind in (np.int64, np.int64, np.float32)
+        )
         size = _list_terms(p, columns, bags, shape.support or NO_BAGS, shape.width, out)
         runs, cells, values = (part[:size] for part in out)
         yield _Differences(runs, cells + starts[f"tables.{scope}"], values)
     count = sum(map(len, design.transitions.values()))
-    for places in routes.edge_weight[:, p.edges]:
-        path, i = np.nonzero((p.edges >= 0) & (places < count) & (places[0] != places[1]))
+    for indices in routes.edge_weight[:, p.edges]:
+        path, i = np.nonzero((p.edges >= 0) & (indices < count) & (indices[0] != indices[1]))
         values = p.sizes[i] * (1 - 2 * path).astype(np.float32)
-        yield _Differences(p.runs[i], places[path, i] + done - count, values)
+        yield _Differences(p.runs[i], indices[path, i] + done - count, values)
 
 
 def _summed(objective: Objective, array: Array) -> torch.Tensor:
@@ -162,22 +164,22 @@ def _diagonal(objective: Objective, drawn: _Drawn) -> torch.Tensor:
     squares = np.zeros(len(objective.gradient), np.float32)
     for batch, parting in drawn:
         for terms in _terms(objective.model.design, batch, parting):
-            np.add.at(squares, terms.places, terms.values**2)
+            np.add.at(squares, terms.indices, terms.values**2)
     return _summed(objective, squares)
 
 
-def _covariances(objective: Objective, drawn: _Drawn, places: Array) -> torch.Tensor:
+def _covariances(objective: Objective, drawn: _Drawn, indices: Array) -> torch.Tensor:
     slot = np.full(len(objective.gradient), -1, np.int32)
-    slot[places] = np.arange(len(places))
-    gram = np.zeros((len(places),) * 2, np.float32)
-    sums = np.empty(len(places), np.float32)
+    slot[indices] = np.arange(len(indices))
+    gram = np.zeros((len(indices),) * 2, np.float32)
+    sums = np.empty(len(indices), np.float32)
     for batch, parting in drawn:
         parts = zip(*_terms(objective.model.design, batch, parting), strict=True)
         runs, where, values = map(np.concatenate, parts)
         kept = np.flatnonzero((where := slot[where]) >= 0)
         kept = kept[runs[kept].argsort(kind="stable")]
         terms = _Differences(runs[kept], where[kept].astype(np.int64), values[kept])
-        _add_products(terms, *np.zeros((2, len(places)), np.int64), sums, gram)
+        _add_products(terms, *np.zeros((2, len(indices)), np.int64), sums, gram)
     half = _summed(objective, gram).double()
     return half + half.T
 
@@ -203,11 +205,11 @@ def measured_scaling(objective: Objective, iteration: int) -> Scaling:
     order = (measured[stiff] / floor[stiff]).argsort(descending=True, stable=True)
     # Solving with the core should cost less than a pass over the tokens.
     size = min(_LARGEST_CORE, int(3.3 * objective.data.tokens**0.5))
-    places = stiff[order[:size]].sort().values
-    matrix = _covariances(objective, drawn, places.numpy(force=True)).mul_(_SHARE)
-    matrix.diagonal().mul_(1 + 1e-5).add_(floor[places])  # with room for rounding
+    indices = stiff[order[:size]].sort().values
+    matrix = _covariances(objective, drawn, indices.numpy(force=True)).mul_(_SHARE)
+    matrix.diagonal().mul_(1 + 1e-5).add_(floor[indices])  # with a margin for rounding
     factor, failed = torch.linalg.cholesky_ex(matrix)
     scale = floor.add_(measured).rsqrt_()
     if failed:
         return Scaling.diagonal(scale)
-    return Scaling(scale, places, factor.to(weights).contiguous(), weights[places])
+    return Scaling(scale, indices, factor.to(weights).contiguous(), weights[indices])

@@ -53,9 +53,9 @@ def hessian_diagonal(objective: Objective) -> Tensor:
             )
     # The passes keep no token's own share of a transition, so each is given the mean.
     shared = sum(map(len, model.design.transitions.values()))
-    places = routes.edge_weight
+    indices = routes.edge_weight
     tokens_seen = max(objective.data.own_tokens, 1)
-    expected = np.bincount(places.ravel(), np.tile(edge_counts, len(places)), shared + 1)[:shared]
+    expected = np.bincount(indices.ravel(), np.tile(edge_counts, len(indices)), shared + 1)[:shared]
     diagonal[len(diagonal) - shared :] = torch.from_numpy(
         expected * (1 - expected / tokens_seen).clip(0)
     )

@@ -99,8 +99,8 @@ class Objective:
             return ONES
         return np.maximum(least, rare / (rare + np.maximum(self.data.counts, 1))).astype(np.float32)
 
-    def dropout_seed(self, *place: int) -> int:
-        return int(np.random.default_rng([self.settings.seed, *place]).integers(1 << 62))
+    def dropout_seed(self, *index: int) -> int:
+        return int(np.random.default_rng([self.settings.seed, *index]).integers(1 << 62))
 
     @cached_property
     def batches(self) -> list[Batch]:
@@ -126,10 +126,10 @@ class Objective:
                     for index in batch.indexes.values():
                         index.by_token, index.by_row = store.keep((index.by_token, index.by_row))
                     assert batch.weights is not None
-                    places = (
+                    indices = (
                         self.data.numbers[number][np.sort(sentences)] - self.data.firsts[number]
                     )
-                    self.sentence_keys.append(places * copies + copy + 977 * number)
+                    self.sentence_keys.append(indices * copies + copy + 977 * number)
                     yield replace(batch, weights=batch.weights / copies)
 
     def own_shares(self) -> Tensor:

@@ -13,44 +13,44 @@ from torch import Tensor
 
 class Scaling(NamedTuple):
     scale: Tensor  # [weights]
-    places: Tensor  # [core]
+    indices: Tensor  # [core]
     factor: Tensor  # [core, core]: L
     origin: Tensor  # [core]; keeping x small there keeps float32 precise enough
 
     @classmethod
     def diagonal(cls, scale: Tensor) -> "Scaling":
-        places = scale.new_zeros(0, dtype=torch.int64)
-        return cls(scale, places, scale.new_zeros(0, 0), scale.new_zeros(0))
+        indices = scale.new_zeros(0, dtype=torch.int64)
+        return cls(scale, indices, scale.new_zeros(0, 0), scale.new_zeros(0))
 
     def start(self, weights: Tensor) -> Tensor:
         """x for weights that are at the origin."""
-        return (weights / self.scale).index_fill_(0, self.places, 0)
+        return (weights / self.scale).index_fill_(0, self.indices, 0)
 
     def write_weights(self, x: Tensor, out: Tensor) -> None:
         torch.mul(x, self.scale, out=out)
-        if len(self.places):
-            out[self.places] = self.origin + self._solve(x, transposed=True)
+        if len(self.indices):
+            out[self.indices] = self.origin + self._solve(x, transposed=True)
 
     def write_gradient(self, gradient: Tensor, out: Tensor) -> None:
         """From a gradient with respect to the weights to one with respect to x."""
         torch.mul(gradient, self.scale, out=out)
-        if len(self.places):
-            out[self.places] = self._solve(gradient, transposed=False)
+        if len(self.indices):
+            out[self.indices] = self._solve(gradient, transposed=False)
 
     def adopt_step(self, step: Tensor, old: "Scaling") -> None:
         """Rewrite, in place, a step that was taken under another scaling."""
         core = old._solve(step, transposed=True)
-        step.mul_(old.scale)[old.places] = core
-        core = self.factor.T @ step[self.places]
-        step.div_(self.scale)[self.places] = core
+        step.mul_(old.scale)[old.indices] = core
+        core = self.factor.T @ step[self.indices]
+        step.div_(self.scale)[self.indices] = core
 
     def adopt_gradient(self, gradient: Tensor, old: "Scaling") -> None:
-        core = old.factor @ gradient[old.places]
-        gradient.div_(old.scale)[old.places] = core
+        core = old.factor @ gradient[old.indices]
+        gradient.div_(old.scale)[old.indices] = core
         core = self._solve(gradient, transposed=False)
-        gradient.mul_(self.scale)[self.places] = core
+        gradient.mul_(self.scale)[self.indices] = core
 
     def _solve(self, vector: Tensor, transposed: bool) -> Tensor:
         matrix = self.factor.T if transposed else self.factor
-        core = vector[self.places, None]
+        core = vector[self.indices, None]
         return torch.linalg.solve_triangular(matrix, core, upper=transposed)[:, 0]

@@ -21,12 +21,21 @@ from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.fit.objective import Objective, Stalled
 from torch_ldcrf.training.optimisers.online import OnlineMethod, Segments, Touched
 
+_LEAST_SQUARES = 1e-12  # Two paths can differ and still have the same features.
+
 
 @kernel
 def _apply(
     t: Touched, step: float, time: int, weights: Array, gradient: Array, lag: Array
 ) -> float:
-    """Returns the gradient's squared norm. A step of zero only measures it."""
+    """Move the touched rows against their gradient, and clear that.
+
+        weights -= step · gradient
+        lag     -= time · step · gradient
+
+    The three arrays are flat, like the model's weights. Returns the gradient's squared norm. A step
+    of zero only measures it.
+    """
     squares = 0.0
     for i in range(len(t.rows)):
         for k in range(at(t.starts, at(t.rows, i)), at(t.starts, at(t.rows, i) + 1)):
@@ -90,24 +99,20 @@ class Perceptron(OnlineMethod):
             assert batch.weights is not None
             with torch.enable_grad():
                 lattice = model.lattice(batch)
-                best = Gold(
-                    torch.from_numpy(
-                        model.graph.topology.state_label[
-                            backend_for(lattice).viterbi(lattice).numpy()
-                        ]
-                    )
-                )
-                if errors := int((best.labels != batch.gold.labels).sum()):
-                    margin = total_log_mass(
-                        lattice, False, batch.gold, batch.weights
-                    ) - total_log_mass(lattice, False, best, batch.weights)
-                    margin.backward()
+                states = backend_for(lattice).viterbi(lattice).numpy()
+                best = Gold(torch.from_numpy(model.graph.topology.state_label[states]))
+                errors = int((best.labels != batch.gold.labels).sum())
+                if errors:
+                    # Each of these is minus a path's score, so this is how far the best one leads.
+                    minus_gold = total_log_mass(lattice, False, batch.gold, batch.weights)
+                    lead = minus_gold - total_log_mass(lattice, False, best, batch.weights)
+                    lead.backward()
                     squares = sum(_apply(rows, 0.0, time, *arrays) for rows in touched)
-                    step = self.step_size(margin.item(), errors, max(squares, 1e-12))
+                    step = self.step_size(lead.item(), errors, max(squares, _LEAST_SQUARES))
                     for rows in touched:
                         _apply(rows, step, time, *arrays)
-                    total_errors = total_errors + errors
-                    total_squares = total_squares + squares
+                    total_errors += errors
+                    total_squares += squares
             time += 1
         if not model.weights.isfinite().all():
             raise Stalled("the loss was not finite")

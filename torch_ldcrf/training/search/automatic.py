@@ -14,11 +14,24 @@ from torch_ldcrf.data.labels.tag_sets import split_label
 from torch_ldcrf.data.sentences import Column, Sentences, is_missing
 from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.features.templates import Reference, Template
+from torch_ldcrf.majority import most
 from torch_ldcrf.native.simd import LANES
 
 _DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _BATCH_KEYS = {"tolerance", "period", "history", "l1", "precondition", "copies"}
 _TRIAL_TOKENS = 15_000  # With fewer, what could be held out is too small to tell settings apart.
+_FEWEST_SENTENCES = 100  # for updates by mini-batch, and for holding some out
+_NUMERIC_SHARE = 0.9  # of a column's values. The rest are slips, which are then named.
+_MOST_WHOLE_CODES = 200  # With more distinct whole numbers, a column is a reading, not a code.
+_MOST_TAGS = 300  # With more distinct values, pairs and triples of them would be too rare.
+_SHORT_SENTENCE = 16  # tokens on average, as in queries and commands
+_MOST_BIOES_TYPES = 12  # BIOES doubles the labels, and the time grows with their square.
+# These count tokens times labels, which a table with every label for every feature grows with.
+_CELLS_WITHOUT_SINGLETONS = 3_000_000
+_CELLS_WITH_SEEN_PAIRS_ONLY = 20_000_000
+_UPDATES_PER_EPOCH = 100
+_BATCH_TOKENS = (200, 750)  # Smaller batches are mostly overhead, and larger ones learn slowly.
+_MARGIN = 2.5  # also the cost of a missed chunk, until the trials set that
 log = logging.getLogger(__name__)
 
 
@@ -52,9 +65,9 @@ def _is_measurement(column: Column) -> bool:
     """A few other values do not make it text: reading them as numbers then names their line."""
     values = [value for value in column.values if not is_missing(value)]
     numbers = list(filter(_DECIMAL.fullmatch, values))
-    if 2 * sum("." in number for number in numbers) > len(numbers):
-        return len(numbers) > 0.9 * len(values)
-    return len(numbers) == len(values) > 200
+    if most("." in number for number in numbers):
+        return len(numbers) > _NUMERIC_SHARE * len(values)
+    return len(numbers) == len(values) > _MOST_WHOLE_CODES
 
 
 def _lookup_templates(word: str, config: Config) -> list[str]:
@@ -67,7 +80,7 @@ def _lookup_templates(word: str, config: Config) -> list[str]:
 
 
 def _templates(
-    names: list[str], blocks: Iterable[Sentences], short: bool, config: Config
+    names: list[str], blocks: Iterable[Sentences], is_short: bool, config: Config
 ) -> list[str]:
     templates = ["bias"]
     word = None
@@ -81,9 +94,9 @@ def _templates(
             templates = templates + _word_templates(name)
             word = name
             # In queries and commands, an earlier word often sets the role of a later one.
-            templates += [f"{word}[<]|lower|digits"] if short else []
+            templates += [f"{word}[<]|lower|digits"] if is_short else []
             templates += _lookup_templates(word, config)
-        elif len(column.values) <= 300:
+        elif len(column.values) <= _MOST_TAGS:
             templates += _tag_templates(name, word)
         else:
             templates.append(f"{name}[-1..1]")
@@ -91,12 +104,18 @@ def _templates(
 
 
 def _batch_size(survey: Survey) -> int:
-    """A hundred updates an epoch, of 200 to 750 tokens. Whole bundles waste no vector lanes."""
-    wanted = min(max(survey.tokens / 100, 200), 750) * survey.sentences / survey.tokens
-    return 2 * LANES if wanted >= LANES else LANES if wanted >= LANES / 2 else max(1, round(wanted))
+    """In sentences. Where it can be, it is whole bundles, which waste no vector lanes."""
+    fewest, most_tokens = _BATCH_TOKENS
+    tokens = min(max(survey.tokens / _UPDATES_PER_EPOCH, fewest), most_tokens)
+    sentences = tokens * survey.sentences / survey.tokens
+    if sentences >= LANES:
+        return 2 * LANES
+    return LANES if sentences >= LANES / 2 else max(1, round(sentences))
 
 
-def _trainer(train: TrainConfig, survey: Survey, can_be_online: bool, chain: bool) -> TrainConfig:
+def _trainer(
+    train: TrainConfig, survey: Survey, can_be_online: bool, is_chain: bool
+) -> TrainConfig:
     """AdaGrad draws new dropout in each epoch, which L-BFGS can only imitate with copies."""
     if "algorithm" in train.model_fields_set:
         can_be_online = train.algorithm == "adagrad"
@@ -112,9 +131,9 @@ def _trainer(train: TrainConfig, survey: Survey, can_be_online: bool, chain: boo
         learning_rate=0.25,
         dropout=0.25,
         rare_dropout=1.5,
-        margin=2.5 * chain,
-        miss_cost=2.5 * chain * has_chunks,
-        final_scale=0.5 if chain else 1.0,
+        margin=_MARGIN if is_chain else 0.0,
+        miss_cost=_MARGIN if is_chain and has_chunks else 0.0,
+        final_scale=0.5 if is_chain else 1.0,
         max_iter=20,
         batch_size=_batch_size(survey),
     )
@@ -165,23 +184,29 @@ def say_what_is_replaced(templates: Sequence[Template]) -> None:
 def with_automatic_settings(
     config: Config, layout: Layout, survey: Survey, blocks: Iterable[Sentences]
 ) -> Config:
+    """The config with features and a trainer filled in, or itself if it has its own features."""
     if not is_automatic(config, layout):
         return config
     cells = survey.tokens * len(survey.counts)
     types = len({kind for prefix, kind in map(split_label, survey.counts) if prefix != "O"})
-    short = survey.tokens < 16 * survey.sentences and config.triggers is None
-    templates = _templates(list(layout.columns or ()), blocks, short, config)
+    is_short = survey.tokens < _SHORT_SENTENCE * survey.sentences and config.triggers is None
+    templates = _templates(list(layout.columns or ()), blocks, is_short, config)
     # Updates need many sequences, and dropping one of a few measurements would lose too much.
     is_text = not all(map(_is_measurement, next(iter(blocks)).columns))
-    chain = config.model.kind == "crf"
-    train = _trainer(config.train, survey, is_text and survey.sentences >= 100, chain)
-    online = train.algorithm == "adagrad"
-    if online and config.model.encoder and "dropout" not in config.train.model_fields_set:
+    is_chain = config.model.kind == "crf"
+    train = _trainer(
+        config.train, survey, is_text and survey.sentences >= _FEWEST_SENTENCES, is_chain
+    )
+    is_online = train.algorithm == "adagrad"
+    if is_online and config.model.encoder and "dropout" not in config.train.model_fields_set:
         train = train.but(dropout=0.5)  # The components of a vector repeat each other.
     model = config.model.by_default(
-        bioes=chain and config.model.constraints and survey.scheme in RECODABLE and types <= 12,
-        supported=not online or cells > 20_000_000,
-        min_count=2 if online and cells > 3_000_000 else 1,
+        bioes=is_chain
+        and config.model.constraints
+        and survey.scheme in RECODABLE
+        and types <= _MOST_BIOES_TYPES,
+        supported=not is_online or cells > _CELLS_WITH_SEEN_PAIRS_ONLY,
+        min_count=2 if is_online and cells > _CELLS_WITHOUT_SINGLETONS else 1,
     )
     return config.but(features=_expanded(config, templates), model=model, train=train)
 
@@ -191,7 +216,7 @@ def leaves_choices(given: Config, filled: Config, survey: Survey) -> bool:
     is_plain = filled.model.kind == "crf" and not (
         filled.triggers or filled.train.init_from or filled.stages
     )
-    is_large = survey.tokens >= _TRIAL_TOKENS and survey.sentences >= 100
+    is_large = survey.tokens >= _TRIAL_TOKENS and survey.sentences >= _FEWEST_SENTENCES
     return (
         given.features != filled.features
         and filled.train.algorithm == "adagrad"
@@ -204,7 +229,7 @@ def describe_choices(config: Config) -> list[str]:
     shown = {
         "model": ("states", "bioes", "supported", "min_count"),
         "train": ("algorithm", "l2", "dropout", "margin", "miss_cost", "final_scale", "max_iter"),
-        "decode": ("decoder", "threshold")[: 1 + (config.decode.decoder == "span")],
+        "decode": ("decoder", "threshold") if config.decode.decoder == "span" else ("decoder",),
     }
     keys = (
         f"{key} = {getattr(getattr(config, name), key)}" for name in shown for key in shown[name]

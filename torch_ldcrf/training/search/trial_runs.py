@@ -31,10 +31,11 @@ from torch_ldcrf.training.start.feature_plan import FeaturePlan
 from torch_ldcrf.training.start.starting_weights import new_model
 from torch_ldcrf.training.start.structure import build_design, build_graph
 
-_TRAINING_TOKENS = 70_000
+_TRAINING_TOKENS = 70_000  # so that the time of the trials does not grow with the corpus
 _HELD_OUT_TOKENS = 50_000
 _HELD_OUT_SHARE = 0.25
-_SEARCH_STEPS = 300
+_SEARCH_STEPS = 300  # A trial needs the score, not a proof.
+_LEAST_PROBABILITY = 1e-9  # so that one wrong label cannot decide
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Sample:
         data: Dataset,
     ) -> Sample:
         """Every worker must call this, as each has the features of only some sentences."""
-        share = min(_HELD_OUT_SHARE, _HELD_OUT_TOKENS / survey.tokens) * (dev is None)
+        share = min(_HELD_OUT_SHARE, _HELD_OUT_TOKENS / survey.tokens) if dev is None else 0
         held_out = spread_runs(survey.sentences, round(share * survey.sentences))
         rest = np.flatnonzero(~held_out)
         trained = np.zeros(survey.sentences, bool)
@@ -131,7 +132,7 @@ class Trial:
         add_block(tally, self._sample.held_out, Column(self._labels.user_names, found), self._rules)
         return Result(tally.scores()["f1"], tally.by_sentence[0])
 
-    def surprise(self, scale: float) -> float:
+    def held_out_loss(self, scale: float) -> float:
         """The summed negative log-probability of each held-out token's own label."""
         assert self._sample.held_out.labels is not None
         values, ids = self._rules.filtered(self._sample.held_out.labels)
@@ -139,7 +140,7 @@ class Trial:
             [[value == label for label in self._labels.user_names] for value in values]
         )
         chances = (self._scaled(scale).label_marginals() * is_gold[ids]).sum(1)
-        return float(-np.log(np.maximum(chances[is_gold[ids].any(1)], 1e-9)).sum())
+        return float(-np.log(np.maximum(chances[is_gold[ids].any(1)], _LEAST_PROBABILITY)).sum())
 
     def _scaled(self, scale: float) -> HostLattice:
         lattice = self._scores

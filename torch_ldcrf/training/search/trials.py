@@ -135,7 +135,7 @@ def _best_decoding(trial: Trial, config: Config, given: Config) -> Config:
     if "final_scale" not in given.train.model_fields_set and (
         config.train.margin or config.train.miss_cost
     ):
-        scale = _SCALES[int(np.argmin([trial.surprise(scale) for scale in _SCALES]))]
+        scale = _SCALES[int(np.argmin([trial.held_out_loss(scale) for scale in _SCALES]))]
         log.info(f"chose final_scale = {scale}, as its probabilities fit the held-out labels best")
         config = _with(config, "train", final_scale=scale)
     if given.decode.model_fields_set & {"decoder", "threshold"} or not trial.has_chunks:
@@ -146,7 +146,7 @@ def _best_decoding(trial: Trial, config: Config, given: Config) -> Config:
     gain = _Gain.of(results[best], exact)
     # Whoever waits for an encoder will also wait for the slower decoder.
     kept = gain.is_clear or (config.model.encoder is not None and gain.points > gain.error / 2)
-    reason = "it is better" * (kept and not gain.is_clear)
+    reason = "it is better" if kept and not gain.is_clear else ""
     if gain.judge(f"decoder = span, threshold = {_THRESHOLDS[best]}", kept, reason):
         config = _with(config, "decode", decoder="span", threshold=_THRESHOLDS[best])
     return config

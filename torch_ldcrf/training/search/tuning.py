@@ -39,8 +39,8 @@ class Search(NamedTuple):
         for code in rng.sample(range(size), min(self.trials, size)) if self.trials else range(size):
             point = {}
             for key, values in reversed(self.space.items()):
-                code, place = divmod(code, len(values))
-                point[key] = values[place]
+                code, index = divmod(code, len(values))
+                point[key] = values[index]
             yield dict(reversed(point.items()))
 
 

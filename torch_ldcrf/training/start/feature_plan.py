@@ -51,10 +51,10 @@ def trigger_texts(triggers: TriggerConfig, word: str) -> list[str]:
             raise LDCRFError("triggers.pairs: mutual information needs a cue and a target")
         for side in _DIRECTIONS[triggers.direction]:
             terms = (
-                (term.partition("|"), place) for term, place in zip(pair, (side, "0"), strict=False)
+                (term.partition("|"), index) for term, index in zip(pair, (side, "0"), strict=False)
             )
             texts.append(
-                " ".join(f"{name}[{place}]{bar}{steps}" for (name, bar, steps), place in terms)
+                " ".join(f"{name}[{index}]{bar}{steps}" for (name, bar, steps), index in terms)
             )
     return texts
 
@@ -104,13 +104,14 @@ def plan_features(config: Config, layout: Layout, imported: Sequence[Template] =
     if config.model.template:
         file = _template_file(config, len(names.columns), imported)
         for template in file.singles + [pair for pair in file.pairs if pair not in file.singles]:
-            label, label_pair = (config.model.min_count * (template in kind) for kind in file[:2])
+            label = config.model.min_count if template in file.singles else 0
+            label_pair = config.model.min_count if template in file.pairs else 0
             rows.append((template, _cutoffs(plain.but(label=label, label_pair=label_pair), config)))
         transitions = transitions if file.transitions or config.features else "none"
     local = len(rows)
     for text in trigger_texts(config.triggers, names.columns[0]) if config.triggers else ():
         rows += [(t, _cutoffs(plain.but(label=1), config)) for t in parse_template(text, names)]
-    dense = [_cutoffs(plain.but(label=1), config)] * (config.model.encoder is not None)
+    dense = [] if config.model.encoder is None else [_cutoffs(plain.but(label=1), config)]
     return FeaturePlan(
         [template for template, _ in rows],
         np.array([row for _, row in rows] + dense, np.int64).reshape(-1, len(SCOPES)),

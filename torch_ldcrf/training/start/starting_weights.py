@@ -9,7 +9,7 @@ from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.nn.model.model import LDCRF
 from torch_ldcrf.ragged import Array, starts_of
 from torch_ldcrf.sparse.design import Design, Weights
-from torch_ldcrf.sparse.wiring import Wiring, is_hidden, places_in, tuple_codes
+from torch_ldcrf.sparse.wiring import Wiring, indices_in, is_hidden, tuple_codes
 
 _FREQUENT = 10  # Noise on a rarer feature would only have to be unlearned.
 
@@ -62,7 +62,7 @@ def _break_symmetry(model: LDCRF, counts: Array, scale: float, seed: int) -> Non
 def _old_columns(new: Wiring, old: Wiring, translation: Array, base: int) -> Array:
     tuples = translation[new.tuples]
     codes = np.where((tuples >= 0).all(1), tuple_codes(tuples, base), -1)
-    return places_in(tuple_codes(old.tuples, base), codes)
+    return indices_in(tuple_codes(old.tuples, base), codes)
 
 
 def _add_weights_from(model: LDCRF, old: Weights, old_feature: Array, old_label: Array) -> None:
@@ -96,7 +96,7 @@ def _add_weights_from(model: LDCRF, old: Weights, old_feature: Array, old_label:
                 -1,
                 rows[row].astype(np.int64) * old_shape.width + columns[column],
             )
-            places = places_in(old_shape.cells(), cells)
+            indices = indices_in(old_shape.cells(), cells)
         else:
             columns = _old_columns(
                 model.design.transition_wiring(scope),
@@ -104,7 +104,7 @@ def _add_weights_from(model: LDCRF, old: Weights, old_feature: Array, old_label:
                 translation,
                 base,
             )
-            places = places_in(
+            indices = indices_in(
                 old.design.transitions[scope], columns[model.design.transitions[scope]]
             )
-        segment += torch.from_numpy(np.append(old.segments[name], 0)[places]).to(segment)
+        segment += torch.from_numpy(np.append(old.segments[name], 0)[indices]).to(segment)

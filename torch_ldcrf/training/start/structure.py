@@ -10,7 +10,7 @@ from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.lattice.graph import Constraints, StateGraph
 from torch_ldcrf.ragged import Array, members, starts_of
 from torch_ldcrf.sparse.design import Design, Shape, transition_wiring
-from torch_ldcrf.sparse.wiring import SCOPES, Wiring, arity, is_hidden, places_in, tuple_codes
+from torch_ldcrf.sparse.wiring import SCOPES, Wiring, arity, indices_in, is_hidden, tuple_codes
 from torch_ldcrf.training.examples.dataset import Dataset
 from torch_ldcrf.training.examples.parts import Part
 
@@ -45,8 +45,8 @@ def _frequent(data: Dataset, codes: Array, counts: Array, least: int) -> Array:
     """The codes that all the workers together have counted at least so often."""
     if data.workers.count > 1:
         codes, counts = map(np.concatenate, zip(*data.workers.gather((codes, counts)), strict=True))
-        codes, places = np.unique(codes, return_inverse=True)
-        counts = np.bincount(places, counts, len(codes))
+        codes, indices = np.unique(codes, return_inverse=True)
+        counts = np.bincount(indices, counts, len(codes))
     return codes[counts >= least]
 
 
@@ -59,7 +59,7 @@ def _support(data: Dataset, features: Array, wiring: Wiring, base: int, least: i
     counts = np.zeros(0, np.int64)
     for part in data.parts:
         bags = part.bags.gather(new_ids=row_of)
-        kind = places_in(codes, _gold_codes(part, wiring.labels.shape[1], base))
+        kind = indices_in(codes, _gold_codes(part, wiring.labels.shape[1], base))
         kind = np.repeat(np.where(kind < 0, len(codes), kind), np.diff(bags.starts))
         kind += bags.ids * np.int64(len(codes) + 1)
         counts = np.bincount(seen.add(kind.view(np.uint64)), minlength=seen.size) + np.pad(
@@ -68,12 +68,12 @@ def _support(data: Dataset, features: Array, wiring: Wiring, base: int, least: i
     pairs = _frequent(data, seen.keys().view(np.int64), counts, least)
     rows, kinds = np.divmod(pairs, len(codes) + 1)
     by_kind = np.argsort(kind_of_column, kind="stable")
-    places, starts = members(
+    indices, starts = members(
         starts_of(np.bincount(kind_of_column, minlength=len(codes) + 1)), kinds
     )
     width = len(kind_of_column)
     rows, columns = np.divmod(
-        np.sort(np.repeat(rows, np.diff(starts)) * width + by_kind[places]), width
+        np.sort(np.repeat(rows, np.diff(starts)) * width + by_kind[indices]), width
     )
     return Bags(starts_of(np.bincount(rows, minlength=len(features))), columns.astype(np.int32))
 

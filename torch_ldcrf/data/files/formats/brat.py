@@ -30,7 +30,9 @@ def annotations_of(path: str) -> list[Path]:
     if own.is_dir():
         return sorted(own.rglob("*.ann"))
     is_pair = own.suffix == ".txt" and own.with_suffix(".ann").is_file()
-    return [own.with_suffix(".ann")] if is_pair else [own] * (own.suffix.lower() == ".ann")
+    if is_pair:
+        return [own.with_suffix(".ann")]
+    return [own] if own.suffix.lower() == ".ann" else []
 
 
 def recognises(source: Source, layout: Layout) -> bool:
@@ -72,8 +74,8 @@ def _spans(notes: Source, text: str, has_mark: bool, losses: Counter[str]) -> It
             continue
         if (found := _ENTITY.fullmatch(line.rstrip())) is None:
             raise notes.error(number, "expected an entity, such as T1 TAB Person 0 4 TAB Mira")
-        kind, places, quoted = found.groups()
-        pieces = [Span(int(a), int(b), kind) for a, b in map(str.split, places.split(";"))]
+        kind, indices, quoted = found.groups()
+        pieces = [Span(int(a), int(b), kind) for a, b in map(str.split, indices.split(";"))]
         try:
             spans = _joined(text, _located(text, pieces, quoted, has_mark))
         except LDCRFError as error:

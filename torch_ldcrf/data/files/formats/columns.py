@@ -24,6 +24,7 @@ from torch_ldcrf.data.files.formats.excerpt import (
 )
 from torch_ldcrf.data.files.text import Source, composed
 from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.majority import most
 from torch_ldcrf.ragged import Array
 
 SUFFIXES = ()
@@ -36,6 +37,8 @@ _HEADING = re.compile(r"# (id|(sent|sentence|doc)[_ ]id|newdoc|text)[ :=]+\S|#\t
 _TYPED_TAG = re.compile(r"[BIESLUM]-\S")
 _TOKEN, _SEPARATOR, _COMMENT, _MISFIT = range(4)
 _REMEMBERED_LINES = 50_000
+_KEPT_PER_LINE = 10  # remembered lines, for each line of a block
+_METADATA_FIELDS = 4  # as in "# key = value". With fewer, it may be the token "#" in columns.
 
 
 def _is_tag(field: str) -> bool:
@@ -59,7 +62,7 @@ class _Parser:
         head = [line for line in head if not line.startswith("#")] or head
         self.tabs = any("\t" in line for line in head)
         if layout.tabs and len(layout.columns or ()) == 1:
-            self.tabs |= 2 * sum(" " in line for line in head) < len(head)
+            self.tabs |= most(" " not in line for line in head)
         # In a tagger's output, one tab may join the prediction to columns that spaces divide.
         if layout.is_output and all(line.count("\t") <= 1 for line in head):
             self.tabs = False
@@ -102,7 +105,7 @@ class _Parser:
             return _SEPARATOR
         if _HEADING.match(line) or (self.is_numbered and line.startswith("#")):
             return _COMMENT
-        if _METADATA.match(line) and "\t" not in line and len(line.split()) > 3:
+        if _METADATA.match(line) and "\t" not in line and len(line.split()) >= _METADATA_FIELDS:
             return _COMMENT
         if line.startswith("# ") and len(fields) != self.width and "\t" not in line:
             return _COMMENT if self.tabs or len(fields) > self.width else fields
@@ -230,7 +233,7 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
         if cut:
             yield _excerpt(source, known, pending + batch[:cut], done, first_line)
             # Each block copies what is known, so the small blocks of a pipe must keep little.
-            if len(known.lines) >= min(_REMEMBERED_LINES, 10 * (len(pending) + cut)):
+            if len(known.lines) >= min(_REMEMBERED_LINES, _KEPT_PER_LINE * (len(pending) + cut)):
                 known = _KnownLines(parser)
             done = done + len(pending) + cut
             pending = []

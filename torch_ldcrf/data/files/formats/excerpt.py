@@ -35,7 +35,7 @@ class Layout:
     weight_column: int | str | None = None
     label_names: Sequence[str] | None = None
     max_unpacked_mb: int | None = None
-    places: Sequence[int] | None = None  # of the inputs, if other unnamed columns were left out
+    places: Sequence[int] | None = None  # the inputs' indices, if unnamed columns were left out
     width: int | None = None  # and then how many columns there were
     splitter: Splitter | None = None  # of a model that takes raw text
     leaves_out: bool = True  # columns that are no inputs are looked for

@@ -1,7 +1,7 @@
 """Text to be tagged, a line at a time: as people type it, or with spaces between all tokens."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence, Sized
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
 
@@ -15,6 +15,7 @@ from torch_ldcrf.data.raw.documents import INVISIBLE, words_in
 from torch_ldcrf.data.raw.sentence_ends import split_texts
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.majority import most
 from torch_ldcrf.ragged import starts_of
 
 SUFFIXES = ()
@@ -23,6 +24,10 @@ _ENOUGH = 50  # signs of one kind of text or the other
 _LONGEST_UNSPACED_WORD = 4  # characters, in all but a few Chinese words
 _NEARLY_ALL = 0.9  # Some lines of a labelled file may be comments.
 _REPEATS = 4  # In a column of tags, a value comes back this often on average. Last words do not.
+_SAME_WIDTH = 0.8  # of the lines. So many sentences do not have one length.
+_LONGEST_TOKEN = 12  # characters, in a script without spaces
+_SAMPLE_LINES = 200
+_SENTENCE_END = re.compile(r"\w\w[.!?][\"”)]?$")
 
 
 def recognises(source: Source, layout: Layout) -> bool:
@@ -34,10 +39,6 @@ def recognises(source: Source, layout: Layout) -> bool:
     if _has_labels(rows, layout):
         return False
     return _look_like_sentences(head, layout) or _are_no_tokens(rows, layout)
-
-
-def _is_most(flags: Iterable[bool], rows: Sized) -> bool:
-    return 2 * sum(flags) > len(rows)
 
 
 def _has_labels(rows: list[list[str]], layout: Layout) -> bool:
@@ -70,24 +71,29 @@ def _are_no_tokens(rows: list[list[str]], layout: Layout) -> bool:
         return splitter.count_words(row[0]) > 1
 
     known = layout.model_labels.outer
-    if _is_most((row[-1] in known or row[0] in known for row in rows), rows):
+    if most(row[-1] in known or row[0] in known for row in rows):
         return False
     last_fields = [row[-1] for row in rows if len(row) > 1]
     is_a_column = len(last_fields) == len(rows) >= _REPEATS * len(set(last_fields))
-    return not is_a_column and _is_most(map(is_text, rows), rows)
+    return not is_a_column and most(map(is_text, rows))
 
 
 def _look_like_sentences(head: list[str], layout: Layout) -> bool:
     """Lines too long and uneven to be a token and its label, or that end as sentences do."""
     counts = [len(line.split()) for line in head]
-    uneven = len(counts) < 3 or 5 * counts.count(counts[0]) < 4 * len(counts)
-    is_long = uneven and 2 * sum(count > 2 for count in counts) >= len(counts)
-    typed = sum(" " in line and re.search(r"\w\w[.!?][\"”)]?$", line) is not None for line in head)
-    phrases = (line for line in head if len(line) > 12 or line[1:].endswith(("。", "！", "？")))
-    unspaced = sum(" " not in line and is_unspaced(line) for line in phrases)
-    if len(layout.columns or ()) > 1:  # One line of columns is not text.
-        is_long &= len(set(counts)) > 1 and counts[0] > len(layout.columns or ()) + 1
-    return is_long or 2 * (typed + unspaced) > len(head)
+    is_even = len(counts) > 2 and counts.count(counts[0]) >= _SAME_WIDTH * len(counts)
+    is_long = not is_even and not most(count <= 2 for count in counts)
+    columns = len(layout.columns or ())
+    if columns > 1:  # One line of columns is not text.
+        is_long &= len(set(counts)) > 1 and counts[0] > columns + 1
+    return is_long or most(map(_is_a_sentence, head))
+
+
+def _is_a_sentence(line: str) -> bool:
+    if " " in line:
+        return _SENTENCE_END.search(line) is not None
+    is_a_phrase = len(line) > _LONGEST_TOKEN or line[1:].endswith(("。", "！", "？"))
+    return is_a_phrase and is_unspaced(line)
 
 
 def words_of(line: str) -> list[str]:
@@ -132,7 +138,7 @@ def _typed(lines: list[str], done: int, splitter: Splitter) -> Excerpt:
 
 def _signs(lines: list[str], splitter: Splitter) -> tuple[int, int]:
     """How many words show that the text is split already, and how many that it is not."""
-    words = list(chain.from_iterable(map(words_of, lines[:200])))
+    words = list(chain.from_iterable(map(words_of, lines[:_SAMPLE_LINES])))
     free = sum(_FREE_MARK.fullmatch(word) is not None for word in words)
     mixed = [word for word in words if not (word.isascii() and word.isalnum()) and len(word) > 1]
     if free >= len(mixed):

@@ -9,8 +9,8 @@ Where such a sum may have underflowed, that step is done again in log space. A s
 depend on the vector, and are issued one step ahead. There are no atomics and no matrix units, so
 results repeat exactly and TF32 never enters.
 
-``structure`` has a row of each state's label, two of its place in ``start`` and ``end``, and then
-each pair's place in ``transitions``, as ``[from, to]`` and as ``[to, from]``. -1 is padding,
+``structure`` has a row of each state's label, two of its index in ``start`` and ``end``, and then
+each pair's index in ``transitions``, as ``[from, to]`` and as ``[to, from]``. -1 is padding,
 or no way.
 ``length`` is the padded length or, for packed sequences, the number of tokens.
 """
@@ -42,9 +42,9 @@ _INPUTS = [
 
 
 @triton.jit
-def _scores_at(scores: tl.tensor, places: tl.tensor) -> tl.tensor:
-    place = tl.load(places)
-    return tl.load(scores + place, place >= 0, _CLOSED).to(tl.float32)
+def _scores_at(scores: tl.tensor, indices: tl.tensor) -> tl.tensor:
+    index = tl.load(indices)
+    return tl.load(scores + index, index >= 0, _CLOSED).to(tl.float32)
 
 
 @triton.jit

@@ -39,7 +39,7 @@ class Shared(NamedTuple):
     gold: GoldArrays
     counts: Counts  # its rows of shared counts are [bundles, edges]
     gradient: Array  # [tokens, columns]
-    features: Array  # [entries]; -1 fills the room of those that were dropped
+    features: Array  # [entries]; -1 fills the space of those that were dropped
     tokens: Array  # [entries]
     values: Array  # [entries], or empty
     squares: Array  # [slices + 1]: of the gradients so far
@@ -54,7 +54,7 @@ class Own(NamedTuple):
     order: Array  # 0, 1, 2, ...
     offsets: Array  # of the batch at hand
     entries: Array  # [tokens of a sentence + 1]: where the entries of each begin
-    places: Array  # the rows that one token uses, or the tokens that use one row
+    indices: Array  # the rows that one token uses, or the tokens that use one row
     values: Array  # and the features' values there
     sums: Array  # the columns of one token, or the gradient of one row
     latest: Array  # [features]: the last entry of each in this batch, or -1

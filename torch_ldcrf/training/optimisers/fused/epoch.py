@@ -26,7 +26,7 @@ from torch_ldcrf.native.simd import (
 from torch_ldcrf.native.tasks import claim, finish, wait_for
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.fused.buffers import Own, Rule, Schedule, Shared
-from torch_ldcrf.training.optimisers.fused.rows import DROPOUT, PLACES, Rows
+from torch_ldcrf.training.optimisers.fused.rows import DROPOUT, POSITION_OF_PREFIX, Rows
 from torch_ldcrf.training.optimisers.fused.updates import (
     prefetch_rows,
     score_edges,
@@ -50,7 +50,7 @@ def _draw(
     """List the entries of a sentence that escape dropout, from ``entry`` on, and then -1s."""
     bags, fields = s.bags, r.records.shape[1]
     end = at(bags.starts, begin + length)
-    room = entry + end - at(bags.starts, begin)
+    buffers = entry + end - at(bags.starts, begin)
     for t in range(length):
         put(own.entries, t, entry)
         for k in range(at(bags.starts, begin + t), at(bags.starts, begin + t + 1)):
@@ -62,7 +62,7 @@ def _draw(
                 put(b.values, entry, at(bags.values, k))
             entry += is_kept(s.seed, k, at(r.numbers, feature * fields + DROPOUT))
     put(own.entries, length, entry)
-    for k in range(entry, room):
+    for k in range(entry, buffers):
         put(b.features, k, -1)
 
 
@@ -71,17 +71,17 @@ def _sum_table(r: Rows, b: Shared, table: int, begin: int, end: int, own: Own) -
     """Over some entries, into the table's columns of ``own.sums``."""
     first, last, count = at(r.first_column, table), at(r.first_column, table + 1), 0
     for k in range(begin, end):
-        place = at(r.records, at(b.features, k) * r.records.shape[1] + PLACES + table)
-        put(own.places, count, place)
+        index = at(r.records, at(b.features, k) * r.records.shape[1] + POSITION_OF_PREFIX + table)
+        put(own.indices, count, index)
         put(own.values, count, at(b.values, k) if len(b.values) else np.float32(1))
-        count += place >= 0
+        count += index >= 0
     stride, dense = SHORT * r.slots, 0 if at(r.is_supported, table) else count
     sum_rows(r.store, 0, stride, last - first, dense, own, first)
     for i in range(count - dense):
-        place, value = at(own.places, i), at(own.values, i)
-        for cell in range(at(r.sizes, place)):
-            weight = at(r.store, place * stride + cell)
-            add_to(own.sums, at(r.columns, place * SHORT + cell), value * weight)
+        index, value = at(own.indices, i), at(own.values, i)
+        for cell in range(at(r.sizes, index)):
+            weight = at(r.store, index * stride + cell)
+            add_to(own.sums, at(r.columns, index * SHORT + cell), value * weight)
 
 
 @inline

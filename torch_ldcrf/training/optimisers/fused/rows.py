@@ -9,11 +9,11 @@ from torch_ldcrf.native.simd import SHORT, at, put
 from torch_ldcrf.ragged import Array, members, starts_of
 from torch_ldcrf.sparse.design import Design, Routes
 
-DROPOUT, RARITY, PLACES = range(3)  # the fields of a feature's record
+DROPOUT, RARITY, POSITION_OF_PREFIX = range(3)  # the fields of a feature's record
 
 
 class Rows(NamedTuple):
-    """A row of n short vectors at place p has its weights from ``store[p * SHORT * slots]`` on,
+    """A row of n short vectors at index p has its weights from ``store[p * SHORT * slots]`` on,
     and then each of its moments, n vectors further. All tables' columns are numbered in one run.
     """
 
@@ -25,18 +25,18 @@ class Rows(NamedTuple):
     is_supported: Array  # [tables]
     priors: Array  # [tables + transition scopes]: 2·l2
     rates: Array  # the same: their shares of the learning rate
-    sizes: Array  # by place: the cells of a supported row
-    columns: Array  # by place * SHORT: their columns
+    sizes: Array  # by index: the cells of a supported row
+    columns: Array  # by index * SHORT: their columns
     to_states: Array  # [pairs, 2]: a column, and a state that it scores
     to_groups: Array  # the same for groups of edges
-    transition_places: Array  # [transition scopes + 1]
+    transition_indices: Array  # [transition scopes + 1]
     edge_cells: Array  # [transition scopes, edges]: which cell of that row scores the edge, or -1
 
 
 class Layout(NamedTuple):
     rows: Rows
     starts: Array  # [all rows + 1]: where each lies in the flat vector of weights
-    places: Array  # [all rows + 1]
+    indices: Array  # [all rows + 1]
 
     @classmethod
     def of(
@@ -58,30 +58,34 @@ class Layout(NamedTuple):
             np.int64
         )
         starts = starts_of(sizes)
-        places = starts_of(-(-sizes // SHORT))
+        indices = starts_of(-(-sizes // SHORT))
         first_row = starts_of([len(shape.features) for shape in shapes])
         first_column = SHORT * starts_of([-(-shape.width // SHORT) for shape in shapes])
 
-        records = np.full((design.num_features, PLACES + len(shapes)), -1, np.int32)
+        records = np.full((design.num_features, POSITION_OF_PREFIX + len(shapes)), -1, np.int32)
         numbers = records.view(np.float32)
         numbers[:, DROPOUT] = dropout
         numbers[:, RARITY] = 1 / np.maximum(uses, 1e-3)
         is_supported = np.array([shape.support is not None for shape in shapes], np.uint8)
-        room = (int(places[-1]) + 1) * is_supported.any()
-        own_sizes = np.zeros(room, np.int32)
-        columns = np.zeros(room * SHORT, np.int32)
+        buffers = (int(indices[-1]) + 1) * is_supported.any()
+        own_sizes = np.zeros(buffers, np.int32)
+        columns = np.zeros(buffers * SHORT, np.int32)
         for table, shape in enumerate(shapes):
             own = np.arange(first_row[table], first_row[table + 1])
-            records[shape.features, PLACES + table] = np.where(sizes[own] > 0, places[own], -1)
+            records[shape.features, POSITION_OF_PREFIX + table] = np.where(
+                sizes[own] > 0, indices[own], -1
+            )
             if shape.support is not None:
                 own = own[sizes[own] > 0]
-                own_sizes[places[own]] = sizes[own]
+                own_sizes[indices[own]] = sizes[own]
                 cells = members(starts, own)[0] + np.repeat(
-                    SHORT * places[own] - starts[own], sizes[own]
+                    SHORT * indices[own] - starts[own], sizes[own]
                 )
                 columns[cells] = shape.support.ids + first_column[table]
 
-        numbers[(records[:, PLACES:] < 0).all(1), DROPOUT] = 1  # Those without weights go at once.
+        numbers[(records[:, POSITION_OF_PREFIX:] < 0).all(1), DROPOUT] = (
+            1  # Those without weights go at once.
+        )
 
         pairs: list[list[tuple[int, int]]] = [[], []]
         for scope, on_edges, column, _ in routes.tables:
@@ -92,7 +96,7 @@ class Layout(NamedTuple):
         to_states, to_groups = (np.array(part, np.int32).reshape(-1, 2) for part in pairs)
         cells = routes.edge_weight - starts_of(shared)[:-1, None]
         rows = Rows(
-            _aligned_zeros(int(places[-1]) * SHORT * slots),
+            _aligned_zeros(int(indices[-1]) * SHORT * slots),
             slots,
             records,
             numbers,
@@ -104,16 +108,16 @@ class Layout(NamedTuple):
             columns,
             to_states,
             to_groups,
-            places[first_row[-1] :].copy(),
+            indices[first_row[-1] :].copy(),
             np.where(routes.edge_weight < sum(shared), cells, -1).astype(np.int32),
         )
-        return cls(rows, starts, places)
+        return cls(rows, starts, indices)
 
     def write(self, slot: int, flat: Array) -> None:
-        _copy(self.starts, self.places, self.rows.slots, slot, flat, self.rows.store, True)
+        _copy(self.starts, self.indices, self.rows.slots, slot, flat, self.rows.store, True)
 
     def read(self, slot: int, flat: Array) -> None:
-        _copy(self.starts, self.places, self.rows.slots, slot, flat, self.rows.store, False)
+        _copy(self.starts, self.indices, self.rows.slots, slot, flat, self.rows.store, False)
 
 
 def _aligned_zeros(size: int) -> Array:
@@ -123,11 +127,11 @@ def _aligned_zeros(size: int) -> Array:
 
 @kernel
 def _copy(
-    starts: Array, places: Array, slots: int, slot: int, flat: Array, store: Array, inward: bool
+    starts: Array, indices: Array, slots: int, slot: int, flat: Array, store: Array, inward: bool
 ) -> None:
     for row in range(len(starts) - 1):
-        place, first = at(places, row), at(starts, row)
-        kept = SHORT * (place * slots + slot * (at(places, row + 1) - place))
+        index, first = at(indices, row), at(starts, row)
+        kept = SHORT * (index * slots + slot * (at(indices, row + 1) - index))
         if inward:
             for i in range(at(starts, row + 1) - first):
                 put(store, kept + i, at(flat, first + i))

@@ -123,7 +123,7 @@ class FusedSteps:
     def _own(self, shared: Shared, size: int, longest: int, entries: int) -> Own:
         graph = self._graph
         rows = self._layout.rows
-        widest = max(rows.first_column[-1], SHORT * np.diff(rows.transition_places).max(initial=0))
+        widest = max(rows.first_column[-1], SHORT * np.diff(rows.transition_indices).max(initial=0))
         return Own(
             make_workspace(graph, longest, shared.scores.local.shape[1]),
             np.empty((longest, graph.num_states)),

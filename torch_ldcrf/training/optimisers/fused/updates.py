@@ -22,7 +22,7 @@ from torch_ldcrf.native.simd import (
 )
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.fused.buffers import Own, Rule, Shared
-from torch_ldcrf.training.optimisers.fused.rows import PLACES, RARITY, Rows
+from torch_ldcrf.training.optimisers.fused.rows import POSITION_OF_PREFIX, RARITY, Rows
 
 SGD, ADAGRAD, ADAM = range(3)  # each is also its number of moments
 ADAGRAD_FLOOR = 0.1
@@ -34,10 +34,10 @@ _AHEAD = 6
 
 @inline
 def _move(
-    r: Rows, rule: Rule, segment: int, place: int, vectors: int, prior: float, uses: int, own: Own
+    r: Rows, rule: Rule, segment: int, index: int, vectors: int, prior: float, uses: int, own: Own
 ) -> Any:
     """Step against the gradient in ``own.sums`` and the prior's. Returns its squares."""
-    squares, begin, gap = splat_short(0.0), place * SHORT * r.slots, vectors * SHORT
+    squares, begin, gap = splat_short(0.0), index * SHORT * r.slots, vectors * SHORT
     rate = rule.rate * at(r.rates, segment)
     for i in range(begin, begin + gap, SHORT):
         weight = load_short(r.store, i)
@@ -84,11 +84,11 @@ def _list_features(b: Shared, entries: int, part: int, parts: int, own: Own) -> 
 def sum_rows(
     source: Array, begin: int, stride: int, width: int, count: int, own: Own, first: int
 ) -> None:
-    """``own.sums[first:]`` = Σ ``own.values[i]`` · row ``own.places[i]`` of ``source[begin:]``."""
+    """``own.sums[first:]`` = Σ ``own.values[i]`` · row ``own.indices[i]`` of ``source[begin:]``."""
     for low in range(0, width, 2 * SHORT):
         high, lower, upper = min(low + SHORT, width - SHORT), splat_short(0.0), splat_short(0.0)
         for i in range(count):
-            value, row = splat_short(at(own.values, i)), begin + at(own.places, i) * stride
+            value, row = splat_short(at(own.values, i)), begin + at(own.indices, i) * stride
             lower = fma(value, load_short(source, row + low), lower)
             upper = fma(value, load_short(source, row + high), upper)
         store(own.sums, first + low, lower)
@@ -98,39 +98,39 @@ def sum_rows(
 @inline
 def prefetch_rows(r: Rows, feature: int, slots: int) -> None:
     for table in range(len(r.is_supported)):
-        place = np.int64(at(r.records, feature * r.records.shape[1] + PLACES + table))
+        index = np.int64(at(r.records, feature * r.records.shape[1] + POSITION_OF_PREFIX + table))
         width = at(r.first_column, table + 1) - at(r.first_column, table)
         size = SHORT if at(r.is_supported, table) else width
-        for i in range(0, size * slots if place >= 0 else 0, 16):
-            prefetch(r.store, place * SHORT * r.slots + i)
+        for i in range(0, size * slots if index >= 0 else 0, 16):
+            prefetch(r.store, index * SHORT * r.slots + i)
 
 
 @inline
 def _list_tokens(b: Shared, feature: int, own: Own) -> int:
-    """Undo a feature's chain, into ``own.places`` and ``own.values``."""
+    """Undo a feature's chain, into ``own.indices`` and ``own.values``."""
     k, uses = at(own.latest, feature), 0
     put(own.latest, feature, -1)
     while k >= 0:
-        put(own.places, uses, at(b.tokens, k))
+        put(own.indices, uses, at(b.tokens, k))
         put(own.values, uses, at(b.values, k) if len(b.values) else np.float32(1))
         k, uses = at(own.earlier, k), uses + 1
     return uses
 
 
 @inline
-def _sum_gradient(r: Rows, b: Shared, table: int, place: int, uses: int, own: Own) -> int:
+def _sum_gradient(r: Rows, b: Shared, table: int, index: int, uses: int, own: Own) -> int:
     """Of one row, into ``own.sums``. Returns the row's number of vectors."""
     first, stride = at(r.first_column, table), b.gradient.shape[1]
     size = at(r.first_column, table + 1) - first
     if not at(r.is_supported, table):
         sum_rows(b.gradient, first, stride, size, uses, own, 0)
         return size // SHORT
-    size = at(r.sizes, place)
+    size = at(r.sizes, index)
     store(own.sums, (size - 1) // SHORT * SHORT, splat_short(0.0))
     for cell in range(size):
-        column, slope = at(r.columns, place * SHORT + cell), np.float32(0)
+        column, slope = at(r.columns, index * SHORT + cell), np.float32(0)
         for i in range(uses):
-            slope += at(own.values, i) * at(b.gradient, at(own.places, i) * stride + column)
+            slope += at(own.values, i) * at(b.gradient, at(own.indices, i) * stride + column)
         put(own.sums, cell, slope)
     return (size + SHORT - 1) // SHORT
 
@@ -144,11 +144,11 @@ def update_features(r: Rows, rule: Rule, b: Shared, entries: int, part: int, own
         prefetch_rows(r, at(own.distinct, min(i + _AHEAD, count - 1)), r.slots)
         record, uses = at(own.distinct, i) * fields, _list_tokens(b, at(own.distinct, i), own)
         for table in range(len(r.is_supported)):
-            place = np.int64(at(r.records, record + PLACES + table))
-            if place >= 0:
-                vectors = _sum_gradient(r, b, table, place, uses, own)
+            index = np.int64(at(r.records, record + POSITION_OF_PREFIX + table))
+            if index >= 0:
+                vectors = _sum_gradient(r, b, table, index, uses, own)
                 prior = at(r.priors, table) * at(r.numbers, record + RARITY) * np.float32(uses)
-                squares = squares + _move(r, rule, table, place, vectors, prior, uses, own)
+                squares = squares + _move(r, rule, table, index, vectors, prior, uses, own)
     add_to(b.squares, part, total(squares))
 
 
@@ -160,7 +160,7 @@ def score_edges(r: Rows, b: Shared) -> None:
         for scope in range(len(r.edge_cells)):
             cell = at(r.edge_cells, scope * edges + edge)
             if cell >= 0:
-                score += at(r.store, at(r.transition_places, scope) * SHORT * r.slots + cell)
+                score += at(r.store, at(r.transition_indices, scope) * SHORT * r.slots + cell)
         put(b.scores.transitions, edge, score)
         put(b.scores.factors, edge, math.nan if score > LARGEST_SCORE else math.exp(score))
 
@@ -169,8 +169,8 @@ def score_edges(r: Rows, b: Shared) -> None:
 def update_transitions(r: Rows, rule: Rule, b: Shared, tokens: int, own: Own) -> None:
     edges, counts = len(b.scores.transitions), b.counts.transitions
     for scope in range(len(r.edge_cells)):
-        place = at(r.transition_places, scope)
-        vectors = at(r.transition_places, scope + 1) - place
+        index = at(r.transition_indices, scope)
+        vectors = at(r.transition_indices, scope + 1) - index
         for i in range(vectors):
             store(own.sums, i * SHORT, splat_short(0.0))
         for bundle in range(rule.bundles):
@@ -183,6 +183,6 @@ def update_transitions(r: Rows, rule: Rule, b: Shared, tokens: int, own: Own) ->
         add_to(
             b.squares,
             rule.slices,
-            total(_move(r, rule, segment, place, vectors, prior, tokens, own)),
+            total(_move(r, rule, segment, index, vectors, prior, tokens, own)),
         )
     score_edges(r, b)
