@@ -1,4 +1,4 @@
-"""The typed settings of a training run. ``docs/configs.md`` explains each key."""
+"""The typed settings of a training run. ``docs/reference/keys.md`` is generated from here."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ def _compiles(pattern: str) -> str:
     return pattern
 
 
+# The upper bounds only keep absurd values away from the kernels' 32-bit numbers.
 Strings = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 Count = Annotated[int, Field(ge=0, lt=2**31)]
 Positive = Annotated[int, Field(ge=1, lt=2**31)]
@@ -36,19 +37,28 @@ Share = Annotated[float, Field(ge=0, lt=1)]
 States = Annotated[int, Field(ge=1, le=8192)]
 
 
-def _one_of(*names: str) -> AfterValidator:
+def _one_of(*names: str) -> Any:
+    """A string that is one of these. ``Literal`` would need them written out again."""
+
     def check(name: str) -> str:
         if name not in names:
             raise ValueError(f"input should be one of {', '.join(map(repr, names))}")
         return name
 
+    vars(check)["choices"] = names  # for the reference page
     return AfterValidator(check)
+
+
+def _key(default: Any, description: str) -> Any:
+    """The default ``...`` makes the key required."""
+    return Field(default, description=description)
 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
     def but(self, **changes: Any) -> Any:
+        """A copy with other values."""
         return self.model_copy(update=changes)
 
     def by_default(self, **defaults: Any) -> Any:
@@ -57,23 +67,61 @@ class Section(BaseModel):
 
 
 class DataConfig(Section):
-    corpus: str | None = None
-    train: Strings = []
-    dev: Strings = []
-    test: Strings = []
-    dev_share: Annotated[float, Field(ge=0, le=0.5)] = 0.0
-    format: Annotated[str, _one_of(*LABELLED_FORMATS)] | None = None
-    encoding: str | None = None
-    columns: Strings | None = None
-    label_column: int | str | None = None
-    sentence_column: str | None = None
-    weight_column: int | str | None = None
-    label_names: Strings | None = None
-    max_unpacked_mb: Positive | None = None
-    scheme: Annotated[str, _one_of("auto", "none", *SCHEMES)] = "auto"
-    chunk_types: Strings | None = None
-    unknown_label: str | None = None
-    label_separator: Annotated[str, Field(min_length=1)] | None = None
+    """Where the data is, and how to read it."""
+
+    corpus: str | None = _key(
+        None,
+        "The name of a public corpus. The files below are then that corpus's, and are downloaded "
+        "if needed.",
+    )
+    train: Strings = _key([], "The labelled files to train on. `-` is standard input.")
+    dev: Strings = _key([], "Files to score while training, and to choose settings on.")
+    test: Strings = _key([], "Files to score once, at the end.")
+    dev_share: Annotated[float, Field(ge=0, le=0.5)] = _key(
+        0.0, "The share of the training sentences to hold out, in runs, in place of `dev`."
+    )
+    format: Annotated[str, _one_of(*LABELLED_FORMATS)] | None = _key(
+        None, "The format of the files. By default it is found from each file."
+    )
+    encoding: str | None = _key(
+        None, "A legacy code page, such as `cp1252`. UTF-8 and UTF-16 need none."
+    )
+    columns: Strings | None = _key(
+        None,
+        'The input columns, by name. In a file with no header it names them in order, and `"-"`'
+        " drops one.",
+    )
+    label_column: int | str | None = _key(
+        None,
+        "The column of labels, by name or by number from 0. In a file of spans, it is their key "
+        "or control.",
+    )
+    sentence_column: str | None = _key(
+        None, "The CSV column that numbers the sentences. By default it is found by its name."
+    )
+    weight_column: int | str | None = _key(
+        None, "The column with each sentence's weight, which is read from its first token."
+    )
+    label_names: Strings | None = _key(
+        None, "The names of labels that are given as numbers, in order from 0."
+    )
+    max_unpacked_mb: Positive | None = _key(
+        None,
+        "The most that a gzip or Parquet file may unpack to. By default it is 250 MB, or 100 "
+        "times the file.",
+    )
+    scheme: Annotated[str, _one_of("auto", "none", *SCHEMES)] = _key(
+        "auto",
+        "The tag scheme. `auto` finds it from the labels, and `none` means that they form no "
+        "chunks.",
+    )
+    chunk_types: Strings | None = _key(
+        None, "The types of chunk to keep. Others become `O`, in training and in scoring."
+    )
+    unknown_label: str | None = _key(None, "A label that stands for any label, such as `?`.")
+    label_separator: Annotated[str, Field(min_length=1)] | None = _key(
+        None, "What joins a set of possible labels in one cell, such as a comma."
+    )
 
     def layout(self) -> Layout:
         return Layout(**self.model_dump(include=set(Layout.__dataclass_fields__)))
@@ -83,108 +131,258 @@ class DataConfig(Section):
 
 
 class ModelConfig(Section):
-    kind: Literal["crf", "memm", "maxent"] = "crf"
-    states: States = 1
-    states_by_label: dict[str, States] = {}
-    order: Literal[1, 2] = 1
-    bioes: bool = False
-    constraints: bool = True
-    supported: bool = False
-    transitions: Literal["all", "seen", "none"] = "all"
-    template: str | None = None
-    min_count: Positive = 1
-    min_support: Positive = 1
-    state_min_count: Count = 5
-    encoder: Annotated[str, Field(min_length=1)] | None = None
-    encoder_mode: Annotated[str, _one_of(*ENCODER_MODES)] | None = None
-    encoder_revision: str | None = None
+    """The shape of the model."""
+
+    kind: Literal["crf", "memm", "maxent"] = _key(
+        "crf",
+        "`crf` normalises whole sequences, `memm` each step, and `maxent` labels each token alone.",
+    )
+    states: States = _key(
+        1, "The hidden states of each label. With 1, the model is an ordinary CRF."
+    )
+    states_by_label: dict[str, States] = _key(
+        {}, "Other counts for single labels, as in `{ O = 6 }`."
+    )
+    order: Literal[1, 2] = _key(
+        1, "2 also scores triples of labels, with pairs and single labels as back-off."
+    )
+    bioes: bool = _key(
+        False, "Use BIOES inside a model of BIO or IOB1 data. All output keeps the data's scheme."
+    )
+    constraints: bool = _key(
+        True, "Forbid ill-formed tag sequences, and repair training labels as conlleval reads them."
+    )
+    supported: bool = _key(
+        False, "Give a feature weights only for the labels that it was seen with."
+    )
+    transitions: Literal["all", "seen", "none"] = _key(
+        "all", "Which pairs of labels get a weight: all, those that were seen, or none."
+    )
+    template: str | None = _key(
+        None, "A template file of CRF++ or Wapiti, alone or beside `[[features]]`."
+    )
+    min_count: Positive = _key(1, "How often a feature must occur to get a weight for each label.")
+    min_support: Positive = _key(
+        1,
+        "How often a feature or a transition must be seen with a label, under `supported` or "
+        "`seen`.",
+    )
+    state_min_count: Count = _key(
+        5, "How often a feature must occur to get a weight for each hidden state. 0 is never."
+    )
+    encoder: Annotated[str, Field(min_length=1)] | None = _key(
+        None, "A pretrained encoder, by name or folder, whose word vectors become further inputs."
+    )
+    encoder_mode: Annotated[str, _one_of(*ENCODER_MODES)] | None = _key(
+        None,
+        "`frozen`, the default, reads each word in its sentence. `static` reads it alone, which "
+        "is faster.",
+    )
+    encoder_revision: str | None = _key(
+        None, "The encoder's revision on the hub. By default it is the latest."
+    )
 
 
 class FeatureGroup(Section):
-    """Each number is how often a feature must occur to get that kind of weight; 0 is never."""
+    """A group of templates.
 
-    templates: Strings
-    label: Count | None = None
-    state: Count | None = None
-    label_pair: Count = 0
-    state_pair: Count = 0
-    label_triple: Count = 0
-    state_triple: Count = 0
+    Each number is how often a feature must occur to get that kind of weight, and 0 is never.
+    """
+
+    templates: Strings = _key(
+        ..., "Templates such as `word[-1]|lower`. `auto` stands for the automatic ones."
+    )
+    label: Count | None = _key(
+        None, "For a weight on each label. By default it is `model.min_count`."
+    )
+    state: Count | None = _key(
+        None,
+        "For a weight on each hidden state, which is added to its label's. By default it is "
+        "`model.state_min_count`.",
+    )
+    label_pair: Count = _key(0, "For a weight on each pair of labels.")
+    state_pair: Count = _key(0, "For a weight on each pair of hidden states.")
+    label_triple: Count = _key(
+        0, "For a weight on each triple of labels. It needs `model.order = 2`."
+    )
+    state_triple: Count = _key(
+        0, "For a weight on each triple of hidden states. It needs `model.order = 2`."
+    )
 
 
 class TriggerConfig(Section):
-    method: Literal["induction", "mutual_information"] = "induction"
-    pairs: list[Annotated[Strings, Field(min_length=1, max_length=2)]] | None = None
-    direction: Literal["both", "before", "after", "none"] = "both"
-    inducer: Literal["maxent", "crf"] = "maxent"
-    start: Literal["local", "empty"] = "local"
-    keep_local: bool = False
-    rounds: Positive = 5
-    per_round: Positive = 200
-    min_gain: Amount = 1.0
-    inducer_iter: Positive = 30
-    inducer_l2: Amount | None = None
-    min_information: Amount = 1e-4
+    """Long-distance features, as in Jeong and Lee (2006). An empty section switches them on."""
+
+    method: Literal["induction", "mutual_information"] = _key(
+        "induction",
+        "How triggers are selected: by the gain that each would bring, or by mutual information.",
+    )
+    pairs: list[Annotated[Strings, Field(min_length=1, max_length=2)]] | None = _key(
+        None,
+        "The distant cue and the token's own value, as terms such as `word|lower`. A cue may "
+        "stand alone.",
+    )
+    direction: Literal["both", "before", "after", "none"] = _key(
+        "both",
+        "Where cues stand. `both` makes separate features for the two sides, and `none` one for "
+        "either.",
+    )
+    inducer: Literal["maxent", "crf"] = _key("maxent", "The model that measures the gains.")
+    start: Literal["local", "empty"] = _key(
+        "local", "Whether that model starts with the local features, or must induce those too."
+    )
+    keep_local: bool = _key(
+        False, "After an `empty` start, keep all local features, and not only the induced ones."
+    )
+    rounds: Positive = _key(5, "The rounds of induction.")
+    per_round: Positive = _key(200, "The most triggers that one round adds.")
+    min_gain: Amount = _key(1.0, "The least gain in log-likelihood for which a trigger is added.")
+    inducer_iter: Positive = _key(30, "The iterations of the inducer in each round.")
+    inducer_l2: Amount | None = _key(
+        None,
+        "The inducer's prior, by default `train.l2`. A stronger one leaves more mistakes to learn"
+        " from.",
+    )
+    min_information: Amount = _key(0.0001, "The least mutual information for which a pair is kept.")
 
 
 class TrainConfig(Section):
-    algorithm: Annotated[str, _one_of(*OPTIMISERS)] = "lbfgs"
-    l2: Amount = 0.5
-    state_l2: Amount | None = None
-    l1: Amount = 0.0
-    max_iter: Count | None = None
-    tolerance: Amount | None = None
-    period: Positive = 10
-    history: Annotated[int, Field(ge=1, le=100)] = 6
-    precondition: bool = True
-    cg_diagonal: Literal["counts", "hessian"] = "counts"
-    dropout: Share = 0.0
-    rare_dropout: Amount = 0.0
-    margin: Annotated[float, Field(ge=0, le=100)] = 0.0
-    miss_cost: Annotated[float, Field(ge=0, le=100)] = 0.0
-    final_scale: Annotated[float, Field(gt=0, le=100)] = 1.0
-    copies: Annotated[int, Field(ge=1, le=100)] = 3
-    batch_size: Positive = 32
-    learning_rate: Annotated[float, Field(gt=0)] | None = None
-    state_rate: Annotated[float, Field(ge=0.001, le=1)] = 1.0
-    init_scale: Amount = 0.2
-    init_from: str | None = None
-    patience: Count = 0
-    eval_every: Positive | None = None
-    seed: Count = 0
-    threads: Annotated[int, Field(ge=1, le=1024)] | None = None
-    device: str = "cpu"
-    cache_dir: str | None = None
-    checkpoints: bool = True
+    """The trainer. A run with no features of its own chooses some of these from the data."""
+
+    algorithm: Annotated[str, _one_of(*OPTIMISERS)] = _key("lbfgs", "The optimiser.")
+    l2: Amount = _key(
+        0.5,
+        "Adds this many times the squared weights to the loss, which is summed over the sentences.",
+    )
+    state_l2: Amount | None = _key(
+        None, "The same for the weights of hidden states. By default it is `l2`."
+    )
+    l1: Amount = _key(
+        0.0, "Adds this many times the absolute weights, which makes many of them zero."
+    )
+    max_iter: Count | None = _key(
+        None, "The most iterations or epochs. By default it is 1,000 iterations, or 20 epochs."
+    )
+    tolerance: Amount | None = _key(
+        None,
+        "Stop when `period` iterations gain less than this share. By default it is 1e-5, or 1e-2 "
+        "with hidden states.",
+    )
+    period: Positive = _key(10, "The iterations over which `tolerance` is measured.")
+    history: Annotated[int, Field(ge=1, le=100)] = _key(6, "The steps that L-BFGS remembers.")
+    precondition: bool = _key(
+        True, "Rescale the weights for L-BFGS, which shortens its way to the same optimum."
+    )
+    cg_diagonal: Literal["counts", "hessian"] = _key(
+        "counts", "What preconditions conjugate gradient."
+    )
+    dropout: Share = _key(0.0, "The chance that a feature is dropped where it occurs.")
+    rare_dropout: Amount = _key(
+        0.0,
+        "With this value r, a feature seen n times is dropped with a chance of at least r / (r + "
+        "n).",
+    )
+    margin: Annotated[float, Field(ge=0, le=100)] = _key(
+        0.0,
+        "What every wrong label's score is raised by while training. The perceptrons ignore it.",
+    )
+    miss_cost: Annotated[float, Field(ge=0, le=100)] = _key(
+        0.0,
+        "What a wrong `O`'s score is raised by as well, which favours recall. The perceptrons "
+        "ignore it.",
+    )
+    final_scale: Annotated[float, Field(gt=0, le=100)] = _key(
+        1.0,
+        "Multiplies the trained weights. Below 1, it undoes the overconfidence that a margin "
+        "gives.",
+    )
+    copies: Annotated[int, Field(ge=1, le=100)] = _key(
+        3, "The fixed draws of dropout that a batch trainer averages over."
+    )
+    batch_size: Positive = _key(32, "The sentences in each update of an online trainer.")
+    learning_rate: Annotated[float, Field(gt=0)] | None = _key(
+        None, "The step size of an online trainer. Each has its own default."
+    )
+    state_rate: Annotated[float, Field(ge=0.001, le=1)] = _key(
+        1.0,
+        "The share of the usual step that hidden states' weights take, to keep what stages gave "
+        "them.",
+    )
+    init_scale: Amount = _key(
+        0.2, "The size of the noise that sets hidden states apart at the start."
+    )
+    init_from: str | None = _key(
+        None, "A model to start from: one of ours, or of CRFsuite, CRF++ or Wapiti."
+    )
+    patience: Count = _key(
+        0,
+        "Stop after so many iterations without a better dev F1, and keep the best model. 0 is "
+        "never.",
+    )
+    eval_every: Positive | None = _key(
+        None, "The iterations between scores on the dev data. By default it is 10, or 1 epoch."
+    )
+    seed: Count = _key(
+        0,
+        "The same seed and thread count give the same model. For `sgd`, `adagrad` and `adam`, any"
+        " thread count does.",
+    )
+    threads: Annotated[int, Field(ge=1, le=1024)] | None = _key(
+        None, "The CPU threads. By default torch chooses."
+    )
+    device: str = _key("cpu", "`cpu`, `cuda` or `cuda:N`.")
+    cache_dir: str | None = _key(
+        None, "A folder for the featurised data, when that does not fit in memory."
+    )
+    checkpoints: bool = _key(
+        True, "Write checkpoints to the run's folder, so that the run can be resumed."
+    )
 
 
 class Stage(Section):
     """A smaller model that is trained first. What is left out is as in the run itself."""
 
-    max_iter: Positive = 50
-    min_count: Positive = 1
-    l2: Amount | None = None
-    states: States | None = None
-    order: Literal[1, 2] | None = None
+    max_iter: Positive = _key(50, "Its iterations or epochs.")
+    min_count: Positive = _key(1, "Features that are rarer than this are left out.")
+    l2: Amount | None = _key(None, "Its prior, for labels and hidden states alike.")
+    states: States | None = _key(
+        None,
+        "The most hidden states of a label. A label that later gains states splits its old ones.",
+    )
+    order: Literal[1, 2] | None = _key(None, "The highest order.")
 
 
 class DecodeConfig(Section):
-    decoder: Annotated[str, _one_of(*DECODERS)] = "exact"
-    threshold: Annotated[float, Field(ge=0.001, le=1)] = 0.5
-    max_steps: Positive | None = None
+    """The decoder that the model uses unless a caller names another."""
+
+    decoder: Annotated[str, _one_of(*DECODERS)] = _key("exact", "Its name.")
+    threshold: Annotated[float, Field(ge=0.001, le=1)] = _key(
+        0.5, "The probability from which the decoder `span` keeps a chunk."
+    )
+    max_steps: Positive | None = _key(
+        None, "The bound of a search. Each decoder has its own default."
+    )
 
 
 class Config(Section):
-    version: Literal[1] = 1
-    data: DataConfig = DataConfig()
-    model: ModelConfig = ModelConfig()
-    features: list[FeatureGroup] = []
-    patterns: dict[str, Annotated[str, AfterValidator(_compiles)]] = {}
-    word_lists: dict[str, str] = {}
-    triggers: TriggerConfig | None = None
-    train: TrainConfig = TrainConfig()
-    stages: list[Stage] = []
-    decode: DecodeConfig = DecodeConfig()
+    """A whole config."""
+
+    version: Literal[1] = _key(1, "The version of the config's format.")
+    data: DataConfig = _key(DataConfig(), "Where the data is, and how to read it.")
+    model: ModelConfig = _key(ModelConfig(), "The shape of the model.")
+    features: list[FeatureGroup] = _key(
+        [], "Groups of feature templates. Without any, they are chosen from the data."
+    )
+    patterns: dict[str, Annotated[str, AfterValidator(_compiles)]] = _key(
+        {}, "Python regular expressions by name, for the transforms `match` and `test`."
+    )
+    word_lists: dict[str, str] = _key(
+        {}, "Files of phrases by name, with one phrase to a line, for the transform `list`."
+    )
+    triggers: TriggerConfig | None = _key(None, "Long-distance features.")
+    train: TrainConfig = _key(TrainConfig(), "The trainer.")
+    stages: list[Stage] = _key([], "Smaller models that are trained first, in order.")
+    decode: DecodeConfig = _key(DecodeConfig(), "The model's own decoder.")
 
     def layout(self) -> Layout:
         """Columns are left out only where that cannot change what a template points at."""

@@ -9,7 +9,17 @@ from difflib import get_close_matches
 
 
 class LDCRFError(ValueError):
-    """A file, setting or argument cannot be used. The message names the place and the cause."""
+    """A file, setting or argument cannot be used.
+
+    The message names the place, the cause and, where there is one, the way out.
+
+    Examples:
+        >>> try:
+        ...     Tagger.load("missing.safetensors")
+        ... except LDCRFError as error:
+        ...     print(str(error).partition(":")[0])
+        missing.safetensors
+    """
 
 
 def printable(text: str) -> str:

@@ -14,6 +14,8 @@ from torch_ldcrf.choices import (
     SCHEMES,
 )
 
+_MODEL = "a run's folder, or a model: also CRFsuite's, CRF++'s or Wapiti's"
+
 
 def _positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
@@ -27,23 +29,37 @@ def _column(text: str) -> int | str:
 
 def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FORMATS) -> None:
     add = parser.add_argument_group("reading files").add_argument
-    add("--input-format", choices=sorted(formats), help="default: found from the file")
+    add(
+        "--input-format",
+        choices=sorted(formats),
+        help="the files' format; default: found from each",
+    )
     add("--encoding", metavar="NAME", help="a legacy code page, such as cp1252")
-    add("--label-column", type=_column, metavar="N", help="from 0, or a name; default: the last")
+    add(
+        "--label-column",
+        type=_column,
+        metavar="N",
+        help="the labels' name, or number from 0; default: the last column",
+    )
     add("--sentence-column", metavar="NAME", help="the CSV column that numbers the sentences")
-    add("--max-unpacked-mb", type=_positive, metavar="N", help="for gzip and Parquet files")
+    add(
+        "--max-unpacked-mb",
+        type=_positive,
+        metavar="N",
+        help="the most that a gzip or Parquet file may unpack to",
+    )
 
 
 def _add_training_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("config", nargs="?", metavar="CONFIG.toml")
+    add("config", nargs="?", metavar="CONFIG.toml", help="settings, which the flags override")
     for split, what in [
         ("train", "labelled data; - is standard input"),
         ("dev", "data to score while training"),
         ("test", "data to score at the end"),
     ]:
         add(f"--{split}", action="extend", nargs="+", metavar="FILE", help=what)
-    add("--out", metavar="DIR", help="default: a new folder under runs/")
+    add("--out", metavar="DIR", help="the run's folder; default: a new one under runs/")
     add("--template", metavar="FILE", help="a CRF++ or Wapiti template file")
     add(
         "--add-template",
@@ -60,12 +76,16 @@ def _add_training_flags(parser: ArgumentParser) -> None:
         help="known words or phrases, one to a line, which become features",
     )
     add("--encoder", metavar="NAME_OR_FOLDER", help="a pretrained encoder, for word vectors")
-    add("--encoder-mode", choices=list(ENCODER_MODES), help="default: frozen; static is faster")
+    add(
+        "--encoder-mode",
+        choices=list(ENCODER_MODES),
+        help="frozen (default) reads words in context; static is faster",
+    )
     add("--states", type=int, metavar="N", help="hidden states per label; 1 is the plain CRF")
     add("--l2", type=float, metavar="C", help="adds C times the squared weights to the summed loss")
     add("--max-iter", type=int, metavar="N", help="iterations or epochs at most")
-    add("--seed", type=int, metavar="N")
-    add("--threads", type=int, metavar="N", help="default: as torch chooses")
+    add("--seed", type=int, metavar="N", help="for shuffling, dropout and noise; default: 0")
+    add("--threads", type=int, metavar="N", help="CPU threads; default: as torch chooses")
     add("--device", metavar="D", help="cpu (default), cuda or cuda:N")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="set any config key")
     add("--folds", type=_positive, metavar="K", help="score by K-fold cross-validation")
@@ -77,12 +97,10 @@ def _add_training_flags(parser: ArgumentParser) -> None:
 
 def _add_decoding_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
+    add("model", metavar="MODEL", help=_MODEL)
     add(
-        "model",
-        metavar="MODEL",
-        help="a run's folder, or a model: also CRFsuite's, CRF++'s or Wapiti's",
+        "files", nargs="*", default=["-"], metavar="FILE", help="the input; default: standard input"
     )
-    add("files", nargs="*", default=["-"], metavar="FILE", help="default: standard input")
     add(
         "--decoder",
         metavar="NAME",
@@ -97,7 +115,11 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
         default=0,
         help="probabilities, laid out as by CRF++",
     )
-    add("--format", choices=["conll", "jsonl"], help="default: the format of the input")
+    add(
+        "--format",
+        choices=["conll", "jsonl"],
+        help="what to write; default: the format of the input",
+    )
     add(
         "--tokens",
         choices=["spaces", "model"],
@@ -112,8 +134,8 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
         action="store_true",
         help="obey the label column: a label, a set A|B, or ? for any",
     )
-    add("--threads", type=_positive, metavar="N")
-    add("--device", default="cpu", metavar="D")
+    add("--threads", type=_positive, metavar="N", help="CPU threads; default: one for each core")
+    add("--device", default="cpu", metavar="D", help="cpu (default), cuda or cuda:N")
     add("--encoder", metavar="FOLDER", help="where the model's encoder is now")
     _add_file_flags(parser, FORMATS)
 
@@ -129,9 +151,14 @@ def _add_scoring_flags(parser: ArgumentParser) -> None:
     add(
         "--scheme",
         choices=[*SCHEMES, "none"],
-        help="default: guessed; none scores token by token",
+        help="the tag scheme; default: guessed; none scores token by token",
     )
-    add("--chunk-types", type=lambda text: text.split(","), metavar="A,B", help="score only these")
+    add(
+        "--chunk-types",
+        type=lambda text: text.split(","),
+        metavar="A,B",
+        help="score only these types",
+    )
     add("--json", action="store_true", help="print JSON")
     _add_file_flags(parser)
 
@@ -150,12 +177,12 @@ def build_parser() -> ArgumentParser:
     _add_decoding_flags(verb("decode", "label a file"))
     score = verb("eval", "score a file whose last two columns are gold and predicted labels")
     score.add_argument(
-        "file", nargs="?", default="-", metavar="FILE", help="default: standard input"
+        "file", nargs="?", default="-", metavar="FILE", help="the input; default: standard input"
     )
     _add_scoring_flags(score)
     compare = verb("compare", "test whether two outputs for the same data differ")
-    compare.add_argument("first", metavar="FILE_A")
-    compare.add_argument("second", metavar="FILE_B")
+    compare.add_argument("first", metavar="FILE_A", help="the output of one tagger")
+    compare.add_argument("second", metavar="FILE_B", help="the output of another, on the same data")
     _add_scoring_flags(compare)
     tune = verb("tune", "search for the best settings on dev data or by cross-validation")
     tune.add_argument(
@@ -171,7 +198,7 @@ def build_parser() -> ArgumentParser:
     _add_training_flags(tune)
     inspect = verb("inspect", "show what a model has learned")
     add = inspect.add_argument
-    add("model", metavar="MODEL")
+    add("model", metavar="MODEL", help=_MODEL)
     add("files", nargs="*", metavar="FILE", help="data on which to describe the hidden states")
     add("--html", metavar="PAGE", help="write one self-contained page")
     add("--top", type=_positive, default=8, metavar="N", help="items per list")
@@ -182,11 +209,19 @@ def build_parser() -> ArgumentParser:
     add = verb(
         "convert", "write another tool's model in our format, or ours in CRFsuite's"
     ).add_argument
-    add("model", metavar="MODEL")
-    add("out", metavar="OUT")
-    add("--format", choices=MODEL_FORMATS, help="default: crfsuite if OUT has that suffix")
-    add("--encoding", metavar="NAME", help="of the text that the other tool trained on")
+    add("model", metavar="MODEL", help=_MODEL)
+    add("out", metavar="OUT", help="the file to write")
+    add(
+        "--format",
+        choices=MODEL_FORMATS,
+        help="what to write; default: crfsuite if OUT has that suffix",
+    )
+    add(
+        "--encoding", metavar="NAME", help="the encoding of the text that the other tool trained on"
+    )
     add("--overwrite", action="store_true", help="replace OUT")
     check = verb("check", "compare this machine's backends with the reference, and time them")
-    check.add_argument("--device", metavar="D", help="default: cuda if there is a GPU")
+    check.add_argument(
+        "--device", metavar="D", help="the device to check; default: cuda if there is a GPU"
+    )
     return parser

@@ -23,7 +23,14 @@ __all__ = ["CRF"]
 class CRF(LDCRFHead):
     """The interface and state dict of ``torchcrf.CRF``, which here accepts any mask.
 
-    With ``states_per_label`` above 1, emissions need ``num_states`` scores per position.
+    Args:
+        num_tags: How many tags there are.
+        batch_first: Whether the batch is the first axis of every tensor, and not the second.
+        states_per_label: Hidden states for each tag. Above 1, emissions need ``num_states``
+            scores for each position.
+
+    Raises:
+        LDCRFError: A count is not positive.
     """
 
     def __init__(
@@ -36,12 +43,26 @@ class CRF(LDCRFHead):
         self.batch_first = batch_first
 
     def extra_repr(self) -> str:
+        """The size, for ``print(crf)``."""
         return f"num_tags={self.num_tags}"
 
     def forward(  # type: ignore[override]
         self, emissions: Tensor, tags: Tensor, mask: Tensor | None = None, reduction: str = "sum"
     ) -> Tensor:
-        """The log-likelihood, not the loss."""
+        """Compute the log-likelihood of tags. To train, minimise its negative.
+
+        Args:
+            emissions: ``[seq_length, batch_size, num_tags]`` scores, or batch first.
+            tags: ``[seq_length, batch_size]`` tag ids, or batch first.
+            mask: Booleans of that shape, true at the real positions.
+            reduction: ``"sum"``, ``"mean"``, ``"token_mean"`` or ``"none"``.
+
+        Returns:
+            A scalar or, with ``"none"``, ``[batch_size]``.
+
+        Raises:
+            LDCRFError: A tensor has the wrong shape, or a tag is out of range.
+        """
         self._check(emissions, tags=tags, mask=mask)
         if reduction not in REDUCTIONS:
             raise LDCRFError(
@@ -55,7 +76,18 @@ class CRF(LDCRFHead):
 
     @uncompiled
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:  # type: ignore[override]
-        """The most probable tags of each sequence, without its masked positions."""
+        """Find the most probable tags.
+
+        Args:
+            emissions: As for ``forward``.
+            mask: As for ``forward``.
+
+        Returns:
+            For each sequence, the tag ids of its real positions.
+
+        Raises:
+            LDCRFError: A tensor has the wrong shape.
+        """
         self._check(emissions, mask=mask)
         with self._in_callers_terms():
             return self._best_tags(emissions, None if mask is None else self._batch_major(mask))

@@ -28,10 +28,19 @@ _WORK_PER_TOKEN = 500
 
 
 class Chunk(NamedTuple):
+    """An entity or phrase, counted in tokens.
+
+    Attributes:
+        start: Its first token.
+        end: One past its last token.
+        type: Its label without the prefix, such as ``PER``.
+        confidence: The probability that exactly these tokens are a chunk of this type.
+    """
+
     start: int
-    end: int  # one past the last token
+    end: int
     type: str
-    confidence: float  # the probability that exactly this chunk is right
+    confidence: float
 
 
 class _Posterior(NamedTuple):

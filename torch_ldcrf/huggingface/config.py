@@ -18,7 +18,7 @@ class LDCRFConfig(PreTrainedConfig):
         constraints: As for ``LDCRFHead``.
         known_pieces: The size of the vocabulary when the model was made.
         ldcrf_version: The format of the folder that the config comes from.
-        keys: Those of any config of ``transformers``, such as ``id2label``.
+        **keys: Those of any config of ``transformers``, such as ``id2label``.
 
     Raises:
         LDCRFError: The folder was written by a later release.
@@ -30,25 +30,25 @@ class LDCRFConfig(PreTrainedConfig):
 
     def __init__(
         self,
-        text_config: Any = None,
+        text_config: PreTrainedConfig | dict[str, object] | None = None,
         states_per_label: int | list[int] = 2,
         constraints: str | list[list[bool]] | None = "auto",
         known_pieces: int | None = None,
         ldcrf_version: int = FORMAT_VERSION,
-        **keys: Any,
+        **keys: object,
     ) -> None:
         if ldcrf_version > FORMAT_VERSION:
             raise LDCRFError(f"this model has the format {ldcrf_version}. Upgrade torch-ldcrf.")
-        if isinstance(text_config, dict):
-            text_config = AutoConfig.for_model(**text_config)
-        self.text_config = text_config
+        encoder: Any = text_config
+        self.text_config = AutoConfig.for_model(**encoder) if isinstance(encoder, dict) else encoder
         self.ldcrf_version = FORMAT_VERSION
         self.states_per_label = states_per_label
         self.constraints = constraints
-        self.known_pieces = known_pieces or getattr(text_config, "vocab_size", 0)
+        self.known_pieces = known_pieces or getattr(self.text_config, "vocab_size", 0)
         # transformers passes these on to the encoder's config. None would erase what a loaded
         # encoder chose, and it would then build no attention mask. An empty dict changes nothing.
+        passed: dict[str, Any] = keys
         for key in ("attn_implementation", "experts_implementation"):
-            if keys.get(key) is None:
-                keys[key] = {}
-        super().__init__(**keys)
+            if passed.get(key) is None:
+                passed[key] = {}
+        super().__init__(**passed)

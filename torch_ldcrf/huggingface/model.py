@@ -5,11 +5,17 @@ from __future__ import annotations
 import logging
 import os
 from inspect import signature
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from transformers import AutoModel, PreTrainedConfig, PreTrainedModel, initialization
+from transformers import (
+    AutoModel,
+    PreTrainedConfig,
+    PreTrainedModel,
+    PreTrainedTokenizerBase,
+    initialization,
+)
 from transformers.modeling_outputs import TokenClassifierOutput
 
 from torch_ldcrf.huggingface import adapters, loading
@@ -69,34 +75,42 @@ class LDCRFForTokenClassification(PreTrainedModel):
 
     @classmethod
     def from_pretrained(  # type: ignore[override]
-        cls, name: str | os.PathLike[str], *arguments: Any, tokenizer: Any = None, **keys: Any
-    ) -> Any:
+        cls,
+        name: str | os.PathLike[str],
+        *arguments: object,
+        tokenizer: PreTrainedTokenizerBase | None = None,
+        **keys: object,
+    ) -> Self | tuple[Self, dict[str, object]]:
         """Put a new head on an encoder, or load a saved model or PEFT adapter of this class.
 
         Args:
             name: A folder, or a model's name on the Hugging Face hub.
+            *arguments: Those of ``AutoModel.from_pretrained``.
             tokenizer: Shows which pieces begin words. By default it is the encoder's own.
-            keys: ``id2label`` (a dict or a list), ``states_per_label``, ``constraints``, and
+            **keys: ``id2label`` (a dict or a list), ``states_per_label``, ``constraints``, and
                 the keywords of ``AutoModel.from_pretrained``.
 
         Returns:
             The model, in evaluation mode. With ``output_loading_info=True``, a pair of the model
             and the report on its weights.
+
+        Raises:
+            LDCRFError: The labels or the head's settings do not fit each other.
+            OSError: ``name`` cannot be found, as in ``transformers``.
         """
         name = os.fspath(name)
         keys = loading.with_both_label_maps(keys)
         wants_report = keys.pop("output_loading_info", False)
         if (base := loading.base_of_adapter(name, keys)) is not None:
             for_base = {k: v for k, v in keys.items() if k not in ("revision", "subfolder")}
-            model, report = cls.from_pretrained(
+            loaded: Any = cls.from_pretrained(
                 base, *arguments, tokenizer=tokenizer, output_loading_info=True, **for_base
             )
+            model, report = loaded
             model = adapters.merged(model, name, loading.hub_keys(keys))
         elif loading.is_saved_model(name, keys):
-            keys = loading.keys_for_saved_model(name, keys)
-            loaded: Any = super().from_pretrained(
-                name, *arguments, output_loading_info=True, **keys
-            )
+            passed = loading.keys_for_saved_model(name, keys)
+            loaded = super().from_pretrained(name, *arguments, output_loading_info=True, **passed)
             model, report = loaded
             if tokenizer is not None:
                 loading.read_vocabulary(model, name, tokenizer, keys)
@@ -121,18 +135,27 @@ class LDCRFForTokenClassification(PreTrainedModel):
         labels: Tensor | None = None,
         word_starts: Tensor | None = None,
         return_dict: bool | None = None,
-        **others: Any,
-    ) -> Any:
+        **others: object,
+    ) -> TokenClassifierOutput | tuple[Tensor, ...]:
         """Score and decode a batch.
 
         Args:
+            input_ids: ``[batch, pieces]`` ids from the tokenizer.
+            attention_mask: ``[batch, pieces]``, with 0 for padding.
+            token_type_ids: ``[batch, pieces]``, for the encoders that take them.
+            position_ids: ``[batch, pieces]``, likewise.
+            inputs_embeds: ``[batch, pieces, width]`` vectors, in place of ``input_ids``.
             labels: ``[batch, pieces]`` ids at first pieces, -1 if unknown, and -100 at the others.
             word_starts: ``[batch, pieces]`` booleans, for words that you have split yourself.
-            others: Further inputs of the encoder, such as ``bbox``.
+            return_dict: If false, the result is a tuple.
+            **others: Further inputs of the encoder, such as ``bbox``.
 
         Returns:
             A ``TokenClassifierOutput``. Its ``loss`` is the mean over words, and the argmax of its
-            ``logits`` is the decoded path.
+            ``[batch, pieces, labels]`` ``logits`` is the decoded path.
+
+        Raises:
+            LDCRFError: The constraints forbid a row's labels.
         """
         emissions, words, encoded = self._read(
             input_ids,
@@ -160,20 +183,50 @@ class LDCRFForTokenClassification(PreTrainedModel):
         as_dict = self.config.return_dict if return_dict is None else return_dict
         return output if as_dict else output.to_tuple()
 
-    def decode(self, decoder: str = "exact", **inputs: Any) -> Decoded:
-        """As ``LDCRFHead.decode``: labels stand at first pieces, and -100 at all others."""
+    def decode(self, decoder: str = "exact", **inputs: Tensor) -> Decoded:
+        """Find one labelling for each row.
+
+        Args:
+            decoder: A name from ``docs/decoders.md``.
+            **inputs: The tokenizer's output, and any other keywords of ``forward``.
+
+        Returns:
+            As ``LDCRFHead.decode``. Labels stand at first pieces, and -100 at all others.
+        """
         return self.head.decode(*self.emissions(**inputs), decoder)
 
-    def nbest(self, n: int = 5, **inputs: Any) -> Decoded:
-        """As ``LDCRFHead.nbest``, with the labels placed as by ``decode``."""
+    def nbest(self, n: int = 5, **inputs: Tensor) -> Decoded:
+        """Find the most probable distinct labellings of each row.
+
+        Args:
+            n: How many to find.
+            **inputs: The tokenizer's output, and any other keywords of ``forward``.
+
+        Returns:
+            As ``LDCRFHead.nbest``, with the labels where ``decode`` puts them.
+        """
         return self.head.nbest(*self.emissions(**inputs), n)
 
-    def marginals(self, **inputs: Any) -> Tensor:
-        """``[batch, pieces, labels]`` probabilities at first pieces, and zeros at all others."""
+    def marginals(self, **inputs: Tensor) -> Tensor:
+        """Find the probability of each label for each word.
+
+        Args:
+            **inputs: The tokenizer's output, and any other keywords of ``forward``.
+
+        Returns:
+            ``[batch, pieces, labels]`` probabilities at first pieces, and zeros at all others.
+        """
         return self.head(*self.emissions(**inputs)).marginals
 
-    def emissions(self, **inputs: Any) -> tuple[Tensor, Tensor]:
-        """The scores and the mask that the methods of ``head`` take."""
+    def emissions(self, **inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Run the encoder and the classifier, for the methods of ``head``.
+
+        Args:
+            **inputs: The tokenizer's output, and any other keywords of ``forward``.
+
+        Returns:
+            ``[batch, pieces, head.num_states]`` scores, and a mask of the first pieces.
+        """
         emissions, words, _ = self._read(**inputs)
         return emissions, words.starts
 

@@ -23,6 +23,17 @@ class LatentChain:
 
     Call an ``LDCRFHead`` to get one. Masked positions are left out of the chain, and results come
     back at the original positions. Everything but ``sample`` is differentiable.
+
+    Args:
+        lattice: The scores without their padding, which the head supplies.
+        padding: Where they stood in the batch.
+
+    Examples:
+        >>> chain = head(emissions)
+        >>> chain.log_prob(gold).exp().round(decimals=2).tolist()
+        [1.0]
+        >>> chain.sample([5]).shape
+        torch.Size([5, 1, 3])
     """
 
     def __init__(self, lattice: Lattice, padding: Padding) -> None:
@@ -58,6 +69,9 @@ class LatentChain:
 
         Returns:
             ``[batch]``; ``-inf`` where the constraints forbid the labelling.
+
+        Raises:
+            LDCRFError: ``labels`` has the wrong shape, or an id that is no label's.
         """
         chain = self._without_ignored(labels)
         gold = chain._padding.gold(labels, self._lattice.graph.num_labels)
@@ -65,7 +79,17 @@ class LatentChain:
 
     @uncompiled
     def restrict(self, labels: Tensor) -> LatentChain:
-        """The chain given that the labelling fits ``labels``, which is read as in ``log_prob``."""
+        """Condition the chain on what is known of the labels.
+
+        Args:
+            labels: As for ``log_prob``.
+
+        Returns:
+            The chain over the labellings that agree with ``labels``.
+
+        Raises:
+            LDCRFError: As for ``log_prob``.
+        """
         chain = self._without_ignored(labels)
         num_labels = self._lattice.graph.num_labels
         allowed = chain._padding.gold(labels, num_labels).allowed(num_labels)
@@ -75,7 +99,15 @@ class LatentChain:
     def sample(
         self, sample_shape: Sequence[int] = (), generator: torch.Generator | None = None
     ) -> Tensor:
-        """``[*sample_shape, batch, time]`` labellings, with -100 where masked."""
+        """Draw labellings.
+
+        Args:
+            sample_shape: How many to draw for each row, as in ``torch.distributions``.
+            generator: The source of randomness. By default it is torch's own.
+
+        Returns:
+            ``[*sample_shape, batch, time]`` label ids, with -100 where masked.
+        """
         states = reference.sample_states(self._lattice, math.prod(sample_shape), generator)
         labels = self._lattice.graph.tensor("state_label", states.device)[states]
         padded = self._padding.unpack(labels.T, IGNORE).movedim(-1, 0)
@@ -83,7 +115,11 @@ class LatentChain:
 
     @uncompiled
     def entropy(self) -> Tensor:
-        """``[batch]``: the entropy of the hidden path in nats, which bounds that of the labels."""
+        """Measure how unsure the chain is.
+
+        Returns:
+            ``[batch]``: the entropy of the hidden path in nats, which bounds that of the labels.
+        """
         return reference.entropy(self._lattice).to(self._dtype)
 
     def _without_ignored(self, labels: Tensor) -> LatentChain:

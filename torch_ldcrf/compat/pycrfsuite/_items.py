@@ -1,6 +1,8 @@
 """Sequences of feature dicts, taken one at a time and kept in compact form."""
 
-from collections.abc import Iterable, Iterator
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import islice
 from typing import Any
 
@@ -17,13 +19,24 @@ _BLOCK_FEATURES = 1 << 20
 
 
 class ItemSequence:
-    """The features of one sequence, converted once for several uses."""
+    """The features of one sequence, converted once for several uses.
 
-    def __init__(self, pyseq: Any) -> None:
+    Args:
+        pyseq: A sequence of tokens, each a dict or a list of features.
+
+    Raises:
+        TypeError: A token or a feature has a type that cannot be used.
+    """
+
+    def __init__(self, pyseq: Items) -> None:
         self._spelled: PackedFeatures = packed_features(pyseq, Walker())
 
     def items(self) -> list[dict[str, float]]:
-        """Each token's features as a flat dict."""
+        """List the features.
+
+        Returns:
+            For each token, a flat dict from name to value.
+        """
         names, values, starts = self._spelled
         pairs = zip(separated(names), values.tolist(), strict=True)
         return [dict(islice(pairs, count)) for count in np.diff(starts).tolist()]
@@ -33,6 +46,9 @@ class ItemSequence:
 
     def __repr__(self) -> str:
         return f"<ItemSequence of size {len(self)}>"
+
+
+Items = Iterable[Mapping[str, object] | Iterable[str]] | ItemSequence
 
 
 def is_wrapped(xseq: Any) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from torch_ldcrf.compat.pycrfsuite._chain import Chain, score, viterbi
 from torch_ldcrf.compat.pycrfsuite._dump import ParsedDump
-from torch_ldcrf.compat.pycrfsuite._items import packed_features
+from torch_ldcrf.compat.pycrfsuite._items import Items, packed_features
 from torch_ldcrf.data.dict_walker import PackedFeatures, Walker
 from torch_ldcrf.data.keys import KeyNumbers, Strings, hash_strings, hashed, number_keys
 from torch_ldcrf.features.bags import Bags
@@ -122,8 +122,10 @@ class _Opened:
 
 
 class Tagger:
-    """Tags with a model in CRFsuite's format. ``marginal`` and ``probability`` are about the
-    current sequence: the last one that was given to ``tag`` or ``set``.
+    """Tags with a model in CRFsuite's format.
+
+    ``marginal`` and ``probability`` are about the current sequence, which is the last one that was
+    given to ``tag`` or ``set``.
     """
 
     _opened: _Opened | None
@@ -137,27 +139,76 @@ class Tagger:
         return self
 
     def open(self, name: str | os.PathLike[str]) -> closing[Tagger]:
-        """Open a model file. In a ``with`` statement, it is closed at the end."""
+        """Open a model file.
+
+        Args:
+            name: Its path.
+
+        Returns:
+            A context manager, which closes the model at the end of a ``with`` statement.
+
+        Raises:
+            ValueError: It is no model of CRFsuite.
+        """
         path = os.fsdecode(name)
         self._opened = _Opened(ForeignFile(path, Path(path).read_bytes()))
         return closing(self)
 
     def open_inmemory(self, value: bytes) -> closing[Tagger]:
+        """Open a model that has been read already.
+
+        Args:
+            value: The bytes of its file.
+
+        Returns:
+            A context manager, which closes the model at the end of a ``with`` statement.
+
+        Raises:
+            ValueError: It is no model of CRFsuite.
+        """
         self._opened = _Opened(ForeignFile("the model in memory", bytes(memoryview(value))))
         return closing(self)
 
     def close(self) -> None:
+        """Close the model."""
         self._opened = None
 
     def labels(self) -> list[str]:
+        """List the labels.
+
+        Returns:
+            Their names, in the model's own order.
+
+        Raises:
+            ValueError: No model is open.
+        """
         return list(self._model().labels)
 
-    def set(self, xseq: Any) -> None:
+    def set(self, xseq: Items) -> None:
+        """Make a sequence the current one.
+
+        Args:
+            xseq: A sequence of tokens, each a dict or a list of features, or an ``ItemSequence``.
+
+        Raises:
+            ValueError: No model is open.
+        """
         with self._lock:
             self._model().set(xseq)
 
-    def tag(self, xseq: Any = None) -> list[str]:
-        """The most probable labels of this sequence, or of the current one."""
+    def tag(self, xseq: Items | None = None) -> list[str]:
+        """Label a sequence, which becomes the current one.
+
+        Args:
+            xseq: A sequence of tokens, each a dict or a list of features, or an ``ItemSequence``.
+                By default it is the current one.
+
+        Returns:
+            The most probable labels.
+
+        Raises:
+            ValueError: No model is open.
+        """
         with self._lock:
             model = self._model()
             if xseq is not None:
@@ -165,6 +216,17 @@ class Tagger:
             return model.best()
 
     def probability(self, yseq: Sequence[str]) -> float:
+        """Find the probability of a labelling of the current sequence.
+
+        Args:
+            yseq: The label of each token.
+
+        Returns:
+            A number from 0 to 1.
+
+        Raises:
+            ValueError: The labels are too few or too many.
+        """
         with self._lock:
             model = self._model()
             check_length(yseq := list(yseq), model.length)
@@ -174,17 +236,34 @@ class Tagger:
             return exp(-model.lattice().log_mass(True, GoldArrays(gold, NO_SETS))[0])
 
     def marginal(self, y: str, pos: int) -> float:
+        """Find the probability of one label at one token of the current sequence.
+
+        Args:
+            y: The label.
+            pos: The token, from 0.
+
+        Returns:
+            A number from 0 to 1.
+        """
         with self._lock:
             model = self._model()
             check_position(pos, model.length)
             return model.marginals()[pos][label_index(model.labels, y)]
 
     def info(self) -> ParsedDump:
-        """The model's header, labels, attributes, transitions and state features."""
+        """Describe the model.
+
+        Returns:
+            Its ``header``, ``labels``, ``attributes``, ``transitions`` and ``state_features``.
+        """
         return ParsedDump.of(self._model(RuntimeError).file)
 
     def dump(self, filename: str | os.PathLike[str] | None = None) -> None:
-        """Write the model as text, to a file or to standard output."""
+        """Write the model as text.
+
+        Args:
+            filename: Where to write it. By default it goes to standard output.
+        """
         self.info().write(filename)
 
     def _model(self, error: type[Exception] = ValueError) -> _Opened:

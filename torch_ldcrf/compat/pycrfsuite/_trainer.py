@@ -5,12 +5,13 @@ from __future__ import annotations
 import operator
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torch_ldcrf.compat.pycrfsuite._examples import Examples
+from torch_ldcrf.compat.pycrfsuite._items import Items
 from torch_ldcrf.compat.pycrfsuite._logparser import TrainLogParser
 from torch_ldcrf.compat.pycrfsuite._parameters import Parameters
 from torch_ldcrf.data.files.text import composed
@@ -24,10 +25,16 @@ from torch_ldcrf.interchange.foreign import Cells
 from torch_ldcrf.tagger import Tagger, engine_of
 
 _ESCAPE = "\x02"
+Value = str | float | bool  # of a parameter
 
 
 class CRFSuiteError(Exception):
-    """Training failed, or its model could not be written."""
+    """Training failed, or its model could not be written.
+
+    Args:
+        code: CRFsuite's number for the failure.
+        message: The cause.
+    """
 
     def __init__(self, code: int = -(2**31), message: str = "training failed") -> None:
         super().__init__(message)
@@ -35,7 +42,16 @@ class CRFSuiteError(Exception):
 
 
 class BaseTrainer:
-    """Collects sequences, trains on them, and passes each line of its log to ``message``."""
+    """Collects sequences, trains on them, and passes each line of its log to ``message``.
+
+    Args:
+        algorithm: ``lbfgs`` (the default), ``l2sgd``, ``ap``, ``pa`` or ``arow``.
+        params: CRFsuite's parameters of that algorithm, by name.
+        verbose: Print the log of training.
+
+    Raises:
+        ValueError: The algorithm or a parameter is unknown.
+    """
 
     verbose: bool
     _parameters: Parameters
@@ -52,7 +68,7 @@ class BaseTrainer:
     def __init__(
         self,
         algorithm: str | None = None,
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, Value] | None = None,
         verbose: bool = True,
     ) -> None:
         if algorithm is not None:
@@ -61,45 +77,122 @@ class BaseTrainer:
         self.verbose = verbose
 
     def message(self, message: str) -> None:
+        """Print a line of the log, if ``verbose``. A subclass may do otherwise.
+
+        Args:
+            message: The line, with its line end.
+        """
         if self.verbose:
             print(message, end="")
 
-    def append(self, xseq: Any, yseq: Any, group: int = 0) -> None:
-        """Add a sequence and its labels. ``train`` can hold one group out."""
+    def append(self, xseq: Items, yseq: Iterable[str], group: int = 0) -> None:
+        """Add a sequence to train on.
+
+        Args:
+            xseq: A sequence of tokens, each a dict or a list of features, or an ``ItemSequence``.
+            yseq: The label of each token.
+            group: A number by which ``train`` can hold sequences out.
+
+        Raises:
+            ValueError: The two differ in length, or a feature cannot be used.
+        """
         self._examples.add(xseq, yseq, operator.index(group))
 
     def clear(self) -> None:
+        """Forget all the sequences."""
         self._examples = Examples()
 
     def select(self, algorithm: str, type: str = "crf1d") -> None:
-        """``lbfgs``, ``l2sgd``, ``ap``, ``pa`` or ``arow``, with its default parameters."""
+        """Choose the algorithm, with its default parameters.
+
+        Args:
+            algorithm: ``lbfgs``, ``l2sgd``, ``ap``, ``pa`` or ``arow``.
+            type: The kind of model, which is always ``crf1d``.
+
+        Raises:
+            ValueError: Either is unknown.
+        """
         if type != "crf1d":
             raise LDCRFError(f"type={type!r} is not supported: the only one is 'crf1d'")
         self._parameters = Parameters(algorithm)
 
     def params(self) -> list[str]:
+        """List the parameters.
+
+        Returns:
+            The names of those that the algorithm has.
+        """
         return list(self._parameters.values)
 
-    def get(self, name: str) -> Any:
+    def get(self, name: str) -> Value:
+        """Read a parameter.
+
+        Args:
+            name: A parameter's name, such as ``c2``.
+
+        Returns:
+            Its value.
+
+        Raises:
+            ValueError: The algorithm has no such parameter.
+        """
         return self._parameters[name]
 
-    def get_params(self) -> dict[str, Any]:
+    def get_params(self) -> dict[str, Value]:
+        """Read all the parameters.
+
+        Returns:
+            Their values by name.
+        """
         return dict(self._parameters.values)
 
-    def set(self, name: str, value: Any) -> None:
+    def set(self, name: str, value: Value) -> None:
+        """Change a parameter.
+
+        Args:
+            name: A parameter's name, such as ``c2``.
+            value: Its new value.
+
+        Raises:
+            ValueError: The algorithm has no such parameter.
+        """
         self._parameters.set(name, value)
 
-    def set_params(self, params: Mapping[str, Any]) -> None:
+    def set_params(self, params: Mapping[str, Value]) -> None:
+        """Change several parameters.
+
+        Args:
+            params: Their new values by name.
+
+        Raises:
+            ValueError: The algorithm has no such parameter.
+        """
         for name, value in params.items():
             self.set(name, value)
 
     def help(self, name: str) -> str:
+        """Describe a parameter.
+
+        Args:
+            name: A parameter's name, such as ``c2``.
+
+        Returns:
+            A sentence about it.
+
+        Raises:
+            ValueError: The algorithm has no such parameter.
+        """
         return self._parameters.described(name).help
 
     def train(self, model: str | os.PathLike[str], holdout: int = -1) -> None:
-        """Write CRFsuite's format to ``model`` unless that is empty.
+        """Train on the sequences, and write the model in CRFsuite's format.
 
-        The group ``holdout`` is scored after each iteration, and not trained on.
+        Args:
+            model: The file to write. If it is empty, none is written.
+            holdout: The group that is scored after each iteration, and not trained on.
+
+        Raises:
+            CRFSuiteError: The model could not be written.
         """
         kept, held_out = (
             list(_escaped(self._examples.side(holdout, held))) for held in (False, True)
@@ -124,8 +217,9 @@ class BaseTrainer:
 
         self._parameters.check()
         self._before_train()
-        for line in [f"Holdout group: {holdout + 1}\n", "\n"] * (holdout >= 0):
-            self.message(line)
+        if holdout >= 0:
+            self.message(f"Holdout group: {holdout + 1}\n")
+            self.message("\n")
         return fit(self._parameters, blocks, held_out, self.message, keys) if blocks else None
 
     def _report_storing(self, features: int, attributes: int, labels: int, began: float) -> None:
@@ -140,7 +234,16 @@ class BaseTrainer:
 
 
 class Trainer(BaseTrainer):
-    """Keeps the log in ``logparser``. If ``verbose``, each stage goes to an ``on_`` method."""
+    """Keeps the log in ``logparser``. If ``verbose``, each stage goes to an ``on_`` method.
+
+    Args:
+        algorithm: ``lbfgs`` (the default), ``l2sgd``, ``ap``, ``pa`` or ``arow``.
+        params: CRFsuite's parameters of that algorithm, by name.
+        verbose: Print the log of training.
+
+    Raises:
+        ValueError: The algorithm or a parameter is unknown.
+    """
 
     logparser: TrainLogParser | None = None
 
@@ -148,6 +251,11 @@ class Trainer(BaseTrainer):
         self.logparser = TrainLogParser()
 
     def message(self, message: str) -> None:
+        """Parse a line of the log, and pass a finished stage to its ``on_`` method.
+
+        Args:
+            message: The line, with its line end.
+        """
         parser = self.logparser = self.logparser or TrainLogParser()
         if (event := parser.feed(message)) and self.verbose:
             more = {
@@ -157,15 +265,32 @@ class Trainer(BaseTrainer):
             getattr(self, f"on_{event}")(parser.last_log, *more.get(event, ()))  # type: ignore[misc]
 
     def _print(self, log: str) -> None:
+        """Show a stage of training.
+
+        Args:
+            log: Its lines.
+        """
         print(log, end="")
 
     on_start = on_featgen_end = on_prepared = on_prepare_error = _print
     on_optimization_end = on_end = _print
 
     def on_featgen_progress(self, log: str, percent: int) -> None:
+        """Show the progress of making features.
+
+        Args:
+            log: The lines since the last stage.
+            percent: How much is done.
+        """
         self._print(log)
 
-    def on_iteration(self, log: str, info: dict[str, Any]) -> None:
+    def on_iteration(self, log: str, info: Mapping[str, object]) -> None:
+        """Show an iteration.
+
+        Args:
+            log: Its lines.
+            info: Its figures, such as ``num`` and ``loss``.
+        """
         self._print(log)
 
 

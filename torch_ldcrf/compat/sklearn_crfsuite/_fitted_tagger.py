@@ -61,6 +61,7 @@ class FittedTagger(Tagger):
         return super().tag(sentences, decoder, **options)
 
     def set(self, xseq: Any) -> None:
+        """Make a sequence the current one."""
         self._set(xseq)
 
     def _set(self, xseq: Any) -> Any:
@@ -74,29 +75,35 @@ class FittedTagger(Tagger):
         return self._current.tokens if self._current else 0
 
     def marginal(self, y: str, pos: int) -> float:
+        """Find the probability of one label at one token of the current sequence."""
         check_position(pos, self._length)
         if self._marginals is None:
             self._marginals = self.marginals(self._current)[0]
         return float(self._marginals[pos, label_index(self._engine.labels.outer, y)])
 
     def probability(self, yseq: Sequence[str]) -> float:
+        """Find the probability of a labelling of the current sequence."""
         check_length(yseq := list(yseq), self._length)
         known = self._engine.labels.outer
         labels = [known[label_index(known, label)] for label in yseq]
         return exp(self.log_prob(self._current, [labels])[0]) if labels else 0.0
 
     def info(self) -> ParsedDump:
+        """Describe the model."""
         return ParsedDump.of(ForeignFile("the model", crfsuite.exported(self._engine).pack()))
 
     def dump(self, filename: str | os.PathLike[str] | None = None) -> None:
+        """Write the model as text."""
         self.info().write(filename)
 
     def open(self, name: str | os.PathLike[str]) -> closing[FittedTagger]:
+        """Open a model file."""
         self._engine = engine_of(Tagger.load(name))
         self._current = ()
         return closing(self)
 
     def open_inmemory(self, value: bytes) -> closing[FittedTagger]:
+        """Open a model that has been read already."""
         self._engine = crfsuite.read(ForeignFile("the model in memory", value))
         self._current = ()
         return closing(self)

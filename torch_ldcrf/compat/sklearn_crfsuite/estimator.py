@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,7 +15,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from torch_ldcrf.compat.pycrfsuite import BaseTrainer
-from torch_ldcrf.compat.pycrfsuite._items import blocks_of
+from torch_ldcrf.compat.pycrfsuite._items import Items, blocks_of
 from torch_ldcrf.compat.pycrfsuite._logparser import TrainLogParser
 from torch_ldcrf.compat.sklearn_crfsuite import _eli5
 from torch_ldcrf.compat.sklearn_crfsuite._fitted_tagger import FittedTagger
@@ -27,6 +27,7 @@ from torch_ldcrf.data.pairs import paired
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.inspection.weights import named_weights
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.tagger import Tagger, engine_of
 
 _MADE_ON_DEMAND = ("_fitted_tagger", "_model_file", "_log_parser")
@@ -34,10 +35,41 @@ _DEV_GROUP = 1
 
 
 class CRF(BaseEstimator):
-    """``sklearn_crfsuite.CRF``, with three more arguments. ``docs/migrating.md`` has the details.
+    """``sklearn_crfsuite.CRF``, with three more arguments at the end.
+
+    An argument that is None has CRFsuite's default. ``docs/migrating.md`` lists the differences.
 
     Args:
-        states_per_label: Hidden states: one count, or a dict of the labels that have more than 1.
+        algorithm: ``lbfgs``, ``l2sgd``, ``ap``, ``pa`` or ``arow``.
+        min_freq: How often a feature must be seen with a label to get a weight.
+        all_possible_states: Give each feature a weight for every label, seen or not.
+        all_possible_transitions: Give every pair of labels a weight, seen or not.
+        c1: The weight of the L1 penalty, for ``lbfgs``.
+        c2: The weight of the L2 penalty, for ``lbfgs`` and ``l2sgd``.
+        max_iterations: The most iterations or epochs.
+        num_memories: The steps that ``lbfgs`` remembers.
+        epsilon: The threshold of convergence.
+        period: The iterations over which ``delta`` is measured.
+        delta: Stop when the loss falls by less than this share.
+        linesearch: The name of the line search, for ``lbfgs``.
+        max_linesearch: The most trials of a line search.
+        calibration_eta: The first learning rate that ``l2sgd`` tries.
+        calibration_rate: The factor between the rates that it tries.
+        calibration_samples: The sequences that it tries them on.
+        calibration_candidates: How many good rates it looks for.
+        calibration_max_trials: The most rates that it tries.
+        pa_type: The variant of ``pa``: 0, 1 or 2.
+        c: The aggressiveness of ``pa``.
+        error_sensitive: Whether ``pa`` counts the wrong labels in its loss.
+        averaging: Whether ``pa`` averages its weights.
+        variance: The first variance of each weight, for ``arow``.
+        gamma: The balance between the loss and the change of weights, for ``arow``.
+        verbose: Print the log of training.
+        model_filename: A file to write the model to, or to read it from before ``fit``.
+        keep_tempfiles: Keep the model's temporary file.
+        trainer_cls: A subclass of the trainer to use.
+        states_per_label: Hidden states: one count, or a dict of the labels that have more than
+            1.
         decoder: Any decoder of ``Tagger``.
         device: ``"cpu"`` or ``"cuda"``.
     """
@@ -71,7 +103,7 @@ class CRF(BaseEstimator):
         verbose: bool = False,
         model_filename: str | None = None,
         keep_tempfiles: bool = False,
-        trainer_cls: Any = None,
+        trainer_cls: type[BaseTrainer] | None = None,
         states_per_label: int | dict[str, int] = 1,
         decoder: str = "exact",
         device: str = "cpu",
@@ -82,12 +114,25 @@ class CRF(BaseEstimator):
 
     def fit(
         self,
-        X: Iterable[Any],
-        y: Iterable[Any],
-        X_dev: Iterable[Any] | None = None,
-        y_dev: Iterable[Any] | None = None,
+        X: Iterable[Items],
+        y: Iterable[Iterable[str]],
+        X_dev: Iterable[Items] | None = None,
+        y_dev: Iterable[Iterable[str]] | None = None,
     ) -> CRF:
-        """Train on sequences of feature dicts. ``training_log_`` has the dev data's scores."""
+        """Train the model.
+
+        Args:
+            X: Sequences of tokens, each token a dict or a list of features.
+            y: The labels of each sequence.
+            X_dev: Sequences to score after each iteration. ``training_log_`` has the scores.
+            y_dev: Their labels.
+
+        Returns:
+            The estimator itself.
+
+        Raises:
+            ValueError: The data or an argument is wrong.
+        """
         if (X_dev is None) != (y_dev is None):
             raise LDCRFError("pass both X_dev and y_dev, or neither")
         trainer = trainer_for(self.get_params())
@@ -173,19 +218,51 @@ class CRF(BaseEstimator):
         engine = engine_of(self._fitted())  # One from ``model_filename`` may take columns.
         return blocks_of(X) if engine.layout.inputs is None else [engine.sentences(list(X))]
 
-    def predict(self, X: Iterable[Any]) -> Any:
-        """An object array with each sequence's labels: a matrix, if all have one length."""
+    def predict(self, X: Iterable[Items]) -> Array:
+        """Label sequences.
+
+        Args:
+            X: Sequences of tokens, each token a dict or a list of features.
+
+        Returns:
+            An object array with each sequence's labels. It is a matrix if all have one length.
+
+        Raises:
+            NotFittedError: ``fit`` has not been called.
+        """
         engine = engine_of(self._fitted())
         rows = list[list[str]]()
         for block in self._blocks(X):
             rows += engine.predict(block, self.decoder).by_sentence()
         return as_array(rows)
 
-    def predict_single(self, xseq: Any) -> list[str]:
+    def predict_single(self, xseq: Items) -> list[str]:
+        """Label one sequence.
+
+        Args:
+            xseq: A sequence of tokens, each a dict or a list of features, or an ``ItemSequence``.
+
+        Returns:
+            The label of each token.
+
+        Raises:
+            NotFittedError: ``fit`` has not been called.
+        """
         return self.predict([xseq])[0]
 
-    def predict_marginals(self, X: Iterable[Any]) -> Any:
-        """For each token, a dict from label to probability."""
+    def predict_marginals(self, X: Iterable[Items]) -> Array:
+        """Find the probability of each label at each token.
+
+        Args:
+            X: Sequences of tokens, each token a dict or a list of features.
+
+        Returns:
+            An object array that has, for each token of each sequence, a dict from label to
+            probability.
+
+        Raises:
+            NotFittedError: ``fit`` has not been called.
+        """
         tagger = self._fitted()
         classes = self.classes_ or []
         rows = []
@@ -196,23 +273,48 @@ class CRF(BaseEstimator):
             rows += block.split([dict(zip(classes, row, strict=True)) for row in table.tolist()])
         return as_array(rows)
 
-    def predict_marginals_single(self, xseq: Any) -> list[dict[str, float]]:
+    def predict_marginals_single(self, xseq: Items) -> list[dict[str, float]]:
+        """The same for one sequence.
+
+        Args:
+            xseq: A sequence of tokens, each a dict or a list of features, or an ``ItemSequence``.
+
+        Returns:
+            For each token, a dict from label to probability.
+
+        Raises:
+            NotFittedError: ``fit`` has not been called.
+        """
         return self.predict_marginals([xseq])[0]
 
-    def score(self, X: Iterable[Any], y: Any) -> float:
-        """Token accuracy."""
-        return float(flat_accuracy_score(y, self.predict(X)))
+    def score(self, X: Iterable[Items], y: Sequence[Sequence[str]]) -> float:
+        """Score the model.
+
+        Args:
+            X: Sequences of tokens, each token a dict or a list of features.
+            y: The labels of each sequence.
+
+        Returns:
+            The share of tokens that get the right label.
+
+        Raises:
+            NotFittedError: ``fit`` has not been called.
+        """
+        return float(flat_accuracy_score(y, self.predict(X).tolist()))
 
     @property
     def classes_(self) -> list[str] | None:
+        """The labels, or None before ``fit``."""
         return None if self.tagger_ is None else self.tagger_.labels()
 
     @property
     def attributes_(self) -> list[str] | None:
+        """The names of the features that have a weight, or None before ``fit``."""
         return None if self.tagger_ is None else engine_of(self.tagger_).extractor.names()
 
     @property
     def num_attributes_(self) -> int | None:
+        """How many those are."""
         return None if self.tagger_ is None else len(engine_of(self.tagger_).extractor)
 
     @property

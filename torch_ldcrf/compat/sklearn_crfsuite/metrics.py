@@ -6,6 +6,7 @@ from typing import Any
 from sklearn import metrics
 
 from torch_ldcrf.compat.sklearn_crfsuite.utils import flatten
+from torch_ldcrf.ragged import Array
 
 Labels = Sequence[Sequence[str]]
 
@@ -14,33 +15,106 @@ def _flat(metric: Callable[..., Any], y_true: Labels, y_pred: Labels, **options:
     return metric(flatten(y_true), flatten(y_pred), **options)
 
 
-def flat_accuracy_score(y_true: Labels, y_pred: Labels) -> Any:
+def flat_accuracy_score(y_true: Labels, y_pred: Labels) -> float:
+    """Score all tokens together.
+
+    Args:
+        y_true: The gold labels of each sequence.
+        y_pred: The predicted labels of each sequence.
+
+    Returns:
+        The share of tokens whose labels agree.
+    """
     return _flat(metrics.accuracy_score, y_true, y_pred)
 
 
-def flat_precision_score(y_true: Labels, y_pred: Labels, **kwargs: Any) -> Any:
+def flat_precision_score(y_true: Labels, y_pred: Labels, **kwargs: object) -> float | Array:
+    """Compute the precision over all tokens.
+
+    Args:
+        y_true: The gold labels of each sequence.
+        y_pred: The predicted labels of each sequence.
+        **kwargs: Those of ``sklearn.metrics.precision_score``, such as ``average`` and
+            ``labels``.
+
+    Returns:
+        A number or, with ``average=None``, one for each label.
+    """
     return _flat(metrics.precision_score, y_true, y_pred, **kwargs)
 
 
-def flat_recall_score(y_true: Labels, y_pred: Labels, **kwargs: Any) -> Any:
+def flat_recall_score(y_true: Labels, y_pred: Labels, **kwargs: object) -> float | Array:
+    """Compute the recall over all tokens.
+
+    Args:
+        y_true: The gold labels of each sequence.
+        y_pred: The predicted labels of each sequence.
+        **kwargs: Those of ``sklearn.metrics.recall_score``, such as ``average`` and
+            ``labels``.
+
+    Returns:
+        A number or, with ``average=None``, one for each label.
+    """
     return _flat(metrics.recall_score, y_true, y_pred, **kwargs)
 
 
-def flat_f1_score(y_true: Labels, y_pred: Labels, **kwargs: Any) -> Any:
+def flat_f1_score(y_true: Labels, y_pred: Labels, **kwargs: object) -> float | Array:
+    """Compute the F1 over all tokens.
+
+    Args:
+        y_true: The gold labels of each sequence.
+        y_pred: The predicted labels of each sequence.
+        **kwargs: Those of ``sklearn.metrics.f1_score``, such as ``average`` and ``labels``.
+
+    Returns:
+        A number or, with ``average=None``, one for each label.
+    """
     return _flat(metrics.f1_score, y_true, y_pred, **kwargs)
 
 
-def flat_fbeta_score(y_true: Labels, y_pred: Labels, beta: float, **kwargs: Any) -> Any:
+def flat_fbeta_score(
+    y_true: Labels, y_pred: Labels, beta: float, **kwargs: object
+) -> float | Array:
+    """Compute the F-beta score over all tokens.
+
+    Args:
+        y_true: The gold labels of each sequence.
+        y_pred: The predicted labels of each sequence.
+        beta: The weight of recall.
+        **kwargs: Those of ``sklearn.metrics.fbeta_score``, such as ``average`` and ``labels``.
+
+    Returns:
+        A number or, with ``average=None``, one for each label.
+    """
     return _flat(metrics.fbeta_score, y_true, y_pred, beta=beta, **kwargs)
 
 
 def flat_classification_report(
-    y_true: Labels, y_pred: Labels, labels: Sequence[str] | None = None, **kwargs: Any
-) -> Any:
+    y_true: Labels, y_pred: Labels, labels: Sequence[str] | None = None, **kwargs: object
+) -> str | dict[str, object]:
+    """Report each label's scores over all tokens.
+
+    Args:
+        y_true: The gold labels of each sequence.
+        y_pred: The predicted labels of each sequence.
+        labels: The labels to show.
+        **kwargs: Those of ``sklearn.metrics.classification_report``, such as ``digits``.
+
+    Returns:
+        The report, as text or as a dict.
+    """
     return _flat(metrics.classification_report, y_true, y_pred, labels=labels, **kwargs)
 
 
 def sequence_accuracy_score(y_true: Labels, y_pred: Labels) -> float:
-    """The share of sequences with no mistake."""
+    """Score whole sequences.
+
+    Args:
+        y_true: The gold labels of each sequence.
+        y_pred: The predicted labels of each sequence.
+
+    Returns:
+        The share of sequences with no mistake.
+    """
     right = sum(list(gold) == list(found) for gold, found in zip(y_true, y_pred, strict=True))
     return right / max(len(y_true), 1)

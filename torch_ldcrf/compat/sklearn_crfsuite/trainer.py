@@ -1,6 +1,6 @@
 """The trainer that the estimator uses unless it is given another."""
 
-from typing import Any
+from collections.abc import Mapping
 
 from torch_ldcrf.compat.pycrfsuite import Trainer
 
@@ -20,11 +20,13 @@ _SHOWN = {
 class LinePerIterationTrainer(Trainer):
     """Prints one line for each iteration, and at the end each label's held-out scores."""
 
-    def on_iteration(self, log: str, info: dict[str, Any]) -> None:
+    def on_iteration(self, log: str, info: Mapping[str, object]) -> None:
+        """Print the iteration's figures on one line."""
         cells = (form.format(info[key]) for key, form in _SHOWN.items() if key in info)
         print(f"Iter {info['num']:<3}", *cells)
 
     def on_optimization_end(self, log: str) -> None:
+        """Print a table of the held-out scores, if there are any."""
         last = self.logparser and self.logparser.last_iteration
         if scores := last and last["scores"]:
             width = max(map(len, ["Label", *scores]))

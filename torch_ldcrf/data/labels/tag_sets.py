@@ -123,7 +123,7 @@ def guess_scheme(labels: Collection[str] | Mapping[str, int]) -> str | None:
 def fitted_scheme(
     guess: str | None, labels: Collection[str], uses: Counter[tuple[int, str]]
 ) -> str | None:
-    """The scheme that data breaks least. ``uses`` counts each prefix at each position in a chunk."""
+    """The scheme that data breaks least. ``uses`` counts prefixes by position in a chunk."""
     if guess in (None, BARE, GROBID, "B-E"):
         return guess
     prefixes = {split_label(label)[0] for label in labels} - {"O"}

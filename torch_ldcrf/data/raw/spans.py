@@ -19,13 +19,21 @@ Layer = Sequence[Sequence[Span]]  # the spans of each text
 
 
 class Entity(NamedTuple):
-    """``start`` and ``end`` count the code points of the caller's own string."""
+    """An entity in raw text.
+
+    Attributes:
+        start: Its first character, counted in the code points of the caller's own string.
+        end: One past its last character.
+        type: Its label without the prefix, such as ``PER``.
+        text: Those characters.
+        confidence: The probability that exactly these tokens are an entity of this type.
+    """
 
     start: int
     end: int
     type: str
     text: str
-    confidence: float  # the probability that exactly these tokens are an entity of this type
+    confidence: float
 
 
 class Labelled(NamedTuple):

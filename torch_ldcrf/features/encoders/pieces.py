@@ -8,8 +8,9 @@ import numpy as np
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array, starts_of
 
-INSTALL = "pip install 'torch-ldcrf[encoders]'"
-_MOST_PIECES, _MOST_CHARACTERS = 16, 200  # of one word: the rest of a link would only cost time
+INSTALL = "pip install 'transformers>=5'"
+_MOST_PIECES = 16  # of one word: the rest of a link would only cost time
+_MOST_CHARACTERS = 200  # likewise
 _REMEMBERED_WORDS = 300_000
 
 

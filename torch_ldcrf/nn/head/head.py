@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, Unpack
 
 import torch
 from torch import Tensor, nn
 
-from torch_ldcrf.decoding.problem import Options, Problem
+from torch_ldcrf.decoding.problem import DecoderOptions, Options, Problem
 from torch_ldcrf.decoding.span import Chunk, chunk_posteriors
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.chain import LatentChain
@@ -32,33 +33,59 @@ _ONLY_BHP = (
     "TorchScript's tracing and ONNX take only decode(emissions, mask, decoder='bhp'). "
     "torch.export takes every decoder."
 )
+_FORBIDDEN = -1e30  # for -inf, whose differences would be NaN
+_OVER_HALF = math.log(0.5) + 0.003  # with a margin for rounding
+_INITIAL_RANGE = 0.1
 
 
 class Decoded(NamedTuple):
-    """``nbest`` adds an axis of ranks after the batch axis."""
+    """A labelling for each row. ``nbest`` adds an axis of ranks after the batch axis.
 
-    labels: Tensor  # [batch, time], with -100 where masked
-    log_prob: Tensor  # [batch]: the true log P(labels | x)
-    proven: Tensor  # [batch]: no labelling is more probable
+    Attributes:
+        labels: ``[batch, time]`` label ids, with -100 where masked.
+        log_prob: ``[batch]``: log P(labels | x), summed over all hidden paths.
+        proven: ``[batch]`` booleans: no labelling is more probable.
+    """
+
+    labels: Tensor
+    log_prob: Tensor
+    proven: Tensor
 
 
 class LDCRFHead(nn.Module):
-    """A linear-chain CRF in which each label owns some hidden states.
+    """A linear-chain CRF layer, in which each label owns some hidden states.
 
-    Methods take ``emissions`` ``[batch, time, num_states]``, with states in label-major order, and
-    any ``mask`` ``[batch, time]``: masked positions are left out, and their neighbours are joined.
-    ``transitions`` ``[batch, time, from, to]``, if given, is added to the learned matrix on the
-    step into each position.
+    Put it on any network that gives ``num_states`` scores for each position. The states of the
+    first label come first, then those of the second, and so on.
 
     Args:
-        num_labels: May be left out if ``labels`` is given.
+        num_labels: How many labels there are. It may be left out if ``labels`` is given.
         states_per_label: One count for all labels, or one for each. 1 is the ordinary CRF.
         labels: The names of the labels in order of id, or a dict such as ``id2label`` or
             ``label2id``. Names in a chunk scheme switch its constraints on.
         constraints: ``"auto"``, ``None``, a scheme (``"BIO"``, ``"IOB1"``, ``"BIOES"``,
             ``"BILOU"``, ``"BMES"``) or a boolean ``[from, to]`` matrix of the allowed pairs.
-        allowed_start: Booleans, the labels that may come first, in place of the scheme's rule.
-        allowed_end: Booleans, the labels that may come last, likewise.
+        allowed_start: ``[labels]`` booleans: those that may come first, in place of the scheme's
+            rule.
+        allowed_end: ``[labels]`` booleans, those that may come last, likewise.
+
+    Attributes:
+        num_states: The hidden states of all labels together, which is the width of ``emissions``.
+        transitions: ``[from, to]`` scores between hidden states.
+        start_transitions: ``[num_states]`` scores of the first state.
+        end_transitions: ``[num_states]`` scores of the last state.
+
+    Raises:
+        LDCRFError: The counts, names or constraints do not fit each other.
+
+    Examples:
+        The examples of the methods all use this head and these scores.
+
+        >>> head = LDCRFHead(labels=["O", "B-PER", "I-PER"], states_per_label=2)
+        >>> gold = torch.tensor([[1, 2, 0]])
+        >>> emissions = 10 * torch.eye(3).repeat_interleave(2, 1)[gold]
+        >>> emissions.shape
+        torch.Size([1, 3, 6])
     """
 
     _is_hf_initialized = FilledWhenAsked()
@@ -94,7 +121,7 @@ class LDCRFHead(nn.Module):
     def reset_parameters(self) -> None:
         """Draw the transitions from U(-0.1, 0.1). Equal values would keep states identical."""
         for parameter in (self.start_transitions, self.end_transitions, self.transitions):
-            nn.init.uniform_(parameter, -0.1, 0.1)
+            nn.init.uniform_(parameter, -_INITIAL_RANGE, _INITIAL_RANGE)
 
     def _rename(self, labels: list[str], constraints: Any) -> None:
         """Take other names and rules, and keep the parameters that an optimiser may hold."""
@@ -114,13 +141,32 @@ class LDCRFHead(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
+        """The sizes, for ``print(head)``."""
         return f"num_labels={self.num_labels}, num_states={self.num_states}"
 
     @uncompiled
     def forward(
         self, emissions: Tensor, mask: Tensor | None = None, *, transitions: Tensor | None = None
     ) -> LatentChain:
-        """The distribution over labellings."""
+        """Make the distribution over labellings.
+
+        Args:
+            emissions: ``[batch, time, num_states]`` scores.
+            mask: ``[batch, time]`` booleans, true at the real positions. Masked positions may stand
+                anywhere. They are left out, and their neighbours are joined.
+            transitions: ``[batch, time, from, to]`` scores, which are added to the learned ones on
+                the step into each position.
+
+        Returns:
+            A chain that gives probabilities, marginals and samples.
+
+        Raises:
+            LDCRFError: A tensor has the wrong shape.
+
+        Examples:
+            >>> head(emissions).marginals.argmax(2)
+            tensor([[1, 2, 0]])
+        """
         scores = self._scores(emissions, mask, transitions)
         if is_exported() or is_transformed():
             return PaddedChain(graph_of(self._graph_key), scores, mask)
@@ -136,12 +182,27 @@ class LDCRFHead(nn.Module):
         *,
         transitions: Tensor | None = None,
     ) -> Tensor:
-        """Negative log-likelihood, in float32 unless the emissions are float64.
+        """Compute the negative log-likelihood of gold labels.
 
         Args:
+            emissions: ``[batch, time, num_states]`` scores.
             labels: ``[batch, time]`` label ids, where -1 is unknown and -100 drops the position;
                 or ``[batch, time, labels]`` booleans, the set allowed at each position.
-            reduction: ``mean`` over rows, ``sum``, ``token_mean`` or ``none``.
+            mask: As for ``forward``.
+            reduction: ``"mean"`` over rows, ``"sum"``, ``"token_mean"`` or ``"none"``.
+            transitions: As for ``forward``.
+
+        Returns:
+            A scalar or, with ``"none"``, ``[batch]``. It is float32 unless the emissions are float64.
+
+        Raises:
+            LDCRFError: A tensor has the wrong shape, or the constraints forbid a row's labels.
+
+        Examples:
+            >>> loss = head.loss(emissions, gold)
+            >>> loss.backward()
+            >>> loss.item() < 0.01
+            True
         """
         scores = self._scores(emissions, mask, transitions)
         if labels.dim() > 3 or labels.shape[:2] != emissions.shape[:2]:
@@ -158,13 +219,29 @@ class LDCRFHead(nn.Module):
         *,
         allowed: Tensor | None = None,
         transitions: Tensor | None = None,
-        **options: Any,
+        **options: Unpack[DecoderOptions],
     ) -> Decoded:
-        """One labelling per row. ``docs/decoders.md`` lists the decoders and their options.
+        """Find one labelling for each row.
 
         Args:
-            mask: To leave out the positions that the loss ignored, pass ``labels != -100``.
+            emissions: ``[batch, time, num_states]`` scores.
+            mask: As for ``forward``. ``labels != -100`` leaves out what the loss ignored.
+            decoder: A name from ``docs/decoders.md``.
             allowed: Fixes or limits labels, in either form that ``loss`` takes. -1 is free.
+            transitions: As for ``forward``.
+            **options: ``max_steps``, ``alpha``, ``threshold``, ``candidates`` and ``gain``, for
+                the decoders that use them.
+
+        Returns:
+            The ``labels``, their ``log_prob``, and whether they are ``proven`` the most probable.
+
+        Raises:
+            LDCRFError: A tensor has the wrong shape, a name is unknown, or no labelling agrees
+                with ``allowed``.
+
+        Examples:
+            >>> head.decode(emissions, torch.tensor([[True, True, False]])).labels
+            tensor([[   1,    2, -100]])
         """
         scores = self._scores(emissions, mask, transitions)
         request = Request(self._graph_key, self._chunking, Options.of(options), decoder)
@@ -184,7 +261,27 @@ class LDCRFHead(nn.Module):
         transitions: Tensor | None = None,
         max_steps: int | None = None,
     ) -> Decoded:
-        """The ``n`` most probable distinct labellings. Missing ranks have -100 and ``-inf``."""
+        """Find the most probable distinct labellings of each row.
+
+        Args:
+            emissions: ``[batch, time, num_states]`` scores.
+            mask: As for ``forward``.
+            n: How many to find.
+            allowed: As for ``decode``.
+            transitions: As for ``forward``.
+            max_steps: The bound of the search. A labelling that it cuts short is not ``proven``.
+
+        Returns:
+            As ``decode``, with ``[batch, n, time]`` labels, best first. If a row has fewer
+            labellings, the other ranks have -100 and ``-inf``.
+
+        Raises:
+            LDCRFError: ``n`` is below 1, or as for ``decode``.
+
+        Examples:
+            >>> head.nbest(emissions, n=2).labels.shape
+            torch.Size([1, 2, 3])
+        """
         if n < 1:
             raise LDCRFError(f"n must be at least 1, got {n}")
         if torch.jit.is_tracing():
@@ -203,7 +300,24 @@ class LDCRFHead(nn.Module):
         *,
         transitions: Tensor | None = None,
     ) -> list[list[Chunk]]:
-        """The chunks that ``labels`` spell in each row, with their confidences."""
+        """Group labelled positions into chunks, and find the probability of each.
+
+        Args:
+            emissions: ``[batch, time, num_states]`` scores.
+            labels: ``[batch, time]`` label ids, such as those of ``decode``.
+            mask: As for ``forward``.
+            transitions: As for ``forward``.
+
+        Returns:
+            For each row, chunks with ``start``, ``end``, ``type`` and ``confidence``.
+
+        Raises:
+            LDCRFError: The head has no label names that form chunks.
+
+        Examples:
+            >>> [chunk[:3] for chunk in head.chunks(emissions, gold)[0]]
+            [(0, 2, 'PER')]
+        """
         if self._chunking is None:
             raise LDCRFError("chunks need a head built with label names such as B-X, I-X and O")
         problem, padding = self._problem("chunks", emissions, mask, labels, transitions)
@@ -258,6 +372,7 @@ class LDCRFHead(nn.Module):
         emissions = scores.emissions
         present = torch.ones_like(emissions[:, :, 0]) > 0 if mask is None else mask.bool()
         state_label = torch.tensor(graph.state_label, device=emissions.device)
-        shared = constrained(graph, scores, -1e30)
+        shared = constrained(graph, scores, _FORBIDDEN)
         labels, log_prob = scripted_decode()(emissions, present, *shared, state_label)
-        return Decoded(labels, log_prob, log_prob > (-0.69 if graph.is_latent else -torch.inf))
+        # With hidden states, only a path that holds most of the probability is a proof.
+        return Decoded(labels, log_prob, log_prob > (_OVER_HALF if graph.is_latent else -torch.inf))

@@ -28,11 +28,14 @@ _DERIVED = ("indexer", "_routes", "_routings", "weights", "_steps", "_edge_group
 class LDCRF(nn.Module):
     """Feature weights in embedding bags, and transitions. ``Tagger.model`` is one of these.
 
-    It holds nothing but its parameters that could go stale, so treat it as any other module.
+    It holds nothing but its parameters that could go stale, so treat it as any other module. Of its
+    own members, ``loss``, ``num_states`` and ``weights`` are public.
+
+    Args:
+        weights: The internal arrays, which a tagger supplies. The parameters share their memory.
     """
 
     def __init__(self, weights: Weights) -> None:
-        """The parameters share the memory of ``weights``."""
         super().__init__()
         self.design = weights.design
         self.graph = weights.design.graph
@@ -51,16 +54,41 @@ class LDCRF(nn.Module):
         return self.graph.num_hidden
 
     def loss(self, batch: Batch, emissions: Tensor | None = None) -> Tensor:
-        """The summed negative log-likelihood, in float64. Calling the module gives the same.
+        """Compute the negative log-likelihood of a batch.
 
         Args:
-            batch: From ``Tagger.encode``.
-            emissions: ``[batch.tokens, num_states]`` scores to add to those of the features.
+            batch: From ``Tagger.encode``. It is moved to the model's device if it is elsewhere.
+            emissions: ``[batch.tokens, num_states]`` scores to add to those of the features, such
+                as a network's. They get gradients too.
+
+        Returns:
+            A float64 scalar: the sum over the sentences, each times its weight.
+
+        Raises:
+            LDCRFError: Another tagger encoded the batch, or ``emissions`` has the wrong shape.
+
+        Examples:
+            >>> loss = tagger.model.loss(tagger.encode(X, y))
+            >>> loss.dtype, loss.requires_grad
+            (torch.float64, True)
         """
         return self(batch, emissions)
 
     @uncompiled
     def forward(self, batch: Batch, emissions: Tensor | None = None) -> Tensor:
+        """The same as ``loss``. Call the module itself under ``DistributedDataParallel``.
+
+        Args:
+            batch: From ``Tagger.encode``. It is moved to the model's device if it is elsewhere.
+            emissions: ``[batch.tokens, num_states]`` scores to add to those of the features, such
+                as a network's. They get gradients too.
+
+        Returns:
+            A float64 scalar: the sum over the sentences, each times its weight.
+
+        Raises:
+            LDCRFError: Another tagger encoded the batch, or ``emissions`` has the wrong shape.
+        """
         if is_exported():
             self.__prepare_scriptable__()
         if not isinstance(batch, Batch):
@@ -72,6 +100,7 @@ class LDCRF(nn.Module):
         return ops.total_log_mass(lattice, self.design.kind != "memm", batch.gold, batch.weights)
 
     def extra_repr(self) -> str:
+        """The sizes, for ``print(model)``."""
         return f"num_labels={self.graph.num_labels}, num_states={self.num_states}"
 
     @property
@@ -125,13 +154,16 @@ class LDCRF(nn.Module):
 
     @cached_property
     def indexer(self) -> Indexer:
+        """What turns feature ids into batches for this model."""
         return Indexer(self.design)
 
     @property
     def device(self) -> torch.device:
+        """Where the parameters are."""
         return self._routing().start.device
 
     def lattice(self, batch: Batch, emissions: Tensor | None = None) -> Lattice:
+        """Sum the weights into the scores of states and edges. ``sparse.scorer`` does the same."""
         if batch.fingerprint != self.indexer.fingerprint:
             raise LDCRFError("this batch was encoded by another tagger, with other features")
         routing = self._routing()
