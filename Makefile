@@ -3,7 +3,7 @@ BIN := .venv/bin
 OLDEST := .venv-oldest
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test test-oldest lint benchmark
+.PHONY: demo test test-oldest lint docs benchmark
 
 demo: .venv/installed
 	$(BIN)/ldcrf train --out runs/demo --overwrite
@@ -22,6 +22,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	$(BIN)/python docs/generate.py
+	$(BIN)/mkdocs build --strict
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed

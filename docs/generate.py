@@ -60,6 +60,17 @@ DROP_INS = [
 ]
 _ONLY_PUBLIC = {"LDCRF": ("loss", "forward", "num_states", "weights")}  # The rest serves trainers.
 _LINE_WIDTH = 88
+_TYPE_NAMES = {
+    "Texts": "a list of sentences, each a list of tokens",
+    "Labels": "a list of each sentence's labels",
+    "Allowed": "the same, with a set of labels or None in place of any label",
+    "Paths": "a path, or a list of them",
+    "LabelledData": "paths, a corpus, pairs of a sentence and its labels, or sentences alone",
+    "Emissions": "a tensor or a NumPy array, or None",
+    "Array": "a NumPy array",
+    "ConfigSource": "the path of a config, or a dict",
+    "ConfigValue": "a string, number, boolean, path, list or dict",
+}
 
 
 # Config keys
@@ -213,6 +224,8 @@ def api_page() -> Iterator[str]:
         "Import these from `torch_ldcrf`, and the two classes for `transformers` from "
         "`torch_ldcrf.huggingface`. The page ends with the tuples that methods return."
     )
+    yield "The signatures use these names for types:"
+    yield "\n".join(f"- `{name}` is {meaning}." for name, meaning in _TYPE_NAMES.items())
     for path in API + RESULTS:
         yield from _described(path)
 
@@ -225,16 +238,16 @@ def drop_ins_page() -> Iterator[str]:
 
 
 def pages() -> dict[Path, str]:
-    writers = {
-        "keys": keys_page,
-        "commands": commands_page,
-        "api": api_page,
-        "drop-ins": drop_ins_page,
-    }
-    return {
-        FOLDER / f"{name}.md": "\n\n".join([NOTICE, *page()]) + "\n"
-        for name, page in writers.items()
-    }
+    """The text of each page."""
+    found = {}
+    for name, (title, *parts) in [
+        ("keys", keys_page()),
+        ("commands", commands_page()),
+        ("api", api_page()),
+        ("drop-ins", drop_ins_page()),
+    ]:
+        found[FOLDER / f"{name}.md"] = "\n\n".join([title, NOTICE, *parts]) + "\n"
+    return found
 
 
 if __name__ == "__main__":

@@ -49,7 +49,6 @@ class Survey:
     sentences: int = 0
     tokens: int = 0
     scheme: str | None = None
-    has_spans: bool = False  # some of the labels come from character spans
 
     def __str__(self) -> str:
         kind = f"{self.scheme} chunks" if self.scheme else "no chunk scheme"
@@ -67,7 +66,6 @@ class Survey:
             values, ids = labels = rules.filtered(block.labels)
             survey.sentences += len(block)
             survey.tokens += block.tokens
-            survey.has_spans |= block.passages is not None
             for index, count in enumerate(np.bincount(ids, minlength=len(values)).tolist()):
                 for label in rules.options(values[index]) if count else ():
                     survey.counts[label] += count

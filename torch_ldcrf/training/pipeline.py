@@ -30,7 +30,12 @@ from torch_ldcrf.training.examples.dataset import Dataset, LabelCoding
 from torch_ldcrf.training.examples.encoders import Encoders
 from torch_ldcrf.training.examples.inputs import Inputs
 from torch_ldcrf.training.examples.store import Store
-from torch_ldcrf.training.examples.texts import split_anew, splitter_for_spans, with_split_phrases
+from torch_ldcrf.training.examples.texts import (
+    has_spans,
+    split_anew,
+    splitter_for_spans,
+    with_split_phrases,
+)
 from torch_ldcrf.training.fit.loop import Outcome, fit
 from torch_ldcrf.training.fit.objective import Objective, Stalled, count_copies
 from torch_ldcrf.training.fit.workers import Workers
@@ -93,13 +98,12 @@ class Training:
     def __post_init__(self) -> None:
         data = self.config.data
         self._rules = self.config.data.rules()
-        survey = Survey.of(self.blocks, self._rules, data.scheme)
         self._span_splitter: Splitter | None = None
-        if survey.has_spans:
+        if has_spans(self.blocks):
             self._span_splitter = splitter_for_spans(self.blocks, not self.keeps_tokens)
             self.blocks = self.as_split(self.blocks)
             self.dev = self.dev and self.as_split(self.dev)
-            survey = Survey.of(self.blocks, self._rules, data.scheme)
+        survey = Survey.of(self.blocks, self._rules, data.scheme)
         log.info(str(survey))
         show_first_tokens(self.blocks, self.layout)
         self._survey = survey

@@ -3,9 +3,11 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
+from torch_ldcrf.data.files.reading import LabelledFiles
 from torch_ldcrf.data.raw.documents import tokens_in
 from torch_ldcrf.data.raw.learning import learn_splitter
 from torch_ldcrf.data.raw.passages import Texts
@@ -30,6 +32,13 @@ class _Changed:
 
     def __iter__(self) -> Iterator[Sentences]:
         return map(self.change, self.blocks)
+
+
+def has_spans(blocks: Blocks) -> bool:
+    """Whether any of the labels come from character spans."""
+    if isinstance(blocks, LabelledFiles) and len(blocks.paths) == 1:
+        blocks = islice(blocks, 1)  # A file is all of one kind, and may be huge.
+    return any(block.passages is not None for block in blocks)
 
 
 def _texts(blocks: Blocks) -> Iterator[Texts]:
