@@ -24,8 +24,9 @@ def device_of_worker(device: torch.device, local_rank: int) -> torch.device:
     index = (device.index or 0) + local_rank
     count = torch.cuda.device_count()
     if index >= count:
+        found = "1 GPU" if count == 1 else f"{count} GPUs"
         raise LDCRFError(
             f"device {device}: worker {local_rank} of this machine needs cuda:{index}, but torch "
-            f"finds {count} GPU{'s' * (count != 1)}. Lower --nproc-per-node."
+            f"finds {found}. Lower --nproc-per-node."
         )
     return torch.device("cuda", index)

@@ -16,7 +16,7 @@ from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.host.arrays import Sweep
 
-_BATCH_CHARACTERS = 2_000_000
+_BATCH_CHARACTERS = 2_000_000  # bounds the memory of one call
 
 
 def _batches(texts: Any) -> Iterator[list[str]]:

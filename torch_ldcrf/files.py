@@ -24,7 +24,8 @@ def replacing(path: Path, shared: bool = False) -> Iterator[Path]:
     If other processes may write the file at the same time, it is ``shared``, and each takes a name
     of its own. Otherwise the name is fixed, so that the next run removes what a killed one left.
     """
-    partial = path.with_name(f".{path.name}{f'.{os.urandom(8).hex()}' * shared}.partial")
+    own_mark = f".{os.urandom(8).hex()}" if shared else ""
+    partial = path.with_name(f".{path.name}{own_mark}.partial")
     try:
         partial.touch()
         mode = partial.stat().st_mode

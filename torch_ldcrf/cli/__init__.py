@@ -12,6 +12,10 @@ from torch_ldcrf.cli.arguments import build_parser
 from torch_ldcrf.cli.process import tune_process
 from torch_ldcrf.errors import LDCRFError, naming_a_full_device, show
 
+# What a shell reports of a process that a signal ended: 128 plus the signal's number.
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
+
 
 class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
@@ -39,7 +43,8 @@ def main(argv: Sequence[str], owns_process: bool = False) -> int:
         return status
     except BrokenPipeError:  # The reader has all that it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141 if arguments.command in ("train", "tune") else 0  # Their files are not written.
+        is_unfinished = arguments.command in ("train", "tune")  # Their files are not written.
+        return _BROKEN_PIPE if is_unfinished else 0
     except LDCRFError as error:
         return _fail(f"error: {error}")
     except OSError as error:
@@ -47,7 +52,7 @@ def main(argv: Sequence[str], owns_process: bool = False) -> int:
     except MemoryError:
         return _fail("error: out of memory")
     except KeyboardInterrupt:
-        return _fail("interrupted", 130)
+        return _fail("interrupted", _INTERRUPTED)
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)

@@ -24,6 +24,8 @@ from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 from torch_ldcrf.nn.head.head import LDCRFHead
 
 _TOLERANCE = 1e-3  # of the largest value in each result
+_MOST_CALLS = 20  # for one timing, or fewer once they have taken _ENOUGH_SECONDS
+_ENOUGH_SECONDS = 0.1
 _LABELS = ["O", *(f"{prefix}-{kind}" for kind in "ABCD" for prefix in "BI")]
 Job = Callable[[], list[Tensor]]
 
@@ -57,7 +59,8 @@ def _packed(order: int) -> Callable[[torch.device], Job]:
         torch.manual_seed(0)
         graph = StateGraph.build([2, 1, 2], order=order)
         shapes = [(800, graph.num_states), (graph.num_edges,), *[(graph.num_states,)] * 2]
-        shapes += [(800, graph.num_edges)] * (order == 2)
+        if order == 2:
+            shapes.append((800, graph.num_edges))
         scores = Scores(*(torch.randn(shape).to(device) for shape in shapes))
         lattice = Lattice(graph, scores, np.arange(0, 801, 25))
         gold = Gold(torch.full((800,), 2).int().to(device))
@@ -102,7 +105,7 @@ def _measure(case: Case, backend: str, device: torch.device) -> tuple[list[Tenso
         job = case.prepare(device)
         times = list[float]()
         results = [part.detach().cpu().double() for part in job()]
-        while len(times) < 20 and sum(times) < 0.1:
+        while len(times) < _MOST_CALLS and sum(times) < _ENOUGH_SECONDS:
             began = time.perf_counter()
             job()
             if device.type == "cuda":
@@ -161,10 +164,10 @@ def run(arguments: Namespace) -> int:
     for case in CASES:
         expected = _measure(case, "reference", cpu)[0]
         on_cpu = float("nan")
-        for backend, index in [("cpu", cpu), *((name, device) for name in others)]:
-            start = f"{case.name:30}{f'{backend} on {index}':19}"
+        for backend, where in [("cpu", cpu), *((name, device) for name in others)]:
+            start = f"{case.name:30}{f'{backend} on {where}':19}"
             try:
-                found, seconds = _measure(case, backend, index)
+                found, seconds = _measure(case, backend, where)
             except Exception as error:  # Any failure belongs in the report.
                 failures += 1
                 write_results(
@@ -173,9 +176,12 @@ def run(arguments: Namespace) -> int:
                 continue
             on_cpu = seconds if backend == "cpu" else on_cpu
             gap = _error(found, expected)
-            failures += (wrong := not gap < _TOLERANCE)
+            verdict = ""
+            if not gap < _TOLERANCE:  # NaN fails too.
+                failures += 1
+                verdict = "  WRONG"
             speed = f"{1000 * seconds:10.2f}  {on_cpu / seconds:.2f}×"
-            write_results(f"{start}{gap:8.0e}{speed}{'  WRONG' * wrong}\n")
+            write_results(f"{start}{gap:8.0e}{speed}{verdict}\n")
     write_results(
         f"\n{failures} failed. Please report this whole output.\n"
         if failures

@@ -179,10 +179,10 @@ class Walker:
         names, values, starts = self._buffers
         return PackedFeatures(names[:size], values, starts[: len(tokens) + 1])
 
-    def features_of(self, tokens: list[Any], indices: Callable[[], Sentences]) -> PackedFeatures:
-        """``indices`` gives a block with those of the tokens, for errors."""
+    def features_of(self, tokens: list[Any], blank: Callable[[], Sentences]) -> PackedFeatures:
+        """``blank`` makes a block that knows where each token stands, for errors."""
         if (found := self.in_place(tokens)) is None:
-            return _packed_slowly(tokens, indices())
+            return _packed_slowly(tokens, blank())
         names, values, starts = found
         return PackedFeatures(names.copy(), values[: starts[-1]].copy(), starts.copy())
 

@@ -18,7 +18,7 @@ Features = list[tuple[str, float]]
 
 
 def checked_features(tokens: list[Any], blank: Sentences) -> list[Features]:
-    """Those of each token. ``blank`` has the tokens' indices, for errors."""
+    """The features of each token. ``blank`` knows where each token stands, for errors."""
     rows = []
     for index, token in enumerate(tokens):
         try:

@@ -12,9 +12,9 @@ from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import at, prefetch, put
 from torch_ldcrf.ragged import Array
 
-_BASE = np.uint64(0x9E3779B97F4A7C15)
-_MIX = np.uint64(0xD6E8FEB86659FD93)
-_AHEAD = 12
+_BASE = np.uint64(0x9E3779B97F4A7C15)  # of the polynomial
+_MIX = np.uint64(0xD6E8FEB86659FD93)  # spreads keys over the slots
+_AHEAD = 12  # A slot is fetched this many keys early, which hides the wait for memory.
 
 
 class Strings(NamedTuple):
@@ -25,6 +25,7 @@ class Strings(NamedTuple):
 
 
 def joined(strings: list[str]) -> Array:
+    """The bytes of ``Strings.text``. A NUL inside a string becomes U+FFFD."""
     text = "\0".join([*strings, ""])
     if text.count("\0") != len(strings):
         text = "".join(string.replace("\0", "\ufffd") + "\0" for string in strings)
@@ -37,6 +38,7 @@ def separated(text: Array) -> list[str]:
 
 @kernel
 def hash_strings(text: Array, starts: Array, keys: Array, powers: Array) -> None:
+    """Fill the other fields of ``Strings``: key(s + byte) = key(s) · base + byte, modulo 2⁶⁴."""
     key, power, done = np.uint64(0), np.uint64(1), 0
     put(starts, 0, 0)
     for i in range(len(text)):

@@ -16,7 +16,10 @@ from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
 
-MAX_LABELS = 1000
+MAX_LABELS = 1000  # More are nearly always words, from a wrong label column.
+# A few chunks that go on across a filler are slips. More show that the data means them to.
+_FEW_RESUMED = 0.01
+_LABELS_SHOWN = 5  # in one message
 log = logging.getLogger(__name__)
 
 
@@ -45,6 +48,8 @@ class _Chunks:
 
 @dataclass
 class Survey:
+    """The size of a corpus, how often each label occurs, and the scheme of its chunks."""
+
     counts: Counter[str] = field(default_factory=Counter)
     sentences: int = 0
     tokens: int = 0
@@ -57,9 +62,9 @@ class Survey:
 
     @classmethod
     def of(cls, blocks: Iterable[Sentences], rules: LabelRules, scheme: str = "auto") -> Survey:
-        """``scheme`` is the value of ``data.scheme``."""
+        """Count, and warn of odd labels. ``scheme`` is the value of ``data.scheme``."""
         survey = cls()
-        position = {}
+        first_seen = {}  # the file and line of each label that may occur only once
         chunks = _Chunks()
         for block in blocks:
             assert block.labels is not None
@@ -70,7 +75,7 @@ class Survey:
                 for label in rules.options(values[index]) if count else ():
                     survey.counts[label] += count
                     if count == 1 and len(values) <= MAX_LABELS:
-                        position[label] = str(block.error(int(np.argmax(ids == index)), ""))
+                        first_seen[label] = str(block.error(int(np.argmax(ids == index)), ""))
             if len(survey.counts) > MAX_LABELS:
                 sample = ", ".join(map(repr, list(survey.counts)[:4]))
                 raise LDCRFError(
@@ -80,19 +85,21 @@ class Survey:
                 )
             if not any(map(rules.is_partial, values)):
                 chunks.add(labels, block.offsets)
-        survey._check(rules, position)
-        if scheme != "none":
-            survey.scheme = survey._found(chunks) if scheme == "auto" else survey._named(scheme)
+        survey._check(rules, first_seen)
+        if scheme == "auto":
+            survey.scheme = survey._guessed_scheme(chunks)
+        elif scheme != "none":
+            survey.scheme = survey._checked_scheme(scheme)
         if outside := tag_sets.fillers(survey.counts, survey.scheme):
             log.warning(f"{_listed(outside)}: read as outside every chunk, like O")
         return survey
 
-    def _found(self, chunks: _Chunks) -> str | None:
+    def _guessed_scheme(self, chunks: _Chunks) -> str | None:
         labels = self.counts
         guess = tag_sets.guess_scheme(self.counts)
         scheme = tag_sets.fitted_scheme(guess, labels, chunks.uses) if chunks.count else guess
         outside = tag_sets.fillers(labels, scheme)
-        if outside and scheme != "IOB1" and chunks.resumed > 0.01 * chunks.count:
+        if outside and scheme != "IOB1" and chunks.resumed > _FEW_RESUMED * chunks.count:
             log.warning(f"chunks go on across {_listed(outside)}, so {scheme} is not enforced")
             return None
         if scheme is None and any(tag_sets.split_label(y)[1] and y[1] in "-_" for y in labels):
@@ -103,7 +110,7 @@ class Survey:
             log.warning(f"{_listed(strays)}: not in the scheme {scheme}, and so respelled")
         return scheme
 
-    def _named(self, scheme: str) -> str:
+    def _checked_scheme(self, scheme: str) -> str:
         if strays := self._strays(scheme):
             raise LDCRFError(f"data.scheme is {scheme}, which has no label like {strays[0]!r}")
         if cause := tag_sets.misfit(self.counts, scheme):
@@ -116,7 +123,7 @@ class Survey:
         known = tag_sets.prefixes_of(scheme) + "BIO"
         return [y for y in self.counts if tag_sets.split_label(y, scheme)[0] not in known]
 
-    def _check(self, rules: LabelRules, position: dict[str, str]) -> None:
+    def _check(self, rules: LabelRules, first_seen: dict[str, str]) -> None:
         if not self.counts:
             raise LDCRFError("the training data has no labelled tokens")
         missing = set(rules.chunk_types or ()) - set(map(tag_sets.type_of, self.counts))
@@ -126,9 +133,12 @@ class Survey:
             )
         once = [label for label, count in self.counts.items() if count == 1]
         if once:
-            others = f", as do {', '.join(map(repr, once[1:6]))}" if once[1:] else ""
-            more = f" and {len(once) - 6} more" if len(once) > 6 else ""
-            log.warning(f"{position[once[0]]}the label {once[0]!r} occurs only once{others}{more}")
+            shown = once[1 : 1 + _LABELS_SHOWN]
+            hidden = len(once) - 1 - len(shown)
+            others = f", as do {', '.join(map(repr, shown))}" if shown else ""
+            more = f" and {hidden} more" if hidden else ""
+            where = first_seen[once[0]]
+            log.warning(f"{where}the label {once[0]!r} occurs only once{others}{more}")
         spelled: dict[str, str] = {}
         for label in self.counts:
             if spelled.setdefault(label.casefold(), label) != label:
@@ -138,4 +148,5 @@ class Survey:
 
 
 def _listed(labels: list[str]) -> str:
-    return ", ".join(map(repr, labels[:5])) + ", ..." * (len(labels) > 5)
+    shown = ", ".join(map(repr, labels[:_LABELS_SHOWN]))
+    return f"{shown}, ..." if len(labels) > _LABELS_SHOWN else shown

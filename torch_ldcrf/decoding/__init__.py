@@ -47,8 +47,8 @@ def _searchable(problem: Problem, allowed: Array | None) -> tuple[Problem, Array
 def decode(problem: Problem, decoder: str, allowed: Array | None = None) -> Answers:
     """One labelling per sequence, with its true probability.
 
-    ``allowed`` is ``[tokens, labels]``. It narrows the search, and so what ``proven`` claims, but
-    the probability stays that of the whole distribution.
+    ``allowed`` is ``[tokens, labels]``. With it, the answer is the best labelling that agrees with
+    it, and ``proven`` speaks of those alone. Probabilities are still among all labellings.
     """
     run = DECODERS[decoder]
     if allowed is None and decoder in ("exact", "bhp") and not problem.lattice.graph.is_latent:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.decoding.heap import drop_top, push
-from torch_ldcrf.decoding.problem import Found, Problem, wanting
+from torch_ldcrf.decoding.problem import Found, Problem, reads_sweeps
 from torch_ldcrf.decoding.viterbi import best_hidden_path
 from torch_ldcrf.lattice.graph import StateGraph, Topology
 from torch_ldcrf.lattice.host.arrays import ScoreArrays, Sweep
@@ -33,11 +33,14 @@ from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array
 
+# The default bound on the prefixes that one search expands. It then finishes greedily, unproven.
 BASE_STEPS = 10_000
 STEPS_PER_TOKEN = 200
 MEMORY_PER_THREAD = 512 << 20
 _RIVALS = 200  # a prefix is compared with at most this many, plus 4n
-_PARENT, _LABEL, _POSITION, _NEXT = range(4)
+_LARGE_BATCH = 16  # sequences; from here Viterbi fills its vector lanes, and costs little
+_WORK_PER_TOKEN = 1000  # in the units of ``count_parts``
+_PARENT, _LABEL, _POSITION, _NEXT = range(4)  # the columns of ``_Search.nodes``
 
 
 class Ranked(NamedTuple):
@@ -57,12 +60,12 @@ class _Search(NamedTuple):
 
 def workspace(graph: StateGraph, steps: int, length: int) -> _Search:
     """Only the pages that a search touches take up memory."""
-    buffers = steps + 1
+    capacity = steps + 1
     return _Search(
-        np.empty(buffers * graph.num_labels),
-        np.empty(buffers * graph.num_labels, np.int64),
-        np.empty((buffers + length, 4), np.int32),
-        np.empty((buffers + length, graph.widest_label)),
+        np.empty(capacity * graph.num_labels),
+        np.empty(capacity * graph.num_labels, np.int64),
+        np.empty((capacity + length, 4), np.int32),
+        np.empty((capacity + length, graph.widest_label)),
         np.empty(length * graph.num_labels, np.int32),
         np.empty((3, graph.num_states)),
     )
@@ -128,6 +131,12 @@ def search(
     out: Ranked,
     w: _Search,
 ) -> None:
+    """Run A* on each of ``sequences``, and write its best labellings into ``out``.
+
+    ``bound`` is log U, ``[tokens, states]``, and ``max_steps`` is ``[all sequences]``. Each turn
+    of the loop does one of two things. It queues the children of the prefix that was just expanded,
+    or it takes the best prefix from the heap and works out its alpha, which the heap does not keep.
+    """
     states, labels, n = len(g.state_label), len(g.label_start) - 1, len(out.labels)
     for sequence in sequences:
         begin, length = x.offsets[sequence], x.offsets[sequence + 1] - x.offsets[sequence]
@@ -197,7 +206,8 @@ def rank(problem: Problem, n: int) -> Ranked:
     (bound,) = lattice.sweeps(Sweep.BEST_LABELS)
     x = lattice.arrays
     longest = int(lattice.lengths.max(initial=0))
-    affordable = MEMORY_PER_THREAD // (16 * graph.num_labels + 8 * graph.widest_label + 16)
+    bytes_per_step = 16 * graph.num_labels + 8 * graph.widest_label + 16  # heap, alpha and node
+    affordable = MEMORY_PER_THREAD // bytes_per_step
     wanted = problem.options.max_steps or BASE_STEPS + (STEPS_PER_TOKEN + 2 * n) * lattice.lengths
     max_steps = np.minimum(wanted, affordable, out=np.empty(lattice.size, np.int64))
     steps = int(max_steps.max(initial=0))
@@ -206,7 +216,7 @@ def rank(problem: Problem, n: int) -> Ranked:
         np.full((lattice.size, n), -inf),
         np.empty(lattice.size, bool),
     )
-    parts = min(count_parts(len(bound) * n * 1000), max(lattice.size, 1))
+    parts = min(count_parts(len(bound) * n * _WORK_PER_TOKEN), max(lattice.size, 1))
 
     def task(part: int) -> None:
         sequences = np.arange(part, lattice.size, parts)
@@ -231,11 +241,12 @@ def _by_search(problem: Problem) -> Found:
     return Found(ranked.labels[0], ranked.proven, ranked.log_mass[:, 0])
 
 
-@wanting(Sweep.BEST_LABELS)
+@reads_sweeps(Sweep.BEST_LABELS)
 def most_probable(problem: Problem) -> Found:
+    """The ``exact`` decoder. With one state a label, it is Viterbi."""
     if not problem.lattice.graph.is_latent:
         return best_hidden_path(problem)
-    if problem.lattice.size < 16:
+    if problem.lattice.size < _LARGE_BATCH:
         return _by_search(problem)
     # In a large batch it pays to try Viterbi first: most sentences have a labelling above one half.
     labels = best_hidden_path(problem).labels

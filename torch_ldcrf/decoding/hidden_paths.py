@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.decoding.heap import drop_top, push
-from torch_ldcrf.decoding.problem import Found, Problem, wanting
+from torch_ldcrf.decoding.problem import Found, Problem, reads_sweeps
 from torch_ldcrf.lattice.graph import Topology
 from torch_ldcrf.lattice.host.arrays import NO_SETS, GoldArrays, ScoreArrays, Sweep
 from torch_ldcrf.lattice.host.logspace import best_next, edge_score, forward, log_add
@@ -25,11 +25,13 @@ from torch_ldcrf.native.simd import at
 from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array
 
+# The default bounds on the hidden paths that a search lists.
 BLP_STEPS = 10_000
 LDI_STEPS = 30
 MOST_STEPS = 4_000_000  # about 500 MB a thread
-_ROUNDING = 1e-9
-_PARENT, _TOKEN, _STATE = range(3)
+_ROUNDING = 1e-9  # A proof needs a lead that rounding cannot explain.
+_WORK_PER_TOKEN = 1000  # in the units of ``count_parts``
+_PARENT, _TOKEN, _STATE = range(3)  # the columns of ``_Search.detours``
 
 
 class _Search(NamedTuple):
@@ -47,14 +49,15 @@ class _Search(NamedTuple):
 class Listed(NamedTuple):
     """The first labellings that LDI meets, in that order."""
 
-    labels: Array  # [indices, tokens]
-    log_mass: Array  # [sequences, indices]; -inf where a search met fewer
+    labels: Array  # [candidates, tokens]
+    log_mass: Array  # [sequences, candidates]; -inf where a search met fewer
 
 
 @inline
 def _rebuild(
     g: Topology, x: ScoreArrays, best: Array, sequence: int, node: int, w: _Search
 ) -> None:
+    """Write a node's hidden path into ``w.path``: its detours, and the best states between them."""
     begin, end = x.offsets[sequence], x.offsets[sequence + 1]
     for token in range(begin, end):
         w.path[token] = -1
@@ -117,6 +120,11 @@ def _search(
     listed: Listed,
     w: _Search,
 ) -> None:
+    """List each sequence's hidden paths until the stopping rule holds.
+
+    ``sweeps`` are the best-path and the backward sweep, both ``[tokens, states]``. ``settings`` say
+    whether this is LDI, the most steps, and alpha. ``current`` is scratch space for one labelling.
+    """
     (best, backward), (whole_labellings, max_steps, alpha) = sweeps, settings
     for sequence in sequences:
         begin, end = x.offsets[sequence], x.offsets[sequence + 1]
@@ -140,6 +148,7 @@ def _search(
                 if _next_detour(g, x, best, sequence, origin, -1 if source else node, nodes, w):
                     size, nodes = push(w.keys, w.items, size, w.scores[nodes], nodes), nodes + 1
 
+            # Find the path's labelling in the hash map.
             name = 0
             for token in range(begin, end):
                 current.labels[token] = g.state_label[w.path[token]]
@@ -150,6 +159,7 @@ def _search(
             is_new = w.names[slot, 1] != sequence + 1
             if is_new:
                 w.names[slot, 0], w.names[slot, 1], w.masses[slot] = name, sequence + 1, -inf
+            # Add the path's mass (BLP) or the whole labelling's (LDI), and keep the two leaders.
             added = w.scores[node]
             if whole_labellings:
                 added = forward(g, x, current, sequence, w.alpha, w.linear) if is_new else -inf
@@ -176,7 +186,7 @@ def _search(
 
 
 def _list_paths(
-    problem: Problem, whole_labellings: bool, steps: int, alpha: float, indices: int = 0
+    problem: Problem, whole_labellings: bool, steps: int, alpha: float, candidates: int = 0
 ) -> tuple[Found, Listed]:
     lattice = problem.lattice
     graph = problem.lattice.graph
@@ -187,20 +197,22 @@ def _list_paths(
     out = Found(
         np.zeros(tokens, np.int32), np.ones(lattice.size, bool), None, np.ones(lattice.size)
     )
-    indices = min(indices, steps)
-    listed = Listed(np.zeros((indices, tokens), np.int32), np.full((lattice.size, indices), -inf))
+    candidates = min(candidates, steps)
+    listed = Listed(
+        np.zeros((candidates, tokens), np.int32), np.full((lattice.size, candidates), -inf)
+    )
     current = GoldArrays(np.zeros(tokens, np.int32), NO_SETS)
-    parts = min(count_parts(tokens * 1000), max(lattice.size, 1))
-    buffers = 2 * steps + 2
+    parts = min(count_parts(tokens * _WORK_PER_TOKEN), max(lattice.size, 1))
+    capacity = 2 * steps + 2
 
     def task(part: int) -> None:
         search = _Search(
-            np.empty(buffers),
-            np.empty(buffers, np.int64),
-            np.empty((buffers, 3), np.int64),
-            np.empty(buffers),
-            np.zeros((buffers, 2), np.int64),
-            np.empty(buffers),
+            np.empty(capacity),
+            np.empty(capacity, np.int64),
+            np.empty((capacity, 3), np.int64),
+            np.empty(capacity),
+            np.zeros((capacity, 2), np.int64),
+            np.empty(capacity),
             np.empty(tokens, np.int64),
             np.empty((lattice.lengths.max(initial=0), graph.num_states)),
             np.empty(graph.num_states),
@@ -213,12 +225,12 @@ def _list_paths(
     return out, listed
 
 
-@wanting(Sweep.BEST_PATH, Sweep.BACKWARD)
+@reads_sweeps(Sweep.BEST_PATH, Sweep.BACKWARD)
 def best_label_path(problem: Problem) -> Found:
     return _list_paths(problem, False, BLP_STEPS, 1.0)[0]
 
 
-@wanting(Sweep.BEST_PATH, Sweep.BACKWARD)
+@reads_sweeps(Sweep.BEST_PATH, Sweep.BACKWARD)
 def latent_dynamic_inference(problem: Problem) -> Found:
     return _list_paths(problem, True, LDI_STEPS, problem.options.alpha)[0]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_ldcrf.decoding.exact import rank
 from torch_ldcrf.decoding.hidden_paths import listed_by_ldi
-from torch_ldcrf.decoding.problem import Chunking, Found, Problem, wanting
+from torch_ldcrf.decoding.problem import Chunking, Found, Problem, reads_sweeps
 from torch_ldcrf.lattice.host.arrays import Sweep
 from torch_ldcrf.ragged import Array
 
@@ -26,6 +26,7 @@ def _chunk_f1(candidates: Array, chunking: Chunking) -> Array:
 
 
 def _gains(candidates: Array, problem: Problem) -> Array:
+    """``[n, n]``: what each candidate is worth if each other one is right."""
     gain = problem.options.gain
     if gain is not None:
         rows = candidates.tolist()
@@ -36,7 +37,7 @@ def _gains(candidates: Array, problem: Problem) -> Array:
 
 
 def _reranked(problem: Problem, found: Found, labels: Array, log_masses: Array) -> Found:
-    """``found`` has the likeliest of the ``[indices, tokens]`` labels, and is changed in place."""
+    """``labels`` is ``[candidates, tokens]``. ``found`` has the likeliest, and is changed."""
     assert found.log_mass is not None
     for sequence, log_mass in enumerate(log_masses):
         count = np.count_nonzero(log_mass > -np.inf)
@@ -51,20 +52,21 @@ def _reranked(problem: Problem, found: Found, labels: Array, log_masses: Array) 
     return found
 
 
-@wanting(Sweep.BEST_LABELS)
+@reads_sweeps(Sweep.BEST_LABELS)
 def minimum_bayes_risk(problem: Problem) -> Found:
+    """The ``mbr`` decoder: among the most probable labellings."""
     ranked = rank(problem, problem.options.candidates)
     found = Found(ranked.labels[0].copy(), ranked.proven, ranked.log_mass[:, 0].copy())
     return _reranked(problem, found, ranked.labels, ranked.log_mass)
 
 
-@wanting(Sweep.BEST_PATH, Sweep.BACKWARD)
+@reads_sweeps(Sweep.BEST_PATH, Sweep.BACKWARD)
 def reranked_ldi(problem: Problem) -> Found:
     """The paper's form: among the labellings that LDI met before it stopped."""
     found, (labels, log_masses) = listed_by_ldi(problem)
     found = found._replace(log_mass=problem.log_mass(found.labels))
     assert found.log_mass is not None
     # With few candidates, LDI's own answer may have come too late to be among them.
-    is_listed = np.isclose(log_masses.max(1), found.log_mass, 1e-6, 1e-4)
+    is_listed = np.isclose(log_masses.max(1), found.log_mass, rtol=1e-6, atol=1e-4)
     found.proven[:] &= is_listed | (np.count_nonzero(log_masses > -np.inf, 1) < 2)
     return _reranked(problem, found, labels, log_masses)

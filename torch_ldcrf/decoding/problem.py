@@ -84,13 +84,15 @@ class Options:
 
 
 class Found(NamedTuple):
+    """A decoder's answer for a batch of packed sequences."""
+
     labels: Array  # [tokens] int32
     proven: Array  # [sequences]: what the decoder itself has shown
     log_mass: Array | None = None  # [sequences]: log Z restricted to the labels, if known
     covered: Array | None = None  # [sequences]: the probability that a search accounted for
 
 
-def wanting(*kinds: Sweep) -> Callable[[Any], Any]:
+def reads_sweeps(*kinds: Sweep) -> Callable[[Any], Any]:
     """Marks a decoder with the sweeps that it reads, so that a device can send them along."""
 
     def mark(decoder: Any) -> Any:
@@ -106,6 +108,8 @@ def _as_gold(labels: Array) -> GoldArrays:
 
 @dataclass(frozen=True)
 class Problem:
+    """A batch to decode: its lattice, the options, and how its labels form chunks, if they do."""
+
     lattice: HostLattice
     options: Options
     chunking: Chunking | None

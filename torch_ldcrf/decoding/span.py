@@ -13,7 +13,7 @@ import numpy as np
 
 from torch_ldcrf.data.schemes import Chunks
 from torch_ldcrf.decoding.exact import most_probable
-from torch_ldcrf.decoding.problem import Chunking, Found, Problem, wanting
+from torch_ldcrf.decoding.problem import Chunking, Found, Problem, reads_sweeps
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.graph import Topology
 from torch_ldcrf.lattice.host.arrays import ScoreArrays, Sweep
@@ -24,7 +24,7 @@ from torch_ldcrf.native.simd import at
 from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array
 
-_WORK_PER_TOKEN = 500
+_WORK_PER_TOKEN = 500  # in the units of ``count_parts``
 
 
 class Chunk(NamedTuple):
@@ -44,7 +44,7 @@ class Chunk(NamedTuple):
 
 
 class _Posterior(NamedTuple):
-    forward: Array
+    forward: Array  # [tokens, states], as ``Sweep`` describes them
     backward: Array
     log_z: Array  # [sequences]
     state_type: Array  # [states]: the chunk type, or -1
@@ -90,6 +90,7 @@ def _fill_log_z(x: ScoreArrays, p: _Posterior) -> None:
 def _score(
     g: Topology, x: ScoreArrays, p: _Posterior, owners: Array, chunks: Chunks, out: Array
 ) -> None:
+    """Write each chunk's posterior: its mass at its last token, less the mass that goes on."""
     for i in range(len(out)):
         start, end, mass = chunks.start[i], chunks.end[i], 0.0
         for token in range(start, min(end + 1, x.offsets[owners[i] + 1])):
@@ -109,7 +110,13 @@ def _choose(
     last: Chunks,
     seen: Array,
 ) -> None:
-    """Weighted interval scheduling. ``last.end[i]`` is set where a chosen chunk ends at token i."""
+    """Choose chunks by weighted interval scheduling:
+
+        gain[i] = max(gain[i - 1], gain[start - 1] + posterior - threshold of a chunk start..i)
+
+    ``gain`` and the arrays of ``last`` are ``[tokens]``, and ``seen`` is ``[types]``. Afterwards
+    ``last.end[i]`` is set where a chosen chunk ends at token i.
+    """
     for sequence in sequences:
         begin, end = x.offsets[sequence], x.offsets[sequence + 1]
         for start in range(begin, end):
@@ -181,7 +188,7 @@ def chunk_posteriors(
     return chunks, out
 
 
-@wanting(Sweep.FORWARD, Sweep.BACKWARD)
+@reads_sweeps(Sweep.FORWARD, Sweep.BACKWARD)
 def best_chunks(problem: Problem) -> Found:
     """The non-overlapping chunks with the largest sum of posterior minus threshold."""
     lattice = problem.lattice

@@ -6,6 +6,7 @@ from torch_ldcrf.decoding.problem import Found, Problem
 
 
 def best_hidden_path(problem: Problem) -> Found:
+    """The labels of Viterbi's path. They are the most probable ones if each label has one state."""
     lattice = problem.lattice
     graph = problem.lattice.graph
     labels = graph.topology.state_label[lattice.viterbi()]

@@ -32,6 +32,7 @@ class Bags(NamedTuple):
         return cls(np.zeros(rows + 1, np.int64), _SAME_IDS)
 
     def owners(self) -> Array:
+        """The row of each entry."""
         return np.repeat(np.arange(self.rows), np.diff(self.starts))
 
     def filled_values(self) -> Array:
@@ -51,26 +52,26 @@ class Bags(NamedTuple):
         the seed and on its index in these bags, plus the chosen row's shift if there are any.
         """
         count = len(rows) or self.rows
-        buffers = (
-            int((self.starts[rows + 1] - self.starts[rows]).sum()) if len(rows) else len(self.ids)
-        )
-        values = np.empty(buffers + 1, np.float32) if len(self.values) else ONES
-        out = Bags(np.empty(count + 1, np.int64), np.empty(buffers + 1, np.int32), values)
+        capacity = len(self.ids)
+        if len(rows):
+            capacity = int((self.starts[rows + 1] - self.starts[rows]).sum())
+        values = np.empty(capacity + 1, np.float32) if len(self.values) else ONES
+        out = Bags(np.empty(count + 1, np.int64), np.empty(capacity + 1, np.int32), values)
         size = _gather(self, rows, new_ids, dropout, seed, shifts, out)
         return Bags(out.starts, out.ids[:size], out.values[:size])
 
-    def transposed(self, indices: Array) -> tuple[Array, Bags]:
+    def transposed(self, scratch: Array) -> tuple[Array, Bags]:
         """The ids in use, in order, and the rows that each is in.
 
-        ``indices`` is scratch space with a zero for every possible id, and is left that way.
+        ``scratch`` has a zero for every possible id, and is left that way.
         """
-        used = np.empty(min(len(self.ids), len(indices)) + 1, np.int32)
-        used = np.sort(used[: _count(self.ids, indices, used)])
-        starts = starts_of(indices[used])
-        indices[used] = starts[:-1]
+        used = np.empty(min(len(self.ids), len(scratch)) + 1, np.int32)
+        used = np.sort(used[: _count(self.ids, scratch, used)])
+        starts = starts_of(scratch[used])
+        scratch[used] = starts[:-1]
         out = Bags(starts, np.empty(len(self.ids), np.int32), np.empty_like(self.values))
-        _scatter(self, indices, out)
-        indices[used] = 0
+        _scatter(self, scratch, out)
+        scratch[used] = 0
         return used, out
 
 
@@ -100,6 +101,7 @@ def is_kept(seed: int, index: int, chance: float) -> bool:
 def _gather(
     bags: Bags, rows: Array, new_ids: Array, dropout: Array, seed: int, shifts: Array, out: Bags
 ) -> int:
+    """``Bags.gather``. Every entry is written, and the next overwrites one that is not kept."""
     size = 0
     put(out.starts, 0, 0)
     for i in range(len(out.starts) - 1):
@@ -122,6 +124,7 @@ def _gather(
 
 @kernel
 def _count(ids: Array, counts: Array, used: Array) -> int:
+    """Count each id, list the distinct ones in ``used``, and return how many there are."""
     size = 0
     for k in range(len(ids)):
         put(used, size, at(ids, k))
@@ -131,11 +134,12 @@ def _count(ids: Array, counts: Array, used: Array) -> int:
 
 
 @kernel
-def _scatter(bags: Bags, indices: Array, out: Bags) -> None:
+def _scatter(bags: Bags, scratch: Array, out: Bags) -> None:
+    """Write each entry's row at ``scratch[id]``, the next free index of that id in ``out``."""
     for row in range(len(bags.starts) - 1):
         for k in range(at(bags.starts, row), at(bags.starts, row + 1)):
-            index = at(indices, at(bags.ids, k))
-            put(indices, at(bags.ids, k), index + 1)
+            index = at(scratch, at(bags.ids, k))
+            put(scratch, at(bags.ids, k), index + 1)
             put(out.ids, index, row)
             if len(bags.values):
                 put(out.values, index, at(bags.values, k))

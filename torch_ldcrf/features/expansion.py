@@ -28,6 +28,7 @@ _LITERAL = -1
 _NUMBER = -2
 NO_ORIGINS = np.zeros(0, np.int32)
 CUES = 128  # an origin is template * CUES + REACH + the shift of the distant token
+_WAPITI_NAMED_DISTANCE = 4  # Wapiti gives all positions further outside a sentence one name.
 
 
 class Cells(NamedTuple):
@@ -82,7 +83,7 @@ class Program:
         """Wapiti has names of its own for those positions, and transforms them like any token."""
         if not view.steps or view.steps[0][0] != AS_BYTES:
             return 0
-        distances = [n if n < 5 else "#" for n in range(1, self.margin + 1)]
+        distances = [n if n <= _WAPITI_NAMED_DISTANCE else "#" for n in range(1, self.margin + 1)]
         names = [f"_x{sign}{distance}" for sign in "-+" for distance in distances]
         for step in view.steps:
             names = transformed(names, *step)
@@ -196,7 +197,10 @@ def expand(
 
 @kernel
 def spell(c: Cells, pool: Strings, positions: Array, out: Array) -> int:
-    """Write the names of features at ``positions`` (origin, token, sentence), or only count bytes."""
+    """Write the names of features, or only count their bytes if ``out`` is empty.
+
+    ``positions`` is ``[features, 3]``: the origin, token and sentence at which each one fired.
+    """
     size = 0
     for i in range(len(positions)):
         origin, token, sentence = (

@@ -177,9 +177,9 @@ class Extractor:
         first = first_uses(ids, known)
         tokens = np.searchsorted(starts, first, side="right") - 1
         sentences = np.searchsorted(block.offsets, tokens, side="right") - 1
-        indices = np.column_stack([origins[first], tokens, sentences])
-        text = np.zeros(spell(cells, pool, indices, _NO_TEXT), np.uint8)
-        spell(cells, pool, indices, text)
+        fired_at = np.column_stack([origins[first], tokens, sentences])
+        text = np.zeros(spell(cells, pool, fired_at, _NO_TEXT), np.uint8)
+        spell(cells, pool, fired_at, text)
         self._names.append(text)
         self.template_of = np.concatenate([self.template_of, origins[first] // CUES])
         return Bags(starts, ids, values)

@@ -15,7 +15,7 @@ from torch_ldcrf.features.expansion import NO_ORIGINS, Program, expand
 from torch_ldcrf.features.transforms import transformed
 from torch_ldcrf.native.jit import pinned
 
-LONGEST = 200
+LONGEST = 200  # tokens; a longer sentence gains nothing from ready arrays
 _hash_strings, _expand, _number_keys = map(pinned, (hash_strings, expand, number_keys))
 
 

@@ -8,8 +8,9 @@ from typing import Any
 
 from torch_ldcrf.errors import LDCRFError
 
-_SECONDS = 2.0
-_SECONDS_PER_VALUE = 1e-3
+_SECONDS = 2.0  # for one value; a sound pattern takes microseconds
+_SECONDS_PER_VALUE = 1e-3  # what each value adds to the time for all of them
+_FEW_CHOICES = 3  # So many repeats or alternatives backtrack in cubic time at worst.
 _PIECE = re.compile(r"\[\^?\]?(?:\\.|[^\]\\])*\]|\\.|.", re.DOTALL)
 _WORD = r"\p{L}\p{N}_"  # To ``regex``, \w also means a combining mark.
 
@@ -19,7 +20,9 @@ def _stoppable(pattern: str) -> Any:
     """None for a pattern without repeated groups or many repeats, which ``re`` runs faster."""
     pieces = _PIECE.findall(pattern)
     outline = "".join(piece if len(piece) == 1 else "a" for piece in pieces)
-    if not re.search(r"\)[*+{]", outline) and len(re.findall(r"[*+{]|[^(*+]\?|\|", outline)) <= 3:
+    repeats_a_group = re.search(r"\)[*+{]", outline) is not None
+    choices = len(re.findall(r"[*+{]|[^(*+]\?|\|", outline))
+    if not repeats_a_group and choices <= _FEW_CHOICES:
         return None
     import regex  # ``re`` cannot be stopped.
 

@@ -26,7 +26,7 @@ from torch_ldcrf.huggingface.word_starts import WordStarts
 from torch_ldcrf.nn.head.head import Decoded, LDCRFHead
 
 _IGNORED = -100  # the label of a piece that begins no word
-_USUAL_DROPOUT = 0.1
+_USUAL_DROPOUT = 0.1  # as in BERT's own classifier
 _ALWAYS_PASSED = ("output_hidden_states", "output_attentions")  # encoders take them as **kwargs
 log = logging.getLogger(__name__)
 

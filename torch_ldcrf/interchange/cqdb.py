@@ -17,6 +17,7 @@ from torch_ldcrf.ragged import Array, members, starts_of
 _HEADER = struct.Struct("<4sIIIII")  # magic, size, flags, byte order, ids, where their records are
 _BYTE_ORDER = 0x62445371
 _TABLES = 256
+_RECORD_HEAD = 8  # bytes: the id and the size
 _MASK = 0xFFFFFFFF
 
 
@@ -35,18 +36,17 @@ def unpack(data: memoryview, count: int) -> Array:
     if len(data) < _HEADER.size:
         raise ValueError
     magic, size, _, order, ids, first = _HEADER.unpack_from(data)
-    if (magic, order, ids) != (b"CQDB", _BYTE_ORDER, count) or not first + 4 * ids <= size <= len(
-        data
-    ):
+    is_whole = first + 4 * ids <= size <= len(data)
+    if (magic, order, ids) != (b"CQDB", _BYTE_ORDER, count) or not is_whole:
         raise ValueError
     whole = np.frombuffer(data, np.uint8, size)
     offsets = np.frombuffer(data, "<u4", ids, first)
-    if ((offsets := offsets.astype(np.int64)) > size - 8).any():
+    if ((offsets := offsets.astype(np.int64)) > size - _RECORD_HEAD).any():
         raise ValueError
     sizes = _words_at(whole, offsets + 4)
-    if (offsets + 8 + sizes > size).any() or sizes.sum() > size:
+    if (offsets + _RECORD_HEAD + sizes > size).any() or sizes.sum() > size:
         raise ValueError
-    text = _joined_ranges(whole, offsets + 8, sizes)
+    text = _joined_ranges(whole, offsets + _RECORD_HEAD, sizes)
     are_whole = np.array_equal(np.flatnonzero(text == 0) + 1, np.cumsum(sizes))
     if not (are_whole and (_words_at(whole, offsets) == np.arange(ids)).all()):
         raise ValueError
@@ -89,6 +89,7 @@ def _hash_all(text: Array, starts: Array, out: Array) -> None:
 
 @kernel
 def _fill_tables(hashes: Array, offsets: Array, firsts: Array, buckets: Array) -> None:
+    """Put each record's hash and offset into the first free bucket of its table."""
     for i in range(len(hashes)):
         table = at(hashes, i) % _TABLES
         first, size = at(firsts, table), at(firsts, table + 1) - at(firsts, table)
@@ -111,9 +112,10 @@ def pack(text: Array) -> bytes:
     counts = 2 * np.bincount(hashes % _TABLES, minlength=_TABLES)
     firsts = starts_of(counts)
     _fill_tables(hashes, offsets, firsts, buckets := np.zeros(2 * firsts[-1], np.int64))
-    tables = np.column_stack([(offsets[-1] + 8 * firsts[:-1]) * (counts > 0), counts])
+    table_offsets = np.where(counts > 0, offsets[-1] + 8 * firsts[:-1], 0)
+    tables = np.column_stack([table_offsets, counts])
     by_id = offsets[-1] + 8 * firsts[-1]
     size = by_id + 4 * len(ids)
-    header = _HEADER.pack(b"CQDB", size, 0, _BYTE_ORDER, len(ids), by_id * bool(len(ids)))
+    header = _HEADER.pack(b"CQDB", size, 0, _BYTE_ORDER, len(ids), by_id if len(ids) else 0)
     parts = tables.astype("<u4"), records, buckets.astype("<u4"), offsets[:-1].astype("<u4")
     return header + b"".join(part.tobytes() for part in parts)

@@ -27,6 +27,7 @@ _BINARY_HEADER = struct.Struct(
     "<IIdIII"
 )  # version, type, cost factor, weights, columns, trie bytes
 _BINARY_START = struct.pack("<II", 100, 0)
+_MOST_DIGITS = 12  # of a weight's number. No model is larger, and such numbers fit in int64.
 
 
 class _Parts(NamedTuple):
@@ -78,7 +79,7 @@ def _from_text(file: ForeignFile) -> _Parts:
     names = []
     for number, row in enumerate(rows, line - len(rows) - 1):
         first, _, name = row.partition(" ")
-        if not (name and first.isdecimal() and len(first) < 13):
+        if not (name and first.isdecimal() and len(first) <= _MOST_DIGITS):
             raise file.damaged("expected a number and a feature", number)
         firsts.append(int(first))
         names.append(name)

@@ -48,7 +48,8 @@ class Header(NamedTuple):
             raise file.damaged("it ends within its header")
         header = cls(*_HEADER.unpack_from(file.data))
         size = len(file.data)
-        if header.type != b"FOMC" or not max(header[7:]) + _CHUNK.size <= header.size:
+        last_chunk = max(header[7:])  # of the five offsets
+        if header.type != b"FOMC" or last_chunk + _CHUNK.size > header.size:
             raise file.damaged("its header is inconsistent")
         if header.size > size:
             raise file.damaged(f"its header promises {header.size:,} bytes, and it has {size:,}")
@@ -81,7 +82,7 @@ class CRFsuiteModel(NamedTuple):
             raise file.damaged("its list of weights is inconsistent")
         weights = np.frombuffer(data, _WEIGHT, count, header.off_features + _CHUNK.size)
         kinds, sources, targets = (weights[key].astype(np.int64) for key in _WEIGHT.names[:3])  # type: ignore[index]
-        limits = np.where(kinds == 1, header.num_labels, header.num_attrs * (kinds == 0))
+        limits = np.select([kinds == 0, kinds == 1], [header.num_attrs, header.num_labels], 0)
         if (sources >= limits).any() or (targets >= header.num_labels).any():
             raise file.damaged("a weight belongs to no label or attribute")
         file.check_weights(weights["value"])

@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_ldcrf.ragged import Array, starts_of
 
-_LONGEST_KEY = 8192
+_LONGEST_KEY = 8192  # bytes; a damaged trie could otherwise loop for ever
 _BYTES_PER_UNIT = 100  # Keys share their beginnings, but not more than this.
 
 

@@ -24,7 +24,7 @@ from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.ragged import Array, starts_of
 from torch_ldcrf.sparse.design import Design, Shape, Weights
 
-MAX_LABELS = 2000
+MAX_LABELS = 2000  # This and the next keep a damaged file from filling the memory.
 MAX_COLUMNS = 10_000
 LARGEST_WEIGHT = 1e15  # Sums of these stay finite in float32.
 IMPORTED = "imported_from"  # in ``Engine.about``

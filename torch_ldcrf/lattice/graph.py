@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import torch
     from torch import Tensor
 
-MAX_STATES = 8192
+MAX_STATES = 8192  # This and the next keep a mistaken setting from filling the memory.
 MAX_EDGES = 20_000_000
 
 

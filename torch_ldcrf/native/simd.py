@@ -16,7 +16,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 intrinsic: Any = extending.intrinsic  # its stub does not know that callers omit the first argument
 
-LANES = 16
+LANES = 16  # float32 values in a 512-bit register
 SHORT = 8  # the lanes of a short vector, for rows of weights; arithmetic takes either kind
 
 _INT = ir.IntType(32)

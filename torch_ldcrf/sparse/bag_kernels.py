@@ -12,9 +12,9 @@ from torch_ldcrf.native.simd import add_to, at, prefetch
 from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array
 
-_AHEAD = 16
+_AHEAD = 16  # A row is fetched this many entries early, which hides the wait for memory.
 _ROWS_AT_ONCE = 16  # so that a wide table's rows are still in cache for their next columns
-_SMALL = 10_000
+_SMALL = 10_000  # entries; fewer take less time than waking a thread
 IN_ORDER = np.zeros(0, np.int32)
 
 
@@ -30,7 +30,7 @@ def _add_columns(zero: Any, column: int, size: int, job: Any) -> None:
     for row in range(first, last):
         sums = zero
         for k in range(at(bags.starts, row), at(bags.starts, row + 1)):
-            if size > 4:
+            if size > 4:  # Narrower tables mostly stay in the cache.
                 ahead = min(at(bags.ids, min(k + _AHEAD, final)), top) * width + column
                 prefetch(table, ahead)
                 prefetch(table, ahead + size - 1)
@@ -47,6 +47,7 @@ def _add_rows(bags: Bags, table: Array, targets: Array, out: Array, first: int, 
         job = bags, table, targets, out, begin, min(begin + _ROWS_AT_ONCE, last)
         for column in range(0, table.shape[1], 32):
             size = min(table.shape[1] - column, 32)
+            # Use the fewest and narrowest registers that hold so many columns.
             if size == 1:
                 _add_columns(zeros(1, 1), column, size, job)
             elif size <= 4:

@@ -60,6 +60,7 @@ def _sum_rows(bags: Bags, token: int, t: _Table, sums: Array) -> None:
 @pinned
 @kernel
 def _add_scores(bags: Bags, first: int, last: int, t: _Table, sums: Array, out: Array) -> None:
+    """Sum one table's rows for the tokens ``first:last``, into ``out`` ``[tokens, scores]``."""
     for run in range(first, last, _RUN):
         end = min(run + _RUN, last)
         for k in range(at(bags.starts, run), at(bags.starts, end)):

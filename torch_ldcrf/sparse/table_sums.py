@@ -10,6 +10,8 @@ from torch_ldcrf.sparse import bag_kernels
 from torch_ldcrf.sparse.design import Shape
 
 _HEAD_CELLS = 200_000  # of a supported table's frequent rows, which are spread out for speed
+_SPARSEST_HEAD = 12  # Vector code on a full row beats scalar code on a twelfth of its cells.
+_ENTRIES_WORTH_SPREADING = _HEAD_CELLS // 10
 
 
 class TableSums:
@@ -22,13 +24,15 @@ class TableSums:
         starts = self.shape.row_starts()
         width = self.shape.width
         rows = np.arange(min(len(starts), _HEAD_CELLS // width))
-        count = int(rows[starts[rows] * 12 >= rows * width].max(initial=0))
+        count = int(rows[starts[rows] * _SPARSEST_HEAD >= rows * width].max(initial=0))
         assert self.shape.support is not None
         cells = np.repeat(np.arange(count) * width, np.diff(starts[: count + 1]))
         return count, cells + self.shape.support.ids[: len(cells)]
 
     def _head_for(self, bags: Bags) -> tuple[int, Array]:
-        return self._head if len(bags.ids) > _HEAD_CELLS // 10 else (0, self._head[1][:0])
+        if len(bags.ids) > _ENTRIES_WORTH_SPREADING:
+            return self._head
+        return 0, self._head[1][:0]
 
     def by_token(self, table: Array, bags: Bags) -> Array:
         support = self.shape.support

@@ -11,7 +11,7 @@ from torch_ldcrf.ragged import Array
 
 
 class Chain(NamedTuple):
-    """Room for one sequence."""
+    """The buffers for one sequence."""
 
     scores: Array  # [tokens, labels]
     best: Array  # the same shape: of the best path that ends there

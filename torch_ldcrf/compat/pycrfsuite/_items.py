@@ -15,7 +15,7 @@ from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import starts_of
 
-_BLOCK_FEATURES = 1 << 20
+_BLOCK_FEATURES = 1 << 20  # bounds the memory of what waits to be numbered
 
 
 class ItemSequence:

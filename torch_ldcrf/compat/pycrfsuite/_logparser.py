@@ -53,8 +53,9 @@ class TrainLogParser:
         self.log.append(line)
         event = self._read(line)
         if event := event if self.events else "start":
-            # These two are noticed only at the first line of what follows them.
-            end = len(self.log) - (event in ("prepared", "optimization_end"))
+            end = len(self.log)
+            if event in ("prepared", "optimization_end"):
+                end -= 1  # These two are noticed only at the first line of what follows them.
             self.events.append((event, self.events[-1][2] if self.events else 0, end))
         return event
 

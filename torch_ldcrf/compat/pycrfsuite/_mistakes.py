@@ -57,7 +57,8 @@ def _compare(bags: Bags, gold: Array, first: int, length: int, c: Chain, s: _Sta
     size, labels, spare = 0, len(s.edges), len(s.change) - 1
     for t in range(length):
         right, given = at(gold, first + t), at(c.path, t)
-        for k in range(at(bags.starts, first + t), at(bags.starts, first + t + (right != given))):
+        begin = at(bags.starts, first + t)
+        for k in range(begin, at(bags.starts, first + t + 1) if right != given else begin):
             row, value = at(bags.ids, k), at(bags.values, k)
             for cell in range(at(s.rows.starts, row), at(s.rows.starts, row + 1)):
                 if at(s.rows.ids, cell) == right or at(s.rows.ids, cell) == given:
@@ -114,6 +115,7 @@ def _run(
     c: Chain,
     s: _State,
 ) -> float:
+    """One epoch: decode each sequence in ``order``, and update where it is wrong."""
     loss = 0.0
     for i in range(len(order)):
         first, errors = at(offsets, at(order, i)), 0

@@ -60,6 +60,7 @@ def _tag(
     ids: Array,
     chain: Chain,
 ) -> None:
+    """Look up one sequence's attributes, score them, and leave the best labels in ``chain``."""
     hash_strings(items.names, pool.starts, pool.keys, pool.powers)
     number_keys(pool.keys[: at(items.starts, length)], 0, slots, shift, 0, -1, ids)
     score(Bags(items.starts, ids, items.values), 0, length, rows, chain)

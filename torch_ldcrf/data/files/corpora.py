@@ -11,7 +11,7 @@ from torch_ldcrf.files import write_text
 
 DEMO = Path(__file__).parents[1] / "demo"
 _RETRIES = 2
-_SILENT_SECONDS = 30
+_SILENT_SECONDS = 30  # A server that sends nothing for so long has gone.
 log = logging.getLogger(__name__)
 
 

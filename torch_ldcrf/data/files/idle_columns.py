@@ -13,7 +13,7 @@ from torch_ldcrf.ragged import Array
 
 SECOND_LABEL = "a second gold label"
 INDEX = "an index"
-_SAMPLE_TOKENS = 2000
+_SAMPLE_TOKENS = 2000  # enough to show what a column holds
 _NEARLY_ALL = 0.98  # A clock may jump back where two recordings were joined, and labels have slips.
 _ALMOST_ALL = 0.95  # An index may skip the tokens that someone deleted.
 _UNIX_TIME = 1e9  # Seconds from 1970 to 2001. Measurements are seldom so large.

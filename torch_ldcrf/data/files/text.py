@@ -14,7 +14,7 @@ from pathlib import Path
 from torch_ldcrf.data.files.unpacking import STDIN, unpacked
 from torch_ldcrf.errors import LDCRFError
 
-MAX_LINE_LENGTH = 10_000_000
+MAX_LINE_LENGTH = 10_000_000  # characters; a file without line breaks must not fill the memory
 _READ_SIZE = 1 << 20
 _LINE_END = re.compile(r"\r{1,3}\n|\r")
 _MARKS = [
@@ -24,7 +24,7 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
-_SNIFFED_BYTES = 4000
+_SNIFFED_BYTES = 4000  # enough to tell the encoding
 _LEAST_ZEROS = 1 / 16  # of the bytes. Spaces and line ends give so many even in other scripts.
 _MOST_STRAY_ZEROS = 1 / 8  # on the other side, from characters such as U+4E00
 _HEAD_LINES = 200  # that formats are recognised by

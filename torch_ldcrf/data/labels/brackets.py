@@ -17,9 +17,14 @@ def without_brackets(labels: Column, offsets: Array) -> Column:
     kind = ""
     firsts = set(offsets.tolist())
     for token, cell in enumerate(labels.strings()):
-        depth *= token not in firsts
-        opens = not depth and cell.startswith("(")
-        kind = re.split(r"[()*]", cell)[1] if opens else kind
-        found.append(f"B-{kind}" if opens else f"I-{kind}" if depth else "O")
+        if token in firsts:
+            depth = 0
+        if depth:
+            found.append(f"I-{kind}")
+        elif cell.startswith("("):
+            kind = re.split(r"[()*]", cell)[1]
+            found.append(f"B-{kind}")
+        else:
+            found.append("O")
         depth = max(depth + cell.count("(") - cell.count(")"), 0)
     return Column.of(found)

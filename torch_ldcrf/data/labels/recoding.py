@@ -1,6 +1,6 @@
 """BIOES inside a model of BIO or IOB1 data, so that it can learn where chunks begin and end.
 
-Each inner label is spoken as one of the user's, whatever its neighbours are. IOB1 writes B only
+Each inner label stands for one of the user's, whatever its neighbours are. IOB1 writes B only
 where a chunk adjoins another of its type, so there such a first token has a label of its own.
 """
 
@@ -15,21 +15,25 @@ from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.ragged import Array
 
 _ADJOINING = "+"  # the second character of a marked label
-_SPOKEN = {
+_USER_PREFIX = {
     "BIO": {"B": "B", "I": "I", "E": "I", "S": "B"},
     "IOB1": {"B": "I", "I": "I", "E": "I", "S": "I", "B+": "B", "S+": "B"},
 }
-RECODABLE = tuple(_SPOKEN)
+RECODABLE = tuple(_USER_PREFIX)
 
 
 def user_label(inner: str, scheme: str) -> str:
+    """The label of the user's scheme that an inner label stands for."""
     label = _unmarked(inner)
-    prefix = _SPOKEN[scheme].get(split_label(label)[0] + _ADJOINING * (label != inner))
+    inner_prefix = split_label(label)[0]
+    if label != inner:
+        inner_prefix += _ADJOINING
+    prefix = _USER_PREFIX[scheme].get(inner_prefix)
     return inner if prefix is None else with_prefix(label, prefix)
 
 
 def inner_labels(seen: set[str], scheme: str) -> set[str]:
-    """For the well-formed labels that the data has."""
+    """The inner labels that are needed for the well-formed labels that the data has."""
     outside = {label for label in seen if split_label(label)[0] == "O"}
     kinds = {with_prefix(label, "I") for label in seen - outside}
     if scheme == "BIO":  # A type that never continues needs only S.
@@ -79,7 +83,6 @@ class AdjoiningScheme(TagScheme):
         ids = super().encode(chunks, offsets)
         firsts = _adjoining(chunks, offsets)
         number = {label: index for index, label in enumerate(self.labels)}
-        ids[firsts] = np.array([number.get(_marked(y), -1) for y in self.labels] + [-1])[
-            ids[firsts]
-        ]
+        marked = np.array([number.get(_marked(y), -1) for y in self.labels] + [-1])
+        ids[firsts] = marked[ids[firsts]]
         return ids

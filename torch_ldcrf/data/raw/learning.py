@@ -17,8 +17,8 @@ from torch_ldcrf.data.raw.splitter import MOST_PIECES, Splitter, plainly
 from torch_ldcrf.data.sentences import Column, Sentences, joined_columns
 from torch_ldcrf.ragged import Array, starts_of
 
-_SAMPLE_TOKENS = 300_000
-_MOST_KEPT = 100_000
+_SAMPLE_TOKENS = 300_000  # bounds the time that learning takes
+_MOST_KEPT = 100_000  # This and the next bound the size of a model file.
 _FEW_WITH_SPACES = 0.05  # of the tokens. Corpora of words have some, such as "10 000".
 _DEFAULT = Splitter()
 _ENDING = re.compile(r"n't|['-][^\W\d_][a-z'-]{0,5}(?<!-)", re.IGNORECASE)

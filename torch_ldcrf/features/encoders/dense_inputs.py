@@ -25,7 +25,7 @@ from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.ragged import Array
 
 Source = StaticVectors | FrozenVectors
-_SAMPLE_TOKENS = 20_000
+_SAMPLE_TOKENS = 20_000  # enough for steady means and deviations
 _LENGTH = 3.0  # of a token's whole input, where a sparse feature has 1. It sets the step's size.
 _PREFIX = "encoder."
 
@@ -110,12 +110,14 @@ def _shifted(ids: Array, block: Sentences, shift: int) -> Array:
     if not (shift and len(ids)):
         return ids
     moved = np.concatenate([ids[shift:], ids[:shift]])
-    moved[(block.offsets - (shift > 0)) % len(ids)] = -1
+    at_the_edge = block.offsets - 1 if shift > 0 else block.offsets
+    moved[at_the_edge % len(ids)] = -1
     return moved
 
 
 @kernel
 def _interleave(features: Array, dense: Array, bags: Bags, out: Bags) -> None:
+    """Give each row of ``out`` the ``[rows, features]`` dense values, and then its own bag."""
     for row in range(len(dense)):
         first = at(out.starts, row)
         for i in range(len(features)):

@@ -38,13 +38,13 @@ class Window(NamedTuple):
     last: int
 
 
-def windows(count: int, buffers: int) -> list[Window]:
+def windows(count: int, width: int) -> list[Window]:
     """They overlap by at least a quarter, and each piece is kept from the nearest centre."""
-    if count <= buffers:
+    if count <= width:
         return [Window(0, count, 0, count)]
-    begins = [*range(0, count - buffers, buffers - buffers // 4), count - buffers]
-    cuts = [0, *((a + buffers + b) // 2 for a, b in pairwise(begins)), count]
-    return [Window(b, b + buffers, cuts[i], cuts[i + 1]) for i, b in enumerate(begins)]
+    begins = [*range(0, count - width, width - width // 4), count - width]
+    cuts = [0, *((a + width + b) // 2 for a, b in pairwise(begins)), count]
+    return [Window(b, b + width, cuts[i], cuts[i + 1]) for i, b in enumerate(begins)]
 
 
 class FrozenVectors:
@@ -132,9 +132,9 @@ class FrozenVectors:
         """In float16, so that kept vectors equal fresh ones."""
         if not sentences:
             return {}
-        buffers = self._loaded().limit - sum(map(len, self.pieces.frame()))
+        width = self._loaded().limit - sum(map(len, self.pieces.frame()))
         cut = {key: self.pieces.of(words) for key, words in sentences.items()}
-        jobs = [(key, window) for key in cut for window in windows(len(cut[key][1]), buffers)]
+        jobs = [(key, window) for key in cut for window in windows(len(cut[key][1]), width)]
         jobs.sort(key=lambda job: job[1].begin - job[1].end)  # A sentence's windows stay together.
         done = {}
         parts = []

@@ -14,7 +14,7 @@ from torch_ldcrf.files import make_folder, replacing, write_text
 from torch_ldcrf.ragged import Array, starts_of
 
 FORMAT_VERSION = 1  # of a cache's folder
-_RECENT_TOKENS = 200_000
+_RECENT_TOKENS = 200_000  # bounds the memory of the cache
 
 
 def key_of(words: Sequence[str]) -> str:

@@ -11,7 +11,7 @@ from torch_ldcrf.ragged import Array, starts_of
 INSTALL = "pip install 'transformers>=5'"
 _MOST_PIECES = 16  # of one word: the rest of a link would only cost time
 _MOST_CHARACTERS = 200  # likewise
-_REMEMBERED_WORDS = 300_000
+_REMEMBERED_WORDS = 300_000  # bounds the memory of the cache
 
 
 class Pieces:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.encoders.pieces import INSTALL, Pieces
 
-_USUAL_LIMIT = 512
+_USUAL_LIMIT = 512  # pieces, as in BERT
 
 
 class Identity(NamedTuple):

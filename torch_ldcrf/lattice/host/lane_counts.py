@@ -14,7 +14,7 @@ _RUN = 32  # positions whose edge counts are summed in registers
 
 @inline
 def count_states(g: Topology, length: int, w: Workspace, counts: Counts) -> None:
-    """Afterwards beta holds what an edge into each state is multiplied by."""
+    """Add alpha · beta. Afterwards beta holds what an edge into each state is multiplied by."""
     states, lengths, weight = len(g.state_label), load(w.lanes, 0), load(w.lanes, LANES)
     for s in range(states if length else 0):
         ending = splat(0.0)
@@ -36,6 +36,7 @@ def _add_count(w: Workspace, edge: int, count: Any) -> None:
 
 @inline
 def count_shared_edges(tiles: Tiles, states: int, length: int, w: Workspace) -> None:
+    """Add Σ over t of alpha[t-1, r] · beta[t, s] to each edge r→s. Its ψ is applied later."""
     step = states * LANES
     for first in range(1, length, _RUN):
         for tile in range(len(tiles.states) // 2):
@@ -60,6 +61,7 @@ def count_shared_edges(tiles: Tiles, states: int, length: int, w: Workspace) -> 
 def count_local_edges(
     g: Topology, x: ScoreArrays, length: int, w: Workspace, counts: Counts
 ) -> None:
+    """The same where edges have scores of their own at each token, which get counts too."""
     states, groups = len(g.state_label), x.local.shape[1]
     for t in range(1, length):
         for k in range(groups):

@@ -1,4 +1,10 @@
-"""Viterbi in float32, with a sequence in each vector lane."""
+"""Viterbi in float32, with a sequence in each vector lane.
+
+    best[t, s] = emission[t, s] + max over r→s of (best[t-1, r] + score(r→s))
+
+``best`` takes the place of the workspace's factors. Each position's largest is subtracted, so that
+a long sequence keeps float32's precision.
+"""
 
 from math import inf
 

@@ -23,7 +23,7 @@ from torch_ldcrf.native.simd import (
 )
 from torch_ldcrf.ragged import Array
 
-_WORKSPACE_BYTES = 256 << 20
+_WORKSPACE_BYTES = 256 << 20  # for each thread
 
 
 class Workspace(NamedTuple):
@@ -55,6 +55,7 @@ def make_workspace(graph: StateGraph, length: int, groups: int) -> Workspace:
     edges = graph.num_edges + 1
     slots = tiles_of(graph).edges.size
     # The arrays that get transposed have space to finish their last square.
+    # The sizes are in vectors, and in the order of the fields.
     sizes = [length * states + LANES, length * states, length * states, length * groups + LANES]
     sizes += [length, 2 * length, 1 + groups, edges, 3, edges // LANES + 1, slots // LANES + 1]
     memory = np.empty((sum(sizes) + 1) * LANES, np.float32)
@@ -84,6 +85,7 @@ def local_of(w: Workspace, position: int, slot: int) -> Any:
 
 @inline
 def open_bundle(x: ScoreArrays, order: Array, first: int, w: Workspace) -> int:
+    """Put the 16 sequences from ``order[first]`` into the lanes, and return the longest length."""
     longest = 0
     for lane in range(LANES):
         begin = length = 0

@@ -50,14 +50,18 @@ from torch_ldcrf.native.simd import (
 )
 from torch_ldcrf.ragged import Array
 
-FLOOR = 1e-18
+FLOOR = 1e-18  # Its square is still a normal float32.
 LOG_FLOOR = log(FLOOR)
-LARGEST_BETA = 1e11
+LARGEST_BETA = 1e11  # times FLOOR, it is float32's precision
+_LARGEST_EDGE_SHIFT = 50  # Beyond it, a batch is left to the log-space kernels.
+_LARGEST_LOG_Z = 1e29  # A larger one holds the -1e30 that stands for "no state is possible".
+_PRODUCT_RANGE = (1e-200, 1e200)  # The product of the scales stays well inside float64.
 FLUSH_AFTER = 512  # positions whose edge counts are summed in float32
 
 
 @inline
 def _exponentiate(scores: Array, first: int, last: int, shifts: Array, slot: int) -> None:
+    """Turn a run of scores into factors, exp(score - largest), and keep the largest."""
     shift = splat(-1e30)
     for i in range(first, last):
         shift = maximum(load(scores, i * LANES), shift)
@@ -74,7 +78,7 @@ def _pool(
 ) -> None:
     """``out[here + s]`` = Σ over the edges of s of ψ · ``rows[row + neighbour]``, in one direction.
 
-    ``first`` is that direction's first tile, and ``local`` the place of these edges' local factors.
+    ``first`` is that direction's first tile, and ``local`` the index of these edges' local factors.
     """
     for tile in range(first, first + len(tiles.states) // 2):
         live = 0
@@ -105,6 +109,7 @@ def _pool(
 
 @inline
 def _forward(tiles: Tiles, states: int, groups: int, length: int, w: Workspace) -> None:
+    """Fill ``alpha`` and ``scale``. Positions past a lane's length get a scale of 1."""
     zero, one = splat(0.0), splat(1.0)
     for t in range(length):
         here, scale = t * states, zero
@@ -144,13 +149,14 @@ def _backward(tiles: Tiles, states: int, groups: int, length: int, w: Workspace)
 
 @inline
 def _log_mass_of_lane(lane: int, has_local: bool, edge_shift: float, w: Workspace) -> float:
+    """log Z: the sum of log c[t], and of everything that was subtracted before exp."""
     length, product = int(at(w.lanes, lane)), 1.0
     value = max(length - 1, 0) * edge_shift
     for t in range(length):
         value += at(w.shift, 2 * t * LANES + lane)
         value += at(w.shift, (2 * t + 1) * LANES + lane) if has_local else 0.0
         product *= at(w.scale, t * LANES + lane)
-        if not 1e-200 < product < 1e200:
+        if not _PRODUCT_RANGE[0] < product < _PRODUCT_RANGE[1]:
             value, product = value + log(product), 1.0
     return value + log(product)
 
@@ -175,7 +181,7 @@ def add_log_mass(
     edge_shift = -1e30
     for edge in range(edges):
         edge_shift = max(edge_shift, at(x.transitions, edge))
-    rescale = scalar_exp(-edge_shift) if abs(edge_shift) < 50 else np.nan
+    rescale = scalar_exp(-edge_shift) if abs(edge_shift) < _LARGEST_EDGE_SHIFT else np.nan
     for edge in range(edges):
         psi = at(x.factors, edge) * rescale
         put(w.psi, edge, FLOOR if psi < FLOOR and at(x.transitions, edge) != -inf else psi)
@@ -202,7 +208,7 @@ def add_log_mass(
                 sequence = at(order, first + lane)
                 if attempt == 0:
                     value = _log_mass_of_lane(lane, groups > 0, edge_shift, w)
-                    if at(w.lanes, 2 * LANES + lane) == 0.0 or not abs(value) < 1e29:
+                    if at(w.lanes, 2 * LANES + lane) == 0.0 or not abs(value) < _LARGEST_LOG_Z:
                         value, clean, failures = np.nan, False, failures + 1
                         put(w.lanes, lane, 0.0)
                     put(values, sequence, value)

@@ -13,7 +13,7 @@ from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import add_to, at, put
 from torch_ldcrf.ragged import Array
 
-SMALLEST_SUM = 1e-200
+SMALLEST_SUM = 1e-200  # A smaller sum may have lost terms to underflow, and is redone in log space.
 
 
 @inline
@@ -69,6 +69,7 @@ def pool_out(
 def log_pool_out(
     g: Topology, x: ScoreArrays, token: int, first: int, last: int, logs: Array
 ) -> float:
+    """``pool_out`` in log space, for sums that underflow."""
     total = -inf
     for k in range(first, last):
         score = edge_score(x, token, at(g.out_edge, k)) + at(logs, at(g.out_target, k))
@@ -78,6 +79,7 @@ def log_pool_out(
 
 @inline
 def permits(gold: GoldArrays, token: int, label: int) -> bool:
+    """Whether a token may have a label: a known label allows itself, and -1 its set."""
     if len(gold.labels) == 0:
         return True
     known = at(gold.labels, token)
@@ -90,6 +92,10 @@ def permits(gold: GoldArrays, token: int, label: int) -> bool:
 def forward(
     g: Topology, x: ScoreArrays, gold: GoldArrays, sequence: int, alpha: Array, linear: Array
 ) -> float:
+    """Fill ``alpha``, ``[length, states]``, and return log Z over the paths that ``gold`` permits.
+
+    alpha[t, s] = emission[t, s] + log Σ over r→s of exp(alpha[t-1, r] + score(r→s))
+    """
     states, begin = len(g.state_label), x.offsets[sequence]
     length = x.offsets[sequence + 1] - begin
     shift = 0.0
@@ -140,7 +146,13 @@ def add_log_mass(
     alpha: Array,
     work: Array,
 ) -> None:
-    """Write log Z of each sequence and, if there are ``weights``, add its expected counts."""
+    """Write log Z of each sequence and, if there are ``weights``, add its expected counts.
+
+        beta[t-1, r] = log Σ over r→s of exp(score(r→s) + emission[t, s] + beta[t, s])
+        count(t, s) = exp(alpha[t, s] + beta[t, s] - log Z)
+
+    ``alpha`` is ``[longest, states]`` and ``work`` is ``[3, states]``. Both are scratch space.
+    """
     states, labels, groups = len(g.state_label), len(g.label_start) - 1, x.local.shape[1]
     beta, logs, linear = work[0], work[1], work[2]
     for sequence in sequences:
@@ -244,6 +256,7 @@ def best_next(g: Topology, x: ScoreArrays, sweep: Array, token: int, previous: i
 
 @kernel
 def follow_best(g: Topology, x: ScoreArrays, sequences: Array, sweep: Array, path: Array) -> None:
+    """Viterbi's path, read from left to right off a best-path sweep."""
     for sequence in sequences:
         for token in range(x.offsets[sequence], x.offsets[sequence + 1]):
             previous = path[token - 1] if token > x.offsets[sequence] else -1

@@ -35,7 +35,7 @@ _ONLY_BHP = (
 )
 _FORBIDDEN = -1e30  # for -inf, whose differences would be NaN
 _OVER_HALF = math.log(0.5) + 0.003  # with a margin for rounding
-_INITIAL_RANGE = 0.1
+_INITIAL_RANGE = 0.1  # as in pytorch-crf
 
 
 class Decoded(NamedTuple):
@@ -193,7 +193,7 @@ class LDCRFHead(nn.Module):
             transitions: As for ``forward``.
 
         Returns:
-            A scalar or, with ``"none"``, ``[batch]``. It is float32 unless the emissions are float64.
+            A scalar or, with ``"none"``, ``[batch]``. It is float32, or float64 like the emissions.
 
         Raises:
             LDCRFError: A tensor has the wrong shape, or the constraints forbid a row's labels.

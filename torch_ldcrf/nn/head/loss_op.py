@@ -177,8 +177,9 @@ def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Tensor | None
     if upstream is None:
         return (None,) * 11
     _refuse_second_derivative()
+    count = 5 if ctx.has_local else 4  # emissions, transitions, start, end and perhaps local
     if ctx.has_gradients:
-        gradients = [part * upstream for part in ctx.saved_tensors[: 4 + ctx.has_local]]
+        gradients = [part * upstream for part in ctx.saved_tensors[:count]]
     else:
         per_row = ctx.reduction == "none"
         arguments = (
@@ -188,7 +189,7 @@ def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Tensor | None
             ctx.reduction,
             True,
         )
-        gradients = torch.ops.ldcrf.loss(*arguments)[1 : 5 + ctx.has_local]
+        gradients = torch.ops.ldcrf.loss(*arguments)[1 : 1 + count]
         gradients = gradients if per_row else [part * upstream for part in gradients]
     return *gradients, *(None,) * (11 - len(gradients))
 

@@ -137,5 +137,5 @@ class Indexer:
 
     def _scratch(self) -> Array:
         if not vars(self._per_thread):
-            self._per_thread.indices = np.zeros(self._most_rows, np.int64)
-        return self._per_thread.indices
+            self._per_thread.zeros = np.zeros(self._most_rows, np.int64)
+        return self._per_thread.zeros

@@ -1,4 +1,4 @@
-"""Copies columns to many indices. On a device, the gradient is summed without atomics."""
+"""Copies each column to several outputs. On a device, the gradient is summed without atomics."""
 
 from __future__ import annotations
 
@@ -15,22 +15,22 @@ from torch_ldcrf.ragged import Array
 
 
 class FanOut(NamedTuple):
-    source: Tensor  # [indices]: the column that each takes, or one past the last for zero
-    indices: Tensor | None  # [columns, most]: where each column goes, padded with -1
+    source: Tensor  # [outputs]: the column that each takes, or one past the last for zero
+    targets: Tensor | None  # [columns, most]: where each column goes, padded with -1
 
     @classmethod
     def of(cls, source: Array, columns: int, device: torch.device, on_host: bool) -> FanOut:
-        """``source`` has -1, or ``columns``, where an index takes zero."""
+        """``source`` has -1, or ``columns``, where an output takes zero."""
         source = source.astype(np.int64).ravel() % (columns + 1)
-        indices = None
+        targets = None
         if not on_host and columns:
             used = np.flatnonzero(source < columns)
-            indices = constant(np.append(used, -1)[padded_groups(source[used], columns)], device)
-        return cls(constant(source, device), indices)
+            targets = constant(np.append(used, -1)[padded_groups(source[used], columns)], device)
+        return cls(constant(source, device), targets)
 
     def apply(self, scores: Tensor) -> Tensor:
         """Along the last axis."""
-        if self.indices is None or is_transformed():
+        if self.targets is None or is_transformed():
             return _spread(scores, self.source)
         return _FanOut.apply(scores, self)
 
@@ -42,9 +42,9 @@ def _spread(scores: Tensor, source: Tensor) -> Tensor:
 class _FanOut(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, scores: Tensor, fan: FanOut) -> Tensor:
-        ctx.indices = fan.indices
+        ctx.targets = fan.targets
         return _spread(scores, fan.source)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
-        return pad(upstream, (0, 1))[..., ctx.indices].sum(-1), None
+        return pad(upstream, (0, 1))[..., ctx.targets].sum(-1), None

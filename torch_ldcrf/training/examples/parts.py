@@ -23,7 +23,7 @@ class Part(NamedTuple):
     labels: Array  # [tokens], -1 where not fully known
     sets: Array | None  # [tokens, labels], if any is not
     weights: Array  # [sentences]
-    # [sentences]: added to an entry's place, it gives that among the entries of all workers
+    # [sentences]: added to an entry's index, it gives that among the entries of all workers
     shifts: Array | None = None
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_ldcrf.errors import LDCRFError
 
-_MAPPING_BYTES = 1 << 30
+_MAPPING_BYTES = 1 << 30  # Few large mappings stay under the system's limit on their number.
 
 
 class Store:

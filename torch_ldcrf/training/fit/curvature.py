@@ -25,8 +25,11 @@ from torch_ldcrf.training.fit.objective import Objective
 from torch_ldcrf.training.fit.scaling import Scaling
 
 _SHARE = 0.1  # of the curvature that is used: features fire together, which the diagonal overstates
-_LARGEST_CORE = 1500
-_NOISE = 1 << 16
+_LARGEST_CORE = 1500  # weights; its Cholesky factor then takes a fraction of a second
+# Solving with a core of this times √tokens weights costs less than a pass over the tokens.
+_CORE_PER_ROOT_TOKEN = 3.3
+_ROUNDING_MARGIN = 1e-5  # keeps the core's matrix positive definite
+_NOISE = 1 << 16  # Gumbel draws that all tokens share
 
 
 class _Parting(NamedTuple):
@@ -59,6 +62,7 @@ def _draw(objective: Objective, batch: Batch, keys: Array, noise: torch.Tensor) 
     lattice = objective.model.lattice(batch)
     paths = []
     for draw in (1, 2):
+        # The primes only scatter the tokens over the pool of noise.
         rows = (keys[sentence] * (2 * draw + 40_499) + position * 7919 + draw * 104_729) % _NOISE
         noisy = noise.index_select(0, torch.from_numpy(rows).to(noise.device))
         shaken = lattice.with_scores(emissions=noisy.add_(lattice.scores.emissions))
@@ -94,7 +98,7 @@ def _list_terms(
     size, count = 0, len(p.tokens)
     for i in range(count):
         first, last = at(bags.starts, at(p.tokens, i)), at(bags.starts, at(p.tokens, i) + 1)
-        for path in range(2 * (at(columns, i) != at(columns, count + i))):
+        for path in range(2 if at(columns, i) != at(columns, count + i) else 0):
             column = at(columns, path * count + i)
             for k in range(first, last if column >= 0 else first):
                 cell = _cell(support, width, np.int64(at(bags.ids, k)), column)
@@ -142,9 +146,9 @@ def _terms(design: Design, batch: Batch, p: _Parting) -> Iterator[_Differences]:
             assert routes.edge_group is not None
             columns = routes.edge_group[p.edges]
         columns = np.where(on_edges & (p.edges < 0), -1, column[columns])
-        buffers = 2 * int((bags.starts[p.tokens + 1] - bags.starts[p.tokens]).sum()) + 1
+        capacity = 2 * int((bags.starts[p.tokens + 1] - bags.starts[p.tokens]).sum()) + 1
         out = _Differences._make(
-            np.empty(buffers, kind) for kind in (np.int64, np.int64, np.float32)
+            np.empty(capacity, kind) for kind in (np.int64, np.int64, np.float32)
         )
         size = _list_terms(p, columns, bags, shape.support or NO_BAGS, shape.width, out)
         runs, cells, values = (part[:size] for part in out)
@@ -203,11 +207,10 @@ def measured_scaling(objective: Objective, iteration: int) -> Scaling:
     floor = objective.prior_curvature(_SHARE / 2, per_use=True)
     stiff = (measured > floor).nonzero()[:, 0]
     order = (measured[stiff] / floor[stiff]).argsort(descending=True, stable=True)
-    # Solving with the core should cost less than a pass over the tokens.
-    size = min(_LARGEST_CORE, int(3.3 * objective.data.tokens**0.5))
+    size = min(_LARGEST_CORE, int(_CORE_PER_ROOT_TOKEN * objective.data.tokens**0.5))
     indices = stiff[order[:size]].sort().values
     matrix = _covariances(objective, drawn, indices.numpy(force=True)).mul_(_SHARE)
-    matrix.diagonal().mul_(1 + 1e-5).add_(floor[indices])  # with a margin for rounding
+    matrix.diagonal().mul_(1 + _ROUNDING_MARGIN).add_(floor[indices])
     factor, failed = torch.linalg.cholesky_ex(matrix)
     scale = floor.add_(measured).rsqrt_()
     if failed:

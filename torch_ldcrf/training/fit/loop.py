@@ -17,6 +17,14 @@ from torch_ldcrf.training.reporting.checkpoints import Checkpoints
 from torch_ldcrf.training.reporting.monitor import Monitor, Step
 
 INTERRUPTED = "interrupted"
+# Training has converged when a period of iterations lowers the objective by less than this share.
+_TOLERANCE = 1e-5  # CRFsuite's default
+_LATENT_TOLERANCE = 1e-2  # A latent model would creep on for hundreds of iterations.
+_SMALLEST_OBJECTIVE = 1e-2  # Nearer to zero, a share of the objective means nothing.
+# A line search that fails after a gain or at a gradient this small has met float32's precision.
+_FLAT_GAIN = 1e-4
+_FLAT_GRADIENT = 1e-3
+_ITERATIONS_PER_DEV_SCORE = 10  # A full-batch iteration takes less time than scoring.
 log = logging.getLogger(__name__)
 
 
@@ -58,13 +66,14 @@ def _reason_to_stop(optimiser: Optimiser, progress: _Progress, limit: int) -> st
     settings = optimiser.settings
     values = progress.values
     tolerance = settings.tolerance
-    if tolerance is None:  # A latent model would creep on for hundreds of iterations.
-        tolerance = 1e-2 if optimiser.objective.model.graph.is_latent else 1e-5
+    if tolerance is None:
+        tolerance = _LATENT_TOLERANCE if optimiser.objective.model.graph.is_latent else _TOLERANCE
     if optimiser.has_converged():
         return "converged"
     if len(values) > settings.period:
         gain = min(values[: -settings.period]) - min(values)
-        if gain <= tolerance * max(min(values), 1e-2) and (tolerance or not optimiser.is_online):
+        may_converge = tolerance > 0 or not optimiser.is_online
+        if may_converge and gain <= tolerance * max(min(values), _SMALLEST_OBJECTIVE):
             return "converged"
     if (
         settings.patience
@@ -77,9 +86,10 @@ def _reason_to_stop(optimiser: Optimiser, progress: _Progress, limit: int) -> st
 
 def _stall_reason(stall: Stalled, optimiser: Optimiser, values: list[float]) -> str:
     """A search that fails once the loss has flattened out has reached float32's precision."""
-    flat = len(values) > 1 and values[-2] - values[-1] < 1e-4 * max(values[-1], 1)
+    flat = len(values) > 1 and values[-2] - values[-1] < _FLAT_GAIN * max(values[-1], 1)
+    small_gradient = _FLAT_GRADIENT * max(optimiser.value, 1) ** 0.5
     if "lower loss" in str(stall) and (
-        flat or optimiser.objective.gradient.norm() < 1e-3 * max(optimiser.value, 1) ** 0.5
+        flat or optimiser.objective.gradient.norm() < small_gradient
     ):
         return "converged"
     log.warning(f"{stall} in iteration {len(values) + 1}; keeping the last good weights")
@@ -97,7 +107,8 @@ def fit(
     model = optimiser.objective.model
     workers = optimiser.objective.workers
     limit = optimiser.default_iterations if settings.max_iter is None else settings.max_iter
-    every = settings.eval_every or (1 if settings.patience or optimiser.is_online else 10)
+    scores_often = settings.patience or optimiser.is_online
+    every = settings.eval_every or (1 if scores_often else _ITERATIONS_PER_DEV_SCORE)
     progress = _Progress()
     size = model.weights.nbytes * optimiser.vectors(settings)
     saved = None if checkpoints is None else checkpoints.load(model.weights.device)

@@ -19,6 +19,7 @@ from torch_ldcrf.training.examples.dataset import Dataset
 from torch_ldcrf.training.fit.scaling import Scaling
 
 _CURVATURE = 0.0005  # assumed for each use of a feature, until it is measured
+_LEAST_CURVATURE = 0.01  # keeps steps bounded when there is no prior
 
 
 class Stalled(Exception):
@@ -40,6 +41,8 @@ def inner(a: Tensor, b: Tensor) -> float:
 
 
 class Objective:
+    """What the optimisers minimise: a model, its data in batches, and the prior."""
+
     def __init__(self, model: LDCRF, data: Dataset, settings: TrainConfig) -> None:
         self.model = model
         self.data = data
@@ -67,10 +70,10 @@ class Objective:
         graph = self.model.graph
         settings = self.settings
         wrong = np.arange(graph.num_labels)[:, None] != graph.state_label
-        costs = wrong * (
-            settings.margin + settings.miss_cost * (graph.state_label == self.data.outside)
-        )
-        return costs[: len(costs) * costs.any()].astype(np.float32)
+        is_outside = graph.state_label == self.data.outside
+        cost_of_state = settings.margin + np.where(is_outside, settings.miss_cost, 0)
+        costs = np.where(wrong, cost_of_state, 0).astype(np.float32)
+        return costs if costs.any() else costs[:0]
 
     def loss(self, batch: Batch) -> Tensor:
         if not len(self.costs):
@@ -126,10 +129,10 @@ class Objective:
                     for index in batch.indexes.values():
                         index.by_token, index.by_row = store.keep((index.by_token, index.by_row))
                     assert batch.weights is not None
-                    indices = (
+                    numbers = (
                         self.data.numbers[number][np.sort(sentences)] - self.data.firsts[number]
                     )
-                    self.sentence_keys.append(indices * copies + copy + 977 * number)
+                    self.sentence_keys.append(numbers * copies + copy + 977 * number)
                     yield replace(batch, weights=batch.weights / copies)
 
     def own_shares(self) -> Tensor:
@@ -159,7 +162,9 @@ class Objective:
                 squares = data.squares[shape.features]
                 uses = data.counts[shape.features]
                 sizes = np.diff(shape.row_starts())
-            by_row = max(2 * self.l2[name], 0.01) + share * squares / (uses if per_use else 1)
+            by_row = max(2 * self.l2[name], _LEAST_CURVATURE) + share * squares / (
+                uses if per_use else 1
+            )
             segment.copy_(torch.from_numpy(np.repeat(by_row.astype(np.float32), sizes)))
         return curvature
 
@@ -180,9 +185,9 @@ class Objective:
     def loss_and_gradient(self) -> Tensor:
         """At the model's weights. The gradient is left in ``gradient``."""
         segments = self.model.segments(self.model.weights)
-        first = self.workers.rank == 0
+        is_first = self.workers.rank == 0  # The prior counts once in the workers' sum.
         for name, segment in self.model.segments(self.gradient).items():
-            torch.mul(segments[name], 2 * self.l2[name] * first, out=segment)
+            torch.mul(segments[name], 2 * self.l2[name] if is_first else 0.0, out=segment)
         total = self.gradient.new_zeros((), dtype=torch.float64)
         with torch.enable_grad():
             for batch in self.batches:

@@ -15,6 +15,9 @@ from torch_ldcrf.training.fit.hessian_diagonal import hessian_diagonal
 from torch_ldcrf.training.fit.objective import Objective, Stalled, inner
 from torch_ldcrf.training.optimisers.base import GradientMethod
 
+_SLOPE_LEFT = 0.2  # Conjugate directions need a closer line search than L-BFGS does.
+_MOST_TRIALS = 15
+
 
 class PreconditionedCG(GradientMethod):
     saved = ("x", "gradient", "direction", "previous", "gain", "steps")
@@ -29,7 +32,8 @@ class PreconditionedCG(GradientMethod):
         super().__init__(objective)
         self.direction = torch.zeros_like(self.x)
         self.previous = self.gradient
-        self.gain, self.steps = 0.0, 0  # gain: the last step's length times its slope
+        self.gain = 0.0  # the last step's length times its slope
+        self.steps = 0
 
     def _steepest(self, gradient: Tensor) -> Tensor:
         return gradient if self._divisor is None else gradient / self._divisor
@@ -66,7 +70,7 @@ class PreconditionedCG(GradientMethod):
         low = (0.0, slope)
         high = None
         best = None
-        for _ in range(15):
+        for _ in range(_MOST_TRIALS):
             x = self.x + length * direction
             gradient = torch.empty_like(direction)
             value = self.objective.evaluate(x, gradient)
@@ -74,12 +78,13 @@ class PreconditionedCG(GradientMethod):
             if value < (best[1] if best else self.value):
                 best = (x, value, gradient)
                 self.gain = length * slope
-                if abs(here) < 0.2 * -slope:
+                if abs(here) < _SLOPE_LEFT * -slope:
                     break
             if here > 0 or value > self.value:
                 high = length, max(here, 0.0)
             else:
                 low = length, here
+            # Extrapolate or interpolate to a slope of zero, within safe bounds.
             if high is None:
                 length *= min(5.0, max(1.5, slope / min(slope - here, -1e-30)))
             else:

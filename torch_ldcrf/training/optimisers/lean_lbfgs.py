@@ -15,7 +15,8 @@ from torch_ldcrf.training.fit.objective import Objective, Stalled, inner
 from torch_ldcrf.training.optimisers.quasi_newton import QuasiNewton
 from torch_ldcrf.training.optimisers.vectors import combine, inner_products
 
-_SUFFICIENT_DECREASE = 1e-4
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant
+_LEAST_CURVATURE = 1e-10  # A pair with less would spoil the estimate, as in torch.optim.LBFGS.
 
 
 def pseudo_gradient(x: Tensor, gradient: Tensor, l1: Tensor | None) -> Tensor:
@@ -28,11 +29,13 @@ def pseudo_gradient(x: Tensor, gradient: Tensor, l1: Tensor | None) -> Tensor:
 class LeanLBFGS(QuasiNewton):
     saved = ("x", "gradient", "history", "products", "order")
     max_trials = 12
-    trials, length = 0, 0.0  # of the last line search
+    trials = 0  # of the last line search
+    length = 0.0
 
     @classmethod
     def vectors(cls, settings: TrainConfig) -> int:
-        return 2 * settings.history + 9 + 4 * (settings.l1 > 0 or settings.precondition)
+        for_scaling = 4 if settings.l1 > 0 or settings.precondition else 0
+        return 2 * settings.history + 9 + for_scaling
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
@@ -100,6 +103,7 @@ class LeanLBFGS(QuasiNewton):
                 self.trials = trial + 1
                 self.length = length
                 break
+            # Go to the minimum of a parabola, but shrink by between a half and a tenth.
             excess = value - self.value - length * descent
             length *= min(0.5, max(0.1, -0.5 * length * descent / excess))
         else:
@@ -112,7 +116,7 @@ class LeanLBFGS(QuasiNewton):
         )
         s = torch.sub(x, self.x, out=self.history[slot])
         y = torch.sub(gradient, self.gradient, out=self.history[slot + 1])
-        if inner(s, y) > 1e-10:
+        if inner(s, y) > _LEAST_CURVATURE:
             self.order.append(slot)
         self._spare = [direction, self.x, self.gradient]
         self.accept(x, value, gradient)

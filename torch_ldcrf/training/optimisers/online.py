@@ -11,6 +11,7 @@ from torch_ldcrf.training.examples.parts import Part
 from torch_ldcrf.training.fit.objective import Objective
 from torch_ldcrf.training.optimisers.base import Optimiser
 
+FEWEST_USES = 1e-3  # keeps a quotient finite for a feature that is never used
 _ONLY_ROW = np.zeros(1, np.int32)
 
 
@@ -38,7 +39,7 @@ class Segments:
                 shape = design.tables[scope]
                 starts = shape.row_starts()
                 uses = objective.uses[shape.features]
-            priors = (2 * objective.l2[name] / np.maximum(uses, 1e-3)).astype(np.float32)
+            priors = (2 * objective.l2[name] / np.maximum(uses, FEWEST_USES)).astype(np.float32)
             self._segments.append((scope if family == "tables" else None, starts + done, priors))
             done += size
 

@@ -23,6 +23,8 @@ from torch_ldcrf.training.optimisers.fused.steps import FusedSteps
 from torch_ldcrf.training.optimisers.online import OnlineMethod
 from torch_ldcrf.training.optimisers.tensor_steps import TensorSteps
 
+_EPOCHS_TO_HALF_RATE = 5
+
 
 class Steps(Protocol):
     """Keeps the moving weights and their ``[moments, weights]``, in whatever layout suits it."""
@@ -58,7 +60,8 @@ class SGD(OnlineMethod):
         loss = 0.0
         squares = 0.0
         rate = self.settings.learning_rate or self.default_rate
-        rate /= 1 if self.kind == updates.ADAGRAD else 1 + self.epoch / 5
+        if self.kind != updates.ADAGRAD:  # AdaGrad's steps shrink by themselves.
+            rate /= 1 + self.epoch / _EPOCHS_TO_HALF_RATE
         for part, batches, seed in self.shuffled():
             sums = self._steps.run(part, batches, rate, seed)
             loss = loss + sums[0]

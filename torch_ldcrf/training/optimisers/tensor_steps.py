@@ -1,6 +1,6 @@
 """Mini-batch steps by autograd, on any device.
 
-This is the plain statement of what ``training.fused`` does on the CPU.
+This is the plain statement of what the package ``fused`` does on the CPU.
 """
 
 import numpy as np

@@ -9,11 +9,12 @@ from torch_ldcrf.native.simd import LANES, at, fma, load_first, put, splat, stor
 from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array
 
-_TILE = 2048
+_TILE = 2048  # So much of ``a`` and ``b`` stays in the fastest cache while every row meets it.
 
 
 @kernel
 def _inner_products(rows: Array, a: Array, b: Array, first: int, last: int, out: Array) -> None:
+    """Add to ``out`` ``[2, rows]`` the products over the columns ``first:last``."""
     for tile in range(first, last, _TILE):
         for row in range(len(rows)):
             with_a = with_b = splat(0.0)
@@ -30,6 +31,7 @@ def _inner_products(rows: Array, a: Array, b: Array, first: int, last: int, out:
 def _combine(
     rows: Array, weights: Array, own: float, vector: Array, first: int, last: int, out: Array
 ) -> None:
+    """``combine`` over the columns ``first:last``."""
     for i in range(first, last, LANES):
         count = min(last - i, LANES)
         mixed = splat(own) * load_first(vector, i, count)

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch_ldcrf.files import Arrays, read_archive, write_archive
 
 FORMAT_VERSION = 2  # 1 has no scaling
-_RUN_SHARE = 0.04
-_SHORTEST_INTERVAL = 1.0
-_ASSUMED_BYTES_PER_SECOND = 150e6
+_RUN_SHARE = 0.04  # of a run's time, at most, goes into checkpoints
+_SHORTEST_INTERVAL = 1.0  # seconds
+_ASSUMED_BYTES_PER_SECOND = 150e6  # a slow disk, until the first checkpoint has been timed
 
 
 def _pack(node: Any, arrays: Arrays) -> Any:
@@ -50,7 +50,8 @@ class Checkpoints:
 
     def save(self, state: Any) -> None:
         if self.writes:
-            began, arrays = time.monotonic(), {}  # type: ignore[var-annotated]
+            began = time.monotonic()
+            arrays: Arrays = {}
             write_archive(self.path, "checkpoint", FORMAT_VERSION, _pack(state, arrays), arrays)
             self._last = time.monotonic()
             self._seconds = self._last - began

@@ -12,6 +12,8 @@ from torch_ldcrf.errors import printable, show
 from torch_ldcrf.inspection.transitions import heat_map, state_names, transition_matrix
 from torch_ldcrf.nn.model.model import LDCRF
 
+_ITERATIONS_PER_PICTURE = 100  # Drawing the transitions takes longer than many iterations.
+
 
 class Step(NamedTuple):
     iteration: int
@@ -54,7 +56,9 @@ class ConsoleMonitor(Monitor):
 
         def advance(count: int) -> None:
             nonlocal done
-            if 10 * done // tokens < 10 * (done := done + count) // tokens:
+            tenths_before = 10 * done // tokens
+            done += count
+            if 10 * done // tokens > tenths_before:
                 show(f"encoding: {done:,} of {tokens:,} tokens")
 
         yield advance
@@ -135,7 +139,7 @@ class EventMonitor(Monitor):
             scalars | ({} if step.dev_f1 is None else {"dev/f1": step.dev_f1}), step.iteration
         )
         self._last = step.iteration
-        if step.iteration % 100 == 0:
+        if step.iteration % _ITERATIONS_PER_PICTURE == 0:
             self._draw()
 
     def _draw(self) -> None:

@@ -32,7 +32,7 @@ from torch_ldcrf.training.start.starting_weights import new_model
 from torch_ldcrf.training.start.structure import build_design, build_graph
 
 _TRAINING_TOKENS = 70_000  # so that the time of the trials does not grow with the corpus
-_HELD_OUT_TOKENS = 50_000
+_HELD_OUT_TOKENS = 50_000  # at most; more would slow each trial for little gain
 _HELD_OUT_SHARE = 0.25
 _SEARCH_STEPS = 300  # A trial needs the score, not a proof.
 _LEAST_PROBABILITY = 1e-9  # so that one wrong label cannot decide

@@ -19,7 +19,7 @@ from torch_ldcrf.training.search.trial_runs import Result, Sample, Trial
 
 _CLEAR = 1.65  # standard errors: one-sided, 95%
 _FEWEST_CHUNKS = 1000  # With fewer held out, the noise is larger than what these settings change.
-_MOST_LABELS_WITH_STATES = 25
+_MOST_LABELS_WITH_STATES = 25  # The cost grows with the square of the states.
 _MOST_MISS_COST = 4.0
 _FIRST_EPOCHS = 5
 _USUAL_EPOCHS = 20

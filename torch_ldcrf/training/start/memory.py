@@ -36,14 +36,17 @@ def _batch_scores(design: Design, data: Dataset) -> int:
 def _host_bytes(design: Design, data: Dataset, copies: int, config: Config) -> int:
     uses = sum(int(data.own_counts[shape.features].sum()) for shape in design.tables.values())
     index = 8 * copies * (uses + data.own_tokens * len(design.tables))
-    return index * (config.train.cache_dir is None) + 24 * _batch_scores(design, data)
+    if config.train.cache_dir is not None:
+        index = 0  # It is on disk.
+    return index + 24 * _batch_scores(design, data)
 
 
 def _device_bytes(design: Design, data: Dataset, copies: int) -> int:
     """Every batch's index stays on a device, whatever ``cache_dir`` says."""
     batches = sum(-(-len(part.labels) // design.batch_tokens()) for part in data.parts)
     per_use = 16 if any(len(part.bags.values) for part in data.parts) else 8
-    index, spread = 8 * data.own_tokens, 0  # labels and sentence weights
+    index = 8 * data.own_tokens  # labels and sentence weights
+    spread = 0
     index += sum(part.sets.size for part in data.parts if part.sets is not None)
     for shape in design.tables.values():
         uses = data.own_counts[shape.features]
@@ -56,12 +59,8 @@ def _device_bytes(design: Design, data: Dataset, copies: int) -> int:
     # The general kernels keep float64 sweeps and, with features on edges, each edge's count.
     tokens = _largest_batch(design, data)
     by_edge = design.kind == "memm" or any(design.table_wiring(s).on_edges for s in design.tables)
-    return (
-        copies * index
-        + spread
-        + 64 * _batch_scores(design, data)
-        + 16 * tokens * design.graph.num_edges * by_edge
-    )
+    edge_counts = 16 * tokens * design.graph.num_edges if by_edge else 0
+    return copies * index + spread + 64 * _batch_scores(design, data) + edge_counts
 
 
 def check_memory(

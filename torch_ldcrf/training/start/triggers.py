@@ -25,8 +25,10 @@ from torch_ldcrf.training.reporting.monitor import Monitor
 from torch_ldcrf.training.start.starting_weights import Earlier, new_model
 from torch_ldcrf.training.start.structure import build_design, build_graph
 
-_BATCH_ENTRIES = 100_000
-_MAX_CANDIDATES = 200_000
+_BATCH_ENTRIES = 100_000  # occurrences whose gains are solved at once; they fit in the cache
+_MAX_CANDIDATES = 200_000  # of a round: the pairs of feature and label with the most errors
+_LEAST_GAIN = 1e-9  # A smaller one is rounding.
+_LEAST_PROBABILITY = 1e-6  # A wrong label that is less likely does not change a gain.
 log = logging.getLogger(__name__)
 
 
@@ -94,7 +96,7 @@ class Induction:
             # From an empty start, local features have to earn their place too.
             gain = self._gains(model, (candidates | local[:, 0]) & ~active[:, 0], l2)
             best = np.argsort(-gain, kind="stable")[: settings.per_round]
-            best = best[gain[best] >= max(settings.min_gain, 1e-9)]
+            best = best[gain[best] >= max(settings.min_gain, _LEAST_GAIN)]
             chosen |= {feature: float(gain[feature]) for feature in best[candidates[best]].tolist()}
             log.info(f"induction round {number}: {len(chosen)} triggers")
             if len(best) == 0:
@@ -142,7 +144,7 @@ class Induction:
             label = labels[batch][owner]
             p = marginals[token, label]
             correct = gold[token] == label
-            matters = (gold[token] >= 0) & (correct | (p > 1e-6))
+            matters = (gold[token] >= 0) & (correct | (p > _LEAST_PROBABILITY))
             np.maximum.at(
                 best,
                 features[batch],

@@ -20,7 +20,7 @@ from torch_ldcrf.ragged import Array
 
 SUFFIXES = ()
 _ENTITY = re.compile(r"T\S*\s+(\S+) (\d{1,18} \d{1,18}(?:;\d{1,18} \d{1,18})*)(?:\s(.*))?")
-_BATCH_CHARACTERS = 500_000
+_BATCH_CHARACTERS = 500_000  # about one block of tokens
 _BROKEN = "spans are in pieces, and each piece is read as an entity"
 
 
@@ -74,8 +74,8 @@ def _spans(notes: Source, text: str, has_mark: bool, losses: Counter[str]) -> It
             continue
         if (found := _ENTITY.fullmatch(line.rstrip())) is None:
             raise notes.error(number, "expected an entity, such as T1 TAB Person 0 4 TAB Mira")
-        kind, indices, quoted = found.groups()
-        pieces = [Span(int(a), int(b), kind) for a, b in map(str.split, indices.split(";"))]
+        kind, ranges, quoted = found.groups()
+        pieces = [Span(int(a), int(b), kind) for a, b in map(str.split, ranges.split(";"))]
         try:
             spans = _joined(text, _located(text, pieces, quoted, has_mark))
         except LDCRFError as error:

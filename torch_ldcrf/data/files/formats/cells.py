@@ -13,6 +13,9 @@ from torch_ldcrf.data.labels.tag_sets import split_label
 SENTENCE = re.compile(
     r"(sent(ence)?|seq(uence)?|utterance)[ _.-]?(#|id|idx|index|no|nr|num(ber)?)?", re.I
 )
+_SAMPLE_LINES = 50  # enough to outvote a title and a few notes
+_HEADER_CANDIDATES = 4  # A header may stand below a few full rows of notes.
+_MOST_LINES = 0.8  # A table may have comments and odd rows among its first lines.
 _QUOTED = re.compile(r'"((?:[^"]|"")+)"')
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?([eE][-+]?\d+)?")
 # Not every cell with such a start: @name, -LRB- and -5 compute nothing, and are common tokens.
@@ -62,8 +65,11 @@ def _had_to_be_quoted(inner: str) -> bool:
 
 
 def usual_names_in(names: Sequence[str]) -> int:
-    kinds = [find_name(names, WORD_NAMES), find_name(names, LABEL_NAMES)]
-    return sum(kind is not None for kind in kinds) + any(map(SENTENCE.fullmatch, names))
+    """How many of the three usual columns (word, label and sentence) a header names."""
+    has_word = find_name(names, WORD_NAMES) is not None
+    has_label = find_name(names, LABEL_NAMES) is not None
+    has_sentence = any(map(SENTENCE.fullmatch, names))
+    return [has_word, has_label, has_sentence].count(True)
 
 
 def header(head: list[str]) -> tuple[str, str, list[str]]:
@@ -71,10 +77,10 @@ def header(head: list[str]) -> tuple[str, str, list[str]]:
     best = 0
     found = (",", head[0], split(head[0], ","))
     for delimiter in "\t;,":
-        rows = [split(line, delimiter) for line in head[:50]]
+        rows = [split(line, delimiter) for line in head[:_SAMPLE_LINES]]
         width, agreeing = Counter(map(len, reversed(rows))).most_common(1)[0]
         full = (i for i, row in enumerate(rows) if len(row) == width and sum(map(bool, row)) > 1)
-        candidates = list(full)[:4]
+        candidates = list(full)[:_HEADER_CANDIDATES]
         first = next(
             (i for i in candidates if usual_names_in(rows[i]) > 1), min(candidates, default=None)
         )
@@ -116,7 +122,7 @@ def headless_delimiter(source: Source, surely: bool = False) -> str | None:
     fitting = sum(len(row) == len(names) and not re.search(r"\s", "".join(row)) for row in rows)
     # In a file of one column, some tokens are numbers with commas.
     has_words = any(not re.fullmatch(r"[\d,;]*", line) for line in source.head)
-    is_table = has_words and fitting >= max(0.8 * len(source.head), 2)
+    is_table = has_words and fitting >= max(_MOST_LINES * len(source.head), 2)
     return delimiter if is_table and (surely or usual_names_in(names) < 2) else None
 
 

@@ -36,7 +36,7 @@ _METADATA = re.compile(r"# ?[\w.]+( id)? = ")
 _HEADING = re.compile(r"# (id|(sent|sentence|doc)[_ ]id|newdoc|text)[ :=]+\S|#\thttps?://.*\t\[")
 _TYPED_TAG = re.compile(r"[BIESLUM]-\S")
 _TOKEN, _SEPARATOR, _COMMENT, _MISFIT = range(4)
-_REMEMBERED_LINES = 50_000
+_REMEMBERED_LINES = 50_000  # bounds the memory of the cache
 _KEPT_PER_LINE = 10  # remembered lines, for each line of a block
 _METADATA_FIELDS = 4  # as in "# key = value". With fewer, it may be the token "#" in columns.
 

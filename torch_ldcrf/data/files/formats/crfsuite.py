@@ -9,13 +9,14 @@ import numpy as np
 
 from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout, Row, Rows, in_blocks, is_blank
 from torch_ldcrf.data.files.text import Source, composed
-from torch_ldcrf.data.sentences import Attributes, Column, intern
+from torch_ldcrf.data.sentences import LARGEST_VALUE, Attributes, Column, intern
 from torch_ldcrf.ragged import starts_of
 
 SUFFIXES = (".crfsuite",)
 _ATTRIBUTE = re.compile(r"((?:\\[:\\]|[^:])*)(?::(.*))?", re.DOTALL)
 _TYPICAL = re.compile(r".+=|.+:-?[\d.]+$|__[BE]OS__")
 _WEIGHT = "@weight:"
+_MOST_ROWS = 0.8  # Some tokens have no attribute of the typical form.
 
 
 def recognises(source: Source, layout: Layout) -> bool:
@@ -24,7 +25,7 @@ def recognises(source: Source, layout: Layout) -> bool:
     typical = [len(row) > 1 and any(map(_TYPICAL.match, row[1:])) for row in rows]
     ragged = len({len(row) for row in rows}) > 1
     ends = [_TYPICAL.match(row[-1]) is not None for row in rows]
-    return len(rows) < len(head) or sum(typical if ragged else ends) > 0.8 * len(rows)
+    return len(rows) < len(head) or sum(typical if ragged else ends) > _MOST_ROWS * len(rows)
 
 
 def _rows(source: Source) -> Iterator[Row]:
@@ -38,7 +39,7 @@ def _rows(source: Source) -> Iterator[Row]:
 
 def _number(source: Source, line: int, text: str) -> float:
     try:
-        if abs(float(text)) < 1e30:
+        if abs(float(text)) < LARGEST_VALUE:
             return float(text)
     except ValueError:
         pass

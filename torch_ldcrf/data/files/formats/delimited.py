@@ -25,7 +25,10 @@ from torch_ldcrf.data.sentences import Column, is_missing
 from torch_ldcrf.errors import suggest
 
 SUFFIXES = (".csv",)
-_CELL_LINES = 200
+_CELL_LINES = 200  # A quote that is not closed within these is a token, not the start of a cell.
+_LONGEST_NUMBER = 29  # digits; a longer sentence number is compared as text
+# A column that changes on nearly every row numbers the rows, not the sentences.
+_MOST_SENTENCES_PER_ROW = 0.7
 _NUMBER = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
 
@@ -121,11 +124,9 @@ class _Table:
 def _key(sentence: str) -> str:
     """One number may be spelled as 1, 1.0 or in full-width digits."""
     whole = sentence.removesuffix(".0")
-    return (
-        str(int(whole))
-        if whole.isdecimal() and len(whole) < 30 and not sentence.isascii()
-        else whole
-    )
+    if whole.isdecimal() and len(whole) <= _LONGEST_NUMBER and not sentence.isascii():
+        return str(int(whole))
+    return whole
 
 
 def recognises(source: Source, layout: Layout) -> bool:
@@ -144,7 +145,9 @@ def _numbers_sentences(rows: list[list[str]]) -> bool:
     firsts = [row[0] for row in rows if row[0]]
     changes = sum(a != b for a, b in pairwise(firsts))
     is_numbered = all(re.fullmatch(r"\D*\d+", first) for first in firsts)
-    return is_numbered and changes + 1 == len(set(firsts)) <= 0.7 * len(rows)
+    sentences = len(set(firsts))
+    never_returns = changes + 1 == sentences
+    return is_numbered and never_returns and sentences <= _MOST_SENTENCES_PER_ROW * len(rows)
 
 
 def read_headless(source: Source, layout: Layout, delimiter: str) -> Iterator[Excerpt]:
@@ -152,11 +155,13 @@ def read_headless(source: Source, layout: Layout, delimiter: str) -> Iterator[Ex
     rows = [cells.split(line, delimiter, width) for line in source.head]
     rows = [row for row in rows if len(row) == width and any(row)]
     has_words = not all(cells.is_number(row[1]) or is_missing(row[1]) for row in rows)
-    group = 0 if has_words and width > 1 + layout.is_labelled and _numbers_sentences(rows) else None
+    needed = 2 if layout.is_labelled else 1  # the word and its label
+    group = 0 if has_words and width > needed and _numbers_sentences(rows) else None
+    first_field = 0 if group is None else 1
     table = _Table(source, delimiter, None, width, group, names_by_number(layout.label_names))
     filled = max((i + 1 for row in rows for i, cell in enumerate(row) if cell), default=width)
     for block in in_blocks(source, table.rows()):
-        fields = table.fields(block, None)[group is not None : filled]
+        fields = table.fields(block, None)[first_field:filled]
         yield Excerpt(fields, block.offsets, block.lines, partial(table.answer, block))
 
 

@@ -16,8 +16,8 @@ from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Attributes, Column
 from torch_ldcrf.ragged import Array, starts_of
 
-MAX_SEQUENCE_LENGTH = 5_000_000
-BLOCK_TOKENS = 50_000
+MAX_SEQUENCE_LENGTH = 5_000_000  # tokens; one sequence has to fit in memory
+BLOCK_TOKENS = 50_000  # enough to hide each call's overhead, and little memory
 PREDICTED = "predicted"
 WORD_NAMES = ("word", "token", "form", "tokens", "words", "text")
 LABEL_NAMES = ("ner_tags", "label", "labels", "tag", "tags", "ner", "ner_tag")

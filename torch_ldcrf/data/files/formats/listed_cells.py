@@ -22,11 +22,14 @@ from torch_ldcrf.data.files.formats.excerpt import (
 )
 from torch_ldcrf.data.files.formats.records import read_records
 from torch_ldcrf.data.files.text import MAX_LINE_LENGTH, Source
+from torch_ldcrf.majority import most, share_true
 
 SUFFIXES = (".csv",)
 _STRING = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
 _ITEM = re.compile(rf"{_STRING}|-?\d+\.?\d*")
-_BATCH_ROWS = 2000
+_BATCH_ROWS = 2000  # sentences; about one block of tokens
+_SAMPLE_ROWS = 20
+_SOME_ROWS = 0.25  # Rows with empty lists do not show that they hold lists.
 
 
 def _dialect(source: Source) -> tuple[str, str]:
@@ -68,14 +71,14 @@ def _are_spaced(row: list[str], names: list[str]) -> bool:
 def _form(source: Source) -> str | None:
     delimiter, header = _dialect(source)
     names = cells.split(header, delimiter)
-    below = source.head[source.head.index(header) + 1 :][:20]
+    below = source.head[source.head.index(header) + 1 :][:_SAMPLE_ROWS]
     if _word(names) is None:
         return None
     opens_list = rf"""(^|{delimiter})"?\[\s*(['"][^\t]|[\[({{])"""
-    if 2 * sum(re.search(opens_list, line) is not None for line in below) > len(below) / 2:
+    if share_true(re.search(opens_list, line) for line in below) > _SOME_ROWS:
         return "lists"
-    spaced = sum(_are_spaced(cells.split(line, delimiter), names) for line in below)
-    return "spaced" if 2 * spaced > len(below) else None
+    is_spaced = most(_are_spaced(cells.split(line, delimiter), names) for line in below)
+    return "spaced" if is_spaced else None
 
 
 def recognises(source: Source, layout: Layout) -> bool:

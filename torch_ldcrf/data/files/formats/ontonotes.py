@@ -36,7 +36,10 @@ def _rows(source: Source, is_output: bool) -> Iterator[Row]:
         if len(fields := line.split()) < len(_NAMES):
             cause = f"CoNLL-2012 has at least {len(_NAMES)} columns, found {len(fields)}"
             raise source.error(number, cause)
-        yield Row(number, line, [*fields[: len(_NAMES)], fields[-1]][: len(_NAMES) + is_output])
+        kept = fields[: len(_NAMES)]
+        if is_output:
+            kept.append(fields[-1])  # the predicted label
+        yield Row(number, line, kept)
 
 
 def _answer(rows: Rows, labels: list[str], _: int | None) -> str:
@@ -51,4 +54,5 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     for rows in in_blocks(source, _rows(source, is_output)):
         fields = rows.columns(len(names))
         answer = partial(_answer, rows)
-        yield Excerpt(fields, rows.offsets, rows.lines, answer, names, [3], len(_NAMES) - 1)
+        inputs = [_NAMES.index("word")]
+        yield Excerpt(fields, rows.offsets, rows.lines, answer, names, inputs, _NAMES.index("ner"))

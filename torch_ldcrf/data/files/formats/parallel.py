@@ -19,7 +19,7 @@ SUFFIXES = ()
 _WORDS = ("words", "word", "sentences", "sents", "tokens", "text", "texts", "source", "src")
 _LABELS = ("tags", "tag", "labels", "label", "slots", "target", "tgt", "trg")
 _PAIRS = [("in", "out"), ("input", "output"), *((w, y) for w in _WORDS for y in _LABELS)]
-_BATCH_LINES = 5000
+_BATCH_LINES = 5000  # sentences; about one block of tokens
 
 
 def labels_beside(path: str) -> Path | None:

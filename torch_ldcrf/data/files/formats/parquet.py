@@ -12,7 +12,7 @@ from torch_ldcrf.data.files.unpacking import check_unpacked
 from torch_ldcrf.errors import LDCRFError
 
 SUFFIXES = ()
-_BATCH_ROWS = 2000
+_BATCH_ROWS = 2000  # sentences; about one block of tokens
 
 
 def recognises(source: Source, layout: Layout) -> bool:

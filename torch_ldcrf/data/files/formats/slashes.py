@@ -11,9 +11,13 @@ from torch_ldcrf.data.files.formats.plain import with_labels, words_of
 from torch_ldcrf.data.files.text import Source, composed
 from torch_ldcrf.data.labels.tag_sets import is_chunk_label
 from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.majority import most
 from torch_ldcrf.ragged import starts_of
 
 SUFFIXES = ()
+_SAMPLE_LINES = 50
+_NEARLY_ALL = 0.95  # A token without its label should get an error, not another format.
+_LONGEST_TAG = 6  # Longer lower-case parts after _ or | are more likely words, as in file_system.
 
 
 def _pair(token: str, joint: str) -> tuple[str, str]:
@@ -24,12 +28,13 @@ def _pair(token: str, joint: str) -> tuple[str, str]:
 
 
 def _joint(source: Source) -> str | None:
-    tokens = list(chain.from_iterable(map(words_of, source.head[:50])))
+    """The character that joins words to labels in a file, if one does."""
+    tokens = list(chain.from_iterable(map(words_of, source.head[:_SAMPLE_LINES])))
     for joint in "/_|":
         labels = [label for word, label in (_pair(t, joint) for t in tokens) if word and label]
-        are_names = 2 * sum(any(map(str.isalpha, label)) for label in labels) > len(labels)
-        are_tags = all(len(y) < 7 or y.isupper() or is_chunk_label(y) for y in labels)
-        if len(labels) >= 0.95 * len(tokens) and are_names and (are_tags or joint == "/"):
+        are_names = most(any(map(str.isalpha, label)) for label in labels)
+        are_tags = all(len(y) <= _LONGEST_TAG or y.isupper() or is_chunk_label(y) for y in labels)
+        if len(labels) >= _NEARLY_ALL * len(tokens) and are_names and (are_tags or joint == "/"):
             return joint
     return None
 

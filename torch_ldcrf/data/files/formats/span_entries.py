@@ -19,7 +19,7 @@ _STARTS = ("start", "start_offset", "startOffset", "start_char", "begin")
 _ENDS = ("end", "end_offset", "endOffset", "end_char")
 _TYPES = ("label", *LABEL_KEYS, "type", "entity", "entity_group", "entity_type", "tag")
 _MISSING_TAG = "-"  # in spaCy's lists of tags
-_LARGEST_OFFSET = 2**62
+_LARGEST_OFFSET = 2**62  # The sum of two still fits in int64.
 
 _REJECTED = "spans were rejected, and are left out"
 _NO_LABEL = "spans have no label, and are left out"

@@ -49,6 +49,11 @@ def sweep(
     STATES: tl.constexpr,
     EDGES: tl.constexpr,
 ) -> None:
+    """Fill ``out``, ``[tokens, states]``, with one of the sweeps that ``Sweep`` names.
+
+    forward:  out[t, s] = emission[t, s] + logsumexp over r→s of (out[t-1, r] + score(r→s))
+    backward: out[t, r] = logsumexp over r→s of (score(r→s) + emission[t+1, s] + out[t+1, s])
+    """
     begin = tl.load(offsets + tl.program_id(0))
     end = tl.load(offsets + tl.program_id(0) + 1)
     for step in range(end - begin):
@@ -115,6 +120,7 @@ def count_edges(
     REAL: tl.constexpr,
     EDGES: tl.constexpr,
 ) -> None:
+    """count(t, r→s) = weight[t] · exp(forward[t-1, r] + score(r→s) + ahead[t, s])"""
     edge = tl.program_id(0) * EDGES + tl.arange(0, EDGES)
     real = edge < num_edges
     sources, targets = tl.load(source + edge, real, 0), tl.load(target + edge, real, 0)
@@ -149,6 +155,7 @@ def follow_best(
     LOCAL: tl.constexpr,
     EDGES: tl.constexpr,
 ) -> None:
+    """path[t] = the s with the largest score(path[t-1]→s) + ahead[t, s]; the lowest of ties."""
     begin = tl.load(offsets + tl.program_id(0))
     end = tl.load(offsets + tl.program_id(0) + 1)
     state = tl.load(path + begin, begin < end, 0)

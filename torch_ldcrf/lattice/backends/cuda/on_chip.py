@@ -16,7 +16,7 @@ from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 from torch_ldcrf.lattice.tracing import constant
 from torch_ldcrf.lattice.transfers import upload
 
-MOST_STATES = 128
+MOST_STATES = 128  # The transitions of more do not fit in a block's registers.
 _WARPS = {16: 1, 32: 1, 64: 4, 128: 8}  # by tile; one warp needs no barriers
 _GRADIENT_PROGRAMS = 256  # Each sums the transitions' counts of its rows in a fixed order.
 
@@ -117,7 +117,10 @@ class Chain(NamedTuple):
         tile = _tile(graph)
         strides: list[int] = []
         for tensor, axes in [(emissions, 3), (self.mask, 2), (self.ids, 2), (self.sets, 3)]:
-            strides += [0] * axes if tensor is None else [0] * is_packed + list(tensor.stride())
+            if tensor is None:
+                strides += [0] * axes
+            else:  # A packed tensor has no axis of rows.
+                strides += [0, *tensor.stride()] if is_packed else tensor.stride()
         inputs = emissions, self.mask, self.ids, self.sets, self.offsets
         launching.launch(
             kernel,

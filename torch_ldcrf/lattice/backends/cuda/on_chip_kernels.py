@@ -19,9 +19,8 @@ import triton
 import triton.language as tl
 
 _CLOSED = tl.constexpr(-float("inf"))
-_SMALLEST_SUM = tl.constexpr(
-    1e-25
-)  # Terms that underflowed are a negligible share of a larger one.
+# Terms that underflowed are a negligible share of any larger sum.
+_SMALLEST_SUM = tl.constexpr(1e-25)
 _UNKNOWN = tl.constexpr(-1)
 _IGNORE = tl.constexpr(-100)
 # One compiled kernel serves every size, stride and alignment.
@@ -175,6 +174,10 @@ def forward(
     PACKED: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
+    """Run the recurrence at the top of this file, and keep each step's alpha for the way back.
+
+    The grid is rows by passes: pass 0 is free, and pass 1 is restricted to the gold labels.
+    """
     row, restricted = tl.program_id(0).to(tl.int64), tl.program_id(1) + first_pass
     state, steps = tl.arange(0, TILE), (score_time, mask_time, id_time, set_time)
     label = tl.load(structure + state)
@@ -385,6 +388,10 @@ def best_path(
     PACKED: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
+    """Viterbi, with a byte for each back-pointer:
+
+    best[s] = emission[s] + max over r of (transition[r, s] + best[r])
+    """
     row = tl.program_id(0).to(tl.int64)
     state, steps = tl.arange(0, TILE), (score_time, mask_time, id_time, set_time)
     label = tl.load(structure + state)

@@ -26,7 +26,7 @@ from torch_ldcrf.native.simd import (
 from torch_ldcrf.native.tasks import claim, finish, wait_for
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.fused.buffers import Own, Rule, Schedule, Shared
-from torch_ldcrf.training.optimisers.fused.rows import DROPOUT, POSITION_OF_PREFIX, Rows
+from torch_ldcrf.training.optimisers.fused.rows import DROPOUT, FIRST_TABLE, Rows
 from torch_ldcrf.training.optimisers.fused.updates import (
     prefetch_rows,
     score_edges,
@@ -35,7 +35,7 @@ from torch_ldcrf.training.optimisers.fused.updates import (
     update_transitions,
 )
 
-_AHEAD = 24
+_AHEAD = 24  # A record is fetched this many entries early.
 _NEGLIGIBLE = 1e-12  # Squares of smaller gradients would be denormal numbers, which are slow.
 # numba's cache follows the helpers that a kernel names directly.
 _by_lanes = lanes.add_log_mass
@@ -50,7 +50,7 @@ def _draw(
     """List the entries of a sentence that escape dropout, from ``entry`` on, and then -1s."""
     bags, fields = s.bags, r.records.shape[1]
     end = at(bags.starts, begin + length)
-    buffers = entry + end - at(bags.starts, begin)
+    last_entry = entry + end - at(bags.starts, begin)
     for t in range(length):
         put(own.entries, t, entry)
         for k in range(at(bags.starts, begin + t), at(bags.starts, begin + t + 1)):
@@ -62,7 +62,7 @@ def _draw(
                 put(b.values, entry, at(bags.values, k))
             entry += is_kept(s.seed, k, at(r.numbers, feature * fields + DROPOUT))
     put(own.entries, length, entry)
-    for k in range(entry, buffers):
+    for k in range(entry, last_entry):
         put(b.features, k, -1)
 
 
@@ -71,7 +71,7 @@ def _sum_table(r: Rows, b: Shared, table: int, begin: int, end: int, own: Own) -
     """Over some entries, into the table's columns of ``own.sums``."""
     first, last, count = at(r.first_column, table), at(r.first_column, table + 1), 0
     for k in range(begin, end):
-        index = at(r.records, at(b.features, k) * r.records.shape[1] + POSITION_OF_PREFIX + table)
+        index = at(r.records, at(b.features, k) * r.records.shape[1] + FIRST_TABLE + table)
         put(own.indices, count, index)
         put(own.values, count, at(b.values, k) if len(b.values) else np.float32(1))
         count += index >= 0

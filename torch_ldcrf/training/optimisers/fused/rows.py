@@ -8,8 +8,9 @@ from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import SHORT, at, put
 from torch_ldcrf.ragged import Array, members, starts_of
 from torch_ldcrf.sparse.design import Design, Routes
+from torch_ldcrf.training.optimisers.online import FEWEST_USES
 
-DROPOUT, RARITY, POSITION_OF_PREFIX = range(3)  # the fields of a feature's record
+DROPOUT, RARITY, FIRST_TABLE = range(3)  # the fields of a feature's record
 
 
 class Rows(NamedTuple):
@@ -19,7 +20,7 @@ class Rows(NamedTuple):
 
     store: Array
     slots: int  # 1, and 1 more for each moment
-    records: Array  # [features, 2 + tables] int32: two floats, then each row's place or -1
+    records: Array  # [features, 2 + tables] int32: two floats, then each table's row index or -1
     numbers: Array  # the same memory as float32; RARITY is 1 over the uses in an epoch
     first_column: Array  # [tables + 1]
     is_supported: Array  # [tables]
@@ -36,7 +37,7 @@ class Rows(NamedTuple):
 class Layout(NamedTuple):
     rows: Rows
     starts: Array  # [all rows + 1]: where each lies in the flat vector of weights
-    indices: Array  # [all rows + 1]
+    vector_starts: Array  # [all rows + 1]: the same, counted in short vectors
 
     @classmethod
     def of(
@@ -58,34 +59,33 @@ class Layout(NamedTuple):
             np.int64
         )
         starts = starts_of(sizes)
-        indices = starts_of(-(-sizes // SHORT))
+        vector_starts = starts_of(-(-sizes // SHORT))
         first_row = starts_of([len(shape.features) for shape in shapes])
         first_column = SHORT * starts_of([-(-shape.width // SHORT) for shape in shapes])
 
-        records = np.full((design.num_features, POSITION_OF_PREFIX + len(shapes)), -1, np.int32)
+        records = np.full((design.num_features, FIRST_TABLE + len(shapes)), -1, np.int32)
         numbers = records.view(np.float32)
         numbers[:, DROPOUT] = dropout
-        numbers[:, RARITY] = 1 / np.maximum(uses, 1e-3)
+        numbers[:, RARITY] = 1 / np.maximum(uses, FEWEST_USES)
         is_supported = np.array([shape.support is not None for shape in shapes], np.uint8)
-        buffers = (int(indices[-1]) + 1) * is_supported.any()
-        own_sizes = np.zeros(buffers, np.int32)
-        columns = np.zeros(buffers * SHORT, np.int32)
+        capacity = int(vector_starts[-1]) + 1 if is_supported.any() else 0
+        own_sizes = np.zeros(capacity, np.int32)
+        columns = np.zeros(capacity * SHORT, np.int32)
         for table, shape in enumerate(shapes):
             own = np.arange(first_row[table], first_row[table + 1])
-            records[shape.features, POSITION_OF_PREFIX + table] = np.where(
-                sizes[own] > 0, indices[own], -1
+            records[shape.features, FIRST_TABLE + table] = np.where(
+                sizes[own] > 0, vector_starts[own], -1
             )
             if shape.support is not None:
                 own = own[sizes[own] > 0]
-                own_sizes[indices[own]] = sizes[own]
+                own_sizes[vector_starts[own]] = sizes[own]
                 cells = members(starts, own)[0] + np.repeat(
-                    SHORT * indices[own] - starts[own], sizes[own]
+                    SHORT * vector_starts[own] - starts[own], sizes[own]
                 )
                 columns[cells] = shape.support.ids + first_column[table]
 
-        numbers[(records[:, POSITION_OF_PREFIX:] < 0).all(1), DROPOUT] = (
-            1  # Those without weights go at once.
-        )
+        has_no_weights = (records[:, FIRST_TABLE:] < 0).all(1)
+        numbers[has_no_weights, DROPOUT] = 1  # so that a step drops them at once
 
         pairs: list[list[tuple[int, int]]] = [[], []]
         for scope, on_edges, column, _ in routes.tables:
@@ -96,7 +96,7 @@ class Layout(NamedTuple):
         to_states, to_groups = (np.array(part, np.int32).reshape(-1, 2) for part in pairs)
         cells = routes.edge_weight - starts_of(shared)[:-1, None]
         rows = Rows(
-            _aligned_zeros(int(indices[-1]) * SHORT * slots),
+            _aligned_zeros(int(vector_starts[-1]) * SHORT * slots),
             slots,
             records,
             numbers,
@@ -108,16 +108,16 @@ class Layout(NamedTuple):
             columns,
             to_states,
             to_groups,
-            indices[first_row[-1] :].copy(),
+            vector_starts[first_row[-1] :].copy(),
             np.where(routes.edge_weight < sum(shared), cells, -1).astype(np.int32),
         )
-        return cls(rows, starts, indices)
+        return cls(rows, starts, vector_starts)
 
     def write(self, slot: int, flat: Array) -> None:
-        _copy(self.starts, self.indices, self.rows.slots, slot, flat, self.rows.store, True)
+        _copy(self.starts, self.vector_starts, self.rows.slots, slot, flat, self.rows.store, True)
 
     def read(self, slot: int, flat: Array) -> None:
-        _copy(self.starts, self.indices, self.rows.slots, slot, flat, self.rows.store, False)
+        _copy(self.starts, self.vector_starts, self.rows.slots, slot, flat, self.rows.store, False)
 
 
 def _aligned_zeros(size: int) -> Array:
@@ -127,11 +127,18 @@ def _aligned_zeros(size: int) -> Array:
 
 @kernel
 def _copy(
-    starts: Array, indices: Array, slots: int, slot: int, flat: Array, store: Array, inward: bool
+    starts: Array,
+    vector_starts: Array,
+    slots: int,
+    slot: int,
+    flat: Array,
+    store: Array,
+    inward: bool,
 ) -> None:
+    """Copy one slot of every row between the flat vector and the store, in either direction."""
     for row in range(len(starts) - 1):
-        index, first = at(indices, row), at(starts, row)
-        kept = SHORT * (index * slots + slot * (at(indices, row + 1) - index))
+        index, first = at(vector_starts, row), at(starts, row)
+        kept = SHORT * (index * slots + slot * (at(vector_starts, row + 1) - index))
         if inward:
             for i in range(at(starts, row + 1) - first):
                 put(store, kept + i, at(flat, first + i))

@@ -22,14 +22,14 @@ from torch_ldcrf.native.simd import (
 )
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.fused.buffers import Own, Rule, Shared
-from torch_ldcrf.training.optimisers.fused.rows import POSITION_OF_PREFIX, RARITY, Rows
+from torch_ldcrf.training.optimisers.fused.rows import FIRST_TABLE, RARITY, Rows
 
 SGD, ADAGRAD, ADAM = range(3)  # each is also its number of moments
-ADAGRAD_FLOOR = 0.1
+ADAGRAD_FLOOR = 0.1  # added to the summed squares, so that a first step is not huge
 ADAM_FLOOR = 1e-4
-ADAM_SQUARES = 0.001
-ADAM_SLOPES = 0.1
-_AHEAD = 6
+ADAM_SQUARES = 0.001  # 1 - β₂, at Adam's usual value
+ADAM_SLOPES = 0.1  # 1 - β₁
+_AHEAD = 6  # A row is fetched this many features early.
 
 
 @inline
@@ -98,7 +98,7 @@ def sum_rows(
 @inline
 def prefetch_rows(r: Rows, feature: int, slots: int) -> None:
     for table in range(len(r.is_supported)):
-        index = np.int64(at(r.records, feature * r.records.shape[1] + POSITION_OF_PREFIX + table))
+        index = np.int64(at(r.records, feature * r.records.shape[1] + FIRST_TABLE + table))
         width = at(r.first_column, table + 1) - at(r.first_column, table)
         size = SHORT if at(r.is_supported, table) else width
         for i in range(0, size * slots if index >= 0 else 0, 16):
@@ -144,7 +144,7 @@ def update_features(r: Rows, rule: Rule, b: Shared, entries: int, part: int, own
         prefetch_rows(r, at(own.distinct, min(i + _AHEAD, count - 1)), r.slots)
         record, uses = at(own.distinct, i) * fields, _list_tokens(b, at(own.distinct, i), own)
         for table in range(len(r.is_supported)):
-            index = np.int64(at(r.records, record + POSITION_OF_PREFIX + table))
+            index = np.int64(at(r.records, record + FIRST_TABLE + table))
             if index >= 0:
                 vectors = _sum_gradient(r, b, table, index, uses, own)
                 prior = at(r.priors, table) * at(r.numbers, record + RARITY) * np.float32(uses)
