@@ -164,4 +164,4 @@ def test_what_cannot_be_loaded_gives_one_line(encoders, ldcrf, monkeypatch):
     assert "never run" in error("--encoder", "custom")
     assert not Path("ran").exists()
     monkeypatch.setitem(sys.modules, "transformers", None)
-    assert "torch-ldcrf[encoders]" in error("--encoder", encoders["bert"])
+    assert "pip install 'transformers>=5'" in error("--encoder", encoders["bert"])
