@@ -14,18 +14,26 @@ from torch_ldcrf.choices import BACKENDS
 from torch_ldcrf.lattice import ops
 from torch_ldcrf.lattice.backends import Sweep, reference
 from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.lattice.host import logspace, passes, time_cuts
 from torch_ldcrf.lattice.scores import Gold, Lattice, Scores
 
 GPU = torch.cuda.is_available()
 dtypes = st.sampled_from([torch.float32, torch.float64])
 
 
-@pytest.fixture(params=list(BACKENDS))
+@pytest.fixture(params=[*BACKENDS, "cpu in pieces"])
 def name(request, monkeypatch):
+    """The last takes every batch for one of few, long sequences, and cuts it every two tokens."""
     if request.param == "cuda" and find_spec("triton") is None:
         pytest.skip("Triton is not installed")
-    monkeypatch.setenv("LDCRF_BACKEND", request.param)
-    return request.param
+    backend = request.param.split()[0]
+    thresholds = [(time_cuts, "_LONG"), (time_cuts, "_VERY_LONG"), (passes, "_LONG_SWEEP")]
+    if backend != request.param:
+        for module, key in thresholds:
+            monkeypatch.setattr(module, key, 1)
+        monkeypatch.setattr(time_cuts, "PIECE", 2)
+    monkeypatch.setenv("LDCRF_BACKEND", backend)
+    return backend
 
 
 def device_of(name):
@@ -149,6 +157,34 @@ def test_100_000_tokens():
     wide = lattice.with_scores(emissions=lattice.scores.emissions.double())
     exact = backend.log_mass(wide, True, None, weights)[1]
     torch.testing.assert_close(counts, exact, atol=1e-4, rtol=1e-4, check_dtype=False)
+
+
+@pytest.mark.parametrize("counts", [[1] * 13, [3] * 13, [4] * 4])
+@pytest.mark.parametrize("partial", [False, True])
+def test_few_long_sequences_are_cut_and_lose_nothing(counts, partial, monkeypatch, two_threads):
+    graph, lengths = StateGraph.build(counts), [1500, 0, 3, 700]
+    sizes = [(sum(lengths), graph.num_states), graph.num_edges, *[graph.num_states] * 2]
+    scores = Scores(*(3 * torch.randn(size) for size in sizes))
+    lattice = Lattice(graph, scores, np.cumsum([0, *lengths]))
+    gold, weights, backend = likely_gold(lattice, partial), torch.rand(4), BACKENDS["cpu"]
+    wide = Lattice(graph, Scores(*(part.double() for part in scores[:4])), lattice.offsets)
+    expected = reference.log_mass(wide, True, gold, weights.double())
+
+    monkeypatch.setattr(logspace, "add_log_mass", None)  # The slow way must not be needed.
+    assert time_cuts.pays(graph, backend.score_arrays(lattice))
+    found = backend.log_mass(lattice, True, gold, weights)
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4, check_dtype=False)
+    for kind in Sweep:
+        torch.testing.assert_close(backend.sweep(lattice, kind), reference.sweep(wide, kind))
+
+
+def test_a_nan_in_a_long_sequence_spoils_that_sequence_alone():
+    lattice = make_case(0, [2, 1], [900, 800]).lattice(torch.float32)
+    clean = ops.log_mass(lattice)
+    lattice.scores.emissions[400, 1] = torch.nan
+    spoiled = ops.log_mass(lattice)
+    assert spoiled[0].isnan()
+    assert spoiled[1].item() == pytest.approx(clean[1].item())
 
 
 def test_many_bundles_on_two_threads_repeat_exactly(two_threads):

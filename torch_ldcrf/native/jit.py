@@ -21,7 +21,7 @@ _njit: Any = numba.njit  # its stub lacks some of these options
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _SHARED_FILES = {
     str(Path(__file__).with_name(f"{name}.py"))
-    for name in ("jit", "simd", "registers", "python_objects")
+    for name in ("jit", "simd", "doubles", "registers", "python_objects")
 }
 
 

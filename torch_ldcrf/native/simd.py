@@ -24,17 +24,17 @@ _FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _INTS = ir.VectorType(_INT, LANES)
 
 
-class _VectorType(types.Type):
-    def __init__(self, lanes: int) -> None:
-        super().__init__(name=f"float32x{lanes}")
-        self.layout = ir.VectorType(ir.FloatType(), lanes)
+class VectorType(types.Type):
+    def __init__(self, lanes: int, bits: int = 32) -> None:
+        super().__init__(name=f"float{bits}x{lanes}")
+        self.layout = ir.VectorType(ir.FloatType() if bits == 32 else ir.DoubleType(), lanes)
 
 
-_vector = _VectorType(LANES)
-_short = _VectorType(SHORT)
+_vector = VectorType(LANES)
+_short = VectorType(SHORT)
 
 
-@register_model(_VectorType)
+@register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
         super().__init__(manager, numba_type, numba_type.layout)
@@ -76,7 +76,8 @@ def _first_lanes(builder: Any, count: Any) -> Any:
 
 
 def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return call(builder, f"llvm.fmuladd.v{a.type.count}f32", a.type, a, b, c)
+    name = f"llvm.fmuladd.v{a.type.count}{a.type.element.intrinsic_name}"
+    return call(builder, name, a.type, a, b, c)
 
 
 def _constant(value: float) -> Any:
@@ -172,14 +173,14 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
 @intrinsic
 def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """Per lane, ``then if a > b else otherwise``. NaN is never greater."""
-    signature = _vector(_vector, _vector, _vector, _vector)
+    signature = a(a, a, a, a)
     return emit(signature, lambda ir_, x, y, p, q: ir_.select(ir_.fcmp_ordered(">", x, y), p, q))
 
 
 @intrinsic
 def maximum(_: Any, a: Any, b: Any) -> Any:
     """The larger of each pair; ``b`` where either is NaN."""
-    signature = _vector(_vector, _vector)
+    signature = a(a, a)
     return emit(signature, lambda ir_, x, y: ir_.select(ir_.fcmp_ordered(">", x, y), x, y))
 
 
@@ -240,9 +241,9 @@ def exp(_: Any, value: Any) -> Any:
 def _define(operation: Callable[..., Any], instruction: str) -> None:
     @type_callable(operation)
     def _result_type(_: Any) -> Any:
-        return lambda a, b: a if isinstance(a, _VectorType) and a == b else None
+        return lambda a, b: a if isinstance(a, VectorType) and a == b else None
 
-    @lower_builtin(operation, _VectorType, _VectorType)
+    @lower_builtin(operation, VectorType, VectorType)
     def _generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return getattr(builder, instruction)(*arguments)
 

@@ -1,8 +1,8 @@
 """Exact kernels for one sequence at a time, in float64 and log space.
 
-They serve float64 input, very long sequences, the searches' sweeps, and every sequence on which
-the vector kernels underflow. A sum over edges is first tried on rescaled probabilities, which
-needs one exponential per state instead of one per edge.
+They serve float64 input, the searches' sweeps over short sequences, and every sequence that the
+vector kernels cannot take or on which they underflow. A sum over edges is first tried on rescaled
+probabilities, which needs one exponential per state instead of one per edge.
 """
 
 from math import exp, inf, log, nan

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.lattice.graph import StateGraph
-from torch_ldcrf.lattice.host import lane_viterbi, lanes, logspace
+from torch_ldcrf.lattice.host import lane_viterbi, lanes, logspace, state_lanes, time_cuts
 from torch_ldcrf.lattice.host.arrays import NO_GOLD, Counts, GoldArrays, ScoreArrays, Sweep
 from torch_ldcrf.lattice.host.lane_workspace import Workspace, longest_in_lanes, make_workspace
 from torch_ldcrf.lattice.host.tiles import tiles_of
@@ -15,6 +15,7 @@ from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array
 
 _NO_WEIGHTS = np.zeros(0)
+_LONG_SWEEP = 256  # tokens. A shorter sequence takes less time than a call from Python of its own.
 _add_by_lanes = pinned(lanes.add_log_mass)
 _viterbi_by_lanes = pinned(lane_viterbi.viterbi)
 
@@ -55,6 +56,11 @@ def _shares(graph: StateGraph, x: ScoreArrays) -> list[_Share]:
     return shares
 
 
+def _is_one_path(graph: StateGraph, gold: GoldArrays) -> bool:
+    is_plain = graph.order == 1 and not graph.is_latent
+    return is_plain and len(gold.labels) > 0 and gold.labels.min() >= 0
+
+
 def _add_pass(
     graph: StateGraph,
     x: ScoreArrays,
@@ -66,7 +72,7 @@ def _add_pass(
 ) -> None:
     g = graph.topology
     order, alone, workspace = share
-    if len(gold.labels) and graph.order == 1 and not graph.is_latent and gold.labels.min() >= 0:
+    if _is_one_path(graph, gold):
         sequences = np.concatenate([order, alone])
         logspace.add_path_score(g, x, gold.labels, sequences, weights, values, counts)
         return
@@ -80,25 +86,42 @@ def _add_pass(
         logspace.add_log_mass(g, x, gold, alone, weights, values, counts, alpha, work)
 
 
+class _Sums:
+    """The expected counts of a batch. Each thread has its own row of those that tokens share."""
+
+    def __init__(self, x: ScoreArrays, threads: int, is_wanted: bool) -> None:
+        tokens = len(x.emissions) if is_wanted else 0
+        self._edges = len(x.group)
+        self._states = len(x.start)
+        self._emissions = np.zeros((tokens, self._states), x.emissions.dtype)
+        self._local = np.zeros((tokens, x.local.shape[1]), x.emissions.dtype)
+        self._shared = np.zeros((threads, self._edges + 2 * self._states))
+
+    def of_thread(self, thread: int) -> Counts:
+        return self._counts(self._shared[thread])
+
+    def total(self) -> Counts:
+        return self._counts(self._shared.sum(0).astype(self._emissions.dtype))
+
+    def _counts(self, row: Array) -> Counts:
+        edges = self._edges
+        states = self._states
+        return Counts(self._emissions, self._local, row[:edges], row[edges:-states], row[-states:])
+
+
 def log_mass(
     graph: StateGraph, x: ScoreArrays, free: bool, gold: GoldArrays | None, weights: Array | None
 ) -> tuple[Array, Counts | None]:
     """As ``Backend.log_mass`` describes it."""
+    if time_cuts.pays(graph, x) and (found := _log_mass_by_pieces(graph, x, free, gold, weights)):
+        return found
     plus = _NO_WEIGHTS if weights is None else weights
-    tokens = 0 if weights is None else len(x.emissions)
-    edges = len(x.group)
-    states = len(x.start)
-    emissions = np.zeros((tokens, states), x.emissions.dtype)
-    local = np.zeros((tokens, x.local.shape[1]), x.emissions.dtype)
     free_values, gold_values = np.zeros((2, len(x.offsets) - 1))
     shares = _shares(graph, x)
-    shared = np.zeros((len(shares), edges + 2 * states))
-
-    def counts_in(row: Array) -> Counts:
-        return Counts(emissions, local, row[:edges], row[edges:-states], row[-states:])
+    sums = _Sums(x, len(shares), weights is not None)
 
     def task(part: int) -> None:
-        counts = counts_in(shared[part])
+        counts = sums.of_thread(part)
         if free:
             _add_pass(graph, x, NO_GOLD, shares[part], plus, free_values, counts)
         if gold is not None:
@@ -107,12 +130,81 @@ def log_mass(
     run_parts(task, len(shares))
     with np.errstate(invalid="ignore"):  # A sequence with no path at all gives NaN.
         values = free_values - gold_values
-    return values, None if weights is None else counts_in(shared.sum(0).astype(emissions.dtype))
+    return values, None if weights is None else sums.total()
+
+
+def _log_mass_by_pieces(
+    graph: StateGraph, x: ScoreArrays, free: bool, gold: GoldArrays | None, weights: Array | None
+) -> tuple[Array, Counts | None] | None:
+    """The same for few, long sequences. None if their scores are too extreme for it."""
+    passes = [(NO_GOLD, 1.0)] if free else []  # each with its sign
+    if gold is not None and not _is_one_path(graph, gold):
+        passes.append((gold, -1.0))
+    cuts = time_cuts.Cuts(graph, x)
+    sweeps = passes and cuts.swept([known for known, _ in passes], both_ways=weights is not None)
+    if not sweeps:
+        return None
+    values = np.sum([sign * s.log_z for (_, sign), s in zip(passes, sweeps, strict=True)], 0)
+
+    sums = _Sums(x, 1, is_wanted=False)
+    if weights is not None:
+        pieces = cuts.pieces()
+        shares = _shares(graph, pieces)
+        sums = _Sums(x, len(shares), is_wanted=True)
+        for (known, sign), swept in zip(passes, sweeps, strict=True):
+            if (across := cuts.edge_counts(swept, sign * weights)) is None:
+                return None
+            sums.of_thread(0).transitions[:] += across
+            cuts.set_ends(pieces, swept)
+            _add_counts(graph, pieces, known, shares, sign * weights[cuts.owner], sums)
+    if gold is not None and _is_one_path(graph, gold):
+        minus = _NO_WEIGHTS if weights is None else -weights
+        scores = np.zeros(len(values))
+        own = np.arange(len(values)), minus, scores, sums.of_thread(0)
+        logspace.add_path_score(graph.topology, x, gold.labels, *own)
+        values -= scores
+    if weights is None:
+        return values, None
+
+    # The kernels counted the ends of the pieces, and only those of the sequences are wanted.
+    counts = sums.total()
+    bounds = np.unique(x.offsets)
+    counts.start[:] = counts.emissions[bounds[:-1]].sum(0)
+    counts.end[:] = counts.emissions[bounds[1:] - 1].sum(0)
+    return values, counts
+
+
+def _add_counts(
+    graph: StateGraph,
+    x: ScoreArrays,
+    gold: GoldArrays,
+    shares: list[_Share],
+    weights: Array,
+    sums: _Sums,
+) -> None:
+    unused = np.zeros(len(weights))
+
+    def task(part: int) -> None:
+        _add_pass(graph, x, gold, shares[part], weights, unused, sums.of_thread(part))
+
+    run_parts(task, len(shares))
 
 
 def _fill_sweep(
     graph: StateGraph, x: ScoreArrays, kind: Sweep, sequences: Array, out: Array
 ) -> None:
+    is_long = x.offsets[sequences + 1] - x.offsets[sequences] >= _LONG_SWEEP
+    if is_long.any() and state_lanes.serves(graph, x):
+        by_lanes = state_lanes.StateLanes(graph, x, kind)
+        own_rows = np.arange(len(out), dtype=np.int32)
+        is_done = np.zeros(len(sequences), bool)
+        for index in np.flatnonzero(is_long).tolist():
+            sequence = int(sequences[index])
+            is_done[index] = np.isfinite(by_lanes.run(sequence, NO_GOLD, own_rows, out))
+            if kind == Sweep.FORWARD:
+                tokens = slice(*x.offsets[sequence : sequence + 2])
+                out[tokens] += x.emissions[tokens]
+        sequences = sequences[~is_done]
     g = graph.topology
     work = np.empty((2, graph.num_states))
     if kind == Sweep.FORWARD:
