@@ -87,9 +87,18 @@ OPTIMISERS = Choices(
     sgd="stochastic_gradient:SGD",
     adagrad="stochastic_gradient:AdaGrad",
     adam="stochastic_gradient:Adam",
+    adamw="adamw:AdamW",
     perceptron="perceptron:Perceptron",
     passive_aggressive="perceptron:PassiveAggressive",
 )
+
+NETWORKS = Choices(
+    "network",
+    "nn.networks",
+    local="convolutions:Local",
+    convolutions="convolutions:Convolutions",
+)
+NO_NETWORK = "none"
 
 ENCODER_MODES = Choices(
     "encoder mode",

@@ -10,7 +10,15 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from torch_ldcrf.choices import DECODERS, ENCODER_MODES, LABELLED_FORMATS, OPTIMISERS, SCHEMES
+from torch_ldcrf.choices import (
+    DECODERS,
+    ENCODER_MODES,
+    LABELLED_FORMATS,
+    NETWORKS,
+    NO_NETWORK,
+    OPTIMISERS,
+    SCHEMES,
+)
 from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.data.labels.labels import LabelRules
 
@@ -97,7 +105,8 @@ class DataConfig(Section):
         "or control.",
     )
     sentence_column: str | None = _key(
-        None, "The CSV column that numbers the sentences. By default it is found by its name."
+        None,
+        "The CSV column that numbers the sentences or recordings. By default its name shows it.",
     )
     weight_column: int | str | None = _key(
         None, "The column with each sentence's weight, which is read from its first token."
@@ -170,6 +179,14 @@ class ModelConfig(Section):
     state_min_count: Count = _key(
         5, "How often a feature must occur to get a weight for each hidden state. 0 is never."
     )
+    network: Annotated[str, _one_of(NO_NETWORK, *NETWORKS)] | None = _key(
+        None,
+        "A network for recordings, whose scores are added to the features'. By default trials "
+        "choose it, and without trials there is none.",
+    )
+    channels: Annotated[Strings, Field(min_length=1)] | None = _key(
+        None, "The columns that the network reads. By default they are those that hold numbers."
+    )
     encoder: Annotated[str, Field(min_length=1)] | None = _key(
         None, "A pretrained encoder, by name or folder, whose word vectors become further inputs."
     )
@@ -181,6 +198,10 @@ class ModelConfig(Section):
     encoder_revision: str | None = _key(
         None, "The encoder's revision on the hub. By default it is the latest."
     )
+
+    @property
+    def has_network(self) -> bool:
+        return self.network not in (None, NO_NETWORK)
 
 
 class FeatureGroup(Section):
@@ -291,6 +312,11 @@ class TrainConfig(Section):
         "What a wrong `O`'s score is raised by as well, which favours recall. The perceptrons "
         "ignore it.",
     )
+    switch_cost: Annotated[float, Field(ge=0, le=40)] = _key(
+        0.0,
+        "Taken from every transition between two different labels after training, which makes "
+        "runs longer.",
+    )
     final_scale: Annotated[float, Field(gt=0, le=100)] = _key(
         1.0,
         "Multiplies the trained weights. Below 1, it undoes the overconfidence that a margin "
@@ -299,7 +325,12 @@ class TrainConfig(Section):
     copies: Annotated[int, Field(ge=1, le=100)] = _key(
         3, "The fixed draws of dropout that a batch trainer averages over."
     )
-    batch_size: Positive = _key(32, "The sentences in each update of an online trainer.")
+    batch_size: Positive = _key(32, "The sentences or pieces in an online trainer's update.")
+    piece_length: Annotated[int, Field(ge=2, lt=2**31)] | None = _key(
+        None,
+        "Longer sequences are trained on in pieces of this many tokens. By default only `adamw` "
+        "takes pieces.",
+    )
     learning_rate: Annotated[float, Field(gt=0)] | None = _key(
         None, "The step size of an online trainer. Each has its own default."
     )
@@ -391,7 +422,11 @@ class Config(Section):
             f"{term}[" for pair in (self.triggers and self.triggers.pairs) or () for term in pair
         ]
         names_columns = any(re.search(r"(?<!\bword)(?<!\*)\[", text) for text in texts)
-        return replace(self.data.layout(), leaves_out=not (self.model.template or names_columns))
+        if self.model.template:  # Its templates count the columns.
+            return replace(self.data.layout(), leaves_out=False, pinned=None)
+        named = [name for text in texts for name in re.findall(r"([^\s\[\]]+)\[", text)]
+        pinned = frozenset([*named, *(self.model.channels or ())])
+        return replace(self.data.layout(), leaves_out=not names_columns, pinned=pinned)
 
     def portable(self) -> dict[str, Any]:
         """The settings that shape a model, without the paths and resources of one machine."""

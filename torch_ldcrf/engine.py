@@ -10,14 +10,17 @@ from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from torch_ldcrf import decoding
 from torch_ldcrf.choices import DECODERS
-from torch_ldcrf.data.files.formats.excerpt import Layout
+from torch_ldcrf.data.arrays import in_sequences
+from torch_ldcrf.data.files.formats.excerpt import Layout, names_by_number
 from torch_ldcrf.data.labels.labels import LabelRules, LabelSet
+from torch_ldcrf.data.pairs import as_rows, is_listing
 from torch_ldcrf.data.schemes import TagScheme
 from torch_ldcrf.data.sentences import Column, Sentences
-from torch_ldcrf.data.tokens import Token, sentences_from
+from torch_ldcrf.data.tokens import Token, label_name, sentences_from
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.decoding.ready import ReadySearch
 from torch_ldcrf.decoding.span import Chunk, chunks_by_sequence
@@ -39,7 +42,7 @@ if TYPE_CHECKING:  # On the CPU, most methods need no torch, so it is imported w
     from torch_ldcrf.lattice.scores import Lattice
     from torch_ldcrf.nn.model.model import LDCRF
 
-Texts = Sequence[Sequence[Token]]
+Texts = Sequence[Sequence[Token]] | Sequence[ArrayLike] | ArrayLike
 Allowed = Sequence[Sequence[str | Sequence[str] | None]]
 Emissions: TypeAlias = "Tensor | Array | None"  # [tokens, hidden states]
 
@@ -149,10 +152,11 @@ class Engine:
     # The steps, which the tagger's other methods share
 
     def sentences(self, texts: Texts | Sentences) -> Sentences:
-        """A caller's lists of tokens as a block."""
+        """A caller's lists of tokens, or arrays, as a block."""
         if isinstance(texts, Sentences):
             return texts
-        block = sentences_from(texts, self.layout.inputs)
+        rows, _ = in_sequences(texts, None, self.layout, is_labelled=False)
+        block = sentences_from(rows, self.layout.inputs)
         self.check_first_input(block)
         return block
 
@@ -275,6 +279,7 @@ class Engine:
         self.extractor.run_encoder_on(module.device)
         with torch.no_grad():
             batch = module.indexer.batch(self.extractor.with_dense(features, piece), piece.offsets)
+            batch = batch.with_inputs(self.extractor.network_inputs(piece))
             if added_scores is None:
                 return module.lattice(batch)
             return module.lattice(batch, torch.tensor(added_scores, device=module.device))
@@ -288,13 +293,35 @@ class Engine:
         return self.extractor.dense.scores(block, self._dense_weights)
 
     def _allowed_flags(self, block: Sentences, allowed: Allowed) -> Array:
-        if not np.array_equal(starts_of(list(map(len, allowed))), block.offsets):
+        by_sentence = as_rows(allowed, "the labels of sentence", "labels")
+        if not np.array_equal(starts_of(list(map(len, by_sentence))), block.offsets):
             raise LDCRFError("expected one label, set of labels or None for each token")
-        cells = [(y,) if isinstance(y, str) else tuple(y or ()) for y in chain(*allowed)]
+        cells = [(y,) if type(y) is str else self._options(y) for y in chain(*by_sentence)]
         rows = {cell: self.labels.allowed(cell) for cell in set(cells)}
         return np.array([rows[cell] for cell in cells], bool).reshape(-1, len(self.labels.inner))
 
+    def _options(self, cell: Any) -> tuple[str, ...]:
+        """The labels that None, a set of labels or a label's number stands for."""
+        if cell is None or isinstance(cell, str):
+            return () if cell is None else (cell,)
+        names = map(label_name, cell if is_listing(cell) else [cell])
+        by_number = names_by_number(self.layout.label_names)
+        return tuple(y if y in self.labels.outer else by_number.get(y, y) for y in names)
+
     # The weights
+
+    def check(self) -> None:
+        """Raise ``ValueError`` or the like if the parts of a model from a file do not fit."""
+        network = self.weights().network
+        channels = self.extractor.channels
+        if (network and network.sizes["channels"]) != (channels and len(channels.columns)):
+            raise ValueError("the network does not fit its channels")
+        if channels is None:
+            self.scorer()
+        elif max(channels.columns) >= len(self.layout.columns or ()):
+            raise ValueError("the network reads a column that the model lacks")
+        else:
+            Scorer(self.module.as_arrays())
 
     @property
     def module(self) -> LDCRF:
@@ -310,6 +337,7 @@ class Engine:
     @module.setter
     def module(self, module: LDCRF) -> None:
         same_features = module.indexer.fingerprint == self.module.indexer.fingerprint
+        same_features &= (module.network is None) == (self.module.network is None)
         if not same_features or module.design.sizes() != self.design.sizes():
             raise LDCRFError("this module belongs to another tagger, with other features or labels")
         self._weights = module
@@ -319,6 +347,8 @@ class Engine:
 
     def scorer(self) -> Scorer | None:
         """What sums weights without torch. None where the scores have to come from the module."""
+        if self.extractor.channels is not None:
+            return None
         addresses = [] if isinstance(self._weights, Weights) else self._weights.addresses()
         if addresses is None or self.design.kind == "memm" or "LDCRF_BACKEND" in os.environ:
             return None

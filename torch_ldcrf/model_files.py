@@ -4,8 +4,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torch_ldcrf.choices import MODEL_FORMATS
 from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.data.labels.labels import LabelSet
@@ -17,11 +15,12 @@ from torch_ldcrf.files import Arrays, read_archive, write_archive, write_bytes
 from torch_ldcrf.interchange import crfsuite, read_foreign
 from torch_ldcrf.sparse import storage
 
-FORMAT_VERSION = 6  # docs/formats.md says what each version adds
+FORMAT_VERSION = 7  # docs/formats.md says what each version adds
 RUN_MODEL = "model.safetensors"  # in a run's folder
 _OF_ONE_READING = (
     "max_unpacked_mb",
     "leaves_out",
+    "pinned",
     "is_labelled",
     "tokens",
     "prefers_spans",
@@ -55,7 +54,7 @@ def write_model(path: Path, engine: Engine, format: str = "ldcrf") -> None:
     if format not in MODEL_FORMATS:
         raise LDCRFError(f"unknown model format {format!r}. {suggest(str(format), MODEL_FORMATS)}")
     header, arrays = stored(engine)
-    if not np.isfinite(arrays["weights"]).all():
+    if not storage.are_finite(arrays):
         raise LDCRFError(f"{path}: not written, because some weights are not finite")
     if format == "ldcrf":
         return write_archive(path, "model", FORMAT_VERSION, header, arrays)
@@ -74,7 +73,7 @@ def read_model(path: Path, encoder: str | None = None, encoding: str | None = No
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
     try:
         engine = restored(header, arrays)
-        engine.scorer()  # This checks the tables against the states.
+        engine.check()
     except LDCRFError as error:
         raise LDCRFError(f"{path}: {error}") from None
     except (KeyError, IndexError, TypeError, ValueError) as error:

@@ -35,3 +35,17 @@ def first_uses(ids: Array, known: int) -> Array:
     fresh = np.flatnonzero(ids >= known)
     highest = np.maximum.accumulate(ids[fresh])
     return fresh[np.diff(highest, prepend=known - 1) > 0]
+
+
+def even_pieces(starts: Array, longest: int) -> Array:
+    """The starts of pieces of about one size, none longer than ``longest`` or across two groups."""
+    sizes = np.diff(starts)
+    counts = -(-sizes // longest)
+    owner = np.repeat(np.arange(len(sizes)), counts)
+    rank = np.arange(len(owner)) - starts_of(counts)[owner]
+    return np.append(starts[owner] + rank * sizes[owner] // counts[owner], starts[-1])
+
+
+def run_bounds(items: Array, starts: Array) -> Array:
+    """Where each run of equal items starts, and the number of items. No run crosses two groups."""
+    return np.union1d(np.flatnonzero(items[1:] != items[:-1]) + 1, starts)

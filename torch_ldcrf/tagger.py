@@ -14,6 +14,7 @@ from torch_ldcrf.data.corpus import Corpus, LabelledData, Labels, labelled_block
 from torch_ldcrf.data.raw.spans import Entity
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.decoding.problem import DecoderOptions, Options
+from torch_ldcrf.decoding.segments import Segment, segments_of
 from torch_ldcrf.decoding.span import Chunk
 from torch_ldcrf.engine import Allowed, Emissions, Engine, Texts
 from torch_ldcrf.entities import find_entities
@@ -52,6 +53,10 @@ class Tagger:
     Methods take a list of sentences, and a sentence is a list of tokens. A token is a string, or
     a tuple with a value for each of ``columns``. For a model that was trained on feature dicts, a
     token is such a dict.
+
+    A recording takes the place of a sentence, as ``[frames, channels]`` or, with one channel,
+    ``[frames]``. It may be a NumPy array, a tensor or a data frame. Several come in a list, or
+    stacked in one of those.
 
     Args:
         engine: The internal model, which those three functions supply.
@@ -263,6 +268,46 @@ class Tagger:
         """
         return find_entities(self._engine, texts, decoder, options)
 
+    def segments(
+        self,
+        recordings: Texts,
+        decoder: str | None = None,
+        *,
+        emissions: Emissions = None,
+        **options: Unpack[DecoderOptions],
+    ) -> list[list[Segment]]:
+        """Label recordings, and give the runs of one label in each.
+
+        Args:
+            recordings: As ``sentences`` for ``tag``.
+            decoder: As for ``tag``.
+            emissions: As for ``tag``.
+            **options: The decoder's options, as for ``tag``.
+
+        Returns:
+            For each recording, its runs in order, with ``start``, ``end``, ``label`` and
+            ``confidence``. They count frames, and each ends where the next starts.
+
+        Raises:
+            LDCRFError: As for ``tag``.
+
+        Examples:
+            >>> signal = [[0.1, 0.2, 0.1, 5.1, 5.3, 0.2]]
+            >>> sensor = train(signal, [["rest"] * 3 + ["move"] * 2 + ["rest"]])
+            >>> [run[:3] for run in sensor.segments(signal)[0]]
+            [(0, 3, 'rest'), (3, 5, 'move'), (5, 6, 'rest')]
+        """
+        engine = self._engine
+        name, settings = engine.decoder(decoder, options)
+        sweeps = decoding.sweeps_for(name, engine.design.graph)
+        found = []
+        for _, problem, _ in engine.problems(
+            self._block(recordings), settings, None, emissions, sweeps
+        ):
+            labels = decoding.decode(problem, name).labels
+            found += segments_of(problem.lattice, engine.labels, labels)
+        return found
+
     def evaluate(
         self,
         X: LabelledData,
@@ -288,7 +333,7 @@ class Tagger:
         Returns:
             A dict with ``accuracy``, ``precision``, ``recall`` and ``f1`` in percent, the counts
             behind them, and the same by type under ``types``. The keys are attributes too.
-            Printing it gives conlleval's report.
+            Where labels come in runs, it has ``segment_f1``. Printing it gives conlleval's report.
 
         Raises:
             LDCRFError: The data cannot be read, or lacks the model's columns.
@@ -331,13 +376,14 @@ class Tagger:
         blocks, rules = labelled_blocks(X, y, engine.layout, engine.rules())
         engine.extractor.run_encoder_on(engine.module.device)
         constraints = engine.design.graph.constraints
-        parts = [
-            Part.of(block, engine.extractor.extract(block), engine.labels, rules, constraints)
-            for block in blocks
-        ]
+        parts = []
+        for block in blocks:
+            bags = engine.extractor.extract(block)
+            part = Part.of(block, bags, engine.labels, rules, constraints)
+            parts.append(part._replace(inputs=engine.extractor.network_inputs(block)))
         whole = Part.merged(parts, len(engine.labels.inner))
         batch = engine.module.indexer.batch(whole.bags, whole.offsets, trainable=True)
-        return batch.labelled(whole.labels, whole.sets, whole.weights)
+        return batch.with_inputs(whole.inputs).labelled(whole.labels, whole.sets, whole.weights)
 
     def decode(
         self,
@@ -488,7 +534,7 @@ class Tagger:
         return found
 
     def chunks(
-        self, sentences: Texts, labels: Labels | None = None, *, emissions: Emissions = None
+        self, sentences: Texts, labels: Allowed | None = None, *, emissions: Emissions = None
     ) -> list[list[Chunk]]:
         """Group labelled tokens into chunks, and find the probability of each.
 

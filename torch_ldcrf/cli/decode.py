@@ -130,8 +130,9 @@ def run(arguments: Namespace) -> None:
             unproven = unproven + count
             by_line = arguments.format == "jsonl" or block.layout.format not in _BY_TOKEN
             gap = "" if by_line or text.endswith("\n\n") else "\n"
+    kind = "recordings" if engine.extractor.numeric_columns() else "sentences"
     if unproven and (name in SEARCHES or arguments.nbest):
         log.warning(
-            f"{unproven:,} of {sentences:,} sentences reached the bound of the search, "
+            f"{unproven:,} of {sentences:,} {kind} reached the bound of the search, "
             "and are not proven best"
         )

@@ -8,6 +8,9 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+from numpy.typing import ArrayLike
+
+from torch_ldcrf.data.arrays import in_sequences
 from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.data.files.reading import LabelledFiles, named_labels
 from torch_ldcrf.data.files.unpacking import STDIN
@@ -61,9 +64,10 @@ class Corpus(Sequence[tuple[list[Token], list[str]]]):
 
 
 Paths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-Labels = Sequence[Sequence[str]]
+Labels = Sequence[Sequence[str | int]] | ArrayLike
 Pairs = Iterable[tuple[Sequence[Token], Sequence[str]]]
-LabelledData = Corpus | Paths | Pairs | Iterable[Sequence[Token]]  # the last with labels beside it
+# The last two have their labels beside them, unless a data frame holds those.
+LabelledData = Corpus | Paths | Pairs | Iterable[Sequence[Token]] | ArrayLike
 
 
 def origin_of(corpus: Corpus) -> tuple[LabelledFiles, Mapping[str, Any]]:
@@ -78,6 +82,7 @@ def labelled_blocks(
     if y is None and (paths := paths_in(X)):
         return list(LabelledFiles(paths, Layout(), model)), rules
     if not isinstance(X, Corpus):
+        X, y = in_sequences(X, y, model, is_labelled=True)
         return [_named(labelled_from(X, y, model.inputs, name), model)], rules
     if y is not None:
         raise LDCRFError("a corpus has its own labels. Pass it alone, or pass its .sentences.")

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from itertools import zip_longest
 from typing import Any
 
+import numpy as np
+
 from torch_ldcrf.errors import LDCRFError
 
 
@@ -17,7 +19,27 @@ def is_iterable(value: Any) -> bool:
 
 def is_listing(value: Any) -> bool:
     """Whether it can stand for a list. A string or a dict in that place is a mistake."""
-    return is_iterable(value) and not isinstance(value, str | bytes | Mapping)
+    is_single = isinstance(value, str | bytes | np.generic) or getattr(value, "ndim", 1) == 0
+    return is_iterable(value) and not (is_single or isinstance(value, Mapping))
+
+
+def is_frame(value: Any) -> bool:
+    """Whether it is a data frame, of pandas or a library like it."""
+    return hasattr(value, "columns") and hasattr(value, "to_numpy")
+
+
+def is_numbers(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind in "fiub"
+
+
+def as_array(value: Any) -> Any:
+    """A tensor or a series as a NumPy array, and anything else as it is."""
+    if hasattr(value, "detach"):
+        is_narrow = value.is_floating_point() and value.itemsize < 4  # NumPy has no bfloat16.
+        return (value.float() if is_narrow else value).numpy(force=True)
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "fiu":
+        return np.ma.filled(value.astype(float), np.nan)
+    return value.to_numpy() if hasattr(value, "to_numpy") and not is_frame(value) else value
 
 
 def as_list(value: Any, where: str, content: str) -> list[Any]:
@@ -29,11 +51,15 @@ def as_list(value: Any, where: str, content: str) -> list[Any]:
 
 
 def as_rows(items: Any, row_name: str = "sentence", content: str = "tokens") -> list[Any]:
-    """The tokens or labels of every sentence, as lists or tuples."""
+    """Every sentence's tokens or labels: all as lists or tuples, or all as arrays or frames."""
     _check_listing(items, content)
     rows = list(items)
     if set(map(type, rows)) <= {list, tuple}:  # the usual case, checked at C's speed
         return rows
+    rows = list(map(as_array, rows))
+    if all(is_frame(row) or (is_numbers(row) and row.ndim) for row in rows):
+        return rows
+    rows = [row.to_numpy() if is_frame(row) else row for row in rows]
     return [as_list(row, f"{row_name} {index}", content) for index, row in enumerate(rows)]
 
 
@@ -76,11 +102,11 @@ def as_lists(X: Any, y: Any, name: str = "") -> tuple[list[Any], list[Any]]:
     return sentences, as_rows([labels for _, labels in pairs], "the labels of sentence", "labels")
 
 
-def check_lengths(tokens: int, labels: int, where: str) -> None:
+def check_lengths(tokens: int, labels: int, where: str, unit: str = "token") -> None:
     """``where`` names the sentence."""
     if tokens != labels:
-        counts = f"{tokens} tokens but {labels} labels"
-        raise LDCRFError(f"{where}, token {min(tokens, labels)}: {counts}")
+        counts = f"{tokens} {unit}s but {labels} labels"
+        raise LDCRFError(f"{where}, {unit} {min(tokens, labels)}: {counts}")
 
 
 def bad_label(label: object) -> str:

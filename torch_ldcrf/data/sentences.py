@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from torch_ldcrf.data.raw.passages import Passages
+from torch_ldcrf.data.readings import Readings, distinct_readings
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array, members, runs, starts_of
 
@@ -31,12 +32,28 @@ def intern(items: Iterable[Hashable]) -> tuple[list[Any], Array]:
 
 
 class Column(NamedTuple):
-    values: list[str]
+    values: list[str]  # or ``Readings``, which act as one
     ids: Array  # [tokens] int32
 
     @classmethod
     def of(cls, strings: Iterable[str]) -> Column:
         return cls(*intern(strings))
+
+    @classmethod
+    def of_numbers(cls, numbers: Array) -> Column:
+        values, ids = distinct_readings(numbers)
+        return cls(cast(list[str], values), ids)
+
+    @property
+    def given_numbers(self) -> Array | None:
+        """The values, if they came as numbers."""
+        return getattr(self.values, "numbers", None)
+
+    def are_missing(self) -> Array:
+        """For each value, whether it stands for a missing measurement."""
+        if (numbers := self.given_numbers) is not None:
+            return np.isnan(numbers)
+        return np.array(list(map(is_missing, self.values)), bool)
 
     def strings(self) -> list[str]:
         return list(map(self.values.__getitem__, self.ids.tolist()))
@@ -58,7 +75,10 @@ class Column(NamedTuple):
         """Some tokens, and only the values that they use."""
         ids = self.ids[tokens]
         used = np.bincount(ids, minlength=len(self.values)) > 0
-        values = [self.values[index] for index in np.flatnonzero(used).tolist()]
+        if (numbers := self.given_numbers) is not None:
+            values = cast(list[str], Readings(numbers[used]))
+        else:
+            values = [self.values[index] for index in np.flatnonzero(used).tolist()]
         return Column(values, (np.cumsum(used, dtype=np.int32) - 1)[ids])
 
 
@@ -116,6 +136,19 @@ class Sentences:
             passages=None if self.passages is None else self.passages.select(sentences),
         )
 
+    def cut(self, offsets: Array) -> Sentences:
+        """The same tokens as shorter sequences. ``offsets`` must have all the present ones."""
+        if len(offsets) == len(self.offsets):
+            return self
+        owner = self.offsets.searchsorted(offsets[:-1], "right") - 1
+        return replace(
+            self,
+            offsets=offsets,
+            weights=None if self.weights is None else self.weights[owner],
+            ordinals=owner if self.ordinals is None else self.ordinals[owner],
+            passages=None,
+        )
+
     def padded(self, width: int) -> Sentences:
         """With blanks for the further columns of a model that looks only at words."""
         if len(self.columns) >= width:
@@ -134,12 +167,14 @@ class Sentences:
             return LDCRFError(f"{self.source}:{self.lines[token]}: {cause}")
         sentence = np.searchsorted(self.offsets, token, side="right") - 1
         ordinal = sentence if self.ordinals is None else self.ordinals[sentence]
-        position = f"{self.source} sentence {ordinal}, token {token - self.offsets[sentence]}"
+        is_recording = any(column.given_numbers is not None for column in self.columns)
+        whole, part = ("recording", "frame") if is_recording else ("sentence", "token")
+        position = f"{self.source} {whole} {ordinal}, {part} {token - self.offsets[sentence]}"
         return LDCRFError(f"{position.lstrip()}: {cause}")
 
     def without_gaps(self, column: Column) -> Column:
         """A missing measurement repeats the last one of its sentence, or else the next."""
-        gaps = np.array(list(map(is_missing, column.values)), bool)[column.ids]
+        gaps = column.are_missing()[column.ids]
         if not gaps.any():
             return column
         positions = np.arange(self.tokens)
@@ -151,16 +186,26 @@ class Sentences:
 
     def numbers(self, column: Column, missing: float = np.nan) -> Array:
         """The distinct values of a column as finite floats."""
-        parsed = np.array([_number(value) for value in column.values])
-        for index in np.flatnonzero(np.isnan(parsed)).tolist():
-            parsed[index] = missing if is_missing(column.values[index]) else np.nan
-        bad = ~(np.abs(parsed) < LARGEST_VALUE)[column.ids]
+        parsed = _parsed(column)
+        if np.isnan(parsed).any():
+            parsed[column.are_missing()] = missing
+        self._refuse(column, ~(np.abs(parsed) < LARGEST_VALUE))
+        return parsed
+
+    def readings(self, column: Column) -> Array:
+        """Each token's number in float32, or NaN where it is missing."""
+        parsed = _parsed(column)
+        is_odd = ~(np.abs(parsed) < LARGEST_VALUE)
+        if is_odd.any():
+            self._refuse(column, is_odd & ~column.are_missing())
+        return parsed.astype(np.float32)[column.ids]
+
+    def _refuse(self, column: Column, is_no_number: Array) -> None:
+        bad = is_no_number[column.ids]
         if bad.any():
             token = int(bad.argmax())
-            raise self.error(
-                token, f"expected a number, found {column.values[column.ids[token]]!r}"
-            )
-        return parsed
+            found = column.values[column.ids[token]]
+            raise self.error(token, f"expected a number, found {found!r}")
 
 
 def joined_columns(columns: Sequence[Column]) -> Column:
@@ -179,6 +224,13 @@ def concatenated(blocks: Iterable[Sentences]) -> Sentences:
     offsets = starts_of(np.concatenate([np.diff(part.offsets) for part in parts]))
     weights = [np.ones(len(part)) if part.weights is None else part.weights for part in parts]
     return Sentences(columns, offsets, labels, weights=np.concatenate(weights))
+
+
+def _parsed(column: Column) -> Array:
+    """NaN where a value is no number."""
+    if (numbers := column.given_numbers) is not None:
+        return numbers.astype(np.float64)
+    return np.array([_number(value) for value in column.values])
 
 
 def _number(text: str) -> float:

@@ -11,10 +11,11 @@ import numpy as np
 
 from torch_ldcrf.data.labels import tag_sets
 from torch_ldcrf.data.labels.labels import LabelRules
+from torch_ldcrf.data.recordings import ColumnRoles, column_roles
 from torch_ldcrf.data.schemes import INSIDE, TagScheme
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.ragged import Array
+from torch_ldcrf.ragged import Array, run_bounds
 
 MAX_LABELS = 1000  # More are nearly always words, from a wrong label column.
 # A few chunks that go on across a filler are slips. More show that the data means them to.
@@ -53,9 +54,19 @@ class Survey:
     counts: Counter[str] = field(default_factory=Counter)
     sentences: int = 0
     tokens: int = 0
+    runs: int = 0  # of one label
     scheme: str | None = None
+    roles: ColumnRoles | None = None  # if the data is of recordings
+
+    @property
+    def run_length(self) -> float:
+        return self.tokens / self.runs
 
     def __str__(self) -> str:
+        if self.roles is not None:
+            sizes = f"{self.sentences:,} recording{'' if self.sentences == 1 else 's'}"
+            labels = f"{len(self.counts)} labels in runs of {self.run_length:,.0f} on average"
+            return f"{sizes}, {self.tokens:,} frames, {labels}"
         kind = f"{self.scheme} chunks" if self.scheme else "no chunk scheme"
         sizes = f"{self.sentences:,} sentences, {self.tokens:,} tokens"
         return f"{sizes}, {len(self.counts)} labels, {kind}"
@@ -69,6 +80,9 @@ class Survey:
         for block in blocks:
             assert block.labels is not None
             values, ids = labels = rules.filtered(block.labels)
+            if not survey.sentences:
+                survey.roles = column_roles(block)
+            survey.runs += len(run_bounds(ids, block.offsets)) - 1
             survey.sentences += len(block)
             survey.tokens += block.tokens
             for index, count in enumerate(np.bincount(ids, minlength=len(values)).tolist()):
@@ -104,7 +118,8 @@ class Survey:
             return None
         if scheme is None and any(tag_sets.split_label(y)[1] and y[1] in "-_" for y in labels):
             log.warning("some labels look like chunks, but all fit no scheme, so none is enforced")
-        if scheme is None and len(labels) > 2 and all(map(str.isdecimal, labels)):
+        are_numbers = len(labels) > 2 and all(map(str.isdecimal, labels))
+        if scheme is None and are_numbers and self.roles is None:
             log.info("the labels are numbers. If they stand for chunks, set data.label_names.")
         if scheme is not None and (strays := self._strays(scheme)):
             log.warning(f"{_listed(strays)}: not in the scheme {scheme}, and so respelled")

@@ -1,18 +1,30 @@
-"""Sentences given in Python: as rows of values, or as python-crfsuite's feature dicts."""
+"""Sentences given in Python: as rows of values, arrays, or python-crfsuite's feature dicts."""
 
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
 from itertools import accumulate, chain, islice
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from torch_ldcrf.data.arrays import are_arrays, block_of_arrays, input_names
 from torch_ldcrf.data.files.formats.excerpt import Layout, usual_names
 from torch_ldcrf.data.files.text import composed
-from torch_ldcrf.data.pairs import as_lists, as_rows, bad_label, check_lengths
+from torch_ldcrf.data.pairs import (
+    as_array,
+    as_lists,
+    as_rows,
+    check_lengths,
+    is_frame,
+    is_listing,
+    is_numbers,
+)
 from torch_ldcrf.data.sentences import Column, Sentences
+from torch_ldcrf.errors import LDCRFError
 
 Token = str | Sequence[str | float] | Mapping[str, object]
+_PADDING = -100  # the label that PyTorch's losses skip
 
 
 def sentences_from(
@@ -20,6 +32,8 @@ def sentences_from(
 ) -> Sentences:
     """Without ``columns``, each token is a dict or list of features. ``name`` is for errors."""
     rows = as_rows(sentences, f"{name} sentence".lstrip())
+    if are_arrays(rows) and columns is not None:
+        return block_of_arrays(rows, columns, name)
     tokens = list(chain.from_iterable(rows))
     empty = Sentences([], np.array([0, *accumulate(map(len, rows))], np.int64), source=name)
     if columns is None:
@@ -33,32 +47,63 @@ def sentences_from(
 def labelled_from(X: Any, y: Any, columns: Sequence[str] | None, name: str = "") -> Sentences:
     """As ``sentences_from``, with labels. Without ``y``, ``X`` holds pairs."""
     rows, label_rows = as_lists(X, y, name)
+    whole, part = ("recording", "frame") if are_arrays(rows) else ("sentence", "token")
     for index, (row, labels) in enumerate(zip(rows, label_rows, strict=True)):
-        check_lengths(len(row), len(labels), f"{name} sentence {index}".lstrip())
+        check_lengths(len(row), len(labels), f"{name} {whole} {index}".lstrip(), part)
     block = sentences_from(rows, columns, name)
-    _refuse_missing_values(block, rows)
-    labels = list(chain.from_iterable(label_rows))
+    if not are_arrays(rows):
+        _refuse_missing_values(block, rows)
+    labels = list(chain.from_iterable(map(_listed_labels, label_rows)))
     if set(map(type, labels)) != {str} or "" in labels:
         may_be_empty = columns is None  # CRFsuite takes that, but no file of columns could hold it.
         for index, label in enumerate(labels):
-            if not isinstance(label, str) or not (label or may_be_empty):
-                raise block.error(index, bad_label(label))
+            try:
+                labels[index] = label_name(label, may_be_empty)
+            except LDCRFError as error:
+                raise block.error(index, str(error)) from None
     return replace(block, labels=Column.of(labels).map(str))
+
+
+def _listed_labels(row: Any) -> Any:
+    row = row.to_numpy() if is_frame(row) else row
+    if isinstance(row, np.ndarray):
+        return (row[:, 0] if row.shape[1:] == (1,) else row).tolist()
+    return row
+
+
+def label_name(label: Any, may_be_empty: bool = False) -> str:
+    """A whole number is named by its digits, as it would be in a file."""
+    if isinstance(label, str) and (label or may_be_empty):
+        return label
+    number = label.item() if getattr(label, "ndim", None) == 0 else label
+    if not (isinstance(number, int) or (isinstance(number, float) and number.is_integer())):
+        raise LDCRFError(f"expected a label as a string or a whole number, got {label!r}")
+    if number == _PADDING:
+        raise LDCRFError(f"the label {_PADDING} marks padding. Pass each sequence without it.")
+    return str(int(number))
 
 
 def _refuse_missing_values(block: Sentences, rows: list[Any]) -> None:
     if any("None" in column.values for column in block.columns):
         for index, token in enumerate(chain.from_iterable(rows)):
-            if not isinstance(token, str) and any(value is None for value in token):
+            if token is None or (is_listing(token) and any(value is None for value in token)):
                 raise block.error(index, f"a value is None, in {token!r}")
 
 
 def layout_of(sentences: Sequence[Sequence[Any]], given: Layout) -> Layout:
     """What the first token shows of the inputs, where the caller has not said."""
+    keys = ("label_names", "label_column", "sentence_column")
+    kept = {key: getattr(given, key) for key in keys}
+    if are_arrays(sentences) and is_frame(sentences[0]):  # These are as the rows of a CSV file.
+        return Layout("csv", columns=input_names(sentences, given), **kept)
+    if are_arrays(sentences):
+        return Layout(
+            "columns", columns=input_names(sentences, given), label_names=given.label_names
+        )
     first = next(chain.from_iterable(sentences), "")
     if given.format == "crfsuite" or isinstance(first, Mapping):
         return Layout("crfsuite", columns=[], label_names=given.label_names)
-    width = len(first) if isinstance(first, Sized) and not isinstance(first, str | bytes) else 1
+    width = len(first) if isinstance(first, Sized) and is_listing(first) else 1
     columns = given.columns or usual_names(width)
     return Layout("columns", columns=columns, label_names=given.label_names)
 
@@ -87,9 +132,18 @@ def _fields(tokens: list[Any], columns: Sequence[str], empty: Sentences) -> list
     if kinds <= {str} and len(columns) == 1:
         return [tokens]
     if not (kinds <= {tuple, list} and set(map(len, tokens)) <= {len(columns)}):
-        tokens = [(token,) if isinstance(token, str) else token for token in tokens]
+        tokens = [(t,) if _is_one_value(t) else t for t in map(as_array, tokens)]
         for index, row in enumerate(tokens):
             if isinstance(row, Mapping) or not hasattr(row, "__len__") or len(row) != len(columns):
                 cause = f"expected {len(columns)} values ({', '.join(columns)}), got {row!r}"
                 raise empty.error(index, cause)
-    return [map(str, field) for field in zip(*tokens, strict=True)] or [[] for _ in columns]
+    return [_spelled(field) for field in zip(*tokens, strict=True)] or [[] for _ in columns]
+
+
+def _is_one_value(token: Any) -> bool:
+    return isinstance(token, str | Real) or (is_numbers(token) and token.ndim == 0)
+
+
+def _spelled(field: Sequence[Any]) -> Iterable[str]:
+    has_tensors = any(hasattr(kind, "detach") for kind in set(map(type, field)))
+    return map(str, map(as_array, field) if has_tensors else field)

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.decoding import frontier
 from torch_ldcrf.decoding.heap import drop_top, push
 from torch_ldcrf.decoding.problem import Found, Problem, reads_sweeps
 from torch_ldcrf.decoding.viterbi import best_hidden_path
@@ -39,6 +40,7 @@ STEPS_PER_TOKEN = 200
 MEMORY_PER_THREAD = 512 << 20
 _RIVALS = 200  # a prefix is compared with at most this many, plus 4n
 _LARGE_BATCH = 16  # sequences; from here Viterbi fills its vector lanes, and costs little
+LONG = 1000  # tokens. From about here the bound is too slack to help, and ``frontier`` is faster.
 _WORK_PER_TOKEN = 1000  # in the units of ``count_parts``
 _PARENT, _LABEL, _POSITION, _NEXT = range(4)  # the columns of ``_Search.nodes``
 
@@ -241,11 +243,30 @@ def _by_search(problem: Problem) -> Found:
     return Found(ranked.labels[0], ranked.proven, ranked.log_mass[:, 0])
 
 
+def _by_frontier(problem: Problem) -> Found:
+    found, has_failed = frontier.search(problem)
+    found = found._replace(log_mass=problem.log_mass(found.labels))
+    assert found.log_mass is not None
+    if not found.proven.all():
+        viterbi = best_hidden_path(problem).labels
+        is_better = ~found.proven & (problem.log_mass(viterbi) > found.log_mass)
+        found = problem.redo(found, np.flatnonzero(is_better & ~has_failed), best_hidden_path)
+    return problem.redo(found, np.flatnonzero(has_failed), _by_search)
+
+
 @reads_sweeps(Sweep.BEST_LABELS)
 def most_probable(problem: Problem) -> Found:
     """The ``exact`` decoder. With one state a label, it is Viterbi."""
     if not problem.lattice.graph.is_latent:
         return best_hidden_path(problem)
+    is_long = problem.lattice.lengths >= LONG
+    if is_long.any() and problem.options.max_steps is None and frontier.serves(problem.lattice):
+        if is_long.all():
+            return _by_frontier(problem)
+        labels = np.zeros(problem.lattice.offsets[-1], np.int32)
+        found = Found(labels, np.zeros(len(is_long), bool), np.zeros(len(is_long)))
+        found = problem.redo(found, np.flatnonzero(is_long), _by_frontier)
+        return problem.redo(found, np.flatnonzero(~is_long), most_probable)
     if problem.lattice.size < _LARGE_BATCH:
         return _by_search(problem)
     # In a large batch it pays to try Viterbi first: most sentences have a labelling above one half.

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from torch_ldcrf.data.labels.tag_sets import BARE
 from torch_ldcrf.data.schemes import Chunks, TagScheme
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.errors import printable
+from torch_ldcrf.evaluation.segments import come_in_runs, count_segments
 from torch_ldcrf.ragged import Array
 
 
@@ -33,6 +35,7 @@ class Tally:
     correct_tokens: int = 0
     by_type: dict[str, Array] = field(default_factory=dict)  # gold, found, correct
     by_sentence: list[Array] = field(default_factory=list)  # the same, [sentences, 3] per block
+    segments: Array = field(default_factory=lambda: np.zeros(3, int))  # the same, of runs
 
     def add(self, gold: Column, found: Column, offsets: Array, scheme: str | None = None) -> Array:
         """Count a block, which may have its own ``scheme``. Returns which tokens are right."""
@@ -59,6 +62,8 @@ class Tally:
         self.by_sentence.append(
             np.column_stack([np.diff(np.searchsorted(s.start, offsets)) for s in sides])
         )
+        if scheme in (None, BARE):
+            self.segments += count_segments(truth, guess, offsets)
         self.tokens += len(truth)
         self.correct_tokens += int((truth == guess).sum())
         return truth == guess
@@ -69,7 +74,10 @@ class Tally:
 
     def scores(self) -> dict[str, float]:
         """In percent."""
-        return {"accuracy": _percent(self.correct_tokens, self.tokens), **rates(*self.totals)}
+        found = {"accuracy": _percent(self.correct_tokens, self.tokens), **rates(*self.totals)}
+        if come_in_runs(self.segments[0], self.tokens):
+            found["segment_f1"] = rates(*self.segments.tolist())["f1"]
+        return found
 
     def as_json(self) -> dict[str, Any]:
         def described(counts: list[int]) -> dict[str, float]:
@@ -94,4 +102,7 @@ class Tally:
                 for name, c in sorted(self.by_type.items())
             ),
         ]
+        if (f1 := self.scores().get("segment_f1")) is not None:
+            gold, found, correct = self.segments
+            lines.append(f"segment_f1: {f1:6.2f}; runs: {gold}; found: {found}; correct: {correct}")
         return "\n".join(lines)

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.data.files.text import composed
 from torch_ldcrf.data.keys import KeyNumbers, Strings, hashed, joined, separated
-from torch_ldcrf.data.sentences import Attributes, Column, Sentences, is_missing
+from torch_ldcrf.data.sentences import Attributes, Column, Sentences
 from torch_ldcrf.features.bags import ONES, Bags, stacked
+from torch_ldcrf.features.channels import Channels, Moments, mean_and_deviation
 from torch_ldcrf.features.encoders.dense_inputs import DenseInputs
 from torch_ldcrf.features.encoders.frozen import FrozenVectors
 from torch_ldcrf.features.expansion import CUES, NO_ORIGINS, Cells, Program, expand, spell
 from torch_ldcrf.features.one_sentence import SentenceExtractor
+from torch_ldcrf.features.steps import in_steps, learn_cuts
 from torch_ldcrf.features.templates import Template, View, template_from_json
 from torch_ldcrf.features.transforms import WordList, transformed
 from torch_ldcrf.files import Arrays
@@ -23,7 +26,6 @@ from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array, first_uses, members, starts_of
 
 _NO_TEXT = np.zeros(0, np.uint8)
-_ROUNDING = 1e-9  # A column whose deviation is so small beside its mean is constant.
 
 
 class Vocabulary(NamedTuple):
@@ -42,6 +44,8 @@ class Extractor:
         scaling: For each view, what to subtract from a number and then divide it by.
         names: The vocabulary, as ``keys.joined`` packs it.
         dense: Word vectors, whose components count as the features of one more template.
+        channels: The columns that the model's network reads.
+        cuts: For each view that ends in ``steps``, by its index, where its steps end.
     """
 
     def __init__(
@@ -51,10 +55,14 @@ class Extractor:
         scaling: Array | None = None,
         names: Array = _NO_TEXT,
         dense: DenseInputs | None = None,
+        channels: Channels | None = None,
+        cuts: Mapping[int, list[float]] | None = None,
     ) -> None:
         self.templates = list(templates)
         self.word_lists = dict(word_lists or {})
         self.dense = dense
+        self.channels = channels
+        self._cuts = dict(cuts or {})
         self._program = Program(templates)
         views = self._program.views
         self._scaling = np.tile([0.0, 1.0], (len(views), 1)) if scaling is None else scaling
@@ -75,7 +83,16 @@ class Extractor:
     def takes_words_alone(self) -> bool:
         views = self._program.views
         reads_words = bool(views) or self.dense is not None
-        return reads_words and all(view.column == 0 and not view.is_numeric for view in views)
+        return reads_words and not self.numeric_columns() and all(v.column == 0 for v in views)
+
+    def numeric_columns(self) -> list[int]:
+        """Those that a template or the network reads as numbers."""
+        views = (view for view in self._program.views if view.is_numeric or view.has_steps)
+        channels = [] if self.channels is None else self.channels.columns
+        return sorted({*(view.column for view in views), *channels})
+
+    def network_inputs(self, block: Sentences) -> Array | None:
+        return None if self.channels is None else self.channels.of(block)
 
     @property
     def frozen(self) -> FrozenVectors | None:
@@ -104,7 +121,8 @@ class Extractor:
         kept = np.zeros(len(self), bool)
         kept[features] = True
         text = text[np.repeat(kept, np.diff(np.flatnonzero(text == 0), prepend=-1))]
-        return Extractor(self.templates, self.word_lists, self._scaling, text, self.dense)
+        learned = self.dense, self.channels, self._cuts
+        return Extractor(self.templates, self.word_lists, self._scaling, text, *learned)
 
     def with_templates(self, templates: Sequence[Template]) -> Extractor:
         """For looking up the features of some templates that read no numbers."""
@@ -112,22 +130,29 @@ class Extractor:
         other._vocabulary = self._vocabulary
         return other
 
-    def standardise(self, blocks: Iterable[Sentences]) -> None:
-        """Measure the mean and deviation of each view that ends in ``z``."""
-        views = {i: v for i, v in enumerate(self._program.views) if v.steps[-1:] == (("z", ""),)}
-        moments: dict[int, list[tuple[int, float, float]]] = {index: [] for index in views}
-        for block in blocks if views else ():
-            for index, view in views.items():
-                column = self._view(block, view, {})
-                known = np.array([not is_missing(value) for value in column.values], bool)
-                numbers = block.numbers(column, 0)[column.ids[known[column.ids]]]
-                if len(numbers):
-                    moments[index].append((len(numbers), numbers.mean(), numbers.var()))
-        for index, rows in filter(lambda item: item[1], moments.items()):
-            sizes, means, variances = np.array(rows).T
-            mean = np.average(means, weights=sizes)
-            deviation = np.average(variances + (means - mean) ** 2, weights=sizes) ** 0.5
-            self._scaling[index] = mean, deviation if deviation > _ROUNDING * abs(mean) else 1
+    def measure(self, blocks: Iterable[Sentences]) -> None:
+        """Learn the mean and deviation of each view that ends in ``z``, and the ends of steps."""
+        views = self._program.views
+        scaled = [index for index, view in enumerate(views) if view.steps[-1:] == (("z", ""),)]
+        moments: dict[int, list[Moments]] = {index: [] for index in scaled}
+        stepped = {View(v.column, v.steps[:-1]): [] for v in views if v.has_steps}  # type: ignore[var-annotated]
+        for block in blocks if scaled or stepped else ():
+            for index in scaled:
+                column = self._view(block, views[index], {})
+                known = column.ids[~column.are_missing()[column.ids]]
+                moments[index].append(Moments.of(block.numbers(column, 0)[known]))
+            for source, parts in stepped.items():
+                parts.append((block.readings(self._view(block, source, {})), block.labels))
+        for index in scaled:
+            self._scaling[index] = mean_and_deviation(moments[index])
+        for source, parts in stepped.items():
+            own = {
+                index: int(view.steps[-1][1])
+                for index, view in enumerate(views)
+                if view.has_steps and View(view.column, view.steps[:-1]) == source
+            }
+            best_first = list(islice(learn_cuts(parts), max(own.values()) - 1))
+            self._cuts |= {index: sorted(best_first[: count - 1]) for index, count in own.items()}
 
     def extract(self, block: Sentences) -> Bags:
         """Features that are not in the vocabulary have the id -1."""
@@ -238,9 +263,10 @@ class Extractor:
         columns = [self._view(block, view, done) for view in program.views]
         strings = program.constants.copy()
         bases = []
-        for column in columns:
+        for view, column in zip(program.views, columns, strict=True):
             bases.append(len(strings))
-            strings += column.values
+            is_unspelled = view.is_numeric and column.given_numbers is not None
+            strings += [""] * len(column.values) if is_unspelled else column.values
         numbers = np.zeros(len(strings), np.float32) if self._numeric else ONES
         for index in self._numeric:
             mean, deviation = self._scaling[index]
@@ -258,6 +284,8 @@ class Extractor:
             column = self._view(block, View(view.column, view.steps[:-1]), done)
             if view.steps[-1][0] == "list":
                 column = self._matcher(view).mark(column, block.offsets)
+            elif view.has_steps:
+                column = in_steps(block, column, self._cuts[self._program.views.index(view)])
             elif view.is_numeric:
                 column = block.without_gaps(column)
             else:
@@ -281,6 +309,8 @@ class Extractor:
     def stored(self) -> tuple[dict[str, Any], Arrays]:
         header: dict[str, Any] = {"templates": self.templates, "word_lists": list(self.word_lists)}
         header["dense"], arrays = self.dense.stored() if self.dense else (None, {})
+        header["channels"] = self.channels and self.channels._asdict()
+        header["cuts"] = list(self._cuts.items())
         return header, arrays | {
             "features.names": np.concatenate(self._names),
             "features.scaling": self._scaling,
@@ -294,7 +324,9 @@ class Extractor:
         )
         templates = [template_from_json(parts) for parts in header["templates"]]
         dense = DenseInputs.restored(header["dense"], arrays) if header.get("dense") else None
-        return cls(templates, lists, arrays["features.scaling"], arrays["features.names"], dense)
+        channels = Channels.restored(header["channels"]) if header.get("channels") else None
+        learned = dense, channels, dict(header.get("cuts", ()))
+        return cls(templates, lists, arrays["features.scaling"], arrays["features.names"], *learned)
 
 
 def _attribute_bags(attributes: Attributes, ids: Array) -> Bags:

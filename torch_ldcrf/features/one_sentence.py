@@ -27,7 +27,7 @@ class SentenceExtractor:
         self._vocabulary = vocabulary
         views = len(program.views)
         self._usable = len(program.distant) > 0 and not any(
-            view.is_numeric or any(name == "list" for name, _ in view.steps)
+            view.is_numeric or view.has_steps or any(name == "list" for name, _ in view.steps)
             for view in program.views
         )
         ids = np.tile(np.arange(LONGEST, dtype=np.int32), (views, 1))

@@ -18,7 +18,7 @@ NUMERIC = ("number", "z")
 _DISTANT = {"<": BEFORE, ">": AFTER, "<>": AROUND}
 _SHIFTS = re.compile(r"\s*([-+]?\d{1,9})\s*(?:\.\.\s*([-+]?\d{1,9})\s*)?")
 _PLAIN_STEPS = ("lower", "digits", "shape", "outline", *NUMERIC)
-_STEPS = (*_PLAIN_STEPS, "prefix", "suffix", "match", "test", "list")
+_STEPS = (*_PLAIN_STEPS, "prefix", "suffix", "steps", "match", "test", "list")
 
 
 class View(NamedTuple):
@@ -30,6 +30,10 @@ class View(NamedTuple):
     @property
     def is_numeric(self) -> bool:
         return bool(self.steps) and self.steps[-1][0] in NUMERIC
+
+    @property
+    def has_steps(self) -> bool:
+        return bool(self.steps) and self.steps[-1][0] == "steps"
 
 
 class Reference(NamedTuple):
@@ -71,6 +75,8 @@ def _step(text: str, names: Names) -> tuple[str, str]:
         raise LDCRFError(f"{name} takes no argument")
     if name in ("prefix", "suffix") and not re.fullmatch("[1-9][0-9]?", argument):
         raise LDCRFError(f"{name} needs a length, as in {name}:3")
+    if name == "steps" and not re.fullmatch("[2-9]|[1-9][0-9]{1,2}", argument):
+        raise LDCRFError("steps needs their number, from 2 to 999, as in steps:16")
     if name == "list" and argument not in names.word_lists:
         raise LDCRFError(f"no {argument!r} in [word_lists]. {suggest(argument, names.word_lists)}")
     if name not in ("match", "test"):
@@ -96,8 +102,8 @@ def _term(name: str, position: str, chain: str, names: Names) -> list[tuple[str,
     if name != "*" and name not in names.columns:
         raise LDCRFError(f"the data has no column {name!r}. {suggest(name, names.columns)}")
     steps = tuple(_step(step, names) for step in chain.split("|")[1:])
-    if any(step in (*NUMERIC, "list") for step, _ in steps[:-1]):
-        raise LDCRFError("number, z and list must come last")
+    if any(step in (*NUMERIC, "steps", "list") for step, _ in steps[:-1]):
+        raise LDCRFError("steps, number, z and list must come last")
     return [
         (f"{column}[{shown}]{chain}", Reference(View(index, steps), mode, shift))
         for index, column in enumerate(names.columns)

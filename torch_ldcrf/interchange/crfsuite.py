@@ -47,7 +47,7 @@ def exported(engine: Engine) -> CRFsuiteModel:
     if found := obstacles(engine):
         raise LDCRFError(f"CRFsuite's format cannot hold {'; '.join(found)}")
     engine = engine.compacted()
-    design, segments = engine.weights()
+    design, segments, _ = engine.weights()
     inner = engine.labels.inner
     labels = list(engine.about.get("classes") or inner)
     index = np.array([labels.index(label) for label in inner])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -92,11 +92,24 @@ def transition_wiring(graph: StateGraph, scope: str) -> Wiring:
     return Wiring.of(graph, scope, scope.startswith("state"), on_edges=True)
 
 
+class NetworkWeights(NamedTuple):
+    """A model's network as arrays."""
+
+    name: str  # in ``choices.NETWORKS``
+    sizes: dict[str, Any]  # the keywords that build it
+    arrays: dict[str, Array]  # its parameters, in float32
+
+    @property
+    def size(self) -> int:
+        return sum(array.size for array in self.arrays.values())
+
+
 class Weights(NamedTuple):
     """A whole model as arrays."""
 
     design: Design
     segments: Mapping[str, Array]  # flat float32, named and ordered as by ``Design.sizes``
+    network: NetworkWeights | None = None
 
     @classmethod
     def of(cls, design: Design, flat: Array) -> Weights:
@@ -110,6 +123,12 @@ class Weights(NamedTuple):
 
     def transitions(self) -> list[Array]:
         return [part for name, part in self.segments.items() if name.startswith("transitions")]
+
+    @property
+    def size(self) -> int:
+        """How many weights there are, with the network's."""
+        sparse = sum(self.design.sizes().values())
+        return sparse if self.network is None else sparse + self.network.size
 
     def flat(self) -> Array:
         return np.concatenate([np.zeros(0, np.float32), *self.segments.values()])

@@ -78,7 +78,7 @@ class Scorer:
     """It reads the weights on every call, as their owner may be training them."""
 
     def __init__(self, weights: Weights) -> None:
-        design, segments = weights
+        design, segments, _ = weights
         self._tables = list[_Table]()
         self.graph = graph = design.graph
         self._routes = routes, groups, _ = Routes.of(design)

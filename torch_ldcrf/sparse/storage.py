@@ -9,7 +9,9 @@ from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.files import Arrays
 from torch_ldcrf.lattice.graph import graph_of
 from torch_ldcrf.ragged import Array, starts_of
-from torch_ldcrf.sparse.design import Design, Shape, Weights
+from torch_ldcrf.sparse.design import Design, NetworkWeights, Shape, Weights
+
+_NETWORK = "network."  # begins the names of a network's arrays
 
 
 def _without_zeros(shape: Shape, weights: Array) -> tuple[Shape, Array]:
@@ -43,7 +45,11 @@ def compacted(model: Weights) -> tuple[Weights, Array]:
         scope: shape._replace(features=new_id[shape.features]) for scope, shape in tables.items()
     }
     design = design._replace(num_features=int(used.sum()), tables=tables)
-    return Weights(design, {name: segments[name] for name in design.sizes()}), np.flatnonzero(used)
+    network = model.network
+    if network is not None:  # Its arrays may be views of a trainer's.
+        network = network._replace(arrays={name: a.copy() for name, a in network.arrays.items()})
+    kept = {name: segments[name] for name in design.sizes()}
+    return Weights(design, kept, network), np.flatnonzero(used)
 
 
 def stored(model: Weights) -> tuple[dict[str, Any], Arrays]:
@@ -54,13 +60,16 @@ def stored(model: Weights) -> tuple[dict[str, Any], Arrays]:
         if shape.support is not None:
             arrays[f"tables.{scope}.starts"], arrays[f"tables.{scope}.columns"] = shape.support[:2]
     arrays |= {f"transitions.{scope}": columns for scope, columns in design.transitions.items()}
-    header = {
+    header: dict[str, Any] = {
         "graph": json.loads(design.graph.key),
         "kind": design.kind,
         "widths": {scope: shape.width for scope, shape in design.tables.items()},
         "transitions": sorted(design.transitions),
         "offsets": sorted(design.residual),
     }
+    if model.network is not None:
+        header["network"] = {"name": model.network.name, "sizes": model.network.sizes}
+        arrays |= {_NETWORK + name: array for name, array in model.network.arrays.items()}
     return header, arrays
 
 
@@ -80,9 +89,26 @@ def restored(header: dict[str, Any], arrays: Arrays, num_features: int) -> Weigh
     values = arrays["weights"]
     if values.shape != (sum(design.sizes().values()),) or values.dtype != np.float32:
         raise ValueError("the weights do not fit the tables")
-    if not np.isfinite(values).all():
+    if not are_finite(arrays):
         raise ValueError("some weights are not finite")
-    return Weights.of(design, values)
+    weights = Weights.of(design, values)
+    if "network" not in header:
+        return weights
+    own = {
+        name.removeprefix(_NETWORK): a for name, a in arrays.items() if name.startswith(_NETWORK)
+    }
+    network = NetworkWeights(**header["network"], arrays=own)
+    if network.sizes["outputs"] != graph.num_hidden or any(
+        a.dtype != np.float32 for a in own.values()
+    ):
+        raise ValueError("the network does not fit the states")
+    return weights._replace(network=network)
+
+
+def are_finite(arrays: Arrays) -> bool:
+    """Whether all the weights among a model's stored arrays are."""
+    weights = (a for name, a in arrays.items() if name == "weights" or name.startswith(_NETWORK))
+    return all(np.isfinite(array).all() for array in weights)
 
 
 def _is_sound(support: Bags, rows: int, width: int) -> bool:

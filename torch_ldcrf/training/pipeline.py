@@ -1,5 +1,6 @@
 """From labelled sentences and a config to a trained model."""
 
+import copy
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from torch_ldcrf.data.files.preview import show_first_tokens
 from torch_ldcrf.data.labels.labels import LabelSet
 from torch_ldcrf.data.raw.learning import learn_splitter
 from torch_ldcrf.data.raw.splitter import Splitter
+from torch_ldcrf.data.recordings import warn_of_gaps
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.devices import usable_device
@@ -25,10 +27,11 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.sparse.design import Design
+from torch_ldcrf.sparse.design import Design, NetworkWeights
 from torch_ldcrf.training.examples.dataset import Dataset, LabelCoding
 from torch_ldcrf.training.examples.encoders import Encoders
 from torch_ldcrf.training.examples.inputs import Inputs
+from torch_ldcrf.training.examples.pieces import Cut
 from torch_ldcrf.training.examples.store import Store
 from torch_ldcrf.training.examples.texts import (
     has_spans,
@@ -36,6 +39,7 @@ from torch_ldcrf.training.examples.texts import (
     splitter_for_spans,
     with_split_phrases,
 )
+from torch_ldcrf.training.fit.finishing import check_finishing
 from torch_ldcrf.training.fit.loop import Outcome, fit
 from torch_ldcrf.training.fit.objective import Objective, Stalled, count_copies
 from torch_ldcrf.training.fit.workers import Workers
@@ -44,15 +48,20 @@ from torch_ldcrf.training.reporting.checkpoints import Checkpoints
 from torch_ldcrf.training.reporting.monitor import Monitor
 from torch_ldcrf.training.search.automatic import (
     describe_choices,
+    is_automatic,
     leaves_choices,
     say_what_is_replaced,
     with_automatic_settings,
 )
+from torch_ldcrf.training.search.candidates import candidates, leaves_model_open, with_network
+from torch_ldcrf.training.search.recording_folds import count_frames, recording_folds
+from torch_ldcrf.training.search.recording_trials import choose_for_recordings
 from torch_ldcrf.training.search.trial_runs import Sample
 from torch_ldcrf.training.search.trials import choose_by_trials
 from torch_ldcrf.training.start.earlier import earlier_model, imported_templates
 from torch_ldcrf.training.start.feature_plan import plan_features, warn_of_idle_inputs
 from torch_ldcrf.training.start.memory import check_memory
+from torch_ldcrf.training.start.network import channels_for, new_network, with_earlier_network
 from torch_ldcrf.training.start.stages import Stages
 from torch_ldcrf.training.start.starting_weights import Earlier, new_model
 from torch_ldcrf.training.start.structure import build_design, build_graph
@@ -76,6 +85,17 @@ def refusing_a_bad_start() -> Iterator[None]:
             "the loss is not finite at the start. Check for huge feature values, "
             "and for partial labels that the scheme forbids."
         ) from None
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    logger = logging.getLogger("torch_ldcrf")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 @dataclass
@@ -106,14 +126,22 @@ class Training:
         survey = Survey.of(self.blocks, self._rules, data.scheme)
         log.info(str(survey))
         show_first_tokens(self.blocks, self.layout)
+        if survey.roles is not None:
+            warn_of_gaps(self.blocks, survey.roles.channels, self.layout.columns)
         self._survey = survey
-        self._given = self.config
         self._label_sets: dict[bool, LabelSet] = {}
         self._earlier = earlier_model(self.config)
-        self._adopt(with_automatic_settings(self.config, self.layout, survey, self.blocks))
+        self._given = given = with_earlier_network(self.config, self._earlier)
+        self._is_automatic = is_automatic(given, self.layout)
+        self._is_settled = False
+        if given.model.has_network:
+            self._adopt(with_network(given, self.layout, survey))
+        else:
+            self._adopt(with_automatic_settings(given, self.layout, survey, self.blocks))
         config = self.config
-        self._is_automatic = self.config is not self._given
-        if not self._is_automatic and self.plan.templates:
+        if config.model.channels and not config.model.has_network:
+            raise LDCRFError("model.channels are what a network reads. Name one in model.network.")
+        if not self._is_automatic and self.plan.templates and config.model.network is None:
             say_what_is_replaced(self.plan.templates)
         if config.stages and config.train.init_from:
             raise LDCRFError(
@@ -158,18 +186,53 @@ class Training:
             name: text if self.keeps_phrases else with_split_phrases(text, self._splitter)
             for name, text in self.plan.word_lists.items()
         }
-        extractor = Extractor(self.plan.templates, word_lists, dense=dense)
+        channels = channels_for(self.config, self.layout, self.blocks, self._earlier)
+        extractor = Extractor(self.plan.templates, word_lists, dense=dense, channels=channels)
+        extractor.measure(self.blocks)
         store = Store(self.config.train.cache_dir)
-        extractor.standardise(self.blocks)
-        return extractor, Dataset.encode(self.blocks, extractor, self._coding, store, self.workers)
+        if self._optimiser.draws_pieces:  # Any worker may then need any token.
+            return extractor, Dataset.encode(self.blocks, extractor, self._coding, store, Workers())
+        return extractor, Dataset.encode(self._cut, extractor, self._coding, store, self.workers)
+
+    @property
+    def _cut(self) -> Iterable[Sentences]:
+        longest = self.config.train.piece_length
+        return self.blocks if longest is None else Cut(self.blocks, longest)
 
     @torch.inference_mode(False)
     def settle(self) -> None:
         """Run the trials, if any settings are left to them. Afterwards ``config`` is final."""
-        given = self._given
-        self._given = self.config
-        if not leaves_choices(given, self.config, self._survey):
+        if self._is_settled:
             return
+        self._is_settled = True
+        if leaves_model_open(self._given, self.layout, self._survey):
+            self._settle_for_recordings()
+        elif leaves_choices(self._given, self.config, self._survey):
+            self._settle_for_text()
+
+    def _settle_for_recordings(self) -> None:
+        chosen = None
+        if self.workers.rank == 0:
+            folds, held_out = recording_folds(self.blocks, self.dev, self._survey)
+            frames = sum(count_frames(fold.held_out) for fold in folds)
+            in_turn = f", in {len(folds)} turns" if len(folds) > 1 else ""
+            log.info(f"trials, scored on {frames:,} frames of {held_out}{in_turn}")
+            configs = candidates(self._given, self.config, self.layout, self._survey)
+            chosen = choose_for_recordings(configs, self._given, self._survey, folds, self._trial)
+        self._adopt(self.workers.gather(chosen)[0] or self.config)
+
+    def _trial(self, config: Config, blocks: list[Sentences]) -> Engine:
+        """A quiet run with this one's labels, on the CPU of this process alone."""
+        trial = copy.copy(self)
+        trial.blocks = blocks
+        trial.dev = None
+        trial.workers = Workers()
+        trial._adopt(config)
+        with _quietly():
+            return trial.run().engine
+
+    def _settle_for_text(self) -> None:
+        given = self._given
         extractor, data = self._featurised
         before = self._labels
         label_sets = {bioes: self._label_set(bioes) for bioes in {False, self.config.model.bioes}}
@@ -181,7 +244,7 @@ class Training:
         if self._labels is not before:
             self._featurised = (
                 extractor,
-                data.relabelled(self.blocks, self._coding, extractor.dense is not None),
+                data.relabelled(self._cut, self._coding, extractor.dense is not None),
             )
 
     def start(self, optimises: bool = True) -> tuple[Engine, Dataset]:
@@ -193,36 +256,40 @@ class Training:
         design = build_design(data, self._graph, chosen, config.model, self.plan.transitions)
         if not design.sizes():
             raise LDCRFError("the model has no weights: no feature passes the cutoffs")
-        self._check_memory(design, data, optimises)
+        earlier = self._named_start(extractor)
+        network = new_network(config, self._graph, self._survey.run_length, earlier)
+        self._check_memory(design, network, data, optimises)
+        check_finishing(design, config.train)
         warn_of_idle_inputs(config, self.plan.templates, extractor.template_of)
 
         if config.stages and optimises:
             stages = Stages(config, data, self._labels, chosen, self.plan.transitions)
             with refusing_a_bad_start():
                 earlier = stages.trained(device)
-        else:
-            earlier = self._named_start(extractor)
-        model = new_model(design, data.counts, config.train, device, earlier)
+        model = new_model(design, data.counts, config.train, device, earlier, network)
 
         splitter = self._splitter if extractor.takes_words_alone() else self._span_splitter
         layout = replace(self.layout, splitter=splitter)
         about = {"settings": config.portable(), "triggers": triggers}
         return Engine(extractor, model, self._labels, layout, about), data
 
-    def _check_memory(self, design: Design, data: Dataset, optimises: bool) -> None:
+    def _check_memory(
+        self, design: Design, network: NetworkWeights | None, data: Dataset, optimises: bool
+    ) -> None:
         vectors = _WEIGHTS_AND_GRADIENT
         copies = 0
         if optimises:
             vectors = self._optimiser.vectors(self.config.train)
             copies = 0 if self._optimiser.is_online else count_copies(self.config.train)
-        check_memory(design, data, self.config, vectors, copies, self.workers.device)
+        check_memory(design, network, data, self.config, vectors, copies, self.workers.device)
 
     @torch.inference_mode(False)
     def run(
         self, monitor: Monitor | None = None, checkpoints: Checkpoints | None = None
     ) -> Trained:
         self.settle()
-        for line in describe_choices(self.config) if self._is_automatic else ():
+        is_of_recordings = self._survey.roles is not None
+        for line in describe_choices(self.config, is_of_recordings) if self._is_automatic else ():
             log.info(line)
         engine, data = self.start()
         monitor = monitor or Monitor()
@@ -231,6 +298,7 @@ class Training:
             return score(engine, self.dev or (), self._rules).scores()["f1"]
 
         with refusing_a_bad_start():
+            data = replace(data, workers=self.workers)
             objective = Objective(engine.module, data, self.config.train)
             optimiser = self._optimiser(objective)
         monitor.describe(as_toml(self.config), self._labels.inner)
@@ -253,7 +321,7 @@ class Training:
         settings = self.config.triggers
         if settings is None:
             return chosen, []
-        candidates = self.plan.proposes_triggers[extractor.template_of]
+        proposed = self.plan.proposes_triggers[extractor.template_of]
         if settings.method == "induction":
             if self.workers.count > 1:  # A candidate's gain needs every token that it fires on.
                 whole = data.gathered(
@@ -261,14 +329,14 @@ class Training:
                 )
                 data = Dataset.of(whole, len(extractor), data.outside)
             induction = Induction(self.config, data, self._labels, self.workers.device)
-            scores, induced = induction.run(settings, chosen & ~candidates[:, None], candidates)
+            scores, induced = induction.run(settings, chosen & ~proposed[:, None], proposed)
             if settings.start == "empty" and not settings.keep_local:
                 chosen &= induced[:, None]
         else:
-            scores = by_information(settings, extractor, data, candidates, self.blocks)
-        candidates[list(scores)] = False
+            scores = by_information(settings, extractor, data, proposed, self.blocks)
+        proposed[list(scores)] = False
         names = extractor.names()
-        return chosen & ~candidates[:, None], [
+        return chosen & ~proposed[:, None], [
             (names[f], scores[f]) for f in sorted(scores, key=lambda f: -scores[f])
         ]
 
@@ -297,4 +365,5 @@ def untrained(X: Any, y: Any, config: Any, keys: Mapping[str, Any]) -> Engine:
     engine, _ = training.start(optimises=False)
     for parameter in engine.module.parameters():  # Some savers refuse views of a larger storage.
         parameter.data = parameter.data.clone()
+    engine.module.train()
     return engine

@@ -75,7 +75,7 @@ def _run(
     metrics: Metrics = outcome._asdict() | {
         "objective": outcome.objective if math.isfinite(outcome.objective) else None,
         "seconds": time.monotonic() - began,
-        "weights": sum(engine.design.sizes().values()),
+        "weights": engine.weights().size,
     }
 
     # 4. Save the model, and only then score it, so that a bad test file cannot lose the run.
@@ -93,7 +93,7 @@ def _run(
 
 def _read(inputs: Inputs, folder: RunFolder | None) -> Splits:
     """A run that an earlier release began must get its data as it did then."""
-    whole = inputs.read()
+    whole = inputs.read(divides=folder is None or not folder.resumes_undivided_tables)
     share = inputs.config.data.dev_share
     if folder is None:
         return whole.holding_out(share)

@@ -15,6 +15,7 @@ from torch_ldcrf.data.files.formats.bundles import distinct_files
 from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout, names_by_number
 from torch_ldcrf.data.files.text import Source
 from torch_ldcrf.data.labels.brackets import without_brackets
+from torch_ldcrf.data.recordings import column_roles
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.errors import LDCRFError
 
@@ -132,16 +133,17 @@ def read_blocks(
             fields = FieldChoice(source, excerpt, layout, model).fields()
             names = excerpt.names
         found = _as_found(layout, excerpt, fields)
+        sentences = _sentences(source, excerpt, found, fields)
         lengths = np.diff(excerpt.offsets)
         if lengths.max() > LONG_SEQUENCE and not warned:
-            line = excerpt.lines[excerpt.offsets[lengths.argmax()]]
             warned = True
-            source.say(
-                f"this sequence has {lengths.max():,} tokens. "
-                "If it is many sentences, put blank lines between them.",
-                line=line,
-            )
-        yield Block(_sentences(source, excerpt, found, fields), excerpt, fields.label, found)
+            if column_roles(sentences) is None:
+                source.say(
+                    f"this sequence has {lengths.max():,} tokens. "
+                    "If it is many sentences, put blank lines between them.",
+                    line=excerpt.lines[excerpt.offsets[lengths.argmax()]],
+                )
+        yield Block(sentences, excerpt, fields.label, found)
 
 
 class LabelledFiles:

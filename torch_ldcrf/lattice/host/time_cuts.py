@@ -13,7 +13,7 @@ from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.host import state_lanes
 from torch_ldcrf.lattice.host.arrays import GoldArrays, ScoreArrays, Sweep
 from torch_ldcrf.native.threads import count_parts, run_parts
-from torch_ldcrf.ragged import Array, starts_of
+from torch_ldcrf.ragged import Array, even_pieces
 
 PIECE = 128  # tokens. The workspace of 16 such pieces stays in a core's cache.
 _LONG = 4 * PIECE  # Shorter sequences take less time than setting this up.
@@ -45,14 +45,11 @@ class Cuts:
     def __init__(self, graph: StateGraph, x: ScoreArrays) -> None:
         self._graph = graph
         self._x = x
-        lengths = np.diff(x.offsets)
-        counts = -(-lengths // PIECE)
-        self.owner = np.repeat(np.arange(len(lengths)), counts)  # each piece's sequence
-        rank = np.arange(len(self.owner)) - starts_of(counts)[self.owner]
-        firsts = x.offsets[self.owner] + rank * lengths[self.owner] // counts[self.owner]
-        self.offsets = np.append(firsts, x.offsets[-1])
+        self.offsets = even_pieces(x.offsets, PIECE)
+        firsts = self.offsets[:-1]
+        self.owner = x.offsets.searchsorted(firsts, "right") - 1  # each piece's sequence
         self._ends = np.array([firsts, self.offsets[1:] - 1])
-        self._inner = np.flatnonzero(rank > 0)  # the pieces that follow a cut
+        self._inner = np.flatnonzero(firsts > x.offsets[self.owner])  # those that follow a cut
         self._row_of = np.full(len(x.emissions), -1, np.int32)
         self._row_of[self._ends.ravel()] = np.arange(self._ends.size)
 

@@ -91,6 +91,7 @@ class Batch:
     fingerprint: int  # of the design that it was indexed for
     gold: Gold | None = None
     weights: Tensor | None = None  # [sentences]
+    inputs: Tensor | None = None  # [tokens, channels], for a model with a network
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -106,6 +107,9 @@ class Batch:
         gold = Gold(torch.from_numpy(labels), None if sets is None else torch.from_numpy(sets))
         return replace(self, gold=gold, weights=torch.from_numpy(weights))
 
+    def with_inputs(self, inputs: Array | None) -> Batch:
+        return self if inputs is None else replace(self, inputs=torch.from_numpy(inputs))
+
     def to(self, device: str | int | torch.device, non_blocking: bool = False) -> Batch:
         """The batch on a device, without waiting. Indexes follow on their first use, and stay."""
 
@@ -113,7 +117,7 @@ class Batch:
             return None if tensor is None else upload(tensor, torch.device(device))
 
         gold = self.gold and Gold._make(map(moved, self.gold))
-        return replace(self, gold=gold, weights=moved(self.weights))
+        return replace(self, gold=gold, weights=moved(self.weights), inputs=moved(self.inputs))
 
 
 class Indexer:

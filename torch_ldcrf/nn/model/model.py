@@ -16,9 +16,11 @@ from torch_ldcrf.lattice import ops
 from torch_ldcrf.lattice.padding import working_dtype
 from torch_ldcrf.lattice.scores import Lattice, Scores
 from torch_ldcrf.lattice.tracing import is_exported, uncompiled
+from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.nn.model.batch import Batch, Indexer
 from torch_ldcrf.nn.model.routing import Routing, normalised_by_step
 from torch_ldcrf.nn.model.weight_table import WeightTable
+from torch_ldcrf.nn.networks.base import Network
 from torch_ldcrf.sparse.design import Routes, Weights
 
 _Spread = nn.Module  # Stored pickles name this, and ``__setstate__`` drops what they make of it.
@@ -28,6 +30,7 @@ _DERIVED = ("indexer", "_routes", "_routings", "weights", "_steps", "_edge_group
 class LDCRF(nn.Module):
     """Feature weights in embedding bags, and transitions. ``Tagger.model`` is one of these.
 
+    If the tagger has a network, that is a part of this module, and its scores are added too.
     It holds nothing but its parameters that could go stale, so treat it as any other module. Of its
     own members, ``loss``, ``num_states`` and ``weights`` are public.
 
@@ -47,6 +50,7 @@ class LDCRF(nn.Module):
                 self.tables[scope] = WeightTable(self.design.tables[scope], segment)
             else:
                 self.transitions[scope] = nn.Parameter(torch.from_numpy(segment))
+        self.network = None if weights.network is None else Network.restored(weights.network).eval()
 
     @property
     def num_states(self) -> int:
@@ -109,21 +113,21 @@ class LDCRF(nn.Module):
 
         If they are not views of one vector yet, they become so. They keep their identity.
         """
-        parameters = list(self._segment_parameters())
+        parameters = [*self._segment_parameters(), *self._network_parameters()]
         if not parameters:
             return torch.zeros(0, dtype=torch.float32, device="cpu")
         with torch.inference_mode(False), torch.no_grad():
             if not _are_consecutive(parameters):
-                parts = self.segments(torch.cat([p.flatten() for p in parameters])).values()
-                for parameter, part in zip(parameters, parts, strict=True):
-                    parameter.data = part.view_as(parameter)
+                whole = torch.cat([p.flatten() for p in parameters])
+                for parameter, part in zip(parameters, _parts(whole, parameters), strict=True):
+                    parameter.data = part
             return parameters[0].data.as_strided([sum(p.numel() for p in parameters)], [1])
 
     def segments(self, vector: Tensor) -> dict[str, Tensor]:
-        """Views of a vector that is laid out like ``weights``."""
+        """Views of a vector that is laid out like ``weights``. A network's part follows them."""
         sizes = self.design.sizes()
         # Unlike plain views, these do not share a version counter.
-        parts = (part.data for part in vector.split(list(sizes.values())))
+        parts = (part.data for part in vector.tensor_split(list(accumulate(sizes.values()))))
         return dict(zip(sizes, parts, strict=False))
 
     def share_gradient(self) -> Tensor:
@@ -136,12 +140,19 @@ class LDCRF(nn.Module):
                 table.gradient = segment.view_as(table.bag.weight)
             else:
                 self.transitions[scope].grad = segment
+        own = self._network_parameters()
+        rest = gradient[sum(self.design.sizes().values()) :]
+        for parameter, part in zip(own, _parts(rest, own), strict=True):
+            parameter.grad = part
         return gradient
 
     def as_arrays(self) -> Weights:
         """In float32. They share the memory of the parameters that ``addresses`` finds."""
         arrays = (p.detach().float().flatten().cpu().numpy() for p in self._segment_parameters())
-        return Weights(self.design, dict(zip(self.design.sizes(), arrays, strict=True)))
+        segments = dict(zip(self.design.sizes(), arrays, strict=True))
+        return Weights(
+            self.design, segments, None if self.network is None else self.network.stored()
+        )
 
     def addresses(self) -> list[int] | None:
         """Where the parameters lie, or None unless all are plain float32 arrays on the CPU."""
@@ -171,7 +182,15 @@ class LDCRF(nn.Module):
         like = routing.start
         kind = routing.start.device.type
         if emissions is not None:
-            totals[0] = self._by_state(batch, emissions, like)
+            self._check_emissions(batch, emissions, like)
+        if self.network is not None:
+            if batch.inputs is None:
+                raise LDCRFError("this batch was encoded by another tagger, which has no network")
+            own = self.network(upload(batch.inputs, like.device), batch.offsets).to(like.dtype)
+            emissions = own if emissions is None else own + emissions
+        if emissions is not None:
+            scores = emissions.to(like.dtype)
+            totals[0] = scores if self.graph.order == 1 else routing.fans["states"].apply(scores)
         # The kernels take no half precision, and sums over many features need more anyway.
         with (
             torch.autocast(kind, enabled=False)
@@ -185,19 +204,20 @@ class LDCRF(nn.Module):
         if by_state is None:
             by_state = like.new_zeros(batch.tokens, self.graph.num_states)
         edges = routing.edge_scores(self.transitions.values())
-        scores = Scores(by_state, edges, routing.start, routing.end, local)
-        lattice = Lattice(self.graph, scores, batch.offsets, self._routes.edge_group)
+        summed = Scores(by_state, edges, routing.start, routing.end, local)
+        lattice = Lattice(self.graph, summed, batch.offsets, self._routes.edge_group)
         return normalised_by_step(lattice, routing.fans) if self.design.kind == "memm" else lattice
 
-    def _by_state(self, batch: Batch, emissions: Tensor, like: Tensor) -> Tensor:
+    def _check_emissions(self, batch: Batch, emissions: Tensor, like: Tensor) -> None:
         if not (isinstance(emissions, Tensor) and emissions.is_floating_point()):
             found = getattr(emissions, "dtype", type(emissions).__name__)
             raise LDCRFError(f"expected emissions as a tensor of floats, got {found}")
         self.design.check_emissions(emissions.shape, batch.tokens)
         if emissions.device != like.device:
             raise LDCRFError(f"the emissions are on {emissions.device}, the model on {like.device}")
-        scores = emissions.to(like.dtype)
-        return scores if self.graph.order == 1 else self._routing().fans["states"].apply(scores)
+
+    def _network_parameters(self) -> list[Tensor]:
+        return [] if self.network is None else list(self.network.parameters())
 
     def _segment_parameters(self) -> Iterator[Tensor]:
         for table in self._modules["tables"]._modules.values():  # type: ignore[union-attr]
@@ -223,6 +243,8 @@ class LDCRF(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({key: value for key, value in state.items() if key not in _DERIVED})
+        if "network" not in self._modules:
+            self.network = None  # Earlier releases had none.
         if self._modules.pop("_spreads", None) is not None:
             for name in ("_edge_weight", "_start", "_end"):
                 delattr(self, name)
@@ -232,6 +254,12 @@ class LDCRF(nn.Module):
             "LDCRF cannot pass through torch.export or TorchScript, as its features are made in "
             "Python. To serve it, save its Tagger, which tags without torch."
         )
+
+
+def _parts(vector: Tensor, parameters: list[Tensor]) -> Iterator[Tensor]:
+    """Views in the shapes of the parameters. Unlike plain views, they share no version counter."""
+    parts = vector.tensor_split(list(accumulate(p.numel() for p in parameters)))
+    return (part.data.view_as(p) for part, p in zip(parts, parameters, strict=False))
 
 
 def _are_consecutive(parameters: list[Tensor]) -> bool:

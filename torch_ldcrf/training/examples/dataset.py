@@ -86,7 +86,8 @@ class Dataset:
             small = []
             for block, own in pieces:
                 known = len(extractor)
-                small.append(Part.of(block, bags := extractor.learn(block), *coding))
+                part = Part.of(block, bags := extractor.learn(block), *coding)
+                small.append(part._replace(inputs=extractor.network_inputs(block)))
                 if workers.count > 1:
                     entries = bags.starts[block.offsets]
                     first_sentences.append(

@@ -11,6 +11,7 @@ import numpy as np
 
 from torch_ldcrf.config import Config, DataConfig
 from torch_ldcrf.config_files import changed, read_tree, validated, with_files
+from torch_ldcrf.data.arrays import in_sequences
 from torch_ldcrf.data.corpus import Corpus, Paths, labelled_blocks, origin_of, paths_in
 from torch_ldcrf.data.files.reading import LabelledFiles
 from torch_ldcrf.data.pairs import as_lists
@@ -64,21 +65,25 @@ class Inputs(NamedTuple):
                 files[split] = paths
             elif X is not None or y is not None:
                 files[split] = []
-                given[split] = as_lists(X, y, "" if split == "train" else split)
+                given[split] = (X, y)
         changes = _plain(keys)
         if "templates" in changes:
             if "features" in changes:
                 raise LDCRFError("pass templates or features, not both")
             changes["features"] = [{"templates": changes.pop("templates")}]
         settings = validated(changed(with_files(tree, files), changes), caller)
+        for split, (X, y) in given.items():
+            if not isinstance(X, Corpus):
+                sequences = in_sequences(X, y, settings.data.layout(), is_labelled=True)
+                given[split] = as_lists(*sequences, "" if split == "train" else split)
         return cls(with_earlier_templates(settings), given)
 
-    def read(self) -> Splits:
-        """All the data, before any share of it is held out."""
+    def read(self, divides: bool = True) -> Splits:
+        """All the data, before any share of it is held out. ``divides`` is for ``read_files``."""
         data = self.config.data
         first = self._training_data()
         unread: dict[str, list[str]] = {split: [] for split in self.given if split != "train"}
-        splits = read_files(self.config.but(data=data.but(**unread)), first)
+        splits = read_files(self.config.but(data=data.but(**unread)), first, divides)
         for split in unread:
             blocks, _ = labelled_blocks(*self.given[split], splits.layout, data.rules(), split)
             splits = splits._replace(**{split: _filled(blocks, split)})  # type: ignore[arg-type]
@@ -92,7 +97,9 @@ class Inputs(NamedTuple):
             return None
         if isinstance(X, Corpus):
             files, described = origin_of(X)
-            needs_more = files.layout.width is not None and not self.config.layout().leaves_out
+            wanted = self.config.layout()
+            needs_more = files.layout.width is not None and not wanted.leaves_out
+            needs_more |= not {*(wanted.pinned or ())} <= {"*", *(files.layout.columns or ())}
             if y is None and (needs_more or DataConfig(**described).layout() != data.layout()):
                 return None
             layout = files.layout
@@ -100,7 +107,8 @@ class Inputs(NamedTuple):
             layout = layout_of(X, data.layout())
         blocks, _ = labelled_blocks(X, y, layout, data.rules())
         if not isinstance(X, Corpus):  # Files for this model then need tabs between their columns.
-            layout = replace(layout, tabs=any(" " in "".join(c.values) for c in blocks[0].columns))
+            texts = (c.values for c in blocks[0].columns if c.given_numbers is None)
+            layout = replace(layout, tabs=any(" " in "".join(values) for values in texts))
         return Splits(_filled(blocks, "training"), None, None, layout)
 
 

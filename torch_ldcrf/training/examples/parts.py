@@ -25,6 +25,7 @@ class Part(NamedTuple):
     weights: Array  # [sentences]
     # [sentences]: added to an entry's index, it gives that among the entries of all workers
     shifts: Array | None = None
+    inputs: Array | None = None  # [tokens, channels], for a network
 
     @property
     def size(self) -> int:
@@ -61,13 +62,18 @@ class Part(NamedTuple):
             np.concatenate([part.labels for part in parts]),
             sets,
             np.concatenate([part.weights for part in parts]),
+            inputs=None if parts[0].inputs is None else np.concatenate([p.inputs for p in parts]),
         )
 
     def select(self, sentences: Array) -> Part:
-        tokens, offsets = members(self.offsets, sentences)
+        return self.of_tokens(*members(self.offsets, sentences), self.weights[sentences])
+
+    def of_tokens(self, tokens: Array, offsets: Array, weights: Array) -> Part:
+        """A copy of some tokens, as the sequences that ``offsets`` makes of them."""
         bags = self.bags.gather(tokens) if len(tokens) else Bags.empty(0)
         sets = None if self.sets is None else self.sets[tokens]
-        return Part(bags, offsets, self.labels[tokens], sets, self.weights[sentences])
+        inputs = None if self.inputs is None else self.inputs[tokens]
+        return Part(bags, offsets, self.labels[tokens], sets, weights, inputs=inputs)
 
     def batch(self, model: LDCRF, sentences: Array, **dropout: Any) -> Batch:
         """Some sentences, ready for ``model.loss``."""
@@ -80,6 +86,7 @@ class Part(NamedTuple):
             offsets = np.arange(len(tokens) + 1)
         sets = None if self.sets is None else self.sets[tokens]
         batch = model.indexer.batch(self.bags, offsets, trainable=True, rows=tokens, **dropout)
+        batch = batch.with_inputs(None if self.inputs is None else self.inputs[tokens])
         return batch.labelled(self.labels[tokens], sets, weights).to(model.device)
 
 

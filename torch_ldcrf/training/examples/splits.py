@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from torch_ldcrf.data.files.corpora import corpus_file
 from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.data.files.preview import refuse_senseless
 from torch_ldcrf.data.files.reading import LabelledFiles
+from torch_ldcrf.data.recordings import column_roles
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
@@ -84,6 +85,9 @@ def fold_of(blocks: Iterable[Sentences], folds: int, fold: int) -> Sides:
 def share_of(blocks: Iterable[Sentences], share: float, as_fold: bool = False) -> Sides:
     """Hold out the last fold if that has the right size, or else evenly spaced runs that do."""
     units = _units(blocks, 2)
+    if len(units) == 1 and column_roles(only := next(iter(blocks))) and share * only.tokens >= 1:
+        cut = only.tokens - round(share * only.tokens)  # One recording gives up its end.
+        return _sides([only.cut(np.array([0, cut, only.tokens]))], np.array([False, True]))
     if len(units) < 2:
         raise LDCRFError(f"cannot hold out a share of {len(units)} sentence")
     count = int(units[-1]) + 1
@@ -114,14 +118,18 @@ class Splits(NamedTuple):
         )
 
 
-def read_files(config: Config, known: Splits | None = None) -> Splits:
-    """``known`` holds the training data, if that need not be read."""
+def read_files(config: Config, known: Splits | None = None, divides: bool = True) -> Splits:
+    """``known`` holds the training data, if that need not be read.
+
+    Without ``divides``, a column such as ``recording`` is an input like any other.
+    """
     data = config.data
     keep = config.train.cache_dir is None
     if known is None:
         if not data.train:
             raise LDCRFError("there is no training data: pass --train or set data.train")
-        train = LabelledFiles(files_of(data, "train"), config.layout(), keep=keep)
+        layout = config.layout() if divides else replace(config.layout(), pinned=None)
+        train = LabelledFiles(files_of(data, "train"), layout, keep=keep)
         known = Splits(train, None, None, train.layout)
     # A user who names the columns, or goes on from another model, knows what the file holds.
     refuse_senseless(known.train, known.layout, bool(data.columns or config.train.init_from))

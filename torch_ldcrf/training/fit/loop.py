@@ -11,6 +11,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.training.fit.finishing import finish
 from torch_ldcrf.training.fit.objective import Stalled
 from torch_ldcrf.training.optimisers.base import Optimiser
 from torch_ldcrf.training.reporting.checkpoints import Checkpoints
@@ -151,6 +152,5 @@ def fit(
         if progress.best_weights is not None:
             model.weights.copy_(progress.best_weights)
             value = progress.values[progress.best_iteration - 1]
-        if settings.final_scale != 1:
-            model.weights.mul_(settings.final_scale)
+        finish(model, settings)
     return Outcome(value, len(progress.values), reason)

@@ -15,6 +15,7 @@ State = dict[str, Any]  # tensors, and values that JSON can hold
 class Optimiser(ABC):
     default_iterations: ClassVar[int] = 1000
     is_online: ClassVar[bool] = False
+    draws_pieces: ClassVar[bool] = False  # at random; the others take the data as it is cut
     serves_latent: ClassVar[bool] = True
     saved: ClassVar[tuple[str, ...]]  # the attributes that a checkpoint must hold
 

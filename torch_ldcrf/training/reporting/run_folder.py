@@ -33,6 +33,7 @@ METRICS = "metrics.json"
 _DATA = "the training data"
 _KEEP_LOCAL = "triggers.keep_local"
 _SPLITS_TEXTS = "splits texts and phrases anew"
+_DIVIDES = "divides tables into recordings"
 _MAY_CHANGE = ("max_iter", "tolerance")
 log = logging.getLogger(__name__)
 
@@ -61,7 +62,7 @@ def _numbered_by_value(block: Sentences) -> Sentences:
     return replace(block, attributes=renumbered)
 
 
-def _identity(training: Training) -> dict[str, Any]:
+def _identity(training: Training, divides: bool) -> dict[str, Any]:
     """What must stay the same for a checkpoint to be of use."""
     settings = training.config.portable()
     flat = {
@@ -80,6 +81,7 @@ def _identity(training: Training) -> dict[str, Any]:
         "the features": hashlib.sha256(features.encode()).hexdigest(),
         "stages": settings["stages"],
         _SPLITS_TEXTS: not training.keeps_phrases,
+        _DIVIDES: divides,
     } | flat
 
 
@@ -126,6 +128,11 @@ class RunFolder:
         """Whether the run to resume is an old one, which took texts and word lists as read."""
         return self._resumes and not self._earlier.get(_SPLITS_TEXTS)
 
+    @property
+    def resumes_undivided_tables(self) -> bool:
+        """Whether the run to resume is an old one, to which a column ``recording`` was an input."""
+        return self._resumes and not self._earlier.get(_DIVIDES)
+
     def held_out_a_fold(self, whole: Splits, share: float) -> bool:
         """Whether the run to resume did so, as some stored runs did for any ``dev_share``."""
         if not (self._resumes and share):
@@ -155,7 +162,7 @@ class RunFolder:
     def open(
         self, training: Training, monitor: Monitor, writes: bool
     ) -> tuple[Monitor, Checkpoints]:
-        identity = _identity(training)
+        identity = _identity(training, not self.resumes_undivided_tables)
         path = self._path
         has_other_data = self._earlier.get(_DATA, identity[_DATA]) != identity[_DATA]
         if has_other_data and training.layout.inputs is None:

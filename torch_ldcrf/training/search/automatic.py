@@ -4,25 +4,22 @@ They follow from the data and those keys alone. ``trials`` then lets held-out da
 """
 
 import logging
-import re
 from collections.abc import Iterable, Sequence
 
+from torch_ldcrf.choices import NO_NETWORK
 from torch_ldcrf.config import AUTOMATIC, Config, FeatureGroup, TrainConfig
 from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.data.labels.recoding import RECODABLE
 from torch_ldcrf.data.labels.tag_sets import split_label
-from torch_ldcrf.data.sentences import Column, Sentences, is_missing
+from torch_ldcrf.data.recordings import is_measurement
+from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.features.templates import Reference, Template
-from torch_ldcrf.majority import most
 from torch_ldcrf.native.simd import LANES
 
-_DECIMAL = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _BATCH_KEYS = {"tolerance", "period", "history", "l1", "precondition", "copies"}
 _TRIAL_TOKENS = 15_000  # With fewer, what could be held out is too small to tell settings apart.
 _FEWEST_SENTENCES = 100  # for updates by mini-batch, and for holding some out
-_NUMERIC_SHARE = 0.9  # of a column's values. The rest are slips, which are then named.
-_MOST_WHOLE_CODES = 200  # With more distinct whole numbers, a column is a reading, not a code.
 _MOST_TAGS = 300  # With more distinct values, pairs and triples of them would be too rare.
 _SHORT_SENTENCE = 16  # tokens on average, as in queries and commands
 _MOST_BIOES_TYPES = 12  # BIOES doubles the labels, and the time grows with their square.
@@ -61,15 +58,6 @@ def _tag_templates(tag: str, word: str) -> list[str]:
     ]
 
 
-def _is_measurement(column: Column) -> bool:
-    """A few other values do not make it text: reading them as numbers then names their line."""
-    values = [value for value in column.values if not is_missing(value)]
-    numbers = list(filter(_DECIMAL.fullmatch, values))
-    if most("." in number for number in numbers):
-        return len(numbers) > _NUMERIC_SHARE * len(values)
-    return len(numbers) == len(values) > _MOST_WHOLE_CODES
-
-
 def _lookup_templates(word: str, config: Config) -> list[str]:
     """For the user's word lists and patterns. A list's own case counts too, as in May and may."""
     lists = (f"list:{name}" for name in config.word_lists)
@@ -88,7 +76,7 @@ def _templates(
     for index, (name, column) in enumerate(zip(names, sample.columns, strict=True)):
         if word and all(block.columns[index].values == column.values[:1] for block in blocks):
             continue  # a placeholder, the same on every line
-        if _is_measurement(column):
+        if is_measurement(column):
             templates.append(f"{name}[-2..2]|z")
         elif word is None:
             templates = templates + _word_templates(name)
@@ -145,7 +133,7 @@ def is_automatic(config: Config, layout: Layout) -> bool:
     return layout.format != "crfsuite" and (is_asked_for or not has_own)
 
 
-def _expanded(config: Config, automatic: list[str]) -> list[FeatureGroup]:
+def expanded(config: Config, automatic: list[str]) -> list[FeatureGroup]:
     """The user's groups, with the automatic templates where one asks for them."""
     groups = []
     for group in config.features or [FeatureGroup(templates=[AUTOMATIC])]:
@@ -156,7 +144,7 @@ def _expanded(config: Config, automatic: list[str]) -> list[FeatureGroup]:
 
 def was_expanded_from(filled: Config, given: Config) -> bool:
     """Whether a run's stored config has the features of ``given``, with the automatic ones."""
-    own = _expanded(given, [])
+    own = expanded(given, [])
     if len(own) != len(filled.features) or bool(filled.model.template) != bool(
         given.model.template
     ):
@@ -192,7 +180,7 @@ def with_automatic_settings(
     is_short = survey.tokens < _SHORT_SENTENCE * survey.sentences and config.triggers is None
     templates = _templates(list(layout.columns or ()), blocks, is_short, config)
     # Updates need many sequences, and dropping one of a few measurements would lose too much.
-    is_text = not all(map(_is_measurement, next(iter(blocks)).columns))
+    is_text = not all(map(is_measurement, next(iter(blocks)).columns))
     is_chain = config.model.kind == "crf"
     train = _trainer(
         config.train, survey, is_text and survey.sentences >= _FEWEST_SENTENCES, is_chain
@@ -208,7 +196,9 @@ def with_automatic_settings(
         supported=not is_online or cells > _CELLS_WITH_SEEN_PAIRS_ONLY,
         min_count=2 if is_online and cells > _CELLS_WITHOUT_SINGLETONS else 1,
     )
-    return config.but(features=_expanded(config, templates), model=model, train=train)
+    if survey.roles is not None:
+        model = model.by_default(network=NO_NETWORK)
+    return config.but(features=expanded(config, templates), model=model, train=train)
 
 
 def leaves_choices(given: Config, filled: Config, survey: Survey) -> bool:
@@ -225,17 +215,18 @@ def leaves_choices(given: Config, filled: Config, survey: Survey) -> bool:
     )
 
 
-def describe_choices(config: Config) -> list[str]:
+def describe_choices(config: Config, is_of_recordings: bool) -> list[str]:
     shown = {
-        "model": ("states", "bioes", "supported", "min_count"),
-        "train": ("algorithm", "l2", "dropout", "margin", "miss_cost", "final_scale", "max_iter"),
-        "decode": ("decoder", "threshold") if config.decode.decoder == "span" else ("decoder",),
+        "model": ["states", "bioes", "supported", "min_count"],
+        "train": ["algorithm", "l2", "dropout", "margin", "miss_cost", "final_scale", "max_iter"],
+        "decode": ["decoder", "threshold"] if config.decode.decoder == "span" else ["decoder"],
     }
+    if is_of_recordings:  # The templates of a hundred channels would fill the screen.
+        shown["model"] = ["network", "states"]
+        shown["train"] = ["algorithm", "max_iter"]
     keys = (
         f"{key} = {getattr(getattr(config, name), key)}" for name in shown for key in shown[name]
     )
     templates = (text for group in config.features for text in group.templates)
-    return [
-        f"chose the features: {', '.join(templates)}",
-        f"chose {', '.join(keys)}",
-    ]
+    lines = [f"chose the features: {', '.join(templates)}", f"chose {', '.join(keys)}"]
+    return lines[1:] if is_of_recordings else lines

@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.config import Config
-from torch_ldcrf.data.labels.labels import LabelSet
+from torch_ldcrf.data.labels.labels import LabelRules, LabelSet
 from torch_ldcrf.data.sentences import Column, Sentences, concatenated
 from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.decoding.problem import Options, Problem
@@ -94,6 +94,20 @@ class Sample:
         )
 
 
+def label_loss(
+    block: Sentences,
+    lattice: HostLattice,
+    labels: LabelSet,
+    rules: LabelRules,
+) -> float:
+    """The summed negative log-probability of each token's own label."""
+    assert block.labels is not None
+    values, ids = rules.filtered(block.labels)
+    is_gold = np.array([[value == label for label in labels.user_names] for value in values])
+    chances = (lattice.label_marginals() * is_gold[ids]).sum(1)
+    return float(-np.log(np.maximum(chances[is_gold[ids].any(1)], _LEAST_PROBABILITY)).sum())
+
+
 class Result(NamedTuple):
     f1: float
     by_sentence: Array  # gold, found and correct chunks
@@ -133,14 +147,7 @@ class Trial:
         return Result(tally.scores()["f1"], tally.by_sentence[0])
 
     def held_out_loss(self, scale: float) -> float:
-        """The summed negative log-probability of each held-out token's own label."""
-        assert self._sample.held_out.labels is not None
-        values, ids = self._rules.filtered(self._sample.held_out.labels)
-        is_gold = np.array(
-            [[value == label for label in self._labels.user_names] for value in values]
-        )
-        chances = (self._scaled(scale).label_marginals() * is_gold[ids]).sum(1)
-        return float(-np.log(np.maximum(chances[is_gold[ids].any(1)], _LEAST_PROBABILITY)).sum())
+        return label_loss(self._sample.held_out, self._scaled(scale), self._labels, self._rules)
 
     def _scaled(self, scale: float) -> HostLattice:
         lattice = self._scores

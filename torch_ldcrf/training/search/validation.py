@@ -55,7 +55,8 @@ def validate(
 
 
 def mean_scores(rows: list[dict[str, float]]) -> dict[str, float]:
-    return {key: fmean(row[key] for row in rows) for key in rows[0]}
+    shared = (key for key in rows[0] if all(key in row for row in rows))
+    return {key: fmean(row[key] for row in rows) for key in shared}
 
 
 def cross_validate_into(folder: Path, config: Config, folds: int, overwrite: bool) -> None:

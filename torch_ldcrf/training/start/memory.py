@@ -9,7 +9,7 @@ import torch
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.sparse.design import Design
+from torch_ldcrf.sparse.design import Design, NetworkWeights
 from torch_ldcrf.training.examples.dataset import Dataset
 
 log = logging.getLogger(__name__)
@@ -64,16 +64,23 @@ def _device_bytes(design: Design, data: Dataset, copies: int) -> int:
 
 
 def check_memory(
-    design: Design, data: Dataset, config: Config, vectors: int, copies: int, device: torch.device
+    design: Design,
+    network: NetworkWeights | None,
+    data: Dataset,
+    config: Config,
+    vectors: int,
+    copies: int,
+    device: torch.device,
 ) -> None:
     """Say what training needs, given the optimiser's number of weight-sized vectors."""
-    weights = sum(design.sizes().values())
+    weights = sum(design.sizes().values()) + (0 if network is None else network.size)
     on_device = device.type != "cpu"
-    other = (
-        _device_bytes(design, data, copies)
-        if on_device
-        else _host_bytes(design, data, copies, config)
-    )
+    if config.train.algorithm == "adamw":
+        other = 0  # It sees a few pieces at a time, which take a few megabytes.
+    elif on_device:
+        other = _device_bytes(design, data, copies)
+    else:
+        other = _host_bytes(design, data, copies, config)
     needed = 4 * vectors * weights + other
     free = _free_memory(device)
     size = f"{weights:,} weights; training needs about {needed / 1e9:.2f} GB more memory"

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 
 from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.nn.model.model import LDCRF
 from torch_ldcrf.ragged import Array, starts_of
-from torch_ldcrf.sparse.design import Design, Weights
+from torch_ldcrf.sparse.design import Design, NetworkWeights, Weights
 from torch_ldcrf.sparse.wiring import Wiring, indices_in, is_hidden, tuple_codes
 
 _FREQUENT = 10  # Noise on a rarer feature would only have to be unlearned.
@@ -28,15 +29,13 @@ def new_model(
     settings: TrainConfig,
     device: torch.device | str = "cpu",
     earlier: Earlier | None = None,
+    network: NetworkWeights | None = None,
 ) -> LDCRF:
     """A model at its starting weights. ``counts`` says how often each feature occurs."""
-    model = LDCRF(Weights.zeros(design)).to(device)
+    model = LDCRF(Weights.zeros(design)._replace(network=network)).to(device)
     if earlier is not None:
-        old, features, labels = earlier
-        features = np.arange(design.num_features) if features is None else features
-        labels = np.arange(design.graph.num_labels) if labels is None else labels
-        _add_weights_from(model, old, features, labels)
-        if old.design.graph.states_per_label == design.graph.states_per_label:
+        _add_weights_from(model, earlier)
+        if earlier.weights.design.graph.states_per_label == design.graph.states_per_label:
             return model  # Its states were taken one for one, so they differ already.
     if design.graph.is_latent:
         _break_symmetry(model, counts, settings.init_scale, settings.seed)
@@ -65,17 +64,30 @@ def _old_columns(new: Wiring, old: Wiring, translation: Array, base: int) -> Arr
     return indices_in(tuple_codes(old.tuples, base), codes)
 
 
-def _add_weights_from(model: LDCRF, old: Weights, old_feature: Array, old_label: Array) -> None:
-    """Add the weights that both models have. The arrays give each id in the old model, or -1.
+def _old_labels(graph: StateGraph, earlier: Earlier) -> Array:
+    return np.arange(graph.num_labels) if earlier.labels is None else earlier.labels
+
+
+def old_states(graph: StateGraph, earlier: Earlier) -> Array:
+    """For each hidden state, the earlier model's that it starts from, or -1.
 
     A label with more states than before takes them from its old ones in turn.
     """
-    graph = model.graph
-    base = old.design.graph.num_hidden
-    label = old_label[graph.hidden_label]
+    label = _old_labels(graph, earlier)[graph.hidden_label]
     rank = np.arange(graph.num_hidden) - starts_of(graph.states_per_label)[graph.hidden_label]
-    old_counts = np.array(old.design.graph.states_per_label)
-    old_hidden = np.where(label < 0, -1, starts_of(old_counts)[label] + rank % old_counts[label])
+    old_counts = np.array(earlier.weights.design.graph.states_per_label)
+    return np.where(label < 0, -1, starts_of(old_counts)[label] + rank % old_counts[label])
+
+
+def _add_weights_from(model: LDCRF, earlier: Earlier) -> None:
+    """Add the sparse weights that both models have."""
+    old = earlier.weights
+    base = old.design.graph.num_hidden
+    old_feature = earlier.features
+    if old_feature is None:
+        old_feature = np.arange(model.design.num_features)
+    old_label = _old_labels(model.graph, earlier)
+    old_hidden = old_states(model.graph, earlier)
     for name, segment in model.segments(model.weights).items():
         if name not in old.segments:
             continue

@@ -13,6 +13,11 @@ from torch_ldcrf.data.labels.tag_sets import split_label
 SENTENCE = re.compile(
     r"(sent(ence)?|seq(uence)?|utterance)[ _.-]?(#|id|idx|index|no|nr|num(ber)?)?", re.I
 )
+RECORDING = re.compile(
+    r"(rec(ord(ing)?)?|subj(ect)?|participant|patient|person|user|trial|session|run|take|video|clip"
+    r"|series|episode|exp(eriment)?|file(name)?)[ _.-]?(#|id|idx|index|no|nr|num(ber)?|name)?",
+    re.I,
+)
 _SAMPLE_LINES = 50  # enough to outvote a title and a few notes
 _HEADER_CANDIDATES = 4  # A header may stand below a few full rows of notes.
 _MOST_LINES = 0.8  # A table may have comments and odd rows among its first lines.

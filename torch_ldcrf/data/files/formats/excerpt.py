@@ -39,6 +39,7 @@ class Layout:
     width: int | None = None  # and then how many columns there were
     splitter: Splitter | None = None  # of a model that takes raw text
     leaves_out: bool = True  # columns that are no inputs are looked for
+    pinned: frozenset[str] | None = frozenset()  # columns that templates read; None is any
     is_labelled: bool = True  # the labels are needed
     tokens: str | None = None  # of plain text: as "spaces" or as the "model" divides them
     tabs: bool = False  # the training file had tabs, so a token may hold spaces
@@ -120,8 +121,7 @@ class Rows(NamedTuple):
 def refuse_long(source: Source, line: int) -> Exception:
     return source.error(
         line,
-        f"a sequence may have at most {MAX_SEQUENCE_LENGTH:,} tokens. "
-        "Separate sequences with blank lines.",
+        f"a sequence may have at most {MAX_SEQUENCE_LENGTH:,} tokens. Divide it into shorter ones.",
     )
 
 

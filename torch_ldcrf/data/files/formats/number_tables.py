@@ -1,0 +1,59 @@
+"""What a CSV file of recordings has that one of text lacks: a row of units, and their names."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from torch_ldcrf.data.files.formats import cells
+from torch_ldcrf.data.files.formats.excerpt import WORD_NAMES, Layout, find_name
+from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.recordings import DECIMAL
+from torch_ldcrf.data.sentences import is_missing
+from torch_ldcrf.majority import most, share_true
+
+_NEARLY_ALL = 0.9  # of a column's cells are numbers. The rest are units and slips.
+
+
+class NumberTable(NamedTuple):
+    dividers: list[int]  # the columns that say which recording a row belongs to
+    has_units: bool  # in the row below the header
+
+
+def _is_number(cell: str) -> bool:
+    return DECIMAL.fullmatch(cell.replace(",", ".")) is not None
+
+
+def _holds_numbers(column: Sequence[str]) -> bool:
+    return share_true(_is_number(cell) for cell in column if not is_missing(cell)) > _NEARLY_ALL
+
+
+def number_table(
+    source: Source, layout: Layout, names: list[str], rows: list[list[str]]
+) -> NumberTable | None:
+    """None unless at least half of the inputs are numbers. ``rows`` are the first of the file."""
+    rows = [row for row in rows if len(row) == len(names) and any(row)]
+    if len(rows) < 2 or find_name(names, WORD_NAMES) is not None:
+        return None
+    named = [i for i, name in enumerate(names) if cells.RECORDING.fullmatch(name)]
+    others = [i for i, name in enumerate(names) if name and i not in named]
+    numeric = [i for i in others if _holds_numbers([row[i] for row in rows[1:]])]
+    words = len(others) - len(numeric) - (2 if layout.is_output else 1)  # less the labels
+    if len(numeric) < max(words, 1):
+        return None
+    given = [rows[0][i] for i in numeric if not is_missing(rows[0][i])]
+    has_units = 2 * len(given) >= len(numeric) and not any(map(_is_number, given))
+
+    dividers = []
+    for index in named:
+        name = names[index]
+        is_needed = layout.pinned is None or name in {*layout.pinned, *(layout.columns or ())}
+        if is_needed or name == layout.label_column or layout.sentence_column is not None:
+            continue
+        if most(a[index] != b[index] for a, b in pairwise(rows[1:])):
+            source.say(
+                f"the column {name!r} changes on most rows, so it does not divide the file. "
+                "If it names recordings, sort the rows by it."
+            )
+        else:
+            dividers.append(index)
+    return NumberTable(dividers, has_units)

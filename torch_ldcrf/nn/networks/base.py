@@ -1,0 +1,49 @@
+"""What a model needs from its network, and how one is stored."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from torch_ldcrf.choices import NETWORKS
+from torch_ldcrf.ragged import Array
+from torch_ldcrf.sparse.design import NetworkWeights
+
+
+class Network(nn.Module):
+    """Maps each token's inputs to a score for each hidden state.
+
+    A network is its parameters and its ``sizes``, which are the keywords that built it. Its last
+    layer is ``output``, whose parameters have a row for each hidden state.
+    """
+
+    name: ClassVar[str]  # in ``choices.NETWORKS``
+    sizes: dict[str, Any]
+    output: nn.Module
+
+    def forward(self, inputs: Tensor, offsets: Array) -> Tensor:
+        """From packed inputs to ``[tokens, hidden states]``. No sequence affects another."""
+        raise NotImplementedError
+
+    @property
+    def adds_noise(self) -> bool:
+        """Whether to apply dropout. Tagging takes no gradients, so it never depends on the mode."""
+        return self.training and torch.is_grad_enabled()
+
+    def stored(self) -> NetworkWeights:
+        arrays = {name: p.detach().float().cpu().numpy() for name, p in self.named_parameters()}
+        return NetworkWeights(self.name, self.sizes, arrays)
+
+    @staticmethod
+    def restored(weights: NetworkWeights) -> Network:
+        """Raises ``ValueError`` if the arrays do not fit. Nothing is allocated before that."""
+        try:
+            with torch.device("meta"):
+                network: Network = NETWORKS[weights.name](**weights.sizes)
+            tensors = {name: torch.tensor(array) for name, array in weights.arrays.items()}
+            network.load_state_dict(tensors, assign=True)
+        except RuntimeError:
+            raise ValueError("the network's weights do not fit its sizes") from None
+        return network
