@@ -41,7 +41,7 @@ def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FO
         metavar="N",
         help="the labels' name, or number from 0; default: the last column",
     )
-    add("--sentence-column", metavar="NAME", help="the CSV column that numbers the sentences")
+    add("--sentence-column", metavar="NAME", help="the CSV column of sentences or recordings")
     add(
         "--max-unpacked-mb",
         type=_positive,
@@ -199,8 +199,8 @@ def build_parser() -> ArgumentParser:
     inspect = verb("inspect", "show what a model has learned")
     add = inspect.add_argument
     add("model", metavar="MODEL", help=_MODEL)
-    add("files", nargs="*", metavar="FILE", help="data on which to describe the hidden states")
-    add("--html", metavar="PAGE", help="write one self-contained page")
+    add("files", nargs="*", metavar="FILE", help="data on which to show the hidden states")
+    add("--html", metavar="PAGE", help="write one self-contained page; recordings get a timeline")
     add("--top", type=_positive, default=8, metavar="N", help="items per list")
     add("--encoder", metavar="FOLDER", help="where the model's encoder is now")
     add("--dump", action="store_true", help="print every weight")

@@ -2,15 +2,21 @@
 
 import sys
 from argparse import Namespace
+from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from textwrap import fill
 
 from torch_ldcrf.cli.streams import layout_from, write_results
-from torch_ldcrf.data.files.reading import read_blocks
+from torch_ldcrf.data.files.reading import Block, named_labels, read_blocks
+from torch_ldcrf.data.recordings import column_roles
+from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError, printable
 from torch_ldcrf.files import write_text
 from torch_ldcrf.inspection.hidden_states import analyse_states
-from torch_ldcrf.inspection.model_report import Section, html_page, sections
+from torch_ldcrf.inspection.model_report import Analysis, Section, html_page, sections
+from torch_ldcrf.inspection.recordings import analyse_recordings
 from torch_ldcrf.inspection.weights import named_weights
 from torch_ldcrf.model_files import model_path, read_model
 
@@ -35,6 +41,31 @@ def _as_text(section: Section) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _with_any_labels(block: Block) -> Sentences:
+    if block.label_field is None:
+        return block.sentences
+    labels = named_labels(block.excerpt.fields[block.label_field], block.layout.label_names)
+    return replace(block.sentences, labels=labels)
+
+
+def _analysis(engine: Engine, arguments: Namespace) -> Analysis:
+    layout = layout_from(arguments)
+    blocks = (
+        _with_any_labels(block)
+        for path in arguments.files
+        for block in read_blocks(path, layout, labelled=False, model=engine.layout)
+        if len(block.sentences)
+    )
+    first = next(blocks, None)
+    whole = chain([] if first is None else [first], blocks)
+    roles = None if first is None else column_roles(first)
+    if engine.extractor.channels is not None:
+        return analyse_recordings(engine, whole, engine.extractor.channels.columns)
+    if roles is not None:
+        return analyse_recordings(engine, whole, roles.channels)
+    return analyse_states(engine, whole, arguments.top)
+
+
 def run(arguments: Namespace) -> None:
     engine = read_model(
         path := model_path(Path(arguments.model)), arguments.encoder, arguments.encoding
@@ -48,15 +79,7 @@ def run(arguments: Namespace) -> None:
             cells = scope, "(transition)" if feature is None else feature, " > ".join(target)
             sys.stdout.write("\t".join(map(printable, cells)) + f"\t{value:.6g}\n")
         return
-    layout = layout_from(arguments)
-    analysis = None
-    if arguments.files:
-        blocks = (
-            b.sentences
-            for f in arguments.files
-            for b in read_blocks(f, layout, labelled=False, model=engine.layout)
-        )
-        analysis = analyse_states(engine, blocks, arguments.top)
+    analysis = _analysis(engine, arguments) if arguments.files else None
     parts = sections(engine, path.stat().st_size, analysis, arguments.top)
     if not arguments.html:
         return write_results("\n".join(map(_as_text, parts)))

@@ -7,7 +7,9 @@ import numpy as np
 
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import printable
+from torch_ldcrf.inspection import timeline
 from torch_ldcrf.inspection.hidden_states import StateAnalysis
+from torch_ldcrf.inspection.recordings import RecordingAnalysis
 from torch_ldcrf.inspection.transitions import colours, state_names, transition_matrix
 from torch_ldcrf.inspection.weights import named_weights
 from torch_ldcrf.interchange.foreign import IMPORTED
@@ -29,6 +31,9 @@ td:first-child { white-space: nowrap; font-weight: 600; }
 """
 
 
+Analysis = StateAnalysis | RecordingAnalysis | None
+
+
 class Section(NamedTuple):
     title: str
     header: list[str]
@@ -38,11 +43,11 @@ class Section(NamedTuple):
 def _settings(engine: Engine, size: int) -> Section:
     graph = engine.design.graph
     settings = engine.about["settings"]
+    weights = engine.weights()
     rows = [
         [
             "size",
-            f"{size:,} bytes, {len(engine.extractor):,} features, "
-            f"{sum(engine.design.sizes().values()):,} weights",
+            f"{size:,} bytes, {len(engine.extractor):,} features, {weights.size:,} weights",
         ],
         ["labels", ", ".join(engine.labels.outer)],
         [
@@ -58,6 +63,9 @@ def _settings(engine: Engine, size: int) -> Section:
         name, revision, _ = dense.source.identity
         inputs = f"{len(dense.names())} {dense.mode} inputs"
         rows.append(["encoder", f"{name}{f' at {revision}' if revision else ''}: {inputs}"])
+    if weights.network is not None:
+        widths = ", ".join(map(str, weights.network.sizes["widths"]))
+        rows.append(["network", f"{weights.network.name}, with levels of width {widths}"])
     for name in ("model", "train", "triggers", "decode"):
         if name in settings:
             rows.append([name, ", ".join(f"{k} = {v}" for k, v in settings[name].items())])
@@ -74,6 +82,24 @@ def _hidden_states(analysis: StateAnalysis) -> Section:
         rows.append([state.name, f"{state.share:.1%}", f"{state.share_of_label:.0%}", words])
     header = ["state", "of tokens", "of label", "words, by relative frequency"]
     return Section("Hidden states", header, rows)
+
+
+def _states_in_recordings(engine: Engine, analysis: RecordingAnalysis) -> Section:
+    rows = []
+    for state, name in enumerate(state_names(engine.design.graph, engine.labels.inner)):
+        frames = analysis.frames[state]
+        means = zip(analysis.channel_names, analysis.means[state], strict=True)
+        rows.append(
+            [
+                name,
+                f"{frames / max(analysis.frames.sum(), 1):.1%}",
+                f"{frames / max(analysis.runs[state], 1):,.0f}",
+                ", ".join(f"{channel} {mean:.3g}" for channel, mean in means) if frames else "",
+            ]
+        )
+    return Section(
+        "Hidden states", ["state", "of frames", "frames in a run", "mean readings"], rows
+    )
 
 
 def _features(engine: Engine, top: int) -> Section:
@@ -94,8 +120,12 @@ def _transitions(engine: Engine, top: int) -> Section:
     return Section("Strongest and weakest transitions", ["from", "to", "score"], rows)
 
 
-def sections(engine: Engine, size: int, analysis: StateAnalysis | None, top: int) -> list[Section]:
-    found = [] if analysis is None else [_hidden_states(analysis)]
+def sections(engine: Engine, size: int, analysis: Analysis, top: int) -> list[Section]:
+    found = []
+    if isinstance(analysis, RecordingAnalysis):
+        found.append(_states_in_recordings(engine, analysis))
+    elif analysis is not None:
+        found.append(_hidden_states(analysis))
     found += [_features(engine, top), _transitions(engine, top)]
     if engine.about["triggers"]:
         rows = [[name, f"{gain:.4g}"] for name, gain in engine.about["triggers"][:top]]
@@ -153,18 +183,17 @@ def _sentences(engine: Engine, analysis: StateAnalysis, names: list[str]) -> str
     return "<h2>Sentences, coloured by state</h2>" + "".join(rows)
 
 
-def html_page(
-    title: str, engine: Engine, parts: list[Section], analysis: StateAnalysis | None
-) -> str:
+def html_page(title: str, engine: Engine, parts: list[Section], analysis: Analysis) -> str:
     names = state_names(engine.design.graph, engine.labels.inner)
     shown = list(map(_as_html, parts))
     body = [_heat_map(engine, names), *shown]
-    if analysis is not None:
+    if isinstance(analysis, RecordingAnalysis):
+        body = [timeline.timelines(engine, analysis), shown[0], body[0], *shown[1:]]
+    elif analysis is not None:
         body = [shown[0], body[0], _sentences(engine, analysis, names), *shown[1:]]
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta '
         'name="viewport" content="width=device-width">'
-        f"<title>{_text(title)}</title><style>{_STYLE}</style></head><body><h1>{_text(title)}</h1>\n"
-        + "\n".join(body)
-        + "</body></html>\n"
+        f"<title>{_text(title)}</title><style>{_STYLE}{timeline.STYLE}</style></head>"
+        f"<body><h1>{_text(title)}</h1>\n" + "\n".join(body) + "</body></html>\n"
     )

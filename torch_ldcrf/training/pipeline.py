@@ -61,7 +61,11 @@ from torch_ldcrf.training.search.trials import choose_by_trials
 from torch_ldcrf.training.start.earlier import earlier_model, imported_templates
 from torch_ldcrf.training.start.feature_plan import plan_features, warn_of_idle_inputs
 from torch_ldcrf.training.start.memory import check_memory
-from torch_ldcrf.training.start.network import channels_for, new_network, with_earlier_network
+from torch_ldcrf.training.start.network import (
+    channels_for,
+    new_network,
+    with_earlier_network,
+)
 from torch_ldcrf.training.start.stages import Stages
 from torch_ldcrf.training.start.starting_weights import Earlier, new_model
 from torch_ldcrf.training.start.structure import build_design, build_graph

@@ -22,7 +22,8 @@ from torch_ldcrf.training.optimisers.base import Optimiser, State
 
 DEFAULT_PIECE = 512  # tokens
 _DEFAULT_RATE = 6e-3  # of the network
-_SPARSE_RATE = 5  # times that. Transitions must go far, and are too few to overshoot.
+# Times that, for the other weights. If transitions grow firm much sooner, the network learns less.
+_SPARSE_RATE = 2
 _WEIGHT_DECAY = 0.05  # of the network; the other weights have ``l2``
 _BETAS = (0.9, 0.99)  # Runs are short, so the second moment has to adapt quickly.
 _WARM_UP = 0.1  # of the updates

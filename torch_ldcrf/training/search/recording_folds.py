@@ -15,7 +15,7 @@ from torch_ldcrf.ragged import Array, even_pieces
 
 _FOLDS = 4
 _TURNS = 5  # that the folds take through the data, so that each has some of every part of it
-_LARGEST_SHARE = 0.5  # of the frames. A recording with more is cut, as no fold could hold it.
+_LARGEST_SHARE = 0.7  # of the frames. A recording with more is cut, as no fold could hold it.
 _MOST_UNSEEN = 0.1  # of a fold's frames may have labels that the rest of the data lacks
 _ENOUGH_RUNS = 1000  # held out; with fewer, a second fold makes the scores steadier
 _FOLDS_BY_FRAMES = ((15_000, 4), (100_000, 2))  # Up to so many frames, so many folds are cheap.
@@ -57,6 +57,8 @@ def _cut_in(block: Sentences, count: int) -> tuple[Sentences, Array]:
 
 
 def _fold(numbered: list[tuple[Sentences, Array]], fold: int) -> Fold:
+    """Of sequences that are numbered, every fourth number is held out."""
+
     def side(is_held_out: bool) -> list[Sentences]:
         chosen = ((b, np.flatnonzero((n % _FOLDS == fold) == is_held_out)) for b, n in numbered)
         return [block.select(sequences) for block, sequences in chosen if len(sequences)]
@@ -86,8 +88,9 @@ def recording_folds(
     lengths = np.concatenate([np.diff(block.offsets) for block in sample])
     numbers = np.arange(len(lengths)) // max(len(lengths) // (_FOLDS * _TURNS), 1)
     by_block = np.split(numbers, np.cumsum([len(block) for block in sample])[:-1])
-    if len(lengths) >= _FOLDS and lengths.max() <= _LARGEST_SHARE * lengths.sum():
-        folds = [_fold(list(zip(sample, by_block, strict=True)), fold) for fold in range(count)]
+    if lengths.max() <= _LARGEST_SHARE * lengths.sum():
+        numbered = list(zip(sample, by_block, strict=True))
+        folds = [_fold(numbered, fold) for fold in range(min(count, len(lengths)))]
         if all(map(_has_known_labels, folds)):
             return folds, "held-out recordings" if len(lengths) == survey.sentences else "stretches"
     folds = [_fold([_cut_in(block, _FOLDS) for block in sample], fold) for fold in range(count)]
