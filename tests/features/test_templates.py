@@ -16,7 +16,7 @@ def expanded(templates, sentences=SENTENCES):
         Extractor(templates, {"cities": "New York\nnew\n"}),
         sentences_from(sentences, NAMES.columns),
     )
-    extractor.standardise([block])
+    extractor.measure([block])
     bags, names = extractor.learn(block), extractor.names()
     assert Extractor.restored(*extractor.stored()).extract(block).ids.tolist() == bags.ids.tolist()
     return [

@@ -15,6 +15,7 @@ from torch_ldcrf.data.pairs import (
     as_array,
     as_lists,
     as_rows,
+    bad_label,
     check_lengths,
     is_frame,
     is_listing,
@@ -54,14 +55,25 @@ def labelled_from(X: Any, y: Any, columns: Sequence[str] | None, name: str = "")
     if not are_arrays(rows):
         _refuse_missing_values(block, rows)
     labels = list(chain.from_iterable(map(_listed_labels, label_rows)))
-    if set(map(type, labels)) != {str} or "" in labels:
+    kinds = set(map(type, labels))
+    if labels and not any(issubclass(kind, str) for kind in kinds):
+        return replace(block, labels=_numbered_labels(labels, block))
+    if kinds != {str} or "" in labels:
         may_be_empty = columns is None  # CRFsuite takes that, but no file of columns could hold it.
         for index, label in enumerate(labels):
-            try:
-                labels[index] = label_name(label, may_be_empty)
-            except LDCRFError as error:
-                raise block.error(index, str(error)) from None
+            if not isinstance(label, str) or not (label or may_be_empty):
+                raise block.error(index, bad_label(label))
     return replace(block, labels=Column.of(labels).map(str))
+
+
+def _numbered_labels(labels: list[Any], block: Sentences) -> Column:
+    names = []
+    try:
+        for label in labels:
+            names.append(label_name(label))
+    except LDCRFError as error:
+        raise block.error(len(names), str(error)) from None
+    return Column.of(names)
 
 
 def _listed_labels(row: Any) -> Any:
@@ -71,9 +83,9 @@ def _listed_labels(row: Any) -> Any:
     return row
 
 
-def label_name(label: Any, may_be_empty: bool = False) -> str:
+def label_name(label: Any) -> str:
     """A whole number is named by its digits, as it would be in a file."""
-    if isinstance(label, str) and (label or may_be_empty):
+    if isinstance(label, str):
         return label
     number = label.item() if getattr(label, "ndim", None) == 0 else label
     if not (isinstance(number, int) or (isinstance(number, float) and number.is_integer())):

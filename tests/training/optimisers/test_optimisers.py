@@ -106,7 +106,12 @@ def test_trainers_that_cannot_serve_a_latent_model_say_so(algorithm):
 
 @pytest.mark.parametrize(
     "changes",
-    [*({"algorithm": name} for name in OPTIMISERS), {"l1": 0.1}, {"states": 2, "dropout": 0.1}],
+    [
+        # The rates of adamw follow max_iter, so test_networks.py interrupts it instead.
+        *({"algorithm": name} for name in OPTIMISERS if name != "adamw"),
+        {"l1": 0.1},
+        {"states": 2, "dropout": 0.1},
+    ],
     ids=str,
 )
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, changes):

@@ -5,7 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from torch_ldcrf.data.files.formats import cells
-from torch_ldcrf.data.files.formats.excerpt import WORD_NAMES, Layout, find_name
+from torch_ldcrf.data.files.formats.excerpt import LABEL_NAMES, WORD_NAMES, Layout, find_name
 from torch_ldcrf.data.files.text import Source
 from torch_ldcrf.data.recordings import DECIMAL
 from torch_ldcrf.data.sentences import is_missing
@@ -35,7 +35,10 @@ def number_table(
     if len(rows) < 2 or find_name(names, WORD_NAMES) is not None:
         return None
     named = [i for i, name in enumerate(names) if cells.RECORDING.fullmatch(name)]
-    others = [i for i, name in enumerate(names) if name and i not in named]
+    if find_name(names, LABEL_NAMES) is None and layout.is_labelled and layout.label_column is None:
+        named = [i for i in named if i != len(names) - 1]  # That one holds the labels.
+    numbering = [i for i, name in enumerate(names) if cells.SENTENCE.fullmatch(name)]
+    others = [i for i, name in enumerate(names) if name and i not in named + numbering]
     numeric = [i for i in others if _holds_numbers([row[i] for row in rows[1:]])]
     words = len(others) - len(numeric) - (2 if layout.is_output else 1)  # less the labels
     if len(numeric) < max(words, 1):
