@@ -21,11 +21,13 @@ nav:
   - README.md
   - Learn:
       - tutorial.md
+      - heartbeats.md
       - training-script.md
       - model.md
   - Guides:
       - formats.md
       - raw-text.md
+      - recordings.md
       - configs.md
       - training.md
       - python.md
@@ -43,6 +45,7 @@ nav:
   - Results:
       - results.md
       - results/accuracy.md
+      - results/recordings.md
       - results/papers.md
       - results/speed.md
       - results/drop-ins.md

@@ -40,6 +40,7 @@ RESULTS = [
     "torch_ldcrf.tagger:Labelling",
     "torch_ldcrf.data.raw.spans:Entity",
     "torch_ldcrf.decoding.span:Chunk",
+    "torch_ldcrf.decoding.segments:Segment",
     "torch_ldcrf.nn.head.head:Decoded",
     "torch_ldcrf.decoding.problem:DecoderOptions",
 ]

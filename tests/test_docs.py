@@ -1,6 +1,7 @@
 """Runs the Python, the ``ldcrf`` commands and the configs that the manual shows."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -29,6 +30,7 @@ def test_examples_run_and_links_resolve(page, ldcrf, model_file, encoders, tmp_p
     Path("words.template").write_text("U0:%x[0,0]\nB\n")
     shutil.copy(ROOT / "tests/interchange/trained/crfpp.model", "old.model")
     Path("cities.txt").write_text("New York\n")
+    runpy.run_path(str(ROOT / "examples/made_up_heartbeats.py"))["main"](tmp_path)
     names, output = {}, ""
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):
         if language == "python":

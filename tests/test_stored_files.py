@@ -163,3 +163,21 @@ def test_an_older_run_on_spans_resumes_with_the_tokens_that_it_had(ldcrf):
     shutil.copytree(STORED / "run-on-spans-v1", "run")
     flags = ["--train", STORED / "spans.jsonl", "--out", "run", "--resume", "--max-iter", 6]
     assert "resuming after iteration 3" in ldcrf("train", *flags).err
+
+
+@pytest.mark.parametrize("module", [None, "module-v3.pickle"])
+def test_a_model_with_a_network_and_steps_gives_the_answer_it_gave(module):
+    tagger = Tagger.load(STORED / "model-v7.safetensors")
+    stored = json.loads((STORED / "model-v7.json").read_text("utf-8"))
+    if module is not None:
+        tagger.model.weights.zero_()
+        tagger.model = unpickled(STORED / module)
+    ((labels, log_prob, _),) = tagger.decode([stored["recording"]])
+    assert (labels, log_prob) == (stored["labels"], pytest.approx(stored["log_prob"], abs=1e-4))
+
+
+def test_an_older_run_resumes_with_its_column_of_recordings_as_an_input(ldcrf):
+    shutil.copytree(STORED / "run-on-a-table-v1", "run")
+    flags = ["--train", STORED / "table.csv", "--out", "run", "--resume", "--max-iter", 6]
+    assert "resuming after iteration 3" in ldcrf("train", *flags).err
+    assert Tagger.load("run").columns == ["recording", "x"]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch_ldcrf import LDCRFError
 from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.data.schemes import TagScheme
-from torch_ldcrf.decoding import decode, nbest
+from torch_ldcrf.decoding import decode, exact, frontier, nbest
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.decoding.span import chunk_posteriors
 from torch_ldcrf.lattice.device import for_decoding
@@ -51,6 +51,38 @@ def test_searches_find_and_prove_the_best(decoder, case):
     for (labels, _, proven), truth in zip(answers, case.listings(), strict=True):
         assert proven
         assert truth.labellings[labels] == close(max(truth.labellings.values()))
+
+
+@pytest.mark.parametrize("shortest", [1, 3])
+@given(case=cases(), dtype=dtypes)
+def test_the_search_for_long_sequences_equals_enumeration(shortest, case, dtype, monkeypatch):
+    monkeypatch.setattr(exact, "LONG", shortest)
+    answers = solve(case, "exact", dtype=dtype)
+    for (labels, log_prob, proven), truth in zip(answers, case.listings(), strict=True):
+        assert proven
+        assert math.exp(log_prob) == close(truth.labellings[labels])
+        assert truth.labellings[labels] == close(max(truth.labellings.values()))
+
+
+@pytest.mark.parametrize("scale", [0.3, 3])
+def test_that_search_agrees_with_a_star_and_hands_over_to_it(scale, monkeypatch):
+    case = make_case(0, [3, 1, 2], [1200, 1000], scale=scale)
+    by_a_star = solve(case, "exact", max_steps=10**6)
+    assert [proven for _, _, proven in by_a_star] == [True, True]
+    with monkeypatch.context() as patch:
+        patch.setattr(exact, "search", None)
+        assert solve(case, "exact") == [(y, close(p), True) for y, p, _ in by_a_star]
+    monkeypatch.setattr(frontier, "_MOST_LINKS", 500)
+    assert [y for y, _, _ in solve(case, "exact")] == [y for y, _, _ in by_a_star]
+
+
+def test_that_search_claims_no_proof_when_prefixes_do_not_fit(monkeypatch):
+    case = make_case(0, [3, 3], [1000])
+    ((_, best, _),) = solve(case, "exact")
+    monkeypatch.setattr(frontier, "WIDTH", 1)
+    ((_, log_prob, proven),) = solve(case, "exact")
+    assert not proven
+    assert solve(case, "bhp")[0][1] <= log_prob < best
 
 
 def test_exact_on_a_batch_large_enough_for_its_shortcut():

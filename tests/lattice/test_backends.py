@@ -32,6 +32,7 @@ def name(request, monkeypatch):
         for module, key in thresholds:
             monkeypatch.setattr(module, key, 1)
         monkeypatch.setattr(time_cuts, "PIECE", 2)
+        monkeypatch.setattr(time_cuts, "_BATCH_PIECES", 2)
     monkeypatch.setenv("LDCRF_BACKEND", backend)
     return backend
 

@@ -111,9 +111,9 @@ def in_sequences(X: Any, y: Any, layout: Layout, is_labelled: bool) -> tuple[Any
 
 
 def _column(cells: Array) -> Column:
-    if cells.dtype.kind in "fiub":
-        return Column.of_numbers(cells.astype(np.uint8) if cells.dtype.kind == "b" else cells)
-    return Column.of(map(str, cells)).map(composed)
+    return (
+        Column.of_numbers(cells) if is_numbers(cells) else Column.of(map(str, cells)).map(composed)
+    )
 
 
 def input_names(rows: Sequence[Any], given: Layout) -> list[str]:

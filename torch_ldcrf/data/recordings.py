@@ -26,6 +26,14 @@ class ColumnRoles(NamedTuple):
     channels: list[int]
     ids: list[int]
 
+    def completed(self, block: Sentences) -> "ColumnRoles":
+        """With the columns that were empty so far, and have values in this block."""
+        others = set(range(len(block.columns))) - {*self.channels, *self.ids}
+        filled = [index for index in others if _known_values(block.columns[index])]
+        channels = [index for index in filled if _is_numeric(block.columns[index])]
+        ids = [index for index in filled if index not in channels]
+        return ColumnRoles(sorted(self.channels + channels), sorted(self.ids + ids))
+
 
 def _known_values(column: Column) -> list[str]:
     return [value for value in column.values[:_SAMPLE_VALUES] if not is_missing(value)]
@@ -41,13 +49,15 @@ def is_measurement(column: Column) -> bool:
 
 
 def _is_numeric(column: Column) -> bool:
+    if column.given_numbers is not None:
+        return True
     values = _known_values(column)
     return sum(DECIMAL.fullmatch(v) is not None for v in values) > _NUMERIC_SHARE * len(values)
 
 
 def _is_smooth(block: Sentences, column: Column) -> bool:
     """Whether whole numbers change as a signal does, and not as the ids of words do."""
-    if not all(map(DECIMAL.fullmatch, _known_values(column))):
+    if column.given_numbers is None and not all(map(DECIMAL.fullmatch, _known_values(column))):
         return True  # Reading it will name the slip.
     numbers = block.readings(column)
     numbers = numbers[~np.isnan(numbers)]

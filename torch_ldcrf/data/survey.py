@@ -82,6 +82,8 @@ class Survey:
             values, ids = labels = rules.filtered(block.labels)
             if not survey.sentences:
                 survey.roles = column_roles(block)
+            elif survey.roles is not None:
+                survey.roles = survey.roles.completed(block)
             survey.runs += len(run_bounds(ids, block.offsets)) - 1
             survey.sentences += len(block)
             survey.tokens += block.tokens

@@ -68,8 +68,8 @@ def _offer(first: int, count: int, label: int, parent: int, side: int, w: _Works
 
     Returns False if a prefix had to go for lack of space.
     """
-    slot, widest = side * len(w.parents) + label, w.alpha.shape[3]
-    base, size, rival = slot * WIDTH * widest, at(w.sizes, slot), 0
+    slot, width, widest = side * len(w.parents) + label, w.alpha.shape[2], w.alpha.shape[3]
+    base, size, rival = slot * width * widest, at(w.sizes, slot), 0
     while rival < size:
         is_weaker = is_stronger = True
         for i in range(count):
@@ -83,11 +83,11 @@ def _offer(first: int, count: int, label: int, parent: int, side: int, w: _Works
             size -= 1
             for i in range(count):
                 put(w.alpha, base + rival * widest + i, at(w.alpha, base + size * widest + i))
-            put(w.parents, label * WIDTH + rival, at(w.parents, label * WIDTH + size))
+            put(w.parents, label * width + rival, at(w.parents, label * width + size))
         else:
             rival += 1
     target = size
-    if size == WIDTH:
+    if size == width:
         least = 0.0
         for i in range(count):
             least += at(w.sums, first + i)
@@ -97,12 +97,12 @@ def _offer(first: int, count: int, label: int, parent: int, side: int, w: _Works
                 mass += at(w.alpha, base + rival * widest + i)
             if mass < least:
                 least, target = mass, rival
-    if target < WIDTH:
+    if target < width:
         for i in range(count):
             put(w.alpha, base + target * widest + i, at(w.sums, first + i))
-        put(w.parents, label * WIDTH + target, parent)
-    put(w.sizes, slot, min(size + 1, WIDTH))
-    return size < WIDTH
+        put(w.parents, label * width + target, parent)
+    put(w.sizes, slot, min(size + 1, width))
+    return size < width
 
 
 @inline
@@ -120,7 +120,8 @@ def _search(
     g: Topology, x: ScoreArrays, psi: Array, sequence: int, labels: Array, w: _Workspace
 ) -> int:
     """Write a sequence's labels. Returns 1 with a proof, 0 without, and -1 with no answer."""
-    states, count, widest = len(w.factors), len(w.parents), w.alpha.shape[3]
+    states, count = len(w.factors), len(w.parents)
+    width, widest = w.alpha.shape[2], w.alpha.shape[3]
     begin, end = at(x.offsets, sequence), at(x.offsets, sequence + 1)
     proven, used, best, scale = True, 0, 0, 1.0
     for token in range(begin, end):
@@ -141,7 +142,7 @@ def _search(
                 for s in range(states):
                     put(w.sums, s, 0.0)
                 for i in range(at(g.label_start, label + 1) - first):
-                    mass = at(w.alpha, (slot * WIDTH + prefix) * widest + i) * scale
+                    mass = at(w.alpha, (slot * width + prefix) * widest + i) * scale
                     for s in range(states):
                         put(w.sums, s, at(w.sums, s) + mass * at(psi, (first + i) * states + s))
                 for s in range(states):
@@ -150,7 +151,7 @@ def _search(
                 parent += 1
 
         # Note where each came from, and find the one with the most mass.
-        if used + count * WIDTH > len(w.links):
+        if used + count * width > len(w.links):
             return -1
         put(w.firsts, token - begin, used)
         top = 0.0
@@ -159,10 +160,10 @@ def _search(
             for prefix in range(at(w.sizes, slot)):
                 mass = 0.0
                 for i in range(at(g.label_start, label + 1) - at(g.label_start, label)):
-                    mass += at(w.alpha, (slot * WIDTH + prefix) * widest + i)
+                    mass += at(w.alpha, (slot * width + prefix) * widest + i)
                 if mass > top:
                     top, best = mass, used
-                put(w.links, 2 * used, at(w.parents, label * WIDTH + prefix))
+                put(w.links, 2 * used, at(w.parents, label * width + prefix))
                 put(w.links, 2 * used + 1, label)
                 used += 1
         if not 0 < top < inf:

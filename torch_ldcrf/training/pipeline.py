@@ -91,17 +91,6 @@ def refusing_a_bad_start() -> Iterator[None]:
         ) from None
 
 
-@contextmanager
-def _quietly() -> Iterator[None]:
-    logger = logging.getLogger("torch_ldcrf")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
-
-
 @dataclass
 class Training:
     """Making one checks the labels, templates and settings; ``run`` does the work.
@@ -138,6 +127,7 @@ class Training:
         self._given = given = with_earlier_network(self.config, self._earlier)
         self._is_automatic = is_automatic(given, self.layout)
         self._is_settled = False
+        self._is_trial = False
         if given.model.has_network:
             self._adopt(with_network(given, self.layout, survey))
         else:
@@ -231,9 +221,9 @@ class Training:
         trial.blocks = blocks
         trial.dev = None
         trial.workers = Workers()
+        trial._is_trial = True
         trial._adopt(config)
-        with _quietly():
-            return trial.run().engine
+        return trial.run().engine
 
     def _settle_for_text(self) -> None:
         given = self._given
@@ -262,9 +252,11 @@ class Training:
             raise LDCRFError("the model has no weights: no feature passes the cutoffs")
         earlier = self._named_start(extractor)
         network = new_network(config, self._graph, self._survey.run_length, earlier)
-        self._check_memory(design, network, data, optimises)
+        size = self._check_memory(design, network, data, optimises)
         check_finishing(design, config.train)
-        warn_of_idle_inputs(config, self.plan.templates, extractor.template_of)
+        if not self._is_trial:
+            log.info(size)
+            warn_of_idle_inputs(config, self.plan.templates, extractor.template_of)
 
         if config.stages and optimises:
             stages = Stages(config, data, self._labels, chosen, self.plan.transitions)
@@ -279,13 +271,15 @@ class Training:
 
     def _check_memory(
         self, design: Design, network: NetworkWeights | None, data: Dataset, optimises: bool
-    ) -> None:
+    ) -> str:
         vectors = _WEIGHTS_AND_GRADIENT
         copies = 0
         if optimises:
             vectors = self._optimiser.vectors(self.config.train)
             copies = 0 if self._optimiser.is_online else count_copies(self.config.train)
-        check_memory(design, network, data, self.config, vectors, copies, self.workers.device)
+        return check_memory(
+            design, network, data, self.config, vectors, copies, self.workers.device
+        )
 
     @torch.inference_mode(False)
     def run(
@@ -293,8 +287,9 @@ class Training:
     ) -> Trained:
         self.settle()
         is_of_recordings = self._survey.roles is not None
-        for line in describe_choices(self.config, is_of_recordings) if self._is_automatic else ():
-            log.info(line)
+        if self._is_automatic and not self._is_trial:
+            for line in describe_choices(self.config, is_of_recordings):
+                log.info(line)
         engine, data = self.start()
         monitor = monitor or Monitor()
 
@@ -329,7 +324,7 @@ class Training:
         if settings.method == "induction":
             if self.workers.count > 1:  # A candidate's gain needs every token that it fires on.
                 whole = data.gathered(
-                    np.ones(self._survey.sentences, bool), len(self._labels.inner)
+                    np.ones(sum(map(len, self._cut)), bool), len(self._labels.inner)
                 )
                 data = Dataset.of(whole, len(extractor), data.outside)
             induction = Induction(self.config, data, self._labels, self.workers.device)

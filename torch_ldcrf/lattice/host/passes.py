@@ -1,5 +1,6 @@
 """Passes over a batch: shares sequences between threads, and between vector and exact kernels."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ def _work(graph: StateGraph, x: ScoreArrays) -> int:
     return len(x.emissions) * (graph.num_edges + 16 * graph.num_states)
 
 
-def _shares(graph: StateGraph, x: ScoreArrays) -> list[_Share]:
+def _shares(graph: StateGraph, x: ScoreArrays, threads: int | None = None) -> list[_Share]:
     lengths = x.offsets[1:] - x.offsets[:-1]
     groups = x.local.shape[1]
     order = (-lengths).argsort(kind="stable")
@@ -42,7 +43,9 @@ def _shares(graph: StateGraph, x: ScoreArrays) -> list[_Share]:
         too_long = int(np.count_nonzero(lengths > longest)) if lengths[order[0]] > longest else 0
     alone = order[:too_long]
     order = order[too_long:]
-    parts = min(count_parts(_work(graph, x) / 8), max(-(-len(order) // LANES), too_long, 1))
+    parts = min(
+        threads or count_parts(_work(graph, x) / 8), max(-(-len(order) // LANES), too_long, 1)
+    )
     shares = []
     for part in range(parts):
         mine = order
@@ -146,17 +149,15 @@ def _log_mass_by_pieces(
         return None
     values = np.sum([sign * s.log_z for (_, sign), s in zip(passes, sweeps, strict=True)], 0)
 
-    sums = _Sums(x, 1, is_wanted=False)
-    if weights is not None:
-        pieces = cuts.pieces()
-        shares = _shares(graph, pieces)
-        sums = _Sums(x, len(shares), is_wanted=True)
-        for (known, sign), swept in zip(passes, sweeps, strict=True):
-            if (across := cuts.edge_counts(swept, sign * weights)) is None:
-                return None
-            sums.of_thread(0).transitions[:] += across
-            cuts.set_ends(pieces, swept)
-            _add_counts(graph, pieces, known, shares, sign * weights[cuts.owner], sums)
+    threads = count_parts(_work(graph, x) / 8)
+    sums = _Sums(x, threads, weights is not None)
+    for (known, sign), swept in zip(passes, sweeps, strict=True) if weights is not None else ():
+        assert weights is not None
+        if (across := cuts.edge_counts(swept, sign * weights)) is None:
+            return None
+        sums.of_thread(0).transitions[:] += across
+        task = partial(_count_pieces, graph, cuts, swept, known, sign * weights, sums, threads)
+        run_parts(task, threads)
     if gold is not None and _is_one_path(graph, gold):
         minus = _NO_WEIGHTS if weights is None else -weights
         scores = np.zeros(len(values))
@@ -174,20 +175,26 @@ def _log_mass_by_pieces(
     return values, counts
 
 
-def _add_counts(
+def _count_pieces(
     graph: StateGraph,
-    x: ScoreArrays,
+    cuts: time_cuts.Cuts,
+    swept: time_cuts.Swept,
     gold: GoldArrays,
-    shares: list[_Share],
     weights: Array,
     sums: _Sums,
+    threads: int,
+    thread: int,
 ) -> None:
-    unused = np.zeros(len(weights))
-
-    def task(part: int) -> None:
-        _add_pass(graph, x, gold, shares[part], weights, unused, sums.of_thread(part))
-
-    run_parts(task, len(shares))
+    """Add the expected counts inside one thread's pieces."""
+    counts = sums.of_thread(thread)
+    for pieces in cuts.batches(threads)[thread::threads]:
+        x = cuts.as_chains(pieces, swept)
+        tokens = cuts.tokens_of(pieces)
+        (own,) = _shares(graph, x, threads=1)
+        own_gold = GoldArrays(gold.labels[tokens], gold.sets[tokens])
+        own_counts = counts._replace(emissions=counts.emissions[tokens])
+        own_weights = weights[cuts.owner[pieces]]
+        _add_pass(graph, x, own_gold, own, own_weights, np.zeros(len(own_weights)), own_counts)
 
 
 def _fill_sweep(

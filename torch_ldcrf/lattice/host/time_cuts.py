@@ -12,13 +12,14 @@ import numpy as np
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.host import state_lanes
 from torch_ldcrf.lattice.host.arrays import GoldArrays, ScoreArrays, Sweep
-from torch_ldcrf.native.threads import count_parts, run_parts
+from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array, even_pieces
 
 PIECE = 128  # tokens. The workspace of 16 such pieces stays in a core's cache.
 _LONG = 4 * PIECE  # Shorter sequences take less time than setting this up.
 _FEW = 6  # sequences. More fill enough of the 16 lanes to beat two further sweeps.
 _VERY_LONG = 32 * PIECE  # The workspace of whole sequences would be far out of the cache.
+_BATCH_PIECES = 256  # are copied at once. A copy of all would need fresh memory, which is slow.
 _SMALLEST_SUM = 1e-250  # of the edges across a cut. A smaller one may have lost terms.
 
 
@@ -79,20 +80,25 @@ class Cuts:
         at_ends = rows[:, :, self._row_of[self._ends]]
         return [Swept(total[0], *both) for total, both in zip(totals, at_ends, strict=True)]
 
-    def pieces(self) -> ScoreArrays:
-        """The batch of pieces, with a copy of the emissions for ``set_ends`` to change."""
-        x = self._x
-        no_score = np.zeros_like(x.start)
-        return x._replace(
-            emissions=x.emissions.copy(), offsets=self.offsets, start=no_score, end=no_score
-        )
+    def batches(self, threads: int) -> list[slice]:
+        """Ranges of pieces, equally many for each thread."""
+        pieces = len(self.owner)
+        count = min(threads * -(-pieces // (threads * _BATCH_PIECES)), pieces)
+        return [slice(*share(pieces, batch, count)) for batch in range(count)]
 
-    def set_ends(self, pieces: ScoreArrays, swept: Swept) -> None:
-        """Add the mass from outside each piece to the emissions at its two ends."""
-        firsts, lasts = self._ends
-        pieces.emissions[self._ends] = self._x.emissions[self._ends]
-        pieces.emissions[firsts] += _less_largest(swept.forward[0])
-        pieces.emissions[lasts] += _less_largest(swept.backward[1])
+    def tokens_of(self, pieces: slice) -> slice:
+        return slice(self.offsets[pieces.start], self.offsets[pieces.stop])
+
+    def as_chains(self, pieces: slice, swept: Swept) -> ScoreArrays:
+        """A copy of some pieces, with the mass from outside added to their ends' emissions."""
+        tokens = self.tokens_of(pieces)
+        emissions = self._x.emissions[tokens].copy()
+        firsts, lasts = self._ends[:, pieces] - tokens.start
+        emissions[firsts] += _less_largest(swept.forward[0, pieces])
+        emissions[lasts] += _less_largest(swept.backward[1, pieces])
+        no_score = np.zeros_like(self._x.start)
+        offsets = np.append(firsts, len(emissions))
+        return self._x._replace(emissions=emissions, offsets=offsets, start=no_score, end=no_score)
 
     def edge_counts(self, swept: Swept, weights: Array) -> Array | None:
         """The expected counts of the edges across the cuts, or None if they underflow."""

@@ -202,9 +202,9 @@ def with_automatic_settings(
 
 
 def leaves_choices(given: Config, filled: Config, survey: Survey) -> bool:
-    """Whether trials should follow. They would judge triggers and a given start wrongly."""
+    """Whether trials should follow. They would judge triggers, pieces or a given start wrongly."""
     is_plain = filled.model.kind == "crf" and not (
-        filled.triggers or filled.train.init_from or filled.stages
+        filled.triggers or filled.train.init_from or filled.stages or filled.train.piece_length
     )
     is_large = survey.tokens >= _TRIAL_TOKENS and survey.sentences >= _FEWEST_SENTENCES
     return (

@@ -44,8 +44,8 @@ def with_network(config: Config, layout: Layout, survey: Survey) -> Config:
             f"the network {model.network!r} is for recordings, and this data is not mostly "
             "numbers. If some columns are, name them in model.channels."
         )
-    if config.stages or config.triggers:
-        raise LDCRFError("stages and triggers cannot go with a network")
+    if config.stages or config.triggers or model.kind == "maxent":
+        raise LDCRFError("stages, triggers and kind = maxent cannot go with a network")
     if survey.roles is not None:
         model = model.by_default(channels=[names[index] for index in survey.roles.channels])
 

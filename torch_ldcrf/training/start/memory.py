@@ -1,6 +1,5 @@
 """Whether training a model fits in memory."""
 
-import logging
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +10,6 @@ from torch_ldcrf.config import Config
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.sparse.design import Design, NetworkWeights
 from torch_ldcrf.training.examples.dataset import Dataset
-
-log = logging.getLogger(__name__)
 
 
 def _free_memory(device: torch.device) -> int:
@@ -71,8 +68,8 @@ def check_memory(
     vectors: int,
     copies: int,
     device: torch.device,
-) -> None:
-    """Say what training needs, given the optimiser's number of weight-sized vectors."""
+) -> str:
+    """Refuse a run that does not fit, or describe it. The optimiser has so many ``vectors``."""
     weights = sum(design.sizes().values()) + (0 if network is None else network.size)
     on_device = device.type != "cpu"
     if config.train.algorithm == "adamw":
@@ -91,4 +88,4 @@ def check_memory(
             "of [[features]], lower model.states, model.order or train.history, "
             "or set train.cache_dir."
         )
-    log.info(f"{len(data.counts):,} features, {design.graph.num_hidden} states, {size}")
+    return f"{len(data.counts):,} features, {design.graph.num_hidden} states, {size}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -125,28 +126,43 @@ def refuse_long(source: Source, line: int) -> Exception:
     )
 
 
-def in_blocks(source: Source, rows: Iterable[Row], size: int = BLOCK_TOKENS) -> Iterator[Rows]:
-    block: list[Row] = []
-    tokens: list[Row] = []
+def in_parts(
+    source: Source, rows: Iterable[Row], most_rows: float = math.inf
+) -> Iterator[tuple[list[Row], Array | None]]:
+    """Blocks of whole sequences, each in parts of at most so many rows.
+
+    A block's last part comes with the offsets of all its sequences, and the others with None.
+    """
+    part: list[Row] = []
     lengths = []
     length = 0
+    count = 0  # the rows of this block
     for row in rows:
         if row.opens and length:
             lengths.append(length)
             length = 0
-        if not length and len(block) >= size:
-            yield Rows(block, tokens, starts_of(lengths))
-            block = []
-            tokens = []
+        if not length and count >= BLOCK_TOKENS:
+            yield part, starts_of(lengths)
+            part = []
             lengths = []
-        block.append(row)
+            count = 0
+        elif len(part) >= most_rows:
+            yield part, None
+            part = []
+        part.append(row)
+        count += 1
         if row.fields is not None:
-            tokens.append(row)
             length += 1
             if length > MAX_SEQUENCE_LENGTH:
                 raise refuse_long(source, row.number)
-    if block:
-        yield Rows(block, tokens, starts_of([*lengths, length] if length else lengths))
+    if part:
+        yield part, starts_of([*lengths, length] if length else lengths)
+
+
+def in_blocks(source: Source, rows: Iterable[Row]) -> Iterator[Rows]:
+    for block, offsets in in_parts(source, rows):
+        assert offsets is not None
+        yield Rows(block, [row for row in block if row.fields is not None], offsets)
 
 
 def names_by_number(names: Sequence[str] | None) -> dict[str, str]:

@@ -11,16 +11,15 @@ import numpy as np
 
 from torch_ldcrf.data.files.formats.excerpt import (
     BLOCK_TOKENS,
-    MAX_SEQUENCE_LENGTH,
     Row,
     Rows,
-    refuse_long,
+    in_parts,
 )
 from torch_ldcrf.data.files.text import Source, composed
 from torch_ldcrf.data.sentences import Column, joined_columns
 from torch_ldcrf.ragged import Array, starts_of
 
-_CELLS = 10 * BLOCK_TOKENS  # that are held as rows at once, in a table with many columns
+_CELLS = 6 * BLOCK_TOKENS  # held as rows at once. A usual block of text is then one part.
 
 
 class _Packed(NamedTuple):
@@ -75,32 +74,10 @@ class PackedRows(NamedTuple):
 
 
 def packed_blocks(source: Source, rows: Iterable[Row], width: int) -> Iterator[PackedRows]:
-    """The blocks that ``in_blocks`` would give, of rows with at least ``width`` fields."""
-    parts: list[_Packed] = []
-    pending: list[Row] = []
-    lengths = []
-    length = 0
-    count = 0  # the rows of this block
-    most_pending = min(BLOCK_TOKENS, _CELLS // width + 1)
-    for row in rows:
-        if row.opens and length:
-            lengths.append(length)
-            length = 0
-        if not length and count >= BLOCK_TOKENS:
-            yield PackedRows([*parts, _Packed.of(pending, width)], starts_of(lengths))
+    """Blocks of whole sequences, from rows with at least ``width`` fields."""
+    parts = []
+    for part, offsets in in_parts(source, rows, _CELLS // width + 1):
+        parts.append(_Packed.of(part, width))
+        if offsets is not None:
+            yield PackedRows(parts, offsets)
             parts = []
-            pending = []
-            lengths = []
-            count = 0
-        if len(pending) >= most_pending:
-            parts.append(_Packed.of(pending, width))
-            pending = []
-        pending.append(row)
-        count += 1
-        if row.fields is not None:
-            length += 1
-            if length > MAX_SEQUENCE_LENGTH:
-                raise refuse_long(source, row.number)
-    if pending:
-        offsets = starts_of([*lengths, length] if length else lengths)
-        yield PackedRows([*parts, _Packed.of(pending, width)], offsets)
