@@ -36,7 +36,7 @@ def _text(text: str) -> str:
 
 def _colour(label: int, rank: int = 0) -> str:
     """The states of one label share its hue, and grow darker."""
-    return f"hsl({(200 + label * _GOLDEN_ANGLE) % 360:.0f}, 65%, {84 - rank % 4 * 11}%)"
+    return f"hsl({(200 + label * _GOLDEN_ANGLE) % 360:.0f}, 65%, {84 - rank % 4 * 8}%)"
 
 
 def _name(name: str, top: float, height: float) -> str:

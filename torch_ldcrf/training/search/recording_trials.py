@@ -139,7 +139,7 @@ def _best_candidate(
             best = name, trial, result
     assert best is not None
     if len(candidates) > 1:
-        log.info(f"chose {best[0]}, as it did best, or as well as a less simple one")
+        log.info(f"chose {best[0]}, as it is the simplest of those that did best")
     return best[1:]
 
 

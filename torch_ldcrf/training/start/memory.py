@@ -10,6 +10,9 @@ from torch_ldcrf.config import Config
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.sparse.design import Design, NetworkWeights
 from torch_ldcrf.training.examples.dataset import Dataset
+from torch_ldcrf.training.optimisers.adamw import DEFAULT_PIECE
+
+_BYTES_PER_PIECE_TOKEN = 8192  # about what autograd keeps of a network's layers
 
 
 def _free_memory(device: torch.device) -> int:
@@ -73,7 +76,8 @@ def check_memory(
     weights = sum(design.sizes().values()) + (0 if network is None else network.size)
     on_device = device.type != "cpu"
     if config.train.algorithm == "adamw":
-        other = 0  # It sees a few pieces at a time, which take a few megabytes.
+        piece = min(config.train.piece_length or DEFAULT_PIECE, data.longest)
+        other = _BYTES_PER_PIECE_TOKEN * piece * config.train.batch_size
     elif on_device:
         other = _device_bytes(design, data, copies)
     else:
