@@ -1,6 +1,7 @@
 """Recordings are the same whichever way they come in."""
 
 import logging
+import re
 from pathlib import Path
 
 import numpy as np
@@ -212,6 +213,25 @@ def test_an_empty_row_inside_a_recording_is_named_and_left_out(reading, caplog, 
 def test_without_such_a_column_an_empty_row_ends_a_recording(reading, caplog):
     assert len(reading("x,label\n0.1,a\n0.2,a\n,\n0.3,b\n")) == 2
     assert "a.csv:4: an empty row, like this one, ends a recording" in caplog.text
+
+
+@pytest.mark.parametrize("spelling", ["\N{MINUS SIGN}" + r"\1", r"(\1)", r"\1-"])
+def test_negative_readings_may_be_spelled_in_other_ways(reading, spelling):
+    spelled, count = re.subn(r"(?<=,)-([\d.]+)(?=,)", spelling, CSV)
+    assert count > 100
+    assert reading(spelled) == reading(CSV)
+
+
+def test_a_header_of_two_rows_is_refused(reading):
+    with pytest.raises(LDCRFError, match="csv:1: the header has two rows"):
+        reading("Who,Signals,,\n" + CSV)
+
+
+@pytest.mark.parametrize("gap", ["", "NaN"])
+def test_a_clock_with_a_gap_is_still_left_out(reading, gap):
+    rows = [f"{gap if i == 3 else i / 50},{i * 7 % 5}.5,a" for i in range(30)]
+    without = [row.partition(",")[2] for row in rows]
+    assert reading("\n".join(["time,x,label", *rows])) == reading("\n".join(["x,label", *without]))
 
 
 @pytest.mark.parametrize("units", [",m/s²,[g],", "-,mV,mV,-", "id,1/s,%,class"])

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from torch_ldcrf.data.files.formats.excerpt import Excerpt
 from torch_ldcrf.data.labels.tag_sets import scoring_scheme, type_of
-from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.data.sentences import Column, is_missing
 from torch_ldcrf.majority import most
 from torch_ldcrf.ragged import Array
 
@@ -42,7 +43,12 @@ def _counter_kind(strings: list[str], inner: Array, name: str, has_words: bool) 
         name: Empty if the file has no header.
         has_words: Another column holds words. Among measurements, a name must confirm a guess.
     """
-    if all(map(_DATE.match, strings)):
+    if _CLOCK_NAME.fullmatch(name):  # A gap in a clock does not make it a measurement.
+        is_known = np.array([not is_missing(value) for value in strings])
+        sentence = np.cumsum([0, *~inner])[is_known]
+        strings = list(compress(strings, is_known))
+        inner = np.diff(sentence) == 0
+    if strings and all(map(_DATE.match, strings)):
         return "a clock"
     if inner.sum() < 2 or not all(map(_NUMBER.fullmatch, strings)):
         return None

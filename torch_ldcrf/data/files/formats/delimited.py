@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, islice, pairwise
@@ -21,7 +21,7 @@ from torch_ldcrf.data.files.formats.excerpt import (
     names_by_number,
 )
 from torch_ldcrf.data.files.formats.long_sequences import PackedRows, packed_blocks
-from torch_ldcrf.data.files.formats.number_tables import number_table
+from torch_ldcrf.data.files.formats.number_tables import number_table, with_plain_minus
 from torch_ldcrf.data.files.text import Source
 from torch_ldcrf.data.sentences import Column, is_missing
 from torch_ldcrf.errors import suggest
@@ -42,7 +42,7 @@ class _Table:
     width: int
     dividers: list[int]  # the columns that say which sentence or recording a row belongs to
     label_names: dict[str, str]
-    is_of_numbers: bool = False
+    numeric: Sequence[int] = ()  # In a table of recordings, the columns of numbers.
     has_units: bool = False  # in the row below the header
 
     def rows(self) -> Iterator[Row]:
@@ -75,7 +75,7 @@ class _Table:
                     f"expected {self.width} cells as in the {model}, "
                     f"found {len(row)}. Put a cell that contains {delimiter!r} in double quotes.",
                 )
-            if self.is_of_numbers and "" in row and self._names_only_its_recording(row):
+            if self.numeric and "" in row and self._names_only_its_recording(row):
                 first_empty = first_empty or number
                 yield Row(number, line)
                 continue
@@ -84,7 +84,7 @@ class _Table:
                 if row[index] != current[slot] and _key(row[index]) not in ("", current[slot]):
                     opens = True
                     current[slot] = _key(row[index])
-            if first_empty > 0 and self.is_of_numbers:
+            if first_empty > 0 and self.numeric:
                 first_empty = 0 if opens else self._say_empty_row(first_empty)
             yield Row(number, line, row, opens)
 
@@ -134,6 +134,8 @@ class _Table:
 
     def fields(self, rows: PackedRows, word: int | None) -> list[Column]:
         fields = [column.map(cells.without_guard) for column in rows.columns()]
+        for i in self.numeric:
+            fields[i] = fields[i].map(with_plain_minus)
         for i, column in enumerate(fields if self.delimiter != "," else ()):
             if i != word and all(_NUMBER.fullmatch(v) or is_missing(v) for v in column.values):
                 fields[i] = column.map(lambda value: value.replace(",", "."))
@@ -242,7 +244,7 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     by_number = names_by_number(layout.label_names)
     table = _Table(source, delimiter, header, len(names), dividers, by_number)
     if numbers is not None:
-        table = replace(table, is_of_numbers=True, has_units=numbers.has_units)
+        table = replace(table, numeric=numbers.numeric, has_units=numbers.has_units)
     for rows in packed_blocks(source, table.rows(), len(names)):
         fields = table.fields(rows, word)
         answer = partial(table.answer, rows)

@@ -1,5 +1,6 @@
 """What a CSV file of recordings has that one of text lacks: a row of units, and their names."""
 
+import re
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,15 +13,23 @@ from torch_ldcrf.data.sentences import is_missing
 from torch_ldcrf.majority import most, share_true
 
 _NEARLY_ALL = 0.9  # of a column's cells are numbers. The rest are units and slips.
+# As typesetters, accountants and some loggers write them: −1.5, (1.5) and 1.5-.
+_NEGATIVE = re.compile(r"\u2212([\d.,eE+-]+)|\(([\d.,]+)\)|([\d.,]+)-")
 
 
 class NumberTable(NamedTuple):
     dividers: list[int]  # the columns that say which recording a row belongs to
+    numeric: list[int]  # the columns of numbers
     has_units: bool  # in the row below the header
 
 
+def with_plain_minus(cell: str) -> str:
+    found = _NEGATIVE.fullmatch(cell)
+    return cell if found is None else "-" + "".join(found.groups(""))
+
+
 def _is_number(cell: str) -> bool:
-    return DECIMAL.fullmatch(cell.replace(",", ".")) is not None
+    return DECIMAL.fullmatch(with_plain_minus(cell).replace(",", ".")) is not None
 
 
 def _holds_numbers(column: Sequence[str]) -> bool:
@@ -45,6 +54,9 @@ def number_table(
         return None
     given = [rows[0][i] for i in numeric if not is_missing(rows[0][i])]
     has_units = 2 * len(given) >= len(numeric) and not any(map(_is_number, given))
+    unnamed = [i for i in range(1, len(names)) if not names[i]]  # The first may be an index.
+    if has_units and any(rows[0][i] for i in unnamed):
+        raise source.error(1, "the header has two rows. Keep the one that names every column.")
 
     dividers = []
     for index in named:
@@ -59,4 +71,4 @@ def number_table(
             )
         else:
             dividers.append(index)
-    return NumberTable(dividers, has_units)
+    return NumberTable(dividers, numeric, has_units)
