@@ -73,7 +73,7 @@ LABELLED_FORMATS = {
 FORMATS = Choices("format", "data.files.formats", **LABELLED_FORMATS, text="plain")
 
 FOREIGN_MODELS = Choices("tool", "interchange", crfsuite="crfsuite", crfpp="crfpp", wapiti="wapiti")
-MODEL_FORMATS = ("ldcrf", "crfsuite")  # that can be written
+MODEL_FORMATS = ("ldcrf", "crfsuite", "huggingface")  # that can be written
 
 OPTIMISERS = Choices(
     "algorithm",
@@ -92,20 +92,20 @@ OPTIMISERS = Choices(
     passive_aggressive="perceptron:PassiveAggressive",
 )
 
+RECORDING_NETWORKS = {"local": "convolutions:Local", "convolutions": "convolutions:Convolutions"}
 NETWORKS = Choices(
-    "network",
-    "nn.networks",
-    local="convolutions:Local",
-    convolutions="convolutions:Convolutions",
+    "network", "nn.networks", **RECORDING_NETWORKS, transformer="transformer:Transformer"
 )
 NO_NETWORK = "none"
 
-ENCODER_MODES = Choices(
+WORD_VECTORS = Choices(
     "encoder mode",
     "features.encoders",
     static="static:StaticVectors",
     frozen="frozen:FrozenVectors",
 )
+FINE_TUNING = "finetune"  # The encoder is then the model's network.
+ENCODER_MODES = (*WORD_VECTORS, FINE_TUNING)
 
 BACKENDS = Choices(
     "LDCRF_BACKEND",

@@ -13,10 +13,11 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from torch_ldcrf.choices import (
     DECODERS,
     ENCODER_MODES,
+    FINE_TUNING,
     LABELLED_FORMATS,
-    NETWORKS,
     NO_NETWORK,
     OPTIMISERS,
+    RECORDING_NETWORKS,
     SCHEMES,
 )
 from torch_ldcrf.data.files.formats.excerpt import Layout
@@ -179,7 +180,7 @@ class ModelConfig(Section):
     state_min_count: Count = _key(
         5, "How often a feature must occur to get a weight for each hidden state. 0 is never."
     )
-    network: Annotated[str, _one_of(NO_NETWORK, *NETWORKS)] | None = _key(
+    network: Annotated[str, _one_of(NO_NETWORK, *RECORDING_NETWORKS)] | None = _key(
         None,
         "A network for recordings, whose scores are added to the features'. By default trials "
         "choose it, and without trials there is none.",
@@ -188,12 +189,12 @@ class ModelConfig(Section):
         None, "The columns that the network reads. By default they are those that hold numbers."
     )
     encoder: Annotated[str, Field(min_length=1)] | None = _key(
-        None, "A pretrained encoder, by name or folder, whose word vectors become further inputs."
+        None, "A pretrained encoder, by name or folder, which reads the first column."
     )
     encoder_mode: Annotated[str, _one_of(*ENCODER_MODES)] | None = _key(
         None,
         "`frozen`, the default, reads each word in its sentence. `static` reads it alone, which "
-        "is faster.",
+        "is faster. `finetune` trains the encoder too, which is the most accurate and the slowest.",
     )
     encoder_revision: str | None = _key(
         None, "The encoder's revision on the hub. By default it is the latest."
@@ -201,7 +202,12 @@ class ModelConfig(Section):
 
     @property
     def has_network(self) -> bool:
+        """Whether it names a network for recordings."""
         return self.network not in (None, NO_NETWORK)
+
+    @property
+    def fine_tunes(self) -> bool:
+        return self.encoder_mode == FINE_TUNING
 
 
 class FeatureGroup(Section):
@@ -332,7 +338,7 @@ class TrainConfig(Section):
         "takes pieces.",
     )
     learning_rate: Annotated[float, Field(gt=0)] | None = _key(
-        None, "The step size of an online trainer. Each has its own default."
+        None, "The step size of an online trainer, or of a network. Each has its own default."
     )
     state_rate: Annotated[float, Field(ge=0.001, le=1)] = _key(
         1.0,

@@ -313,13 +313,21 @@ class Engine:
     def check(self) -> None:
         """Raise ``ValueError`` or the like if the parts of a model from a file do not fit."""
         network = self.weights().network
+        sizes = {} if network is None else network.sizes
         channels = self.extractor.channels
-        if (network and network.sizes["channels"]) != (channels and len(channels.columns)):
+        pieces = self.extractor.pieces
+        if sizes.get("channels") != (channels and len(channels.columns)):
             raise ValueError("the network does not fit its channels")
-        if channels is None:
-            self.scorer()
-        elif max(channels.columns) >= len(self.layout.columns or ()):
+        if channels is not None and max(channels.columns) >= len(self.layout.columns or ()):
             raise ValueError("the network reads a column that the model lacks")
+        if (network is not None) != self.extractor.feeds_a_network or ("encoder" in sizes) != bool(
+            pieces
+        ):
+            raise ValueError("the network does not fit its inputs")
+        if pieces is not None and len(pieces.pieces) > sizes["encoder"]["vocab_size"]:
+            raise ValueError("the encoder does not fit its tokenizer")
+        if network is None:
+            self.scorer()
         else:
             Scorer(self.module.as_arrays())
 
@@ -347,7 +355,7 @@ class Engine:
 
     def scorer(self) -> Scorer | None:
         """What sums weights without torch. None where the scores have to come from the module."""
-        if self.extractor.channels is not None:
+        if self.extractor.feeds_a_network:
             return None
         addresses = [] if isinstance(self._weights, Weights) else self._weights.addresses()
         if addresses is None or self.design.kind == "memm" or "LDCRF_BACKEND" in os.environ:

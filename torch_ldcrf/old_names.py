@@ -12,6 +12,7 @@ from typing import Any
 _MOVED = {
     ("data", "data.files"): ("formats", "reading", "text"),
     ("data.formats", "data.files.formats"): ("excerpt",),
+    ("huggingface", "nn.words"): ("word_starts",),
     ("nn", "nn.model"): ("batch", "fan_out", "routing", "weight_table"),
     ("nn", "sparse"): ("design", "table_sums"),
 }

@@ -75,11 +75,11 @@ def _add_training_flags(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="known words or phrases, one to a line, which become features",
     )
-    add("--encoder", metavar="NAME_OR_FOLDER", help="a pretrained encoder, for word vectors")
+    add("--encoder", metavar="NAME_OR_FOLDER", help="a pretrained encoder, which reads the words")
     add(
         "--encoder-mode",
         choices=list(ENCODER_MODES),
-        help="frozen (default) reads words in context; static is faster",
+        help="frozen (default) reads words in context; static is faster; finetune is most accurate",
     )
     add("--states", type=int, metavar="N", help="hidden states per label; 1 is the plain CRF")
     add("--l2", type=float, metavar="C", help="adds C times the squared weights to the summed loss")

@@ -16,6 +16,7 @@ from torch_ldcrf.features.bags import ONES, Bags, stacked
 from torch_ldcrf.features.channels import Channels, Moments, mean_and_deviation
 from torch_ldcrf.features.encoders.dense_inputs import DenseInputs
 from torch_ldcrf.features.encoders.frozen import FrozenVectors
+from torch_ldcrf.features.encoders.piece_inputs import PieceInputs
 from torch_ldcrf.features.expansion import CUES, NO_ORIGINS, Cells, Program, expand, spell
 from torch_ldcrf.features.one_sentence import SentenceExtractor
 from torch_ldcrf.features.steps import in_steps, learn_cuts
@@ -46,6 +47,7 @@ class Extractor:
         dense: Word vectors, whose components count as the features of one more template.
         channels: The columns that the model's network reads.
         cuts: For each view that ends in ``steps``, by its index, where its steps end.
+        pieces: How words are cut for the model's network, if that is an encoder.
     """
 
     def __init__(
@@ -57,11 +59,13 @@ class Extractor:
         dense: DenseInputs | None = None,
         channels: Channels | None = None,
         cuts: Mapping[int, list[float]] | None = None,
+        pieces: PieceInputs | None = None,
     ) -> None:
         self.templates = list(templates)
         self.word_lists = dict(word_lists or {})
         self.dense = dense
         self.channels = channels
+        self.pieces = pieces
         self._cuts = dict(cuts or {})
         self._program = Program(templates)
         views = self._program.views
@@ -82,7 +86,7 @@ class Extractor:
 
     def takes_words_alone(self) -> bool:
         views = self._program.views
-        reads_words = bool(views) or self.dense is not None
+        reads_words = bool(views) or self.has_encoder
         return reads_words and not self.numeric_columns() and all(v.column == 0 for v in views)
 
     def numeric_columns(self) -> list[int]:
@@ -91,8 +95,17 @@ class Extractor:
         channels = [] if self.channels is None else self.channels.columns
         return sorted({*(view.column for view in views), *channels})
 
+    @property
+    def has_encoder(self) -> bool:
+        return self.dense is not None or self.pieces is not None
+
+    @property
+    def feeds_a_network(self) -> bool:
+        return self.channels is not None or self.pieces is not None
+
     def network_inputs(self, block: Sentences) -> Array | None:
-        return None if self.channels is None else self.channels.of(block)
+        source = self.channels or self.pieces
+        return None if source is None else source.of(block)
 
     @property
     def frozen(self) -> FrozenVectors | None:
@@ -121,7 +134,7 @@ class Extractor:
         kept = np.zeros(len(self), bool)
         kept[features] = True
         text = text[np.repeat(kept, np.diff(np.flatnonzero(text == 0), prepend=-1))]
-        learned = self.dense, self.channels, self._cuts
+        learned = self.dense, self.channels, self._cuts, self.pieces
         return Extractor(self.templates, self.word_lists, self._scaling, text, *learned)
 
     def with_templates(self, templates: Sequence[Template]) -> Extractor:
@@ -311,7 +324,8 @@ class Extractor:
         header["dense"], arrays = self.dense.stored() if self.dense else (None, {})
         header["channels"] = self.channels and self.channels._asdict()
         header["cuts"] = list(self._cuts.items())
-        return header, arrays | {
+        header["pieces"], of_pieces = self.pieces.stored() if self.pieces else (None, {})
+        return header, arrays | of_pieces | {
             "features.names": np.concatenate(self._names),
             "features.scaling": self._scaling,
             "features.word_lists": joined(list(self.word_lists.values())),
@@ -325,7 +339,8 @@ class Extractor:
         templates = [template_from_json(parts) for parts in header["templates"]]
         dense = DenseInputs.restored(header["dense"], arrays) if header.get("dense") else None
         channels = Channels.restored(header["channels"]) if header.get("channels") else None
-        learned = dense, channels, dict(header.get("cuts", ()))
+        pieces = PieceInputs.restored(header["pieces"], arrays) if header.get("pieces") else None
+        learned = dense, channels, dict(header.get("cuts", ())), pieces
         return cls(templates, lists, arrays["features.scaling"], arrays["features.names"], *learned)
 
 

@@ -67,7 +67,7 @@ def warn_if_foreign(extractor: Extractor, block: Sentences, advice: str = "") ->
         return False
     warn_of_gaps([block], extractor.numeric_columns())
     _warn_of_other_units(extractor, block)
-    if extractor.dense is not None:  # An encoder knows words that training never saw.
+    if extractor.has_encoder:  # An encoder knows words that training never saw.
         return True
     known = _known_flags(extractor, block)
     if len(known) and known.mean() < _ALMOST_NONE:

@@ -11,8 +11,8 @@ from transformers import AutoModel, AutoTokenizer, PreTrainedConfig
 from transformers.utils import find_adapter_config_file, is_peft_available
 
 from torch_ldcrf.huggingface.config import LDCRFConfig
-from torch_ldcrf.huggingface.piece_kinds import SPECIAL, kinds_of
 from torch_ldcrf.nn.head.head_arguments import label_names
+from torch_ldcrf.nn.words.piece_kinds import SPECIAL, kinds_of
 
 Keys = dict[str, Any]
 

@@ -22,8 +22,8 @@ from torch_ldcrf.huggingface import adapters, loading
 from torch_ldcrf.huggingface.config import LDCRFConfig
 from torch_ldcrf.huggingface.encoder_inputs import WithEncoderInputs, encoding_part, input_names
 from torch_ldcrf.huggingface.logits import Words, first_pieces, piece_logits
-from torch_ldcrf.huggingface.word_starts import WordStarts
 from torch_ldcrf.nn.head.head import Decoded, LDCRFHead
+from torch_ldcrf.nn.words.word_starts import WordStarts
 
 _IGNORED = -100  # the label of a piece that begins no word
 _USUAL_DROPOUT = 0.1  # as in BERT's own classifier

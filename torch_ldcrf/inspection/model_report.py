@@ -63,7 +63,10 @@ def _settings(engine: Engine, size: int) -> Section:
         name, revision, _ = dense.source.identity
         inputs = f"{len(dense.names())} {dense.mode} inputs"
         rows.append(["encoder", f"{name}{f' at {revision}' if revision else ''}: {inputs}"])
-    if weights.network is not None:
+    if engine.extractor.pieces is not None:
+        name, revision, _ = engine.extractor.pieces.identity
+        rows.append(["encoder", f"{name}{f' at {revision}' if revision else ''}: fine-tuned"])
+    elif weights.network is not None:
         widths = ", ".join(map(str, weights.network.sizes["widths"]))
         rows.append(["network", f"{weights.network.name}, with levels of width {widths}"])
     for name in ("model", "train", "triggers", "decode"):

@@ -40,7 +40,7 @@ from torch_ldcrf.training.examples.texts import (
     with_split_phrases,
 )
 from torch_ldcrf.training.fit.finishing import check_finishing
-from torch_ldcrf.training.fit.loop import Outcome, fit
+from torch_ldcrf.training.fit.loop import INTERRUPTED, Outcome, fit
 from torch_ldcrf.training.fit.objective import Objective, Stalled, count_copies
 from torch_ldcrf.training.fit.workers import Workers
 from torch_ldcrf.training.optimisers import optimiser_for
@@ -54,11 +54,17 @@ from torch_ldcrf.training.search.automatic import (
     with_automatic_settings,
 )
 from torch_ldcrf.training.search.candidates import candidates, leaves_model_open, with_network
+from torch_ldcrf.training.search.fine_tuning import (
+    holding_some_out,
+    with_best_decoding,
+    with_fine_tuning,
+)
 from torch_ldcrf.training.search.recording_folds import count_frames, recording_folds
 from torch_ldcrf.training.search.recording_trials import choose_for_recordings
 from torch_ldcrf.training.search.trial_runs import Sample
 from torch_ldcrf.training.search.trials import choose_by_trials
 from torch_ldcrf.training.start.earlier import earlier_model, imported_templates
+from torch_ldcrf.training.start.encoder import Encoder
 from torch_ldcrf.training.start.feature_plan import plan_features, warn_of_idle_inputs
 from torch_ldcrf.training.start.memory import check_memory
 from torch_ldcrf.training.start.network import (
@@ -128,20 +134,26 @@ class Training:
         self._is_automatic = is_automatic(given, self.layout)
         self._is_settled = False
         self._is_trial = False
-        if given.model.has_network:
+        self._encoder: Encoder | None = None
+        if given.model.fine_tunes:
+            self._encoder = Encoder.of(given, self._earlier, self.layout)
+            sizes = self._encoder.network.config
+            self._adopt(with_fine_tuning(given, self.layout, survey, self.blocks, sizes))
+        elif given.model.has_network:
             self._adopt(with_network(given, self.layout, survey))
         else:
             self._adopt(with_automatic_settings(given, self.layout, survey, self.blocks))
         config = self.config
         if config.model.channels and not config.model.has_network:
             raise LDCRFError("model.channels are what a network reads. Name one in model.network.")
-        if not self._is_automatic and self.plan.templates and config.model.network is None:
+        is_linear = config.model.network is None and not config.model.fine_tunes
+        if is_linear and self.plan.templates and not self._is_automatic:
             say_what_is_replaced(self.plan.templates)
         if config.stages and config.train.init_from:
             raise LDCRFError(
                 "stages and train.init_from both give a run its start. Set one of them."
             )
-        if config.train.patience and self.dev is None:
+        if config.train.patience and self.dev is None and not config.model.fine_tunes:
             raise LDCRFError("train.patience needs dev data: pass --dev or set data.dev_share")
         if config.decode.decoder == "span" and (survey.scheme is None or "O" not in survey.counts):
             raise LDCRFError("decode.decoder = span needs chunk labels such as B-X, I-X and O")
@@ -152,6 +164,11 @@ class Training:
             return blocks
         return split_anew(blocks, self._span_splitter, keep=self.config.train.cache_dir is None)
 
+    @property
+    def encoder_digest(self) -> str | None:
+        """Of the encoder to fine-tune, before the start."""
+        return None if self._encoder is None else self._encoder.inputs.identity.digest
+
     @cached_property
     def _splitter(self) -> Splitter:
         return self._span_splitter or learn_splitter(self.blocks)
@@ -161,7 +178,9 @@ class Training:
         self.plan = plan_features(config, self.layout, imported_templates(self._earlier))
         self._labels = self._label_set(config.model.bioes)
         self._graph = build_graph(config.model, self._labels)
-        self._optimiser = optimiser_for(config.train, self._graph.is_latent)
+        self._optimiser = optimiser_for(
+            config.train, self._graph.is_latent, config.model.fine_tunes
+        )
         self._coding = LabelCoding(self._labels, self._rules, self._graph.constraints)
 
     def _label_set(self, bioes: bool) -> LabelSet:
@@ -181,7 +200,10 @@ class Training:
             for name, text in self.plan.word_lists.items()
         }
         channels = channels_for(self.config, self.layout, self.blocks, self._earlier)
-        extractor = Extractor(self.plan.templates, word_lists, dense=dense, channels=channels)
+        pieces = self._encoder and self._encoder.inputs_for(self.blocks, self._rules)
+        extractor = Extractor(
+            self.plan.templates, word_lists, dense=dense, channels=channels, pieces=pieces or None
+        )
         extractor.measure(self.blocks)
         store = Store(self.config.train.cache_dir)
         if self._optimiser.draws_pieces:  # Any worker may then need any token.
@@ -195,11 +217,15 @@ class Training:
 
     @torch.inference_mode(False)
     def settle(self) -> None:
-        """Run the trials, if any settings are left to them. Afterwards ``config`` is final."""
+        """Run the trials, if any settings are left to them, or hold data out for fine-tuning."""
         if self._is_settled:
             return
         self._is_settled = True
-        if leaves_model_open(self._given, self.layout, self._survey):
+        if self.config.model.fine_tunes:
+            if self.dev is None and self.config.train.patience:
+                held_out = holding_some_out(self.blocks, self._survey)
+                self.blocks, self.dev = held_out or (self.blocks, None)
+        elif leaves_model_open(self._given, self.layout, self._survey):
             self._settle_for_recordings()
         elif leaves_choices(self._given, self.config, self._survey):
             self._settle_for_text()
@@ -251,7 +277,7 @@ class Training:
         if not design.sizes():
             raise LDCRFError("the model has no weights: no feature passes the cutoffs")
         earlier = self._named_start(extractor)
-        network = new_network(config, self._graph, self._survey.run_length, earlier)
+        network = new_network(config, self._graph, self._survey.run_length, earlier, self._encoder)
         size = self._check_memory(design, network, data, optimises)
         check_finishing(design, config.train)
         if not self._is_trial:
@@ -263,6 +289,8 @@ class Training:
             with refusing_a_bad_start():
                 earlier = stages.trained(device)
         model = new_model(design, data.counts, config.train, device, earlier, network)
+        if self._encoder is not None:  # Their weights would double the memory.
+            self._encoder = self._earlier = None
 
         splitter = self._splitter if extractor.takes_words_alone() else self._span_splitter
         layout = replace(self.layout, splitter=splitter)
@@ -303,6 +331,9 @@ class Training:
         monitor.describe(as_toml(self.config), self._labels.inner)
         outcome = fit(optimiser, monitor, None if self.dev is None else score_dev, checkpoints)
         del optimiser, objective  # The copy that follows would otherwise set the peak of memory.
+        if self.config.model.fine_tunes and self.dev and outcome.stop_reason != INTERRUPTED:
+            self.config = with_best_decoding(self.config, self._given, engine, self.dev)
+            engine.about["settings"] = self.config.portable()
         return Trained(self.finished(engine), outcome)
 
     def finished(self, engine: Engine) -> Engine:
@@ -346,7 +377,7 @@ class Training:
         known = {label: index for index, label in enumerate(self._earlier.labels.inner)}
         labels = np.array([known.get(label, -1) for label in self._labels.inner])
         features = self._earlier.extractor.ids_of(extractor)
-        if (features < 0).all():
+        if (features < 0).all() and self._encoder is None:
             log.warning(f"{self.config.train.init_from} has none of this model's features")
         return Earlier(self._earlier.weights(), features, labels)
 

@@ -80,7 +80,7 @@ def _run(
 
     # 4. Save the model, and only then score it, so that a bad test file cannot lose the run.
     if is_first_worker and folder is not None:
-        folder.save(engine, outcome)
+        folder.save(engine, training.config, outcome)
     if is_first_worker and is_finished:
         metrics |= _scores(engine, splits, config)
     if is_first_worker and folder is not None:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.choices import ENCODER_MODES
+from torch_ldcrf.choices import WORD_VECTORS
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.features.encoders.frozen import FrozenVectors
@@ -86,10 +86,7 @@ class DenseInputs:
     def stored(self) -> tuple[dict[str, Any], Arrays]:
         pieces = self.source.pieces
         header = {"mode": self.mode, "window": self.window, "unknown": pieces.unknown}
-        arrays = self.source.arrays() | {
-            "scaling": self.scaling,
-            "tokenizer": np.frombuffer(pieces.description.encode(), np.uint8),
-        }
+        arrays = self.source.arrays() | {"scaling": self.scaling, "tokenizer": pieces.as_array()}
         identity = self.source.identity._asdict()
         return header | {"identity": identity}, {_PREFIX + k: v for k, v in arrays.items()}
 
@@ -97,7 +94,7 @@ class DenseInputs:
     def restored(cls, header: dict[str, Any], arrays: Arrays) -> DenseInputs:
         own = {k.removeprefix(_PREFIX): v for k, v in arrays.items() if k.startswith(_PREFIX)}
         pieces = Pieces(own["tokenizer"].tobytes().decode(), header["unknown"])
-        source = ENCODER_MODES[header["mode"]].restored(Identity(**header["identity"]), pieces, own)
+        source = WORD_VECTORS[header["mode"]].restored(Identity(**header["identity"]), pieces, own)
         window = [(int(shift), int(size)) for shift, size in header["window"]]
         fits = all(abs(shift) <= 1 and 0 < size <= source.width for shift, size in window)
         if not fits or own["scaling"].shape != (2, source.width):

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from itertools import pairwise
+from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,35 +16,23 @@ from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.encoders import pretrained
 from torch_ldcrf.features.encoders.kept import KeptVectors, key_of
-from torch_ldcrf.features.encoders.pieces import Pieces, means
+from torch_ldcrf.features.encoders.pieces import Pieces
 from torch_ldcrf.features.encoders.pretrained import Identity, Pretrained
+from torch_ldcrf.features.encoders.windows import (
+    DEVICE_BATCH,
+    HOST_BATCH,
+    Frame,
+    WindowBatch,
+    window_batches,
+)
 from torch_ldcrf.files import Arrays
-from torch_ldcrf.ragged import Array
+from torch_ldcrf.ragged import Array, starts_of
 
 # Given the total, a context with a function that counts what is done.
 Progress = Callable[[int], AbstractContextManager[Callable[[int], object]]]
-_BATCH_PIECES = 1024
-_DEVICE_BATCH_PIECES = 16_384
 _SAVED_TOKENS = 50_000  # A run that is killed loses at most so many.
+_LARGEST_HALF = 6e4  # float16 ends at 65,504
 log = logging.getLogger(__name__)
-
-
-class Window(NamedTuple):
-    """The encoder reads the pieces ``begin:end`` of a sentence, and ``first:last`` are kept."""
-
-    begin: int
-    end: int
-    first: int
-    last: int
-
-
-def windows(count: int, width: int) -> list[Window]:
-    """They overlap by at least a quarter, and each piece is kept from the nearest centre."""
-    if count <= width:
-        return [Window(0, count, 0, count)]
-    begins = [*range(0, count - width, width - width // 4), count - width]
-    cuts = [0, *((a + width + b) // 2 for a, b in pairwise(begins)), count]
-    return [Window(b, b + width, cuts[i], cuts[i + 1]) for i, b in enumerate(begins)]
 
 
 class FrozenVectors:
@@ -132,46 +120,35 @@ class FrozenVectors:
         """In float16, so that kept vectors equal fresh ones."""
         if not sentences:
             return {}
-        width = self._loaded().limit - sum(map(len, self.pieces.frame()))
-        cut = {key: self.pieces.of(words) for key, words in sentences.items()}
-        jobs = [(key, window) for key in cut for window in windows(len(cut[key][1]), width)]
-        jobs.sort(key=lambda job: job[1].begin - job[1].end)  # A sentence's windows stay together.
-        done = {}
-        parts = []
-        outputs = self._outputs([cut[key][1][w.begin : w.end] for key, w in jobs])
-        for (key, window), output in zip(jobs, outputs, strict=True):
-            parts.append(output[window.first - window.begin : window.last - window.begin])
-            if window.last == len(cut[key][1]):
-                vectors = means(np.concatenate(parts), cut[key][0]).clip(-6e4, 6e4)
-                done[key] = vectors.astype(np.float16)
-                parts = []
-                if advance is not None:
-                    advance(len(vectors))
-        return done
+        first_words = starts_of(list(map(len, sentences.values())))
+        starts, ids = self.pieces.of(list(chain.from_iterable(sentences.values())))
+        sizes = np.diff(starts)
+        word_of = np.repeat(np.arange(len(sizes)), sizes)
+        sums = np.zeros((len(sizes), self.width), np.float32)
+        frame = Frame(*self.pieces.special_pieces(), self._loaded().limit)
+        size = HOST_BATCH if str(self.device) == "cpu" else DEVICE_BATCH
+        for batch in window_batches(ids, starts[first_words], frame, size):
+            words = word_of[batch.pieces]
+            run_starts = np.flatnonzero(np.diff(words, prepend=-1))  # A word's pieces adjoin.
+            sums[words[run_starts]] += np.add.reduceat(self._outputs(batch), run_starts)
+            if advance is not None:
+                advance(int(np.count_nonzero(starts[words] == batch.pieces)))
+        sums /= sizes[:, None].astype(np.float32)
+        vectors = sums.clip(-_LARGEST_HALF, _LARGEST_HALF, out=sums).astype(np.float16)
+        return dict(zip(sentences, np.split(vectors, first_words[1:-1]), strict=True))
 
-    def _outputs(self, rows: list[Array]) -> Iterator[Array]:
-        """For rows of pieces that fall in length."""
+    def _outputs(self, batch: WindowBatch) -> Array:
+        """``[kept pieces, width]``."""
         import torch
 
         network = self._loaded().network
-        before, after = self.pieces.frame()
         with torch.inference_mode(False):
             network.to(self.device)
-        budget = _BATCH_PIECES if network.device.type == "cpu" else _DEVICE_BATCH_PIECES
-        done = 0
-        while done < len(rows):
-            width = len(before) + len(rows[done]) + len(after)
-            batch = rows[done : (done := done + max(1, budget // width))]
-            ids, mask = np.zeros((2, len(batch), width), np.int64)
-            for i, row in enumerate(batch):
-                framed = [*before, *row.tolist(), *after]
-                ids[i, : len(framed)] = framed
-                mask[i, : len(framed)] = 1
-            with torch.inference_mode(), torch.autocast(network.device.type, enabled=False):
-                layers = network(
-                    input_ids=torch.from_numpy(ids).to(network.device),
-                    attention_mask=torch.from_numpy(mask).to(network.device),
-                    output_hidden_states=True,
-                ).hidden_states
-                vectors = torch.stack(layers[len(layers) // 2 :]).mean(0).numpy(force=True)
-            yield from vectors[:, len(before) :]
+        with torch.inference_mode(), torch.autocast(network.device.type, enabled=False):
+            layers = network(
+                input_ids=torch.from_numpy(batch.ids).to(network.device),
+                attention_mask=torch.from_numpy(batch.mask).to(network.device),
+                output_hidden_states=True,
+            ).hidden_states
+            vectors = torch.stack(layers[len(layers) // 2 :]).mean(0).flatten(0, 1)
+        return vectors.numpy(force=True)[batch.cells]

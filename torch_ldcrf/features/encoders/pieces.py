@@ -9,7 +9,7 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array, starts_of
 
 INSTALL = "pip install 'transformers>=5'"
-_MOST_PIECES = 16  # of one word: the rest of a link would only cost time
+MOST_PIECES = 16  # of one word: the rest of a link would only cost time
 _MOST_CHARACTERS = 200  # likewise
 _REMEMBERED_WORDS = 300_000  # bounds the memory of the cache
 
@@ -36,8 +36,12 @@ class Pieces:
     def __len__(self) -> int:
         return int(self._tokenizer.get_vocab_size())
 
-    def frame(self) -> tuple[list[int], list[int]]:
-        """The special pieces that go before and after a sequence."""
+    def as_array(self) -> Array:
+        """The description, for a model's file."""
+        return np.frombuffer(self.description.encode(), np.uint8)
+
+    def special_pieces(self) -> tuple[list[int], list[int]]:
+        """Those that go before and after a sequence."""
         sample = self._tokenizer.encode("a")
         own = [i for i, special in enumerate(sample.special_tokens_mask) if not special]
         return (sample.ids[: own[0]], sample.ids[own[-1] + 1 :]) if own else ([], [])
@@ -52,7 +56,7 @@ class Pieces:
             found: list[list[int]] = [[] for _ in new]
             for word, piece in zip(cut.word_ids, cut.ids, strict=True):
                 found[word or 0].append(piece)
-            known.update(zip(new, (p[:_MOST_PIECES] or [self.unknown] for p in found), strict=True))
+            known.update(zip(new, (p[:MOST_PIECES] or [self.unknown] for p in found), strict=True))
         rows = list(map(known.__getitem__, words))
         return starts_of(list(map(len, rows))), np.fromiter(chain.from_iterable(rows), np.int64)
 

@@ -1,17 +1,23 @@
 """Loads an encoder from a hub or a folder. No code of its repository is ever run."""
 
 import hashlib
+import json
 import logging
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from inspect import signature
 from typing import Any, NamedTuple
 
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.encoders.pieces import INSTALL, Pieces
 
+OWN_MODEL_TYPE = "ldcrf"  # in the config of an encoder that was saved with our head
 _USUAL_LIMIT = 512  # pieces, as in BERT
+_MOST_LAYERS = 1000  # A damaged file must not take for ever to refuse.
+# These keys of a config could name code to fetch and run, or say where it was read.
+_UNSAFE_KEY = re.compile(r"_.*|.*_implementation|auto_map|quantization_config|transformers_weights")
 
 
 class Identity(NamedTuple):
@@ -25,10 +31,12 @@ class Pretrained(NamedTuple):
     network: Any
     pieces: Pieces
     limit: int  # pieces in a sequence, the special ones included
+    tokenizer: Any
+    has_decoder: bool  # which ``network`` is without
 
 
 @contextmanager
-def _quietly() -> Iterator[None]:
+def quietly() -> Iterator[None]:
     """Without the bars, retries and tables of unused weights that the libraries would print."""
     from transformers.utils import logging as messages
 
@@ -61,13 +69,26 @@ def _commit(name: str, revision: str | None) -> str | None:
     return os.path.basename(os.path.dirname(path)) if isinstance(path, str) else None
 
 
-def _cause(name: str, error: Exception) -> str:
+def _first_sentence(error: Exception) -> str:
     text = " ".join(str(error).split())
-    if "trust_remote_code" in text:
+    return re.split(r"(?<=[\w'])\. ", text)[0][:200].removesuffix(".") or type(error).__name__
+
+
+def _cause(name: str, error: Exception) -> str:
+    if "trust_remote_code" in str(error):
         return "it needs code from its repository, which is never run"
     kind = "this folder" if os.path.isdir(name) else "no such folder, and the download"
-    first = re.split(r"(?<=[\w'])\. ", text)[0][:200].removesuffix(".")
-    return f"{kind} failed to load ({first or type(error).__name__})"
+    return f"{kind} failed to load ({_first_sentence(error)})"
+
+
+def _encoder_under_our_head(name: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords that open the encoder alone, if it was saved with our head."""
+    from transformers import AutoConfig, PreTrainedConfig
+
+    settings, _ = PreTrainedConfig.get_config_dict(name, **options)
+    if settings.get("model_type") != OWN_MODEL_TYPE:
+        return {}
+    return {"config": AutoConfig.for_model(**_harmless(settings["text_config"]))}
 
 
 def load(name: str, revision: str | None = None) -> Pretrained:
@@ -80,11 +101,13 @@ def load(name: str, revision: str | None = None) -> Pretrained:
     name = os.path.abspath(name) if os.path.isdir(name) else name
     options: dict[str, Any] = {"revision": revision, "trust_remote_code": False}
     try:
-        with _quietly(), torch.random.fork_rng([]), torch.inference_mode(False):
+        with quietly(), torch.random.fork_rng([]), torch.inference_mode(False):
+            own = _encoder_under_our_head(name, options)
+            renaming: dict[str, Any] = {"key_mapping": {r"^model\.": ""}} if own else {}
             network, report = AutoModel.from_pretrained(
-                name, dtype=torch.float32, output_loading_info=True, **options
+                name, dtype=torch.float32, output_loading_info=True, **options | own | renaming
             )
-            tokenizer: Any = AutoTokenizer.from_pretrained(name, **options)
+            tokenizer: Any = AutoTokenizer.from_pretrained(name, **options | own)
     except Exception as error:  # Downloads and damaged files raise errors of many libraries.
         raise LDCRFError(f"the encoder {name}: {_cause(name, error)}") from None
     unused = ("pooler.", "decoder.")
@@ -93,12 +116,69 @@ def load(name: str, revision: str | None = None) -> Pretrained:
     backend = getattr(tokenizer, "backend_tokenizer", None)
     if backend is None or len(tokenizer) <= len(tokenizer.all_special_ids):
         raise LDCRFError(f"the encoder {name} has no tokenizer.json. Save its tokenizer beside it.")
-    network = network.get_encoder() if network.config.is_encoder_decoder else network
+    has_decoder = bool(network.config.is_encoder_decoder)
+    network = network.get_encoder() if has_decoder else network
     pieces = Pieces(backend.to_str(), tokenizer.unk_token_id or 0)
     if len(pieces) > len(network.get_input_embeddings().weight):
         raise LDCRFError(f"the encoder {name} has fewer embeddings than its tokenizer has pieces")
     # RoBERTa's positions start at 2.
     positions = getattr(network.config, "max_position_embeddings", _USUAL_LIMIT + 2) - 2
     limit = min(tokenizer.model_max_length, positions if positions > 0 else _USUAL_LIMIT)
+    limit = min(limit, _USUAL_LIMIT)
     identity = Identity(name, _commit(name, revision), _digest(network))
-    return Pretrained(identity, network.eval(), pieces, min(limit, _USUAL_LIMIT))
+    return Pretrained(identity, network.eval(), pieces, limit, tokenizer, has_decoder)
+
+
+def _harmless(settings: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: _harmless(value) if isinstance(value, dict) else value
+        for key, value in settings.items()
+        if not _UNSAFE_KEY.fullmatch(key)
+    }
+
+
+def settings_of(network: Any) -> dict[str, Any]:
+    """The config of a loaded encoder, as JSON's values."""
+    return _harmless(json.loads(network.config.to_json_string(use_diff=False)))
+
+
+def special_tokens(tokenizer: Any) -> dict[str, str]:
+    """By role, as in ``{"pad_token": "[PAD]"}``."""
+    return {role: text for role, text in tokenizer.special_tokens_map.items() if type(text) is str}
+
+
+def without_pooler(network: Any) -> Any:
+    """A pooler would get no gradient, which stalls distributed training."""
+    if "add_pooling_layer" in signature(type(network).__init__).parameters:
+        network.pooler = None
+    return network
+
+
+def rebuilt(settings: dict[str, Any], tensors: dict[str, Any]) -> Any:
+    """An encoder from its config and weights alone. Raises ``ValueError`` if they do not fit."""
+    import torch
+
+    try:
+        from transformers import MODEL_MAPPING, AutoConfig
+    except ImportError:
+        raise LDCRFError(f"a fine-tuned encoder needs transformers: {INSTALL}") from None
+    try:
+        with quietly(), torch.random.fork_rng([]), torch.inference_mode(False):
+            config = AutoConfig.for_model(**_harmless(settings))
+            if getattr(config, "num_hidden_layers", 0) > _MOST_LAYERS:
+                raise ValueError("it has too many layers")
+            kind: Any = MODEL_MAPPING[type(config)]
+            network, report = kind.from_pretrained(
+                None,
+                config=config,
+                state_dict=tensors,
+                dtype=torch.float32,
+                output_loading_info=True,
+            )
+    except Exception as error:  # as in ``load``
+        raise ValueError(
+            f"transformers cannot build its encoder: {_first_sentence(error)}"
+        ) from None
+    if missing := sorted(key for key in report["missing_keys"] if not key.startswith("pooler.")):
+        raise ValueError(f"its encoder lacks some weights, such as {missing[0]}")
+    return network

@@ -91,7 +91,7 @@ class Batch:
     fingerprint: int  # of the design that it was indexed for
     gold: Gold | None = None
     weights: Tensor | None = None  # [sentences]
-    inputs: Tensor | None = None  # [tokens, channels], for a model with a network
+    inputs: Tensor | None = None  # [tokens, channels or pieces], for a model with a network
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

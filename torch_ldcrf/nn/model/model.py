@@ -11,12 +11,12 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
+from torch_ldcrf.choices import NETWORKS
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice import ops
 from torch_ldcrf.lattice.padding import working_dtype
 from torch_ldcrf.lattice.scores import Lattice, Scores
 from torch_ldcrf.lattice.tracing import is_exported, uncompiled
-from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.nn.model.batch import Batch, Indexer
 from torch_ldcrf.nn.model.routing import Routing, normalised_by_step
 from torch_ldcrf.nn.model.weight_table import WeightTable
@@ -50,7 +50,9 @@ class LDCRF(nn.Module):
                 self.tables[scope] = WeightTable(self.design.tables[scope], segment)
             else:
                 self.transitions[scope] = nn.Parameter(torch.from_numpy(segment))
-        self.network = None if weights.network is None else Network.restored(weights.network).eval()
+        self.network: Network | None = None
+        if weights.network is not None:
+            self.network = NETWORKS[weights.network.name].restored(weights.network).eval()
 
     @property
     def num_states(self) -> int:
@@ -111,7 +113,8 @@ class LDCRF(nn.Module):
     def weights(self) -> Tensor:
         """All parameters as one vector, which is what the trainers move.
 
-        If they are not views of one vector yet, they become so. They keep their identity.
+        If they are not views of one vector yet, they become so. They keep their identity. The word
+        embeddings of a fine-tuned encoder are not trained, and are left out.
         """
         parameters = [*self._segment_parameters(), *self._network_parameters()]
         if not parameters:
@@ -186,7 +189,7 @@ class LDCRF(nn.Module):
         if self.network is not None:
             if batch.inputs is None:
                 raise LDCRFError("this batch was encoded by another tagger, which has no network")
-            own = self.network(upload(batch.inputs, like.device), batch.offsets).to(like.dtype)
+            own = self.network(batch.inputs, batch.offsets).to(like.dtype)
             emissions = own if emissions is None else own + emissions
         if emissions is not None:
             scores = emissions.to(like.dtype)
@@ -217,7 +220,7 @@ class LDCRF(nn.Module):
             raise LDCRFError(f"the emissions are on {emissions.device}, the model on {like.device}")
 
     def _network_parameters(self) -> list[Tensor]:
-        return [] if self.network is None else list(self.network.parameters())
+        return [] if self.network is None else list(self.network.trained_parameters())
 
     def _segment_parameters(self) -> Iterator[Tensor]:
         for table in self._modules["tables"]._modules.values():  # type: ignore[union-attr]

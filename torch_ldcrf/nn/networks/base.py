@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
-from torch_ldcrf.choices import NETWORKS
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import NetworkWeights
 
@@ -15,7 +15,7 @@ from torch_ldcrf.sparse.design import NetworkWeights
 class Network(nn.Module):
     """Maps each token's inputs to a score for each hidden state.
 
-    A network is its parameters and its ``sizes``, which are the keywords that built it. Its last
+    A network is its parameters and its ``sizes``, from which ``restored`` builds it. Its last
     layer is ``output``, whose parameters have a row for each hidden state.
     """
 
@@ -24,7 +24,7 @@ class Network(nn.Module):
     output: nn.Module
 
     def forward(self, inputs: Tensor, offsets: Array) -> Tensor:
-        """From packed inputs to ``[tokens, hidden states]``. No sequence affects another."""
+        """From inputs on any device to ``[tokens, hidden states]``. Sequences stay apart."""
         raise NotImplementedError
 
     @property
@@ -32,16 +32,20 @@ class Network(nn.Module):
         """Whether to apply dropout. Tagging takes no gradients, so it never depends on the mode."""
         return self.training and torch.is_grad_enabled()
 
+    def trained_parameters(self) -> Iterator[nn.Parameter]:
+        """Those that our trainer moves. The ones of ``output`` come last."""
+        return self.parameters()
+
     def stored(self) -> NetworkWeights:
         arrays = {name: p.detach().float().cpu().numpy() for name, p in self.named_parameters()}
         return NetworkWeights(self.name, self.sizes, arrays)
 
-    @staticmethod
-    def restored(weights: NetworkWeights) -> Network:
+    @classmethod
+    def restored(cls, weights: NetworkWeights) -> Network:
         """Raises ``ValueError`` if the arrays do not fit. Nothing is allocated before that."""
         try:
             with torch.device("meta"):
-                network: Network = NETWORKS[weights.name](**weights.sizes)
+                network = cls(**weights.sizes)
             tensors = {name: torch.tensor(array) for name, array in weights.arrays.items()}
             network.load_state_dict(tensors, assign=True)
         except RuntimeError:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.nn.networks.base import Network
 from torch_ldcrf.nn.networks.windows import in_windows
 from torch_ldcrf.ragged import Array
@@ -93,7 +94,8 @@ class Convolutions(Network):
         return 6 * self.step  # 3 steps at the coarsest level, 1 to pool, and 4/3 for the others
 
     def forward(self, inputs: Tensor, offsets: Array) -> Tensor:
-        inputs = inputs.to(self.first.weight.dtype).asinh()  # This tames outliers.
+        like = self.first.weight
+        inputs = upload(inputs, like.device).to(like.dtype).asinh()  # This tames outliers.
         return in_windows(self._padded, inputs, offsets, self.step, self.reach)
 
     def _padded(self, x: Tensor, mask: Tensor | None) -> Tensor:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import chain
 
-from torch_ldcrf.choices import ENCODER_MODES
+from torch_ldcrf.choices import WORD_VECTORS
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.features.encoders import pretrained
@@ -27,11 +27,11 @@ class Encoders:
     ) -> DenseInputs | None:
         model = config.model
         folder = config.train.cache_dir
-        if model.encoder is None:
+        if model.encoder is None or model.fine_tunes:
             return None
         mode = model.encoder_mode or "frozen"
         if (key := (model.encoder, model.encoder_revision, mode, folder)) not in self._sources:
-            self._sources[key] = ENCODER_MODES[mode].of(pretrained.load(*key[:2]), folder)
+            self._sources[key] = WORD_VECTORS[mode].of(pretrained.load(*key[:2]), folder)
         if isinstance(source := self._sources[key], FrozenVectors):
             source.device = workers.device
             # Of several workers, each encodes only its own share, as it featurises that.

@@ -25,7 +25,7 @@ class Part(NamedTuple):
     weights: Array  # [sentences]
     # [sentences]: added to an entry's index, it gives that among the entries of all workers
     shifts: Array | None = None
-    inputs: Array | None = None  # [tokens, channels], for a network
+    inputs: Array | None = None  # [tokens, channels or pieces], for a network
 
     @property
     def size(self) -> int:

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.features.encoders.piece_inputs import NO_PIECE
 from torch_ldcrf.nn.model.batch import Batch
 from torch_ldcrf.nn.model.model import LDCRF
 from torch_ldcrf.ragged import Array, even_pieces, starts_of
@@ -14,6 +16,7 @@ from torch_ldcrf.training.examples.dataset import Dataset
 from torch_ldcrf.training.examples.parts import Part
 
 _PART, _BEGIN, _LENGTH, _SEQUENCE = range(4)  # the columns of a draw
+_POOL = 50  # draws whose pieces are sorted by length together. More would repeat the same draws.
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,29 @@ class Pieces:
         parts = self._first_sequences.searchsorted(sequences, "right") - 1
         own = sequences - self._first_sequences[parts]
         return np.column_stack([parts, self._starts[sequences] + begins, lengths, own])
+
+    def shuffled(self, count: int, random: np.random.Generator) -> Iterator[Array]:
+        """Every token once, in draws of about ``count`` pieces that are of like length."""
+        pieces, sizes = self._all
+        order = random.permutation(len(pieces))
+        pools = np.arange(len(order)) // (_POOL * count)
+        order = order[np.lexsort((sizes[order], pools))]
+        draws = [order[first : first + count] for first in range(0, len(order), count)]
+        return (pieces[draws[number]] for number in random.permutation(len(draws)).tolist())
+
+    @cached_property
+    def _all(self) -> tuple[Array, Array]:
+        """The data in even pieces, and how many of the encoder's inputs each has."""
+        pieces = []
+        sizes = []
+        for number, part in enumerate(self._parts):
+            assert part.inputs is not None
+            cuts = even_pieces(part.offsets, int(self._piece_lengths.max()))
+            sequences = part.offsets.searchsorted(cuts[:-1], "right") - 1
+            parts = np.full(len(sequences), number)
+            pieces.append(np.column_stack([parts, cuts[:-1], np.diff(cuts), sequences]))
+            sizes.append(np.diff(starts_of((part.inputs != NO_PIECE).sum(1))[cuts]))
+        return np.concatenate(pieces), np.concatenate(sizes)
 
     def tokens_in(self, drawn: Array) -> int:
         return int(drawn[:, _LENGTH].sum())

@@ -48,7 +48,7 @@ def _units(blocks: Iterable[Sentences], fewest: int) -> Array:
     )
 
 
-def _sides(blocks: Iterable[Sentences], held_out: Array) -> Sides:
+def sides(blocks: Iterable[Sentences], held_out: Array) -> Sides:
     in_memory = (
         blocks.is_in_memory if isinstance(blocks, LabelledFiles) else isinstance(blocks, list)
     )
@@ -79,7 +79,7 @@ def fold_of(blocks: Iterable[Sentences], folds: int, fold: int) -> Sides:
     units = _units(blocks, folds)
     if not 2 <= folds <= len(units):
         raise LDCRFError(f"cannot make {folds} folds of {len(units)} sentences")
-    return _sides(blocks, _fold_flags(int(units[-1]) + 1, folds, fold)[units])
+    return sides(blocks, _fold_flags(int(units[-1]) + 1, folds, fold)[units])
 
 
 def share_of(blocks: Iterable[Sentences], share: float, as_fold: bool = False) -> Sides:
@@ -87,16 +87,26 @@ def share_of(blocks: Iterable[Sentences], share: float, as_fold: bool = False) -
     units = _units(blocks, 2)
     if len(units) == 1 and column_roles(only := next(iter(blocks))) and share * only.tokens >= 1:
         cut = only.tokens - round(share * only.tokens)  # One recording gives up its end.
-        return _sides([only.cut(np.array([0, cut, only.tokens]))], np.array([False, True]))
+        return sides([only.cut(np.array([0, cut, only.tokens]))], np.array([False, True]))
     if len(units) < 2:
         raise LDCRFError(f"cannot hold out a share of {len(units)} sentence")
+    return sides(blocks, _share_flags(units, share, as_fold))
+
+
+def _share_flags(units: Array, share: float, as_fold: bool = False) -> Array:
     count = int(units[-1]) + 1
     wanted = max(1, round(share * count))
     folds = round(1 / max(share, 1 / count))
     held_out = _fold_flags(count, folds, folds - 1)
     if not as_fold and abs(held_out.sum() - wanted) > _CLOSE_ENOUGH * wanted:
         held_out = spread_runs(count, wanted)
-    return _sides(blocks, held_out[units])
+    return held_out[units]
+
+
+def held_out_flags(blocks: Iterable[Sentences], share: float, needed: Array) -> Array:
+    """The sentences that ``share_of`` holds out, but for the texts that have a ``needed`` one."""
+    units = _units(blocks, 2)
+    return _share_flags(units, share) & ~np.isin(units, units[needed])
 
 
 def files_of(data: DataConfig, split: str) -> list[str]:

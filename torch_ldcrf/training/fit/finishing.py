@@ -27,6 +27,11 @@ def finish(model: LDCRF, settings: TrainConfig) -> None:
         weights = segments[f"transitions.{_SCOPE}"]
         weights -= settings.switch_cost * torch.from_numpy(before != after).to(weights)
     if settings.final_scale != 1:
-        last_layer = [] if model.network is None else model.network.output.parameters()
-        for weights in [*segments.values(), *last_layer]:
-            weights.mul_(settings.final_scale)
+        scale_scores(model, settings.final_scale)
+
+
+@torch.no_grad()
+def scale_scores(model: LDCRF, scale: float) -> None:
+    last_layer = [] if model.network is None else model.network.output.parameters()
+    for weights in [*model.segments(model.weights).values(), *last_layer]:
+        weights.mul_(scale)

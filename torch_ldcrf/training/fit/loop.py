@@ -97,6 +97,15 @@ def _stall_reason(stall: Stalled, optimiser: Optimiser, values: list[float]) -> 
     return str(stall)
 
 
+def _keep_if_best(optimiser: Optimiser, progress: _Progress, f1: float) -> None:
+    is_as_good = f1 == progress.best_f1 and optimiser.prefers_later
+    if optimiser.settings.patience and (f1 > progress.best_f1 or is_as_good):
+        progress.best_f1 = f1
+        progress.best_iteration = len(progress.values)
+        progress.best_weights = None  # so that the two copies never take memory together
+        progress.best_weights = optimiser.objective.model.weights.clone()
+
+
 def fit(
     optimiser: Optimiser,
     monitor: Monitor,
@@ -122,11 +131,29 @@ def fit(
         optimiser.restore(saved["optimiser"])
         progress = _Progress(**saved["progress"])
         log.info(f"resuming after iteration {done}")
+    del saved  # It may take a gigabyte.
+
+    def is_interrupted() -> bool:
+        """Also writes a checkpoint, if one is due."""
+        stopping = workers.total(len(caught)) > 0
+        if checkpoints is not None and (stopping or checkpoints.is_due(size)):
+            checkpoints.save({"optimiser": optimiser.state(), "progress": vars(progress)})
+        return stopping
+
+    def is_interrupted_in_step() -> bool:
+        optimiser.prepare(len(progress.values))
+        for share in optimiser.paused_step():
+            monitor.advance(len(progress.values) + share)
+            if is_interrupted():
+                return True
+        return False
+
     with _catching_signals(checkpoints is not None) as caught, monitor.watching(model, done, limit):
         while not (reason := _reason_to_stop(optimiser, progress, limit)):
             try:
-                optimiser.prepare(len(progress.values))
-                optimiser.step()
+                if is_interrupted_in_step():
+                    reason = INTERRUPTED
+                    break
             except Stalled as stall:
                 reason = _stall_reason(stall, optimiser, progress.values)
                 break
@@ -136,15 +163,9 @@ def fit(
             if score_dev is not None and iteration % every == 0:
                 optimiser.publish()
                 f1 = score_dev()
-                if settings.patience and f1 > progress.best_f1:
-                    progress.best_f1 = f1
-                    progress.best_iteration = iteration
-                    progress.best_weights = model.weights.clone()
+                _keep_if_best(optimiser, progress, f1)
             monitor.report(Step(iteration, optimiser.value, optimiser.gradient_norm, f1))
-            stopping = workers.total(len(caught)) > 0
-            if checkpoints is not None and (stopping or checkpoints.is_due(size)):
-                checkpoints.save({"optimiser": optimiser.state(), "progress": vars(progress)})
-            if stopping:
+            if is_interrupted():
                 reason = INTERRUPTED
                 break
         optimiser.publish()
@@ -152,5 +173,6 @@ def fit(
         if progress.best_weights is not None:
             model.weights.copy_(progress.best_weights)
             value = progress.values[progress.best_iteration - 1]
+            log.info(f"kept iteration {progress.best_iteration}, whose dev F1 was the best")
         finish(model, settings)
     return Outcome(value, len(progress.values), reason)

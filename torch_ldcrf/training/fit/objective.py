@@ -36,6 +36,10 @@ def _inner(a: Tensor, b: Tensor) -> Tensor:
     return torch.stack([torch.dot(u, v) for u, v in parts]).double().sum()
 
 
+def squared_norm(vector: Tensor) -> Tensor:
+    return _inner(vector, vector)
+
+
 def inner(a: Tensor, b: Tensor) -> float:
     return _inner(a, b).item()
 

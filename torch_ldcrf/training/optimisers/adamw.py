@@ -1,23 +1,25 @@
-"""The trainer of models with a network: autograd and ``torch.optim.AdamW``, on random pieces.
+"""The trainer of models with a network: autograd and ``torch.optim.AdamW``.
 
 An update draws a few pieces from anywhere in the data, so neither its time nor its memory follows
 the length of a recording. The rates rise at first, and then fall to zero at ``max_iter``.
 
 Every worker holds all the data and draws the same pieces. Each takes its share of them, and their
-gradients are summed.
+gradients are summed. ``fine_tuning`` has what differs where the network is a pretrained encoder.
 """
 
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.examples.pieces import Pieces
-from torch_ldcrf.training.fit.objective import Objective, Stalled
+from torch_ldcrf.training.fit.objective import Objective, Stalled, squared_norm
 from torch_ldcrf.training.optimisers.base import Optimiser, State
 
 DEFAULT_PIECE = 512  # tokens
@@ -28,9 +30,18 @@ _WEIGHT_DECAY = 0.05  # of the network; the other weights have ``l2``
 _BETAS = (0.9, 0.99)  # Runs are short, so the second moment has to adapt quickly.
 _WARM_UP = 0.1  # of the updates
 _LARGEST_NORM = 1.0  # of the network's gradient for each token
+_MANY_WEIGHTS = 1 << 20  # From here on, torch's fused step saves time and memory.
 # More data needs more updates, but far from in proportion: neighbouring frames are near copies.
 _UPDATES_PER_ROOT_TOKEN = 0.125
 _UPDATES_RANGE = (25, 100)  # in an epoch
+
+
+class Rates(NamedTuple):
+    """The highest ones, for the three parts of the model's weights."""
+
+    sparse: float  # the features and transitions
+    network: float
+    output: float  # the network's last layer
 
 
 def updates_per_epoch(tokens: int) -> int:
@@ -42,8 +53,9 @@ class AdamW(Optimiser):
     default_iterations = 20
     is_online = True
     draws_pieces = True
-    saved = ("epoch",)
+    saved = ("epoch", "update", "sums")
     epoch = 0
+    update = 0  # within the epoch
 
     @classmethod
     def vectors(cls, settings: TrainConfig) -> int:
@@ -52,48 +64,90 @@ class AdamW(Optimiser):
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         model = objective.model
-        self._pieces = Pieces(objective.data, model, self.settings.piece_length or DEFAULT_PIECE)
-        self._updates = updates_per_epoch(objective.data.tokens)
+        self.pieces = Pieces(objective.data, model, self.piece_length())
         self._gradient = objective.gradient
         self._settled = model.weights.clone()  # after the last whole epoch
+        self.sums = self._gradient.new_zeros(2, dtype=torch.float64)  # of ``_update``'s results
 
-        # Two flat tensors stand for all the parameters, whose memory they share.
+        # Three flat tensors stand for all the parameters, whose memory they share.
         sparse = sum(model.design.sizes().values())
-        self._sparse, self._network = parts = model.weights[:sparse], model.weights[sparse:]
-        for part, gradient in zip(parts, self._gradient.tensor_split([sparse]), strict=True):
+        last_layer = [] if model.network is None else model.network.output.parameters()
+        cuts = [sparse, len(model.weights) - sum(p.numel() for p in last_layer)]
+        parts = model.weights.tensor_split(cuts)
+        for part, gradient in zip(parts, self._gradient.tensor_split(cuts), strict=True):
             part.grad = gradient
-        self._prior = torch.empty_like(model.weights)
+        self._sparse = parts[0]
+        self._prior = torch.empty_like(self._sparse)
         for name, segment in model.segments(self._prior).items():
             segment.fill_(2 * objective.l2[name] / objective.data.tokens)
+        decays = 0.0, _WEIGHT_DECAY, _WEIGHT_DECAY
         groups = [
-            {"params": [self._sparse], "weight_decay": 0.0, "share": _SPARSE_RATE},
-            {"params": [self._network], "weight_decay": _WEIGHT_DECAY, "share": 1.0},
+            {"params": [part], "peak": rate, "weight_decay": decay}
+            for part, rate, decay in zip(parts, self.rates(), decays, strict=True)
         ]
-        self._torch = torch.optim.AdamW(groups, betas=_BETAS)
+        is_large = len(model.weights) >= _MANY_WEIGHTS
+        self._torch = torch.optim.AdamW(groups, betas=_BETAS, fused=is_large or None)
+        self._precision = self.precision()
+        # Small gradients would vanish in float16, so the loss is scaled up for the backward pass.
+        is_scaled = self._precision == torch.float16
+        self._scaler = torch.amp.GradScaler(model.device.type, enabled=is_scaled)
+
+    # What another kind of network may change
+
+    def piece_length(self) -> int:
+        return self.settings.piece_length or DEFAULT_PIECE
+
+    def rates(self) -> Rates:
+        rate = self.settings.learning_rate or _DEFAULT_RATE
+        return Rates(_SPARSE_RATE * rate, rate, rate)
+
+    def precision(self) -> torch.dtype | None:
+        """Of the network's products, if it is not that of its weights."""
+        return None
+
+    def draw_epoch(self, random: np.random.Generator) -> Iterator[Array]:
+        """The pieces of each update. Every epoch has as many."""
+        for _ in range(updates_per_epoch(self.objective.data.tokens)):
+            yield self.pieces.draw(self.settings.batch_size, random)
+
+    # Training
 
     def step(self) -> None:
+        for _ in self.paused_step():
+            pass
+
+    def paused_step(self) -> Iterator[float]:
         objective = self.objective
         random = np.random.default_rng([self.settings.seed, self.epoch])
-        sums = self._gradient.new_zeros(2, dtype=torch.float64)
-        with self._in_training():
-            for update in range(self._updates):
-                self._set_rates(self.epoch * self._updates + update)
-                sums += self._update(random)
-        loss, squares = objective.workers.add_up(sums).div_(self._updates).tolist()
+        draws = [(pieces, int(random.integers(1 << 62))) for pieces in self.draw_epoch(random)]
+        total = (self.settings.max_iter or self.default_iterations) * len(draws)
+        while self.update < len(draws):
+            self._set_rates(self.epoch * len(draws) + self.update, total)
+            self.sums += self._update(*draws[self.update])
+            self.update += 1
+            if self.update < len(draws):
+                yield self.update / len(draws)
+        loss, squares = (self.sums / len(draws)).tolist()
+        self.sums.zero_()
+        self.update = 0
         value = loss * objective.data.tokens + objective.penalty().item()
         if not math.isfinite(value + squares):
             objective.model.weights.copy_(self._settled)
             raise Stalled("the loss was not finite")
         self._settled.copy_(objective.model.weights)
         self.value = value
-        self.gradient_norm = (squares / objective.workers.count) ** 0.5
+        self.gradient_norm = squares**0.5
         self.epoch += 1
 
+    def _set_rates(self, done: int, total: int) -> None:
+        height = min((done + 1) / (_WARM_UP * total), (total - done) / ((1 - _WARM_UP) * total))
+        for group in self._torch.param_groups:
+            group["lr"] = group["peak"] * min(height, 1)
+
     @contextmanager
-    def _in_training(self) -> Iterator[None]:
-        """Dropout follows from the seed and the epoch, and leaves the caller's generator alone."""
+    def _in_training(self, seed: int) -> Iterator[None]:
+        """Dropout follows from the seed, and leaves the caller's generator alone."""
         model = self.objective.model
-        seed = self.objective.dropout_seed(self.epoch, self.objective.workers.rank)
         devices = [model.device] if model.device.type == "cuda" else []
         with torch.random.fork_rng(devices), torch.enable_grad():
             torch.default_generator.manual_seed(seed)
@@ -105,40 +159,47 @@ class AdamW(Optimiser):
             finally:
                 model.eval()
 
-    def _set_rates(self, done: int) -> None:
-        epochs = self.settings.max_iter or self.default_iterations
-        total = epochs * self._updates
-        height = min((done + 1) / (_WARM_UP * total), (total - done) / ((1 - _WARM_UP) * total))
-        for group in self._torch.param_groups:
-            group["lr"] = (self.settings.learning_rate or _DEFAULT_RATE) * group["share"] * height
-
-    def _update(self, random: np.random.Generator) -> Tensor:
-        """Returns this worker's part of the loss for each token, and the gradient's square."""
+    def _update(self, drawn: Array, seed: int) -> Tensor:
+        """Returns the loss for each token, and the gradient's square."""
         objective = self.objective
         workers = objective.workers
-        drawn = self._pieces.draw(self.settings.batch_size, random)
-        seed = int(random.integers(1 << 62))
         own = drawn[workers.rank :: workers.count]
         loss = self._gradient.new_zeros((), dtype=torch.float64)
         self._gradient.zero_()
         if len(own):
-            batch = self._pieces.batch(own, dropout=objective.dropout, seed=seed)
-            loss = objective.loss(batch) / self._pieces.tokens_in(drawn)
-            loss.backward()
+            batch = self.pieces.batch(own, dropout=objective.dropout, seed=seed)
+            is_mixed = self._precision is not None
+            with self._in_training(seed + workers.rank):
+                with torch.autocast(objective.model.device.type, self._precision, is_mixed):
+                    loss = objective.loss(batch) / self.pieces.tokens_in(drawn)
+                self._scaler.scale(loss).backward()
+        else:
+            self._scaler.scale(loss)  # It takes no step before its first loss.
         workers.add_up(self._gradient)
-        sparse = len(self._sparse)
-        self._gradient[:sparse].addcmul_(self._prior[:sparse], self._sparse)
-        squares = self._gradient.square().sum()
-        torch.nn.utils.clip_grad_norm_(self._network, _LARGEST_NORM)
-        self._torch.step()
-        return torch.stack([loss.detach(), squares.double()])
+        self._scaler.unscale_(self._torch)
+
+        sparse, network = self._gradient.tensor_split([len(self._sparse)])
+        sparse.addcmul_(self._prior, self._sparse)
+        network_squares = squared_norm(network)
+        squares = squared_norm(sparse) + network_squares
+        network *= (_LARGEST_NORM / network_squares.sqrt()).clamp(max=1).float()
+        self._scaler.step(self._torch)
+        self._scaler.update()
+        if self._scaler.is_enabled():  # It has skipped an update that overflowed.
+            squares = squares.nan_to_num(0, 0)
+        return torch.stack([workers.add_up(loss.detach()), squares])
 
     def publish(self) -> None:
-        """The model's own weights are the ones that move."""
+        """The model's own weights are the ones that move. After a pause, they may be spoiled."""
+        if not self.sums.isfinite().all():
+            self.objective.model.weights.copy_(self._settled)
 
     def state(self) -> State:
-        moments = self._torch.state_dict()["state"]
-        return super().state() | {"weights": self._settled, "moments": list(moments.values())}
+        return super().state() | {
+            "weights": self.objective.model.weights,
+            "moments": list(self._torch.state_dict()["state"].values()),
+            "scaler": self._scaler.state_dict(),
+        }
 
     def restore(self, state: State) -> None:
         super().restore(state)
@@ -146,3 +207,5 @@ class AdamW(Optimiser):
         self.objective.model.weights.copy_(self._settled)
         moments = [own | {"step": own["step"].cpu()} for own in state["moments"]]
         self._torch.load_state_dict(self._torch.state_dict() | {"state": dict(enumerate(moments))})
+        if state["scaler"]:  # The run may go on with another device.
+            self._scaler.load_state_dict(state["scaler"])

@@ -1,6 +1,7 @@
 """What the training loop needs from an optimiser."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import torch
@@ -16,6 +17,7 @@ class Optimiser(ABC):
     default_iterations: ClassVar[int] = 1000
     is_online: ClassVar[bool] = False
     draws_pieces: ClassVar[bool] = False  # at random; the others take the data as it is cut
+    prefers_later: ClassVar[bool] = False  # of two iterations with the same dev score
     serves_latent: ClassVar[bool] = True
     saved: ClassVar[tuple[str, ...]]  # the attributes that a checkpoint must hold
 
@@ -37,6 +39,11 @@ class Optimiser(ABC):
     @abstractmethod
     def step(self) -> None:
         """One iteration or epoch. If it raises ``Stalled``, ``publish`` gives the last good one."""
+
+    def paused_step(self) -> Iterator[float]:
+        """``step``, with pauses where a checkpoint can be made. Each gives the share done."""
+        self.step()
+        yield from ()
 
     def has_converged(self) -> bool:
         """By a rule of its own, beside those of the training loop."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from torch_ldcrf.errors import printable, show
 from torch_ldcrf.inspection.transitions import heat_map, state_names, transition_matrix
 from torch_ldcrf.nn.model.model import LDCRF
+from torch_ldcrf.training.reporting.time_left import TimeLeft
 
 _ITERATIONS_PER_PICTURE = 100  # Drawing the transitions takes longer than many iterations.
 
@@ -31,6 +32,9 @@ class Monitor:
     @contextmanager
     def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
         yield
+
+    def advance(self, iterations: float) -> None:
+        """Called within a long iteration, with how many are done so far."""
 
     def report(self, step: Step) -> None:
         pass
@@ -67,6 +71,7 @@ class ConsoleMonitor(Monitor):
     def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
         self.began = time.monotonic()
         self._dev = ""
+        self._time_left = TimeLeft(limit)
         self._bar = None
         with ExitStack() as stack:
             if sys.stderr.isatty():
@@ -83,6 +88,13 @@ class ConsoleMonitor(Monitor):
                 )
                 self._task = self._bar.add_task("starting", total=limit, completed=done)
             yield
+
+    def advance(self, iterations: float) -> None:
+        line = self._time_left.line(iterations, is_for_a_log=self._bar is None)
+        if line is not None and self._bar is not None:
+            self._bar.update(self._task, completed=iterations, description=line + self._dev)
+        elif line is not None:
+            show(line)
 
     def report(self, step: Step) -> None:
         dev = "" if step.dev_f1 is None else f"  dev F1 {step.dev_f1:.2f}"
@@ -127,6 +139,9 @@ class EventMonitor(Monitor):
             self._draw()
         finally:
             self._events.close()
+
+    def advance(self, iterations: float) -> None:
+        self._inner.advance(iterations)
 
     def report(self, step: Step) -> None:
         self._inner.report(step)

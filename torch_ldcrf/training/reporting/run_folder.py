@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torch_ldcrf.config import Config
-from torch_ldcrf.config_files import read_tree, validated
+from torch_ldcrf.config_files import as_toml, read_tree, validated
 from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.data.sentences import Column, Sentences, intern
 from torch_ldcrf.engine import Engine
@@ -79,6 +79,7 @@ def _identity(training: Training, divides: bool) -> dict[str, Any]:
         "version": 1,
         _DATA: data_digest(training.blocks),
         "the features": hashlib.sha256(features.encode()).hexdigest(),
+        "the encoder": training.encoder_digest,
         "stages": settings["stages"],
         _SPLITS_TEXTS: not training.keeps_phrases,
         _DIVIDES: divides,
@@ -150,7 +151,8 @@ class RunFolder:
         if not (self._resumes and is_automatic(config, layout) and (self._path / CONFIG).exists()):
             return config
         earlier = validated(read_tree(str(self._path / CONFIG)), CONFIG)
-        if not was_expanded_from(earlier, config):
+        # Fine-tuning has no trials, and has yet to choose its decoder.
+        if earlier.model.fine_tunes or not was_expanded_from(earlier, config):
             return config
         kept = earlier.portable()
         sections = {
@@ -179,8 +181,10 @@ class RunFolder:
         saves = writes and training.config.train.checkpoints
         return monitor, Checkpoints(path / CHECKPOINT, saves, self._resumes)
 
-    def save(self, engine: Engine, outcome: Outcome) -> None:
+    def save(self, engine: Engine, config: Config, outcome: Outcome) -> None:
+        """Writes the config again, as a decoder may have been chosen since the start."""
         write_model(path := self._path / MODEL, engine)
+        write_text(self._path / CONFIG, as_toml(config))
         log.info(f"{outcome.stop_reason} after {outcome.iterations} iterations; wrote {path}")
 
     def close(self, metrics: dict[str, Any], finished: bool) -> None:

@@ -58,7 +58,7 @@ def _tag_templates(tag: str, word: str) -> list[str]:
     ]
 
 
-def _lookup_templates(word: str, config: Config) -> list[str]:
+def lookup_templates(word: str, config: Config) -> list[str]:
     """For the user's word lists and patterns. A list's own case counts too, as in May and may."""
     lists = (f"list:{name}" for name in config.word_lists)
     return [
@@ -67,9 +67,12 @@ def _lookup_templates(word: str, config: Config) -> list[str]:
     ]
 
 
-def _templates(
-    names: list[str], blocks: Iterable[Sentences], is_short: bool, config: Config
+def text_templates(
+    config: Config, layout: Layout, survey: Survey, blocks: Iterable[Sentences]
 ) -> list[str]:
+    """What the template ``auto`` stands for."""
+    names = layout.columns or ()
+    is_short = survey.tokens < _SHORT_SENTENCE * survey.sentences and config.triggers is None
     templates = ["bias"]
     word = None
     sample = next(iter(blocks))
@@ -83,7 +86,7 @@ def _templates(
             word = name
             # In queries and commands, an earlier word often sets the role of a later one.
             templates += [f"{word}[<]|lower|digits"] if is_short else []
-            templates += _lookup_templates(word, config)
+            templates += lookup_templates(word, config)
         elif len(column.values) <= _MOST_TAGS:
             templates += _tag_templates(name, word)
         else:
@@ -177,8 +180,7 @@ def with_automatic_settings(
         return config
     cells = survey.tokens * len(survey.counts)
     types = len({kind for prefix, kind in map(split_label, survey.counts) if prefix != "O"})
-    is_short = survey.tokens < _SHORT_SENTENCE * survey.sentences and config.triggers is None
-    templates = _templates(list(layout.columns or ()), blocks, is_short, config)
+    templates = text_templates(config, layout, survey, blocks)
     # Updates need many sequences, and dropping one of a few measurements would lose too much.
     is_text = not all(map(is_measurement, next(iter(blocks)).columns))
     is_chain = config.model.kind == "crf"
@@ -224,6 +226,8 @@ def describe_choices(config: Config, is_of_recordings: bool) -> list[str]:
     if is_of_recordings:  # The templates of a hundred channels would fill the screen.
         shown["model"] = ["network", "states"]
         shown["train"] = ["algorithm", "max_iter"]
+    if config.model.fine_tunes:
+        shown = {"model": ["states"], "train": ["learning_rate", "batch_size", "max_iter"]}
     keys = (
         f"{key} = {getattr(getattr(config, name), key)}" for name in shown for key in shown[name]
     )

@@ -4,7 +4,7 @@ import logging
 
 import torch
 
-from torch_ldcrf.choices import NETWORKS, NO_NETWORK
+from torch_ldcrf.choices import NETWORKS, NO_NETWORK, RECORDING_NETWORKS
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.data.survey import Survey
@@ -98,6 +98,6 @@ def candidates(given: Config, filled: Config, layout: Layout, survey: Survey) ->
         pieces = {"piece_length": _LINEAR_PIECE} if survey.scheme is None else {}
         model = config.model.but(network=NO_NETWORK)
         found[name] = config.but(model=model, train=config.train.by_default(**pieces))
-    for name in NETWORKS:
+    for name in RECORDING_NETWORKS:
         found[name] = with_network(given.but(model=given.model.but(network=name)), layout, survey)
     return found

@@ -21,8 +21,8 @@ from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.scoring import add_block
 from torch_ldcrf.lattice.host.arrays import factors_of
 from torch_ldcrf.lattice.host.lattice import HostLattice
+from torch_ldcrf.training.search.decoding_choice import label_loss
 from torch_ldcrf.training.search.recording_folds import Fold, count_frames, thinned
-from torch_ldcrf.training.search.trial_runs import label_loss
 
 Trainer = Callable[[Config, list[Sentences]], Engine]
 

@@ -3,22 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.config import Config
-from torch_ldcrf.data.labels.labels import LabelRules, LabelSet
-from torch_ldcrf.data.sentences import Column, Sentences, concatenated
+from torch_ldcrf.data.labels.labels import LabelSet
+from torch_ldcrf.data.sentences import Sentences, concatenated
 from torch_ldcrf.data.survey import Survey
-from torch_ldcrf.decoding.problem import Options, Problem
-from torch_ldcrf.evaluation.metrics import Tally
-from torch_ldcrf.evaluation.scoring import add_block
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.features.extractor import Extractor
-from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Weights
 from torch_ldcrf.sparse.scorer import Scorer
@@ -27,6 +21,7 @@ from torch_ldcrf.training.examples.parts import Part
 from torch_ldcrf.training.examples.splits import Side, spread_runs
 from torch_ldcrf.training.fit.objective import Objective
 from torch_ldcrf.training.optimisers.stochastic_gradient import AdaGrad
+from torch_ldcrf.training.search.decoding_choice import HeldOut, Result
 from torch_ldcrf.training.start.feature_plan import FeaturePlan
 from torch_ldcrf.training.start.starting_weights import new_model
 from torch_ldcrf.training.start.structure import build_design, build_graph
@@ -34,8 +29,13 @@ from torch_ldcrf.training.start.structure import build_design, build_graph
 _TRAINING_TOKENS = 70_000  # so that the time of the trials does not grow with the corpus
 _HELD_OUT_TOKENS = 50_000  # at most; more would slow each trial for little gain
 _HELD_OUT_SHARE = 0.25
-_SEARCH_STEPS = 300  # A trial needs the score, not a proof.
-_LEAST_PROBABILITY = 1e-9  # so that one wrong label cannot decide
+
+
+def sample_of_dev(dev: Iterable[Sentences]) -> Sentences:
+    count = sum(map(len, dev))
+    tokens = sum(block.tokens for block in dev)
+    wanted = min(count, int(_HELD_OUT_TOKENS / tokens * count) + 1)
+    return concatenated(Side(dev, spread_runs(count, wanted)))
 
 
 @dataclass(frozen=True)
@@ -79,10 +79,7 @@ class Sample:
             scored = concatenated(Side(blocks, held_out))
             scored_bags = data.gathered(held_out, labels).bags
         else:
-            count = sum(map(len, dev))
-            tokens = sum(block.tokens for block in dev)
-            wanted = min(count, int(_HELD_OUT_TOKENS / tokens * count) + 1)
-            scored = concatenated(Side(dev, spread_runs(count, wanted)))
+            scored = sample_of_dev(dev)
             scored_bags = extractor.extract(scored)
         counts = np.bincount(bags.ids, minlength=len(extractor))
         useful = plan.chosen(counts, extractor.template_of).any(1)
@@ -92,25 +89,6 @@ class Sample:
         return cls(
             survey, plan, label_sets, text, bags, template_of, scored, scored_bags, dev is not None
         )
-
-
-def label_loss(
-    block: Sentences,
-    lattice: HostLattice,
-    labels: LabelSet,
-    rules: LabelRules,
-) -> float:
-    """The summed negative log-probability of each token's own label."""
-    assert block.labels is not None
-    values, ids = rules.filtered(block.labels)
-    is_gold = np.array([[value == label for label in labels.user_names] for value in values])
-    chances = (lattice.label_marginals() * is_gold[ids]).sum(1)
-    return float(-np.log(np.maximum(chances[is_gold[ids].any(1)], _LEAST_PROBABILITY)).sum())
-
-
-class Result(NamedTuple):
-    f1: float
-    by_sentence: Array  # gold, found and correct chunks
 
 
 class Trial:
@@ -128,31 +106,12 @@ class Trial:
         model = new_model(design, data.counts, config.train)
         self._optimiser = AdaGrad(Objective(model, data, config.train))
         self._design = design
-        self.has_chunks = coding.outside >= 0
 
     def train_to(self, epochs: int) -> Result:
         while self._optimiser.epoch < epochs:
             self._optimiser.step()
         scorer = Scorer(Weights.of(self._design, self._optimiser.average.numpy()))
-        self._scores = scorer.lattice(self._sample.held_out_bags, self._sample.held_out.offsets)
-        return self.result()
-
-    def result(self, scale: float = 1.0, threshold: float | None = None) -> Result:
-        """With ``exact`` or, given a threshold, with ``span``."""
-        options = replace(Options(_SEARCH_STEPS), threshold=threshold or 0.5)
-        problem = Problem(self._scaled(scale), options, self._labels.chunking)
-        found = DECODERS["exact" if threshold is None else "span"](problem).labels
-        tally = Tally(self._labels.scored_as)
-        add_block(tally, self._sample.held_out, Column(self._labels.user_names, found), self._rules)
-        return Result(tally.scores()["f1"], tally.by_sentence[0])
-
-    def held_out_loss(self, scale: float) -> float:
-        return label_loss(self._sample.held_out, self._scaled(scale), self._labels, self._rules)
-
-    def _scaled(self, scale: float) -> HostLattice:
-        lattice = self._scores
-        return (
-            lattice
-            if scale == 1
-            else lattice.with_arrays(lattice.arrays.mapped(lambda a: a * scale))
-        )
+        block = self._sample.held_out
+        lattice = scorer.lattice(self._sample.held_out_bags, block.offsets)
+        self.held_out = HeldOut([(block, lattice)], self._labels, self._rules)
+        return self.held_out.result()

@@ -8,16 +8,19 @@ the CPU of one process, so the choice depends on the data alone.
 import logging
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from torch_ldcrf.config import Config
-from torch_ldcrf.evaluation.significance import f1_difference_error
 from torch_ldcrf.training.fit.objective import Stalled
-from torch_ldcrf.training.search.trial_runs import Result, Sample, Trial
+from torch_ldcrf.training.search.decoding_choice import (
+    CLEAR,
+    Gain,
+    Result,
+    best_scale,
+    with_best_decoder,
+)
+from torch_ldcrf.training.search.trial_runs import Sample, Trial
 
-_CLEAR = 1.65  # standard errors: one-sided, 95%
 _FEWEST_CHUNKS = 1000  # With fewer held out, the noise is larger than what these settings change.
 _MOST_LABELS_WITH_STATES = 25  # The cost grows with the square of the states.
 _MOST_MISS_COST = 4.0
@@ -26,28 +29,7 @@ _USUAL_EPOCHS = 20
 _MOST_EPOCHS = 40
 _CHEAP_TOKENS = 150_000  # Below this, a longer run costs less than starting the process does.
 _STATES_MUST_CUT = 0.02  # of the errors, as they take over twice the time
-_SCALES = (1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2)
-_THRESHOLDS = (0.5, 0.4, 0.3, 0.2, 0.1)
 log = logging.getLogger(__name__)
-
-
-class _Gain(NamedTuple):
-    points: float
-    error: float
-
-    @classmethod
-    def of(cls, new: Result, old: Result) -> "_Gain":
-        return cls(new.f1 - old.f1, f1_difference_error(old.by_sentence, new.by_sentence))
-
-    @property
-    def is_clear(self) -> bool:
-        return self.points > _CLEAR * self.error
-
-    def judge(self, change: str, kept: bool, reason: str = "") -> bool:
-        reason = reason or ("it is clearly better" if kept else "it is not clearly better")
-        verdict = f"{'chosen' if kept else 'not chosen'}, as {reason}"
-        log.info(f"tried {change}: F1 {self.points:+.2f} ± {self.error:.2f}; {verdict}")
-        return kept
 
 
 def _alternatives(config: Config, sample: Sample) -> Iterator[tuple[str, str, Any]]:
@@ -95,7 +77,7 @@ def _best_keys(best: Trial, result: Result, given: Config, sample: Sample) -> tu
         if key in getattr(given, section).model_fields_set:
             continue
         trial = Trial(_with(best.config, section, **{key: value}), sample)
-        gain = _Gain.of(other := trial.train_to(_FIRST_EPOCHS), result)
+        gain = Gain.of(other := trial.train_to(_FIRST_EPOCHS), result)
         kept = gain.is_clear
         reason = ""
         if kept and key == "states" and gain.points < _STATES_MUST_CUT * (100 - result.f1):
@@ -112,9 +94,9 @@ def _best_epochs(trial: Trial, result: Result, tokens: int) -> int:
     """Doubles them while that helps. The more it would cost, the surer the gain must be."""
     epochs = _FIRST_EPOCHS
     while epochs < _MOST_EPOCHS:
-        gain = _Gain.of(longer := trial.train_to(2 * epochs), result)
+        gain = Gain.of(longer := trial.train_to(2 * epochs), result)
         if epochs == _FIRST_EPOCHS:
-            kept = gain.points >= -_CLEAR * gain.error
+            kept = gain.points >= -CLEAR * gain.error
             reason = "it is not clearly worse" if kept else "it is clearly worse"
         elif epochs < _USUAL_EPOCHS and tokens < _CHEAP_TOKENS:
             kept = gain.points > 0
@@ -132,24 +114,10 @@ def _best_epochs(trial: Trial, result: Result, tokens: int) -> int:
 
 
 def _best_decoding(trial: Trial, config: Config, given: Config) -> Config:
-    if "final_scale" not in given.train.model_fields_set and (
-        config.train.margin or config.train.miss_cost
-    ):
-        scale = _SCALES[int(np.argmin([trial.held_out_loss(scale) for scale in _SCALES]))]
-        log.info(f"chose final_scale = {scale}, as its probabilities fit the held-out labels best")
-        config = _with(config, "train", final_scale=scale)
-    if given.decode.model_fields_set & {"decoder", "threshold"} or not trial.has_chunks:
-        return config
-    exact = trial.result(config.train.final_scale)
-    results = [trial.result(config.train.final_scale, threshold) for threshold in _THRESHOLDS]
-    best = int(np.argmax([result.f1 for result in results]))
-    gain = _Gain.of(results[best], exact)
-    # Whoever waits for an encoder will also wait for the slower decoder.
-    kept = gain.is_clear or (config.model.encoder is not None and gain.points > gain.error / 2)
-    reason = "it is better" if kept and not gain.is_clear else ""
-    if gain.judge(f"decoder = span, threshold = {_THRESHOLDS[best]}", kept, reason):
-        config = _with(config, "decode", decoder="span", threshold=_THRESHOLDS[best])
-    return config
+    has_margin = config.train.margin or config.train.miss_cost
+    if has_margin and "final_scale" not in given.train.model_fields_set:
+        config = _with(config, "train", final_scale=best_scale(trial.held_out))
+    return with_best_decoder(config, given, trial.held_out, config.train.final_scale)
 
 
 def choose_by_trials(config: Config, given: Config, sample: Sample) -> Config:

@@ -8,11 +8,21 @@ import torch
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.features.encoders.windows import Frame
+from torch_ldcrf.nn.networks.transformer import batch_pieces
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Design, NetworkWeights
 from torch_ldcrf.training.examples.dataset import Dataset
 from torch_ldcrf.training.optimisers.adamw import DEFAULT_PIECE
 
 _BYTES_PER_PIECE_TOKEN = 8192  # about what autograd keeps of a network's layers
+_KEPT_PER_LAYER = 3  # an encoder's layer keeps about its input, its output and a mask for dropout
+_MATRICES_PER_BLOCK = 6  # of a transformer: four for attention, and two after it
+_SMALLER_TABLES = (
+    "To shrink it, set model.supported = true, raise model.min_count, model.state_min_count or "
+    "the cutoffs of [[features]], lower model.states, model.order or train.history, or set "
+    "train.cache_dir."
+)
 
 
 def _free_memory(device: torch.device) -> int:
@@ -63,6 +73,21 @@ def _device_bytes(design: Design, data: Dataset, copies: int) -> int:
     return copies * index + spread + 64 * _batch_scores(design, data) + edge_counts
 
 
+def _encoder_bytes(network: NetworkWeights, device: torch.device) -> int:
+    """What autograd keeps of the windows that are read at once, at their longest."""
+    layers = [array.shape for name, array in network.arrays.items() if _is_layer(name, array)]
+    numbers = _KEPT_PER_LAYER * sum(max(shape) for shape in layers)
+    limit = Frame(*network.sizes["frame"]).limit
+    settings = network.sizes["encoder"]
+    heads = settings.get("num_attention_heads") or settings.get("n_heads") or 0
+    numbers += _KEPT_PER_LAYER * heads * limit * len(layers) // _MATRICES_PER_BLOCK
+    return 4 * numbers * batch_pieces(device, needs_gradient=True)
+
+
+def _is_layer(name: str, array: Array) -> bool:
+    return array.ndim == 2 and "embed" not in name
+
+
 def check_memory(
     design: Design,
     network: NetworkWeights | None,
@@ -75,7 +100,13 @@ def check_memory(
     """Refuse a run that does not fit, or describe it. The optimiser has so many ``vectors``."""
     weights = sum(design.sizes().values()) + (0 if network is None else network.size)
     on_device = device.type != "cpu"
-    if config.train.algorithm == "adamw":
+    advice = _SMALLER_TABLES
+    if network is not None and config.model.fine_tunes:
+        other = _encoder_bytes(network, device)
+        embeddings = max(array.size for array in network.arrays.values())
+        other -= 4 * (vectors - 1) * embeddings  # They are not trained.
+        advice = "Choose a smaller encoder, or the mode frozen."
+    elif config.train.algorithm == "adamw":
         piece = min(config.train.piece_length or DEFAULT_PIECE, data.longest)
         other = _BYTES_PER_PIECE_TOKEN * piece * config.train.batch_size
     elif on_device:
@@ -86,10 +117,5 @@ def check_memory(
     free = _free_memory(device)
     size = f"{weights:,} weights; training needs about {needed / 1e9:.2f} GB more memory"
     if needed > free:
-        raise LDCRFError(
-            f"the model has {size}, and {free / 1e9:.1f} GB are free. To shrink it, set "
-            "model.supported = true, raise model.min_count, model.state_min_count or the cutoffs "
-            "of [[features]], lower model.states, model.order or train.history, "
-            "or set train.cache_dir."
-        )
+        raise LDCRFError(f"the model has {size}, and {free / 1e9:.1f} GB are free. {advice}")
     return f"{len(data.counts):,} features, {design.graph.num_hidden} states, {size}"

@@ -14,8 +14,10 @@ from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.features.channels import Channels
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.nn.networks.base import Network
+from torch_ldcrf.nn.networks.transformer import Transformer
 from torch_ldcrf.ragged import starts_of
 from torch_ldcrf.sparse.design import NetworkWeights
+from torch_ldcrf.training.start.encoder import Encoder, with_earlier_encoder
 from torch_ldcrf.training.start.starting_weights import Earlier, old_states
 
 _OWN_SHARE = 0.5  # of a state's starting weights. The rest are its label's, which it learns first.
@@ -31,6 +33,8 @@ def with_earlier_network(config: Config, earlier: Engine | None) -> Config:
     network = None if earlier is None else earlier.weights().network
     if earlier is None or network is None:
         return config
+    if earlier.extractor.pieces is not None:
+        return with_earlier_encoder(config, earlier)
     names = channel_names(earlier)
     states = earlier.design.graph.widest_label
     model = config.model.by_default(network=network.name, channels=names, states=states)
@@ -59,20 +63,27 @@ def channels_for(
 
 
 def new_network(
-    config: Config, graph: StateGraph, run_length: float, earlier: Earlier | None
+    config: Config,
+    graph: StateGraph,
+    run_length: float,
+    earlier: Earlier | None,
+    encoder: Encoder | None,
 ) -> NetworkWeights | None:
     """Random weights that follow from the seed, or an earlier model's for the states it had."""
-    if not config.model.has_network:
+    if encoder is None and not config.model.has_network:
         return None
-    kind = NETWORKS[config.model.network or ""]
     old = None if earlier is None else earlier.weights.network
+    network: Network
     with torch.random.fork_rng([]), torch.device("cpu"):
         torch.default_generator.manual_seed(config.train.seed)
-        if old is None:
+        if encoder is not None:
+            network = Transformer(encoder.network, graph.num_hidden, encoder.frame)
+        elif old is None:
             channels = len(config.model.channels or ())
-            network: Network = kind.for_data(channels, graph.num_hidden, run_length)
+            kind = NETWORKS[config.model.network or ""]
+            network = kind.for_data(channels, graph.num_hidden, run_length)
         else:
-            network = kind(**old.sizes | {"outputs": graph.num_hidden})
+            network = NETWORKS[old.name](**old.sizes | {"outputs": graph.num_hidden})
     weights = network.stored()
     first_of_label = starts_of(graph.states_per_label)[graph.hidden_label]
     for name, array in weights.arrays.items():

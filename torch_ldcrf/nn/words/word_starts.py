@@ -4,12 +4,15 @@ The vocabulary gives a first guess. Training data shows where its own words begi
 perceptrons over hashed contexts learn where that differs from the guess.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_ldcrf.huggingface.piece_kinds import (
+from torch_ldcrf.files import Arrays
+from torch_ldcrf.nn.words.piece_kinds import (
     BREAK,
     CLOSES,
     CONTINUES,
@@ -19,6 +22,7 @@ from torch_ldcrf.huggingface.piece_kinds import (
     SPACE,
     SPECIAL,
     UNSPACED,
+    kinds_of,
 )
 
 # Saved models depend on both numbers of the hash.
@@ -141,6 +145,22 @@ class WordStarts(nn.Module):
         self.register_buffer("kinds", torch.zeros(size + 1, dtype=torch.int8))
         self.register_buffer("joins", torch.zeros(_SLOTS, dtype=torch.int32))
         self.register_buffer("cuts", torch.zeros(_SLOTS, dtype=torch.int32))
+
+    @classmethod
+    def of_vocabulary(cls, tokenizer: Any) -> WordStarts:
+        """One that has learned nothing yet."""
+        made = cls(len(tokenizer))
+        made.kinds.copy_(kinds_of(tokenizer, len(tokenizer)))
+        return made
+
+    @classmethod
+    def of_arrays(cls, arrays: Arrays) -> WordStarts:
+        made = cls(len(arrays["kinds"]) - 1)
+        made.load_state_dict({name: torch.tensor(array) for name, array in arrays.items()})
+        return made
+
+    def as_arrays(self) -> Arrays:
+        return {name: buffer.numpy(force=True) for name, buffer in self.named_buffers()}
 
     def forward(self, ids: Tensor, attended: Tensor) -> Tensor:
         """``[batch, pieces]`` booleans: the first pieces."""

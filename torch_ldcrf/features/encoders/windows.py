@@ -1,0 +1,88 @@
+"""Lays sequences of any length out as padded batches that an encoder can take.
+
+A sequence beyond the encoder's limit is read in overlapping windows, and each of its pieces is
+taken from exactly one of them.
+"""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.ragged import Array
+
+# The padded pieces in one batch. More would not be faster on a CPU, and take more memory.
+HOST_BATCH = 1024
+DEVICE_BATCH = 16_384
+
+
+class Window(NamedTuple):
+    """The encoder reads the pieces ``begin:end``, and ``first:last`` are kept."""
+
+    begin: int
+    end: int
+    first: int
+    last: int
+
+
+class Frame(NamedTuple):
+    """What an encoder expects of a row."""
+
+    before: Sequence[int]  # the special pieces
+    after: Sequence[int]
+    limit: int  # of a row's pieces, with the special ones
+
+
+class WindowBatch(NamedTuple):
+    ids: Array  # [rows, width]
+    mask: Array  # [rows, width], with 0 for padding
+    cells: Array  # [kept]: flat indices into those two
+    pieces: Array  # [kept]: which of all the pieces stands in each of these cells
+
+
+def windows(count: int, width: int) -> list[Window]:
+    """They overlap by at least a quarter, and each piece is kept from the nearest centre."""
+    if count <= width:
+        return [Window(0, count, 0, count)]
+    begins = [*range(0, count - width, width - width // 4), count - width]
+    cuts = [0, *((a + width + b) // 2 for a, b in pairwise(begins)), count]
+    return [Window(b, b + width, cuts[i], cuts[i + 1]) for i, b in enumerate(begins)]
+
+
+def window_batches(ids: Array, offsets: Array, frame: Frame, size: int) -> Iterator[WindowBatch]:
+    """Windows of like length go together, from the longest on.
+
+    Args:
+        ids: The pieces of all the sequences, without the special ones.
+        offsets: Where each sequence begins among them, and where the last one ends.
+        frame: The special pieces, and the limit.
+        size: The most cells in a batch of several rows.
+    """
+    special = len(frame.before) + len(frame.after)
+    waiting = [
+        Window(*(start + bound for bound in window))
+        for start, stop in pairwise(offsets.tolist())
+        if stop > start
+        for window in windows(stop - start, frame.limit - special)
+    ]
+    waiting.sort(key=lambda window: window.begin - window.end)
+    done = 0
+    while done < len(waiting):
+        width = special + waiting[done].end - waiting[done].begin
+        rows = waiting[done : done + max(1, size // width)]
+        yield _padded(ids, rows, frame, width)
+        done += len(rows)
+
+
+def _padded(ids: Array, rows: list[Window], frame: Frame, width: int) -> WindowBatch:
+    padded, mask = np.zeros((2, len(rows), width), np.int64)
+    cells = []
+    pieces = []
+    for row, (begin, end, first, last) in enumerate(rows):
+        framed = [*frame.before, *ids[begin:end].tolist(), *frame.after]
+        padded[row, : len(framed)] = framed
+        mask[row, : len(framed)] = 1
+        pieces.append(np.arange(first, last))
+        cells.append(row * width + len(frame.before) + pieces[-1] - begin)
+    return WindowBatch(padded, mask, np.concatenate(cells), np.concatenate(pieces))

@@ -1,0 +1,51 @@
+"""``adamw`` for a pretrained encoder: whole sentences, lower rates and mixed precision."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.ragged import Array
+from torch_ldcrf.training.optimisers.adamw import AdamW, Rates
+
+# The head starts from nothing, so it learns much faster than the encoder, whatever that one's size.
+_SPARSE_RATE = 1e-2
+_OUTPUT_RATE = 1e-3
+_FIRST_WITH_BFLOAT16 = 8  # the major compute capability, from Ampere on
+_FIRST_WITH_FAST_FLOAT16 = 7  # from Volta on
+
+
+def mixed_precision(device: torch.device) -> torch.dtype | None:
+    """The half precision that the device has instructions for. Imitating one would be slower."""
+    if device.type == "cuda":
+        generation, _ = torch.cuda.get_device_capability(device)
+        if generation >= _FIRST_WITH_BFLOAT16:
+            return torch.bfloat16
+        return torch.float16 if generation >= _FIRST_WITH_FAST_FLOAT16 else None
+    # torch has no public test in all the releases that we support.
+    has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", None)
+    is_usable = has_instructions and has_instructions() and torch.backends.mkldnn.enabled
+    return torch.bfloat16 if is_usable else None
+
+
+class FineTuning(AdamW):
+    prefers_later = True  # Its rates fall, so the later one has settled more.
+
+    @classmethod
+    def vectors(cls, settings: TrainConfig) -> int:
+        return super().vectors(settings) + 1  # the best epoch's weights
+
+    def piece_length(self) -> int:
+        return self.settings.piece_length or self.objective.data.longest
+
+    def rates(self) -> Rates:
+        rate = self.settings.learning_rate
+        assert rate is not None
+        return Rates(_SPARSE_RATE, rate, max(_OUTPUT_RATE, rate))
+
+    def precision(self) -> torch.dtype | None:
+        return mixed_precision(self.objective.model.device)
+
+    def draw_epoch(self, random: np.random.Generator) -> Iterator[Array]:
+        return self.pieces.shuffled(self.settings.batch_size, random)

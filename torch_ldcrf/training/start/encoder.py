@@ -1,0 +1,93 @@
+"""The encoder that a run fine-tunes: a pretrained one, or that of an earlier model."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torch_ldcrf.choices import FINE_TUNING
+from torch_ldcrf.config import AUTOMATIC, Config, FeatureGroup
+from torch_ldcrf.data.files.formats.excerpt import Layout
+from torch_ldcrf.data.labels.labels import LabelRules
+from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.engine import Engine
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.features.encoders import pretrained
+from torch_ldcrf.features.encoders.piece_inputs import PieceInputs
+from torch_ldcrf.features.encoders.windows import HOST_BATCH, Frame, window_batches
+from torch_ldcrf.features.templates import columns_read
+from torch_ldcrf.nn.networks.transformer import Transformer
+from torch_ldcrf.nn.words.word_starts import WordStarts
+
+_WORD_START_TOKENS = 50_000  # enough to learn which marks a corpus keeps inside its words
+log = logging.getLogger(__name__)
+
+
+class Encoder(NamedTuple):
+    network: Any  # a model of ``transformers``
+    frame: Frame
+    inputs: PieceInputs
+
+    @classmethod
+    def of(cls, config: Config, earlier: Engine | None, layout: Layout) -> Encoder:
+        if layout.format == "crfsuite":
+            raise LDCRFError("an encoder needs words, and this data has ready-made features")
+        if earlier is not None and earlier.extractor.pieces is not None:
+            own = earlier.module.network
+            assert isinstance(own, Transformer)
+            return cls(own.encoder, Frame(*own.sizes["frame"]), earlier.extractor.pieces)
+        if config.model.encoder is None:
+            raise LDCRFError("model.encoder_mode needs an encoder: pass --encoder")
+        found = pretrained.load(config.model.encoder, config.model.encoder_revision)
+        if found.has_decoder:
+            raise LDCRFError(
+                f"the encoder {config.model.encoder} is half of a model with a decoder, which "
+                "cannot be fine-tuned here. Use the mode frozen, or a model such as BERT."
+            )
+        word_starts = WordStarts.of_vocabulary(found.tokenizer).as_arrays()
+        special_tokens = pretrained.special_tokens(found.tokenizer)
+        inputs = PieceInputs(found.identity, found.pieces, special_tokens, word_starts)
+        return cls(found.network, Frame(*found.pieces.special_pieces(), found.limit), inputs)
+
+    def inputs_for(self, blocks: Iterable[Sentences], rules: LabelRules) -> PieceInputs:
+        """With what the training data shows of where its words begin."""
+        finder = WordStarts.of_arrays(self.inputs.word_starts)
+        block = next(iter(blocks))
+        block = block.select(np.arange(0, len(block), block.tokens // _WORD_START_TOKENS + 1))
+        assert block.labels is not None
+        starts, ids = self.inputs.pieces.of(block.columns[0].strings())
+        is_first = np.zeros(len(ids), bool)
+        is_first[starts[:-1]] = True
+        is_outside = np.repeat(
+            np.array(rules.filtered(block.labels).strings()) == "O", np.diff(starts)
+        )
+        for batch in window_batches(ids, starts[block.offsets], self.frame, HOST_BATCH):
+            flags = np.zeros((2, batch.ids.size), bool)
+            flags[:, batch.cells] = is_first[batch.pieces], is_outside[batch.pieces]
+            is_kept = np.isin(np.arange(batch.ids.size), batch.cells)
+            rows = (a.reshape(batch.ids.shape) for a in (batch.ids, is_kept, *flags))
+            finder.observe(*map(torch.from_numpy, rows))
+        return self.inputs._replace(word_starts=finder.as_arrays())
+
+
+def with_earlier_encoder(config: Config, earlier: Engine) -> Config:
+    """A run that starts from a fine-tuned model goes on fine-tuning its encoder."""
+    assert earlier.extractor.pieces is not None
+    source = config.train.init_from
+    name = earlier.extractor.pieces.identity.name
+    if config.model.encoder_mode not in (None, FINE_TUNING):
+        raise LDCRFError(
+            f"{source} has a fine-tuned encoder. To start from it, leave model.encoder_mode unset."
+        )
+    if config.model.encoder not in (None, name):
+        log.warning(f"the encoder of {source} takes the place of {config.model.encoder}")
+    model = config.model.but(encoder=name, encoder_mode=FINE_TUNING)
+    model = model.by_default(states=earlier.design.graph.widest_label, bioes=earlier.labels.recoded)
+    has_own_features = config.features or config.model.template
+    if columns_read(earlier.extractor.templates) and not has_own_features:
+        config = config.but(features=[FeatureGroup(templates=[AUTOMATIC])])
+    return config.but(model=model)
