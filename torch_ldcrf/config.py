@@ -349,7 +349,9 @@ class TrainConfig(Section):
         0.2, "The size of the noise that sets hidden states apart at the start."
     )
     init_from: str | None = _key(
-        None, "A model to start from: one of ours, or of CRFsuite, CRF++ or Wapiti."
+        None,
+        "A model to start from: one of ours, a folder of `LDCRFForTokenClassification`, or one of "
+        "CRFsuite, CRF++ or Wapiti.",
     )
     patience: Count = _key(
         0,

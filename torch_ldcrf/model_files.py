@@ -1,8 +1,12 @@
 """A tagger as it is stored, in a model file or a pickle."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
+
+from safetensors import SafetensorError
 
 from torch_ldcrf.choices import MODEL_FORMATS
 from torch_ldcrf.data.files.formats.excerpt import Layout
@@ -10,6 +14,7 @@ from torch_ldcrf.data.labels.labels import LabelSet
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError, suggest
+from torch_ldcrf.features.encoders.folders import is_own_folder
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.files import Arrays, read_archive, write_archive, write_bytes
 from torch_ldcrf.interchange import crfsuite, read_foreign
@@ -58,6 +63,10 @@ def write_model(path: Path, engine: Engine, format: str = "ldcrf") -> None:
         raise LDCRFError(f"{path}: not written, because some weights are not finite")
     if format == "ldcrf":
         return write_archive(path, "model", FORMAT_VERSION, header, arrays)
+    if format == "huggingface":
+        from torch_ldcrf.interchange.huggingface import write_folder  # It imports torch.
+
+        return write_folder(path, engine)
     write_bytes(path, crfsuite.exported(engine).pack())
 
 
@@ -66,18 +75,30 @@ def model_path(path: Path) -> Path:
     return path / RUN_MODEL if (path / RUN_MODEL).is_file() else path
 
 
-def read_model(path: Path, encoder: str | None = None, encoding: str | None = None) -> Engine:
-    """``encoding`` is that of the text in another tool's model."""
-    if (path := model_path(path)).is_file() and (foreign := read_foreign(path, encoding)):
-        return foreign
-    header, arrays = read_archive(path, "model", FORMAT_VERSION)
+@contextmanager
+def _naming_damage(path: Path) -> Iterator[None]:
     try:
-        engine = restored(header, arrays)
-        engine.check()
+        yield
     except LDCRFError as error:
         raise LDCRFError(f"{path}: {error}") from None
-    except (KeyError, IndexError, TypeError, ValueError) as error:
+    except (KeyError, IndexError, TypeError, ValueError, SafetensorError) as error:
         raise LDCRFError(f"{path}: the model file is damaged ({error})") from None
+
+
+def read_model(path: Path, encoder: str | None = None, encoding: str | None = None) -> Engine:
+    """``encoding`` is that of the text in another tool's model."""
+    path = model_path(path)
+    if path.name == RUN_MODEL and is_own_folder(path.parent):
+        from torch_ldcrf.interchange.huggingface import read_folder  # It imports torch.
+
+        with _naming_damage(path.parent):
+            return read_folder(path.parent)
+    if path.is_file() and (foreign := read_foreign(path, encoding)):
+        return foreign
+    header, arrays = read_archive(path, "model", FORMAT_VERSION)
+    with _naming_damage(path):
+        engine = restored(header, arrays)
+        engine.check()
     if engine.extractor.frozen is not None:
         engine.extractor.frozen.location = encoder
     return engine

@@ -129,7 +129,7 @@ class Tagger:
         """Open a model of ours, or one of CRFsuite, CRF++ or Wapiti. No code in the file is run.
 
         Args:
-            path: The model's file, or the folder of a run.
+            path: The model's file, or the folder of a run or of ``LDCRFForTokenClassification``.
             device: Where to compute scores, such as ``"cuda"``.
             encoder: Where a frozen encoder is now, if not where training found it.
             encoding: That of the text that another tool trained on, if it was not UTF-8.
@@ -159,7 +159,9 @@ class Tagger:
 
         Args:
             path: The file to write or replace.
-            format: ``"ldcrf"``, or ``"crfsuite"`` for a model that CRFsuite can express.
+            format: ``"ldcrf"``, ``"crfsuite"`` for a model that CRFsuite can express, or
+                ``"huggingface"`` for a fine-tuned one. That writes a folder, which
+                ``LDCRFForTokenClassification`` opens.
 
         Raises:
             LDCRFError: The file cannot be written, a weight is not finite, or the format cannot

@@ -18,7 +18,8 @@ import torch_ldcrf
 from torch_ldcrf import LDCRFError, Tagger
 from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.data.files.corpora import DEMO
-from torch_ldcrf.features.encoders.frozen import FrozenVectors, windows
+from torch_ldcrf.features.encoders.frozen import FrozenVectors
+from torch_ldcrf.features.encoders.windows import windows
 from torch_ldcrf.tagger import engine_of
 
 X, Y = [[token[0] for token in row] for row in demo_rows()][:150], labels(demo_rows())[:150]
@@ -44,7 +45,7 @@ def encoded(monkeypatch):
     monkeypatch.setattr(
         FrozenVectors,
         "_outputs",
-        lambda self, rows: counts.append(len(rows)) or original(self, rows),
+        lambda self, batch: counts.append(len(batch.ids)) or original(self, batch),
     )
     return counts
 

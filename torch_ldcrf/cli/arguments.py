@@ -207,14 +207,15 @@ def build_parser() -> ArgumentParser:
     add("--triggers", action="store_true", help="print every trigger with its gain")
     _add_file_flags(inspect, FORMATS)
     add = verb(
-        "convert", "write another tool's model in our format, or ours in CRFsuite's"
+        "convert", "write another tool's model in our format, or ours in another's"
     ).add_argument
     add("model", metavar="MODEL", help=_MODEL)
-    add("out", metavar="OUT", help="the file to write")
+    add("out", metavar="OUT", help="the file or folder to write")
     add(
         "--format",
         choices=MODEL_FORMATS,
-        help="what to write; default: crfsuite if OUT has that suffix",
+        help="what to write; default: crfsuite if OUT has that suffix, and huggingface for a "
+        "fine-tuned model if it has none",
     )
     add(
         "--encoding", metavar="NAME", help="the encoding of the text that the other tool trained on"

@@ -86,7 +86,7 @@ class Extractor:
 
     def takes_words_alone(self) -> bool:
         views = self._program.views
-        reads_words = bool(views) or self.has_encoder
+        reads_words = self.has_sparse_features or self.has_encoder
         return reads_words and not self.numeric_columns() and all(v.column == 0 for v in views)
 
     def numeric_columns(self) -> list[int]:
@@ -94,6 +94,11 @@ class Extractor:
         views = (view for view in self._program.views if view.is_numeric or view.has_steps)
         channels = [] if self.channels is None else self.channels.columns
         return sorted({*(view.column for view in views), *channels})
+
+    @property
+    def has_sparse_features(self) -> bool:
+        """Whether a template reads the tokens, as ``bias`` does not."""
+        return bool(self._program.views)
 
     @property
     def has_encoder(self) -> bool:

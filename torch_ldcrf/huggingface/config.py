@@ -4,9 +4,7 @@ from typing import Any, ClassVar
 
 from transformers import AutoConfig, PreTrainedConfig
 
-from torch_ldcrf.errors import LDCRFError
-
-FORMAT_VERSION = 2  # of what ``save_pretrained`` writes; 2 added ``words.cuts``
+from torch_ldcrf.features.encoders.folders import FORMAT_VERSION, MODEL_TYPE, check_version
 
 
 class LDCRFConfig(PreTrainedConfig):
@@ -18,13 +16,14 @@ class LDCRFConfig(PreTrainedConfig):
         constraints: As for ``LDCRFHead``.
         known_pieces: The size of the vocabulary when the model was made.
         ldcrf_version: The format of the folder that the config comes from.
+        window: If set, a row with more pieces than this is read in overlapping windows.
         **keys: Those of any config of ``transformers``, such as ``id2label``.
 
     Raises:
         LDCRFError: The folder was written by a later release.
     """
 
-    model_type = "ldcrf"
+    model_type = MODEL_TYPE
     sub_configs: ClassVar[dict[str, Any]] = {"text_config": AutoConfig}
     has_no_defaults_at_init = True
 
@@ -35,15 +34,16 @@ class LDCRFConfig(PreTrainedConfig):
         constraints: str | list[list[bool]] | None = "auto",
         known_pieces: int | None = None,
         ldcrf_version: int = FORMAT_VERSION,
+        window: int | None = None,
         **keys: object,
     ) -> None:
-        if ldcrf_version > FORMAT_VERSION:
-            raise LDCRFError(f"this model has the format {ldcrf_version}. Upgrade torch-ldcrf.")
+        check_version(ldcrf_version)
         encoder: Any = text_config
         self.text_config = AutoConfig.for_model(**encoder) if isinstance(encoder, dict) else encoder
         self.ldcrf_version = FORMAT_VERSION
         self.states_per_label = states_per_label
         self.constraints = constraints
+        self.window = window
         self.known_pieces = known_pieces or getattr(self.text_config, "vocab_size", 0)
         # transformers passes these on to the encoder's config. None would erase what a loaded
         # encoder chose, and it would then build no attention mask. An empty dict changes nothing.

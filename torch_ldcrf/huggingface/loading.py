@@ -16,7 +16,7 @@ from torch_ldcrf.nn.words.piece_kinds import SPECIAL, kinds_of
 
 Keys = dict[str, Any]
 
-_HEAD_KEYS = ("id2label", "label2id", "num_labels", "states_per_label", "constraints")
+_HEAD_KEYS = ("id2label", "label2id", "num_labels", "states_per_label", "constraints", "window")
 _HUB_KEYS = ("cache_dir", "force_download", "local_files_only", "revision", "subfolder", "token")
 _OUTPUT_KEYS = ("output_attentions", "output_hidden_states")
 log = logging.getLogger(__name__)
@@ -48,7 +48,8 @@ def base_of_adapter(name: str, keys: Keys) -> str | None:
 
 def is_saved_model(name: str, keys: Keys) -> bool:
     """Whether ``name`` has a head already."""
-    return PreTrainedConfig.get_config_dict(name, **hub_keys(keys))[0].get("model_type") == "ldcrf"
+    settings, _ = PreTrainedConfig.get_config_dict(name, **hub_keys(keys))
+    return settings.get("model_type") == LDCRFConfig.model_type
 
 
 def keys_for_saved_model(name: str, keys: Keys) -> Keys:
@@ -70,7 +71,7 @@ def on_encoder(model_type: Any, name: str, arguments: tuple[Any, ...], keys: Key
     own = {key: keys[key] for key in _HEAD_KEYS if key in keys}
     keys = {"trust_remote_code": False} | {k: v for k, v in keys.items() if k not in own}
     if isinstance(given := keys.get("config"), LDCRFConfig):
-        own = {key: getattr(given, key) for key in _HEAD_KEYS if key != "num_labels"} | own
+        own = {key: getattr(given, key, None) for key in _HEAD_KEYS if key != "num_labels"} | own
         keys["config"] = given.text_config
     encoder, report = AutoModel.from_pretrained(name, *arguments, **keys, output_loading_info=True)
     if "id2label" not in own and own.get("num_labels") in (None, encoder.config.num_labels):

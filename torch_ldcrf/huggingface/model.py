@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-from inspect import signature
 from typing import Any, Self
 
 import torch
@@ -18,10 +17,13 @@ from transformers import (
 )
 from transformers.modeling_outputs import TokenClassifierOutput
 
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.features.encoders.pretrained import without_pooler
 from torch_ldcrf.huggingface import adapters, loading
 from torch_ldcrf.huggingface.config import LDCRFConfig
 from torch_ldcrf.huggingface.encoder_inputs import WithEncoderInputs, encoding_part, input_names
 from torch_ldcrf.huggingface.logits import Words, first_pieces, piece_logits
+from torch_ldcrf.huggingface.long_rows import scores_of_long_rows
 from torch_ldcrf.nn.head.head import Decoded, LDCRFHead
 from torch_ldcrf.nn.words.word_starts import WordStarts
 
@@ -58,9 +60,7 @@ class LDCRFForTokenClassification(PreTrainedModel):
     def __init__(self, config: LDCRFConfig, encoder: PreTrainedModel | None = None) -> None:
         super().__init__(config)
         own: Any = config.text_config
-        self.model: Any = AutoModel.from_config(own) if encoder is None else encoder
-        if "add_pooling_layer" in signature(type(self.model).__init__).parameters:
-            self.model.pooler = None  # It would get no gradient, which stalls distributed training.
+        self.model = without_pooler(AutoModel.from_config(own) if encoder is None else encoder)
         self.head = LDCRFHead(
             labels=_label_names(config),
             states_per_label=config.states_per_label,
@@ -87,8 +87,8 @@ class LDCRFForTokenClassification(PreTrainedModel):
             name: A folder, or a model's name on the Hugging Face hub.
             *arguments: Those of ``AutoModel.from_pretrained``.
             tokenizer: Shows which pieces begin words. By default it is the encoder's own.
-            **keys: ``id2label`` (a dict or a list), ``states_per_label``, ``constraints``, and
-                the keywords of ``AutoModel.from_pretrained``.
+            **keys: ``id2label`` (a dict or a list), ``states_per_label``, ``constraints``,
+                ``window``, and the keywords of ``AutoModel.from_pretrained``.
 
         Returns:
             The model, in evaluation mode. With ``output_loading_info=True``, a pair of the model
@@ -245,12 +245,30 @@ class LDCRFForTokenClassification(PreTrainedModel):
         taken = (*input_names(type(network)), *_ALWAYS_PASSED)
         others["return_dict"] = True
         given = {key: value for key, value in others.items() if value is not None and key in taken}
+        shaped = others["inputs_embeds"][..., 0] if input_ids is None else input_ids
+        attended = torch.ones_like(shaped) if attention_mask is None else attention_mask
+        words = self._words(input_ids, attended.bool(), labels, word_starts)
+        window = getattr(self.config, "window", None)  # Configs in old pickles have none.
+        if window is not None and shaped.shape[1] > window:
+            return self._in_windows(input_ids, attended.bool(), given), words, {}
         encoded = network(input_ids=input_ids, attention_mask=attention_mask, **given)
         # An encoder of pages appends the patches of the image to the pieces.
-        length = (others["inputs_embeds"] if input_ids is None else input_ids).shape[1]
-        emissions = self.classifier(self.dropout(encoded[0][:, :length]))
-        attended = torch.ones_like(emissions[..., 0]) if attention_mask is None else attention_mask
-        return emissions, self._words(input_ids, attended.bool(), labels, word_starts), encoded
+        emissions = self.classifier(self.dropout(encoded[0][:, : shaped.shape[1]]))
+        return emissions, words, encoded
+
+    def _in_windows(self, ids: Tensor | None, attended: Tensor, others: dict[str, Any]) -> Tensor:
+        others.pop("return_dict", None)
+        unused = [key for key, value in others.items() if torch.as_tensor(value).any()]
+        if ids is None or unused:
+            name = "inputs_embeds" if ids is None else unused[0]
+            raise LDCRFError(f"{name} cannot go with a row that is longer than config.window")
+
+        def score(ids: Tensor, mask: Tensor) -> Tensor:
+            vectors = encoding_part(self.model)(input_ids=ids, attention_mask=mask)[0]
+            return self.classifier(self.dropout(vectors))
+
+        is_text, _ = self.words.text_and_gaps(ids, attended)
+        return scores_of_long_rows(score, ids, attended, is_text, self.config.window or 0)
 
     def _words(
         self, ids: Tensor | None, attended: Tensor, labels: Tensor | None, starts: Tensor | None

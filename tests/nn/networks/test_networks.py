@@ -20,7 +20,7 @@ from torch_ldcrf import LDCRFError, Tagger, train
 from torch_ldcrf.files import read_archive, write_archive
 from torch_ldcrf.nn.networks import windows
 from torch_ldcrf.nn.networks.convolutions import Convolutions
-from torch_ldcrf.training.optimisers.adamw import AdamW
+from torch_ldcrf.training.reporting.monitor import Monitor
 
 X, Y = tones(0)
 UNSEEN, GOLD = tones(1)
@@ -117,9 +117,8 @@ def test_an_interrupted_run_resumes_to_the_same_model(tmp_path, monkeypatch):
     wide = np.tile(X, 8)
     keys["dev"] = (np.tile(UNSEEN, 8), GOLD)
     unbroken = train(wide, Y, **keys)
-    step = AdamW.step
     with monkeypatch.context() as patch:
-        patch.setattr(AdamW, "step", lambda self: (step(self), signal.raise_signal(signal.SIGINT)))
+        patch.setattr(Monitor, "report", lambda *_: signal.raise_signal(signal.SIGINT))
         with pytest.raises(KeyboardInterrupt):
             train(wide, Y, **keys, out=tmp_path)
     resumed = train(wide, Y, **keys, out=tmp_path, resume=True)

@@ -11,9 +11,9 @@ from inspect import signature
 from typing import Any, NamedTuple
 
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.features.encoders.folders import MODEL_TYPE
 from torch_ldcrf.features.encoders.pieces import INSTALL, Pieces
 
-OWN_MODEL_TYPE = "ldcrf"  # in the config of an encoder that was saved with our head
 _USUAL_LIMIT = 512  # pieces, as in BERT
 _MOST_LAYERS = 1000  # A damaged file must not take for ever to refuse.
 # These keys of a config could name code to fetch and run, or say where it was read.
@@ -81,33 +81,36 @@ def _cause(name: str, error: Exception) -> str:
     return f"{kind} failed to load ({_first_sentence(error)})"
 
 
-def _encoder_under_our_head(name: str, options: dict[str, Any]) -> dict[str, Any]:
-    """The keywords that open the encoder alone, if it was saved with our head."""
-    from transformers import AutoConfig, PreTrainedConfig
+def _loaded(name: str, revision: str | None) -> tuple[Any, dict[str, Any], Any]:
+    """The network, the report on its weights, and the tokenizer."""
+    import torch
+    from transformers import AutoConfig, AutoModel, AutoTokenizer, PreTrainedConfig
 
+    options: dict[str, Any] = {"revision": revision, "trust_remote_code": False}
+    of_weights: dict[str, Any] = {"dtype": torch.float32, "output_loading_info": True}
     settings, _ = PreTrainedConfig.get_config_dict(name, **options)
-    if settings.get("model_type") != OWN_MODEL_TYPE:
-        return {}
-    return {"config": AutoConfig.for_model(**_harmless(settings["text_config"]))}
+    is_under_our_head = settings.get("model_type") == MODEL_TYPE
+    if is_under_our_head:
+        options["config"] = AutoConfig.for_model(**_harmless(settings["text_config"]))
+        of_weights["key_mapping"] = {r"^model\.": ""}
+    network, report = AutoModel.from_pretrained(name, **options, **of_weights)
+    tokenizer: Any = AutoTokenizer.from_pretrained(name, **options)
+    if is_under_our_head and settings.get("window"):
+        tokenizer.model_max_length = settings["window"]
+    return network, report, tokenizer
 
 
 def load(name: str, revision: str | None = None) -> Pretrained:
     import torch
 
     try:
-        from transformers import AutoModel, AutoTokenizer
+        import transformers  # noqa: F401
     except ImportError:
         raise LDCRFError(f"the encoder {name} needs transformers: {INSTALL}") from None
     name = os.path.abspath(name) if os.path.isdir(name) else name
-    options: dict[str, Any] = {"revision": revision, "trust_remote_code": False}
     try:
         with quietly(), torch.random.fork_rng([]), torch.inference_mode(False):
-            own = _encoder_under_our_head(name, options)
-            renaming: dict[str, Any] = {"key_mapping": {r"^model\.": ""}} if own else {}
-            network, report = AutoModel.from_pretrained(
-                name, dtype=torch.float32, output_loading_info=True, **options | own | renaming
-            )
-            tokenizer: Any = AutoTokenizer.from_pretrained(name, **options | own)
+            network, report, tokenizer = _loaded(name, revision)
     except Exception as error:  # Downloads and damaged files raise errors of many libraries.
         raise LDCRFError(f"the encoder {name}: {_cause(name, error)}") from None
     unused = ("pooler.", "decoder.")

@@ -113,8 +113,8 @@ class LDCRF(nn.Module):
     def weights(self) -> Tensor:
         """All parameters as one vector, which is what the trainers move.
 
-        If they are not views of one vector yet, they become so. They keep their identity. The word
-        embeddings of a fine-tuned encoder are not trained, and are left out.
+        If they are not views of one vector yet, they become so. They keep their identity. Word
+        embeddings that fine-tuning does not train are left out.
         """
         parameters = [*self._segment_parameters(), *self._network_parameters()]
         if not parameters:

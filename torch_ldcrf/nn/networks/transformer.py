@@ -16,12 +16,14 @@ from torch_ldcrf.features.encoders.piece_inputs import NO_PIECE
 from torch_ldcrf.features.encoders.windows import DEVICE_BATCH, HOST_BATCH, Frame, window_batches
 from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.nn.networks.base import Network
+from torch_ldcrf.nn.networks.quick_dropout import use_quick_dropout
 from torch_ldcrf.ragged import Array, starts_of
 from torch_ldcrf.sparse.design import NetworkWeights
 
 ENCODER = "encoder."  # begins the names of the encoder's parameters
 _DROPOUT = 0.1  # as in BERT's own classifier
 _INITIAL_DEVIATION = 0.02  # likewise
+_LARGE_TABLE = 1 << 20  # weights. A smaller one, as of characters, costs little to train.
 _DEVICE_TRAINING_BATCH = 4096  # pieces. Autograd keeps up to a megabyte for each.
 
 
@@ -89,8 +91,8 @@ class _Output(nn.Module):
 class Transformer(Network):
     """An encoder of ``transformers`` under a linear layer.
 
-    Its word embeddings stay as they are. They are often half of its weights, and training on a
-    small corpus would move only the few that it has, away from the others.
+    A large table of word embeddings stays as it is. It is often half of the weights, and a corpus
+    would move only the rows that it has, away from the others.
 
     Args:
         encoder: A loaded model, which becomes a part of this one.
@@ -106,7 +108,10 @@ class Transformer(Network):
         self.sizes = {"encoder": pretrained.settings_of(encoder), "outputs": outputs}
         self.sizes["frame"] = list(frame)
         self.encoder = pretrained.without_pooler(encoder)
-        self.encoder.get_input_embeddings().requires_grad_(False)
+        for parameter in self._fixed_parameters():
+            parameter.requires_grad_(False)
+        self.sizes["fixed"] = sum(parameter.numel() for parameter in self._fixed_parameters())
+        use_quick_dropout(self.encoder)
         self.output = _Output(encoder.config.hidden_size, outputs)
 
     @classmethod
@@ -128,9 +133,13 @@ class Transformer(Network):
             raise ValueError("the network's weights do not fit its sizes") from None
         return network
 
+    def _fixed_parameters(self) -> list[nn.Parameter]:
+        embeddings = self.encoder.get_input_embeddings().parameters()
+        return [parameter for parameter in embeddings if parameter.numel() >= _LARGE_TABLE]
+
     def trained_parameters(self) -> Iterator[nn.Parameter]:
-        embeddings = {id(p) for p in self.encoder.get_input_embeddings().parameters()}
-        return (p for p in self.parameters() if id(p) not in embeddings)
+        fixed = set(self._fixed_parameters())
+        return (parameter for parameter in self.parameters() if parameter not in fixed)
 
     def forward(self, inputs: Tensor, offsets: Array) -> Tensor:
         if not len(inputs):

@@ -26,7 +26,7 @@ from torch_ldcrf.training.search.trial_runs import sample_of_dev
 _USUAL_RATE = 5e-5
 _USUAL_WIDTH = 768
 _USUAL_DEPTH = 6
-_HIGHEST_RATE = 3e-3
+_HIGHEST_RATE = 4e-3  # as for a small network with random weights
 _BATCH_SENTENCES = 16
 _BATCH_TOKENS = 512  # Long sequences come in smaller batches, so that there are enough updates.
 _LONGEST_CHAIN = 2048  # tokens on average. Fewer and longer sequences would give too few updates.

@@ -19,7 +19,6 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.encoders import pretrained
 from torch_ldcrf.features.encoders.piece_inputs import PieceInputs
 from torch_ldcrf.features.encoders.windows import HOST_BATCH, Frame, window_batches
-from torch_ldcrf.features.templates import columns_read
 from torch_ldcrf.nn.networks.transformer import Transformer
 from torch_ldcrf.nn.words.word_starts import WordStarts
 
@@ -88,6 +87,6 @@ def with_earlier_encoder(config: Config, earlier: Engine) -> Config:
     model = config.model.but(encoder=name, encoder_mode=FINE_TUNING)
     model = model.by_default(states=earlier.design.graph.widest_label, bioes=earlier.labels.recoded)
     has_own_features = config.features or config.model.template
-    if columns_read(earlier.extractor.templates) and not has_own_features:
+    if earlier.extractor.has_sparse_features and not has_own_features:
         config = config.but(features=[FeatureGroup(templates=[AUTOMATIC])])
     return config.but(model=model)

@@ -103,8 +103,7 @@ def check_memory(
     advice = _SMALLER_TABLES
     if network is not None and config.model.fine_tunes:
         other = _encoder_bytes(network, device)
-        embeddings = max(array.size for array in network.arrays.values())
-        other -= 4 * (vectors - 1) * embeddings  # They are not trained.
+        other -= 4 * (vectors - 1) * network.sizes["fixed"]  # The trainer has no copies of these.
         advice = "Choose a smaller encoder, or the mode frozen."
     elif config.train.algorithm == "adamw":
         piece = min(config.train.piece_length or DEFAULT_PIECE, data.longest)
