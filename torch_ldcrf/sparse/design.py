@@ -103,6 +103,9 @@ class NetworkWeights(NamedTuple):
     def size(self) -> int:
         return sum(array.size for array in self.arrays.values())
 
+    def copied(self) -> NetworkWeights:
+        return self._replace(arrays={name: array.copy() for name, array in self.arrays.items()})
+
 
 class Weights(NamedTuple):
     """A whole model as arrays."""

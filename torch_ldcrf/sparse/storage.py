@@ -45,9 +45,7 @@ def compacted(model: Weights) -> tuple[Weights, Array]:
         scope: shape._replace(features=new_id[shape.features]) for scope, shape in tables.items()
     }
     design = design._replace(num_features=int(used.sum()), tables=tables)
-    network = model.network
-    if network is not None:  # Its arrays may be views of a trainer's.
-        network = network._replace(arrays={name: a.copy() for name, a in network.arrays.items()})
+    network = model.network and model.network.copied()  # Its arrays may be views of a trainer's.
     kept = {name: segments[name] for name in design.sizes()}
     return Weights(design, kept, network), np.flatnonzero(used)
 

@@ -278,6 +278,7 @@ class Training:
             raise LDCRFError("the model has no weights: no feature passes the cutoffs")
         earlier = self._named_start(extractor)
         network = new_network(config, self._graph, self._survey.run_length, earlier, self._encoder)
+        self._encoder = None  # Its weights would double the memory.
         size = self._check_memory(design, network, data, optimises)
         check_finishing(design, config.train)
         if not self._is_trial:
@@ -289,8 +290,8 @@ class Training:
             with refusing_a_bad_start():
                 earlier = stages.trained(device)
         model = new_model(design, data.counts, config.train, device, earlier, network)
-        if self._encoder is not None:  # Their weights would double the memory.
-            self._encoder = self._earlier = None
+        if config.model.fine_tunes:
+            self._earlier = None  # likewise
 
         splitter = self._splitter if extractor.takes_words_alone() else self._span_splitter
         layout = replace(self.layout, splitter=splitter)

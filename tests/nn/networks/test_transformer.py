@@ -94,7 +94,7 @@ def test_every_decoder_and_the_loss_use_the_encoder(tagger):
 def test_windows_that_are_computed_again_give_the_same_gradient(encoders, monkeypatch):
     fresh = untrained(encoders["bert"])
     batch = fresh.encode([LONG, X[0]], [LONG_LABELS, Y[0]])
-    monkeypatch.setattr(transformer, "HOST_BATCH", 256)
+    monkeypatch.setattr(transformer, "_HOST_TRAINING_BATCH", 256)
     calls = []
     fresh.model.network.encoder.register_forward_pre_hook(lambda *_: calls.append(1))
     torch.manual_seed(0)  # Dropout must hide the same numbers both times.

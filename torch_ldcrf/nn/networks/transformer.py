@@ -24,13 +24,15 @@ ENCODER = "encoder."  # begins the names of the encoder's parameters
 _DROPOUT = 0.1  # as in BERT's own classifier
 _INITIAL_DEVIATION = 0.02  # likewise
 _LARGE_TABLE = 1 << 20  # weights. A smaller one, as of characters, costs little to train.
-_DEVICE_TRAINING_BATCH = 4096  # pieces. Autograd keeps up to a megabyte for each.
+# The padded pieces that are read at once in training. Autograd keeps up to a megabyte for each.
+_HOST_TRAINING_BATCH = 768
+_DEVICE_TRAINING_BATCH = 4096
 
 
 def batch_pieces(device: torch.device, needs_gradient: bool) -> int:
     """How many padded pieces the encoder reads at once."""
     if device.type == "cpu":
-        return HOST_BATCH
+        return _HOST_TRAINING_BATCH if needs_gradient else HOST_BATCH
     return _DEVICE_TRAINING_BATCH if needs_gradient else DEVICE_BATCH
 
 
@@ -55,6 +57,7 @@ def scores_in_windows(
     """
     needs_gradient = torch.is_grad_enabled()
     batches = list(window_batches(ids, offsets, frame, batch_pieces(device, needs_gradient)))
+    batches.reverse()  # The fullest one comes last.
     parts = []
     for batch in batches:
         rows = upload(batch.ids, device), upload(batch.mask, device)

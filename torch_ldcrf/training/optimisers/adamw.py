@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.ragged import Array
@@ -53,21 +52,21 @@ class AdamW(Optimiser):
     default_iterations = 20
     is_online = True
     draws_pieces = True
-    saved = ("epoch", "update", "sums")
+    saved = ("epoch", "update", "losses", "squares")
     epoch = 0
     update = 0  # within the epoch
+    losses = 0.0  # summed over its updates so far, like the next
+    squares = 0.0  # of the gradient
 
     @classmethod
     def vectors(cls, settings: TrainConfig) -> int:
-        return 6
+        return 5  # the weights, their gradient, two moments, and the best epoch's weights
 
     def __init__(self, objective: Objective) -> None:
         super().__init__(objective)
         model = objective.model
         self.pieces = Pieces(objective.data, model, self.piece_length())
         self._gradient = objective.gradient
-        self._settled = model.weights.clone()  # after the last whole epoch
-        self.sums = self._gradient.new_zeros(2, dtype=torch.float64)  # of ``_update``'s results
 
         # Three flat tensors stand for all the parameters, whose memory they share.
         sparse = sum(model.design.sizes().values())
@@ -123,20 +122,14 @@ class AdamW(Optimiser):
         total = (self.settings.max_iter or self.default_iterations) * len(draws)
         while self.update < len(draws):
             self._set_rates(self.epoch * len(draws) + self.update, total)
-            self.sums += self._update(*draws[self.update])
+            self._update(*draws[self.update])
             self.update += 1
             if self.update < len(draws):
                 yield self.update / len(draws)
-        loss, squares = (self.sums / len(draws)).tolist()
-        self.sums.zero_()
+        self.value = self.losses / len(draws) * objective.data.tokens + objective.penalty().item()
+        self.gradient_norm = (self.squares / len(draws)) ** 0.5
+        self.losses = self.squares = 0.0
         self.update = 0
-        value = loss * objective.data.tokens + objective.penalty().item()
-        if not math.isfinite(value + squares):
-            objective.model.weights.copy_(self._settled)
-            raise Stalled("the loss was not finite")
-        self._settled.copy_(objective.model.weights)
-        self.value = value
-        self.gradient_norm = squares**0.5
         self.epoch += 1
 
     def _set_rates(self, done: int, total: int) -> None:
@@ -159,8 +152,8 @@ class AdamW(Optimiser):
             finally:
                 model.eval()
 
-    def _update(self, drawn: Array, seed: int) -> Tensor:
-        """Returns the loss for each token, and the gradient's square."""
+    def _update(self, drawn: Array, seed: int) -> None:
+        """Raises ``Stalled`` before it would spoil the weights."""
         objective = self.objective
         workers = objective.workers
         own = drawn[workers.rank :: workers.count]
@@ -181,18 +174,22 @@ class AdamW(Optimiser):
         sparse, network = self._gradient.tensor_split([len(self._sparse)])
         sparse.addcmul_(self._prior, self._sparse)
         network_squares = squared_norm(network)
-        squares = squared_norm(sparse) + network_squares
+        totals = torch.stack(
+            [workers.add_up(loss.detach()), squared_norm(sparse) + network_squares]
+        )
+        mean_loss, squares = totals.tolist()
+        if self._scaler.is_enabled() and not math.isfinite(squares):
+            squares = 0.0  # The scaler skips this update, and scales the next one less.
+        if not math.isfinite(mean_loss + squares):
+            raise Stalled("the loss was not finite")
         network *= (_LARGEST_NORM / network_squares.sqrt()).clamp(max=1).float()
         self._scaler.step(self._torch)
         self._scaler.update()
-        if self._scaler.is_enabled():  # It has skipped an update that overflowed.
-            squares = squares.nan_to_num(0, 0)
-        return torch.stack([workers.add_up(loss.detach()), squares])
+        self.losses += mean_loss
+        self.squares += squares
 
     def publish(self) -> None:
-        """The model's own weights are the ones that move. After a pause, they may be spoiled."""
-        if not self.sums.isfinite().all():
-            self.objective.model.weights.copy_(self._settled)
+        """The model's own weights are the ones that move."""
 
     def state(self) -> State:
         return super().state() | {
@@ -203,8 +200,7 @@ class AdamW(Optimiser):
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self._settled.copy_(state["weights"])
-        self.objective.model.weights.copy_(self._settled)
+        self.objective.model.weights.copy_(state["weights"])
         moments = [own | {"step": own["step"].cpu()} for own in state["moments"]]
         self._torch.load_state_dict(self._torch.state_dict() | {"state": dict(enumerate(moments))})
         if state["scaler"]:  # The run may go on with another device.

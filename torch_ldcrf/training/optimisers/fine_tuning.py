@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 import torch
 
-from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.adamw import AdamW, Rates
 
@@ -31,10 +30,6 @@ def mixed_precision(device: torch.device) -> torch.dtype | None:
 
 class FineTuning(AdamW):
     prefers_later = True  # Its rates fall, so the later one has settled more.
-
-    @classmethod
-    def vectors(cls, settings: TrainConfig) -> int:
-        return super().vectors(settings) + 1  # the best epoch's weights
 
     def piece_length(self) -> int:
         return self.settings.piece_length or self.objective.data.longest

@@ -84,7 +84,7 @@ def new_network(
             network = kind.for_data(channels, graph.num_hidden, run_length)
         else:
             network = NETWORKS[old.name](**old.sizes | {"outputs": graph.num_hidden})
-    weights = network.stored()
+    weights = network.stored().copied()  # An encoder's would keep its whole file in memory.
     first_of_label = starts_of(graph.states_per_label)[graph.hidden_label]
     for name, array in weights.arrays.items():
         is_output = name.startswith("output.")
