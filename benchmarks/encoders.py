@@ -1,6 +1,6 @@
 """``ldcrf train --encoder``: accuracy and time, and a static model's speed beside CRFsuite's."""
 
-import re
+import json
 from argparse import ArgumentParser
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -8,7 +8,8 @@ from tempfile import TemporaryDirectory
 from benchmarks.automatic import CORPORA, write_columns
 from benchmarks.common import header, row
 from benchmarks.processes import run
-from torch_ldcrf import Tagger, read
+from torch_ldcrf import read
+from torch_ldcrf.choices import ENCODER_MODES
 
 SMALL = "sentence-transformers/all-MiniLM-L6-v2"
 # The encoder, the training files and the dev files.
@@ -19,19 +20,25 @@ TASKS = {
 }
 
 
-def accuracy(corpus: str, folder: Path) -> None:
-    encoder, train, dev = TASKS[corpus]
+def files_of(corpus: str, folder: Path) -> list[str]:
+    """The flags of ``ldcrf train`` that name the data."""
+    _, train, dev = TASKS[corpus]
     files = ["--train", write_columns(corpus, train, folder / f"{corpus}.tsv")]
     files += ["--dev", write_columns(corpus, dev, folder / "dev.tsv")] if dev else []
-    test = read(write_columns(corpus, [CORPORA[corpus][1]], folder / "test.tsv"))
-    for mode in ("none", "static", "frozen"):
-        flags = [] if mode == "none" else ["--encoder", encoder, "--encoder-mode", mode]
-        done = run("torch_ldcrf", "train", *files, *flags, "--out", out := folder / corpus / mode)
-        own = re.search(r"encoder read .* in ([\d.]+) s", done.log)
-        size = (out / "model.safetensors").stat().st_size
-        f1 = Tagger.load(out).evaluate(test).f1
-        times = f"{done.seconds:.0f}", f"{float(own[1]):.0f}" if own else ""
-        row(corpus, mode, f1, *times, f"{done.megabytes:,}", size // 10**6)
+    return [*files, "--test", write_columns(corpus, [CORPORA[corpus][1]], folder / "test.tsv")]
+
+
+def accuracy(corpus: str, folder: Path) -> None:
+    files = files_of(corpus, folder)
+    for mode in ("none", *ENCODER_MODES):
+        flags = [] if mode == "none" else ["--encoder", TASKS[corpus][0], "--encoder-mode", mode]
+        out = folder / corpus / mode
+        trained = run("torch_ldcrf", "train", *files, *flags, "--out", out)
+        f1 = json.loads((out / "metrics.json").read_text())["test"]["f1"]
+        tagged = run("torch_ldcrf", "decode", out, files[-1])
+        size = (out / "model.safetensors").stat().st_size // 10**6
+        times = f"{trained.seconds:.0f}", f"{tagged.seconds:.1f}"
+        row(corpus, mode, f1, *times, f"{trained.megabytes:,}", size)
 
 
 def speed(corpus: str, folder: Path) -> None:
@@ -56,9 +63,7 @@ def main() -> None:
     parser.add_argument("corpora", nargs="*", default=list(TASKS))
     corpora = parser.parse_args().corpora
     with TemporaryDirectory() as name:
-        header(
-            "corpus", "vectors", "test F1", "seconds", "of those, encoding", "peak MB", "file MB"
-        )
+        header("corpus", "mode", "test F1", "seconds to train", "to tag", "peak MB", "file MB")
         for corpus in corpora:
             accuracy(corpus, Path(name))
         speed(corpora[0], Path(name))

@@ -1,5 +1,6 @@
 """Times a whole Python process, and reads its losses and peak memory."""
 
+import os
 import re
 import subprocess
 import sys
@@ -30,14 +31,19 @@ class Run(NamedTuple):
         return self._replace(seconds=reached + self.seconds - self.losses[-1][0])
 
 
-def run(module: str, *arguments: object, kill_at: float = 0.0) -> Run:
+def run(
+    module: str, *arguments: object, kill_at: float = 0.0, output: Path = Path(os.devnull)
+) -> Run:
     began = time.perf_counter()
     losses = []
     log = ""
     command = [sys.executable, "-c", _REPORTING, module, *map(str, arguments)]
-    with subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, cwd=ROOT
-    ) as process:
+    with (
+        output.open("wb") as file,
+        subprocess.Popen(
+            command, stdout=file, stderr=subprocess.PIPE, text=True, cwd=ROOT
+        ) as process,
+    ):
         for line in process.stderr or ():
             log += line
             if loss := re.search(r"loss ([\d.]+)", line):

@@ -181,3 +181,10 @@ def test_an_older_run_resumes_with_its_column_of_recordings_as_an_input(ldcrf):
     flags = ["--train", STORED / "table.csv", "--out", "run", "--resume", "--max-iter", 6]
     assert "resuming after iteration 3" in ldcrf("train", *flags).err
     assert Tagger.load("run").columns == ["recording", "x"]
+
+
+def test_a_fine_tuned_model_gives_the_answer_it_gave():
+    stored = json.loads((STORED / "model-v7-finetune.json").read_text("utf-8"))
+    tagger = Tagger.load(STORED / "model-v7-finetune.safetensors")
+    ((labels, log_prob, _),) = tagger.decode([stored["sentence"]])
+    assert (labels, log_prob) == (stored["labels"], pytest.approx(stored["log_prob"], abs=1e-4))

@@ -189,6 +189,15 @@ def test_ctrl_c_inside_an_epoch_saves_and_resumes_to_the_same_model(
     assert list(tmp_path.glob("events.out.tfevents.*"))
 
 
+def test_each_fold_starts_from_the_pretrained_encoder(ldcrf, flags):
+    # Nothing but memory could tell these labels, and the folds share no sentence.
+    draw = np.random.default_rng(0)
+    words = [[a, b] for a in "ABCDEFGH" for b in "abcdefgh"]
+    Path("train.tsv").write_text(as_columns(words, draw.choice(["x", "y"], (64, 2))))
+    said = ldcrf("train", *flags, "--folds", 2, "--max-iter", 25, "--out", "folds").out
+    assert max(map(float, re.findall(r"accuracy ([\d.]+)", said))) < 70
+
+
 def test_a_run_does_not_resume_on_another_encoder(tmp_path):
     fine_tuned(save_encoder("bert", tmp_path / "e"), max_iter=1, out=tmp_path / "run")
     with pytest.raises(LDCRFError, match="the encoder changed"):

@@ -151,8 +151,9 @@ class RunFolder:
         if not (self._resumes and is_automatic(config, layout) and (self._path / CONFIG).exists()):
             return config
         earlier = validated(read_tree(str(self._path / CONFIG)), CONFIG)
-        # Fine-tuning has no trials, and has yet to choose its decoder.
-        if earlier.model.fine_tunes or not was_expanded_from(earlier, config):
+        if earlier.model.fine_tunes:  # It has no trials, and has yet to choose its decoder.
+            return config.but(train=config.train.by_default(max_iter=earlier.train.max_iter))
+        if not was_expanded_from(earlier, config):
             return config
         kept = earlier.portable()
         sections = {
