@@ -11,6 +11,7 @@ from corpora_for_tests import run, train, training
 
 from torch_ldcrf import Tagger
 from torch_ldcrf.config_files import read_tree, validated
+from torch_ldcrf.nn.words.word_starts import WordStarts
 from torch_ldcrf.training.reporting.checkpoints import Checkpoints
 
 STORED = Path(__file__).parent / "stored"
@@ -188,3 +189,8 @@ def test_a_fine_tuned_model_gives_the_answer_it_gave():
     tagger = Tagger.load(STORED / "model-v7-finetune.safetensors")
     ((labels, log_prob, _),) = tagger.decode([stored["sentence"]])
     assert (labels, log_prob) == (stored["labels"], pytest.approx(stored["log_prob"], abs=1e-4))
+
+
+def test_the_finder_of_words_answers_to_the_name_that_pickles_have():
+    found = pickle.loads(b"ctorch_ldcrf.huggingface.word_starts\nWordStarts\n.")
+    assert found is WordStarts

@@ -40,7 +40,7 @@ from torch_ldcrf.training.examples.texts import (
     with_split_phrases,
 )
 from torch_ldcrf.training.fit.finishing import check_finishing
-from torch_ldcrf.training.fit.loop import INTERRUPTED, Outcome, fit
+from torch_ldcrf.training.fit.loop import INTERRUPTED, Outcome, catching_signals, fit
 from torch_ldcrf.training.fit.objective import Objective, Stalled, count_copies
 from torch_ldcrf.training.fit.workers import Workers
 from torch_ldcrf.training.optimisers import optimiser_for
@@ -200,9 +200,10 @@ class Training:
             for name, text in self.plan.word_lists.items()
         }
         channels = channels_for(self.config, self.layout, self.blocks, self._earlier)
-        pieces = self._encoder and self._encoder.inputs_for(self.blocks, self._rules)
+        encoder = self._encoder
+        pieces = None if encoder is None else encoder.inputs_for(self.blocks, self._rules)
         extractor = Extractor(
-            self.plan.templates, word_lists, dense=dense, channels=channels, pieces=pieces or None
+            self.plan.templates, word_lists, dense=dense, channels=channels, pieces=pieces
         )
         extractor.measure(self.blocks)
         store = Store(self.config.train.cache_dir)
@@ -333,7 +334,8 @@ class Training:
         outcome = fit(optimiser, monitor, None if self.dev is None else score_dev, checkpoints)
         del optimiser, objective  # The copy that follows would otherwise set the peak of memory.
         if self.config.model.fine_tunes and self.dev and outcome.stop_reason != INTERRUPTED:
-            self.config = with_best_decoding(self.config, self._given, engine, self.dev)
+            with catching_signals(checkpoints is not None):  # The model is about to be saved.
+                self.config = with_best_decoding(self.config, self._given, engine, self.dev)
             engine.about["settings"] = self.config.portable()
         return Trained(self.finished(engine), outcome)
 

@@ -44,7 +44,7 @@ class _Progress:
 
 
 @contextmanager
-def _catching_signals(enabled: bool) -> Iterator[list[int]]:
+def catching_signals(enabled: bool) -> Iterator[list[int]]:
     """The first Ctrl-C or SIGTERM is only noted. A second one acts as it normally would."""
     caught: list[int] = []
     enabled &= threading.current_thread() is threading.main_thread()
@@ -148,7 +148,7 @@ def fit(
                 return True
         return False
 
-    with _catching_signals(checkpoints is not None) as caught, monitor.watching(model, done, limit):
+    with catching_signals(checkpoints is not None) as caught, monitor.watching(model, done, limit):
         while not (reason := _reason_to_stop(optimiser, progress, limit)):
             try:
                 if is_interrupted_in_step():

@@ -174,10 +174,8 @@ class AdamW(Optimiser):
         sparse, network = self._gradient.tensor_split([len(self._sparse)])
         sparse.addcmul_(self._prior, self._sparse)
         network_squares = squared_norm(network)
-        totals = torch.stack(
-            [workers.add_up(loss.detach()), squared_norm(sparse) + network_squares]
-        )
-        mean_loss, squares = totals.tolist()
+        totals = workers.add_up(loss.detach()), squared_norm(sparse) + network_squares
+        mean_loss, squares = torch.stack(totals).tolist()
         if self._scaler.is_enabled() and not math.isfinite(squares):
             squares = 0.0  # The scaler skips this update, and scales the next one less.
         if not math.isfinite(mean_loss + squares):

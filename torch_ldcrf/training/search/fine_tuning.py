@@ -35,7 +35,7 @@ _EPOCHS_RANGE = (4, 30)
 _HELD_OUT_SHARE = 0.1
 _MOST_HELD_OUT = 10_000  # tokens. They are not trained on, and more would choose little better.
 _FEWEST_SENTENCES = 200  # With fewer, what could be held out would tell nothing.
-_RARE = 10  # sentences. A label that is in fewer needs all of them for training.
+_RARE = 10  # tokens. A label that has fewer needs all of them for training.
 log = logging.getLogger(__name__)
 
 
