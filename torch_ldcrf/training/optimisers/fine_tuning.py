@@ -8,9 +8,10 @@ import torch
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.adamw import AdamW, Rates
 
-# The head starts from nothing, so it learns much faster than the encoder, whatever that one's size.
+# The head starts from nothing, so it learns much faster than the encoder.
 _SPARSE_RATE = 1e-2
-_OUTPUT_RATE = 1e-3
+_OUTPUT_FACTOR = 15  # times the encoder's rate
+_OUTPUT_RATES = (1e-3, 4e-3)  # the lowest and the highest
 _FIRST_WITH_BFLOAT16 = 8  # the major compute capability, from Ampere on
 _FIRST_WITH_FAST_FLOAT16 = 7  # from Volta on
 
@@ -37,7 +38,8 @@ class FineTuning(AdamW):
     def rates(self) -> Rates:
         rate = self.settings.learning_rate
         assert rate is not None
-        return Rates(_SPARSE_RATE, rate, max(_OUTPUT_RATE, rate))
+        lowest, highest = _OUTPUT_RATES
+        return Rates(_SPARSE_RATE, rate, min(max(_OUTPUT_FACTOR * rate, lowest), highest))
 
     def precision(self) -> torch.dtype | None:
         return mixed_precision(self.objective.model.device)

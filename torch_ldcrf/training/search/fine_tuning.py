@@ -33,7 +33,7 @@ _LONGEST_CHAIN = 2048  # tokens on average. Fewer and longer sequences would giv
 _UPDATES = 800  # The encoder needs about so many to adapt, however small the corpus.
 _EPOCHS_RANGE = (4, 30)
 _HELD_OUT_SHARE = 0.1
-_MOST_HELD_OUT = 10_000  # tokens. They are not trained on, and more would choose little better.
+_MOST_HELD_OUT = 6000  # tokens. They are not trained on, and more would choose little better.
 _FEWEST_SENTENCES = 200  # With fewer, what could be held out would tell nothing.
 _RARE = 10  # tokens. A label that has fewer needs all of them for training.
 log = logging.getLogger(__name__)
@@ -94,6 +94,8 @@ def with_fine_tuning(
         tolerance=0.0,
         patience=most,  # The rates fall to the end, so the last epochs are never skipped.
     )
+    if any(AUTOMATIC in group.templates for group in config.features):
+        train = train.by_default(dropout=0.3, rare_dropout=1.5)  # They would learn by heart.
     if train.algorithm != "adamw":
         raise LDCRFError(
             f"an encoder is trained by adamw, but train.algorithm is {train.algorithm}"
