@@ -28,9 +28,9 @@ def files_of(corpus: str, folder: Path) -> list[str]:
     return [*files, "--test", write_columns(corpus, [CORPORA[corpus][1]], folder / "test.tsv")]
 
 
-def accuracy(corpus: str, folder: Path) -> None:
+def accuracy(corpus: str, folder: Path, modes: list[str]) -> None:
     files = files_of(corpus, folder)
-    for mode in ("none", *ENCODER_MODES):
+    for mode in modes:
         flags = [] if mode == "none" else ["--encoder", TASKS[corpus][0], "--encoder-mode", mode]
         out = folder / corpus / mode
         trained = run("torch_ldcrf", "train", *files, *flags, "--out", out)
@@ -61,12 +61,15 @@ def speed(corpus: str, folder: Path) -> None:
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("corpora", nargs="*", default=list(TASKS))
-    corpora = parser.parse_args().corpora
+    parser.add_argument("--modes", nargs="+", default=["none", *ENCODER_MODES])
+    arguments = parser.parse_args()
+    corpora = arguments.corpora
     with TemporaryDirectory() as name:
         header("corpus", "mode", "test F1", "seconds to train", "to tag", "peak MB", "file MB")
         for corpus in corpora:
-            accuracy(corpus, Path(name))
-        speed(corpora[0], Path(name))
+            accuracy(corpus, Path(name), arguments.modes)
+        if "static" in arguments.modes:
+            speed(corpora[0], Path(name))
 
 
 if __name__ == "__main__":

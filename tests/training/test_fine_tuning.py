@@ -232,6 +232,22 @@ def test_other_columns_are_named_in_a_warning_and_word_lists_are_used(encoders, 
     assert tagger.entities(["Ada to"])[0][0].text == "Ada"
 
 
+@pytest.mark.parametrize(
+    ("is_uncased", "spelling", "gets_features"),
+    [(True, str, True), (True, str.lower, False), (False, str, False)],
+)
+def test_sparse_features_join_an_encoder_that_cannot_see_the_capitals(
+    tmp_path, is_uncased, spelling, gets_features
+):
+    folder = save_encoder("bert", tmp_path)
+    vocabulary = transformers.AutoTokenizer.from_pretrained(folder).get_vocab()
+    transformers.BertTokenizer(vocab=vocabulary, do_lower_case=is_uncased).save_pretrained(folder)
+    words, labels = notes(4, 3000)
+    words = [list(map(spelling, row)) for row in words]
+    tagger = Tagger.untrained(words, labels, encoder=folder, encoder_mode="finetune")
+    assert tagger._engine.extractor.has_sparse_features is gets_features
+
+
 def test_a_run_that_does_not_fit_in_memory_is_refused_at_once(encoders, monkeypatch, drawn):
     monkeypatch.setattr(memory, "_free_memory", lambda _: 10**6)
     with pytest.raises(LDCRFError, match="Choose a smaller encoder"):

@@ -137,8 +137,7 @@ class Training:
         self._encoder: Encoder | None = None
         if given.model.fine_tunes:
             self._encoder = Encoder.of(given, self._earlier, self.layout)
-            sizes = self._encoder.network.config
-            self._adopt(with_fine_tuning(given, self.layout, survey, self.blocks, sizes))
+            self._adopt(with_fine_tuning(given, self.layout, survey, self.blocks, self._encoder))
         elif given.model.has_network:
             self._adopt(with_network(given, self.layout, survey))
         else:

@@ -1,5 +1,6 @@
 """``adamw`` for a pretrained encoder: whole sentences, lower rates and mixed precision."""
 
+import os
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,11 +10,15 @@ from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.adamw import AdamW, Rates
 
 # The head starts from nothing, so it learns much faster than the encoder.
-_SPARSE_RATE = 1e-2
+_TRANSITION_RATE = 1e-2
+_FEATURE_RATE = 3e-2  # in its place beside sparse features, each of which gets few updates
 _OUTPUT_FACTOR = 15  # times the encoder's rate
 _OUTPUT_RATES = (1e-3, 4e-3)  # the lowest and the highest
 _FIRST_WITH_BFLOAT16 = 8  # the major compute capability, from Ampere on
 _FIRST_WITH_FAST_FLOAT16 = 7  # from Volta on
+# On a CPU, oneDNN keeps code and buffers for each shape of a product in bfloat16. Batches by length
+# have many shapes, and the usual 1,024 entries would take 700 MB. It reads these at its first use.
+_SMALLER_CACHES = {"ONEDNN_PRIMITIVE_CACHE_CAPACITY": "128", "LRU_CACHE_CAPACITY": "32"}
 
 
 def mixed_precision(device: torch.device) -> torch.dtype | None:
@@ -39,10 +44,17 @@ class FineTuning(AdamW):
         rate = self.settings.learning_rate
         assert rate is not None
         lowest, highest = _OUTPUT_RATES
-        return Rates(_SPARSE_RATE, rate, min(max(_OUTPUT_FACTOR * rate, lowest), highest))
+        has_features = len(self.objective.data.counts) > 1  # beside the bias
+        sparse = _FEATURE_RATE if has_features else _TRANSITION_RATE
+        return Rates(sparse, rate, min(max(_OUTPUT_FACTOR * rate, lowest), highest))
 
     def precision(self) -> torch.dtype | None:
-        return mixed_precision(self.objective.model.device)
+        device = self.objective.model.device
+        precision = mixed_precision(device)
+        if precision is not None and device.type == "cpu":
+            for name, entries in _SMALLER_CACHES.items():
+                os.environ.setdefault(name, entries)
+        return precision
 
     def draw_epoch(self, random: np.random.Generator) -> Iterator[Array]:
         return self.pieces.shuffled(self.settings.batch_size, random)

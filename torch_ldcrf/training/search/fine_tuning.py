@@ -21,6 +21,7 @@ from torch_ldcrf.training.fit.finishing import scale_scores
 from torch_ldcrf.training.search.automatic import expanded, lookup_templates, text_templates
 from torch_ldcrf.training.search.decoding_choice import HeldOut, best_scale, with_best_decoder
 from torch_ldcrf.training.search.trial_runs import sample_of_dev
+from torch_ldcrf.training.start.encoder import Encoder
 
 # The usual rate for an encoder of this size. A step changes a wider or deeper one's output more.
 _USUAL_RATE = 5e-5
@@ -32,6 +33,8 @@ _BATCH_TOKENS = 512  # Long sequences come in smaller batches, so that there are
 _LONGEST_CHAIN = 2048  # tokens on average. Fewer and longer sequences would give too few updates.
 _UPDATES = 800  # The encoder needs about so many to adapt, however small the corpus.
 _EPOCHS_RANGE = (4, 30)
+_SOME_CAPITALS = 0.02  # of the tokens. Queries in lower case have fewer.
+_TOKENS_FOR_FEATURES = 15_000  # With fewer, most sparse features would occur only once.
 _HELD_OUT_SHARE = 0.1
 _MOST_HELD_OUT = 6000  # tokens. They are not trained on, and more would choose little better.
 _FEWEST_SENTENCES = 200  # With fewer, what could be held out would tell nothing.
@@ -45,6 +48,31 @@ def _encoder_rate(encoder: Any) -> float:
     depth = getattr(encoder, "num_hidden_layers", _USUAL_DEPTH)
     rate = _USUAL_RATE * (_USUAL_WIDTH / width) ** 2 * (_USUAL_DEPTH / depth) ** 0.5
     return float(f"{min(rate, _HIGHEST_RATE):.1g}")
+
+
+def _is_blind_to_case(encoder: Encoder, blocks: Iterable[Sentences]) -> bool:
+    """Whether the text has capitals, and the encoder cannot see them."""
+    capital, small = (encoder.inputs.pieces.of([word])[1].tolist() for word in ("The", "the"))
+    words = next(iter(blocks)).columns[0]
+    has_capital = np.array([word != word.lower() for word in words.values])
+    return capital == small and has_capital[words.ids].mean() > _SOME_CAPITALS
+
+
+def _with_sparse_features(
+    config: Config, survey: Survey, blocks: Iterable[Sentences], encoder: Encoder
+) -> Config:
+    """They helped beside an encoder only where they saw something that it does not."""
+    is_open = not (config.features or config.model.template or config.train.init_from)
+    if is_open and survey.tokens >= _TOKENS_FOR_FEATURES and _is_blind_to_case(encoder, blocks):
+        log.info(
+            "the encoder ignores capitals, so sparse features are added. For a model that "
+            "converts to a folder of transformers, --set 'features=[{templates=[\"bias\"]}]'"
+        )
+        config = config.but(features=[FeatureGroup(templates=[AUTOMATIC])])
+    if not any(AUTOMATIC in group.templates for group in config.features):
+        return config
+    # Left to themselves, they would learn the training data by heart before the encoder could.
+    return config.but(train=config.train.by_default(dropout=0.5, rare_dropout=1.5, margin=2.0))
 
 
 def _features(
@@ -64,9 +92,9 @@ def _features(
 
 
 def with_fine_tuning(
-    config: Config, layout: Layout, survey: Survey, blocks: Iterable[Sentences], encoder: Any
+    config: Config, layout: Layout, survey: Survey, blocks: Iterable[Sentences], encoder: Encoder
 ) -> Config:
-    """Fill in the features and the trainer. ``encoder`` is the config of the one to fine-tune."""
+    """Fill in the features and the trainer."""
     if (
         config.stages
         or config.triggers
@@ -76,6 +104,7 @@ def with_fine_tuning(
         raise LDCRFError(
             "stages, triggers, model.network and kind = maxent cannot go with fine-tuning"
         )
+    config = _with_sparse_features(config, survey, blocks, encoder)
     length = survey.tokens / survey.sentences
     train = config.train
     if length > _LONGEST_CHAIN and train.piece_length is None:
@@ -89,13 +118,11 @@ def with_fine_tuning(
     updates = math.ceil(survey.tokens / length / train.batch_size)
     train = train.by_default(
         algorithm="adamw",
-        learning_rate=_encoder_rate(encoder),
+        learning_rate=_encoder_rate(encoder.network.config),
         max_iter=min(max(math.ceil(_UPDATES / updates), fewest), most),
         tolerance=0.0,
         patience=most,  # The rates fall to the end, so the last epochs are never skipped.
     )
-    if any(AUTOMATIC in group.templates for group in config.features):
-        train = train.by_default(dropout=0.3, rare_dropout=1.5)  # They would learn by heart.
     if train.algorithm != "adamw":
         raise LDCRFError(
             f"an encoder is trained by adamw, but train.algorithm is {train.algorithm}"
