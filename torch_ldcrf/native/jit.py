@@ -4,64 +4,72 @@ Kernels are serial, release the GIL and cannot allocate: without reference count
 between them costs nothing. Callers bring the workspace. Fast-math stays off, as it breaks -inf.
 """
 
+import gc
 import logging
-import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import caching, event
+from numba.core.compiler_lock import global_compiler_lock
+
+from torch_ldcrf.native.cache import KernelCache
+from torch_ldcrf.native.compiler import HelperCompiler, KernelCompiler
 
 Kernel = Callable[..., Any]
 
 _njit: Any = numba.njit  # its stub lacks some of these options
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-_SHARED_FILES = {
-    str(Path(__file__).with_name(f"{name}.py"))
-    for name in ("jit", "simd", "doubles", "registers", "python_objects")
-}
-
-
-@cache
-def _checksum(path: str) -> int:
-    try:
-        return zlib.crc32(Path(path).read_bytes())
-    except OSError:
-        return 0
-
-
-def _files_used_by(function: Any) -> set[str]:
-    used = (function.__globals__.get(name) for name in function.__code__.co_names)
-    helpers = [value.py_func for value in used if hasattr(value, "py_func")]
-    return {function.__code__.co_filename}.union(*map(_files_used_by, helpers))
-
-
-class _Cache(caching.FunctionCache):
-    """Loads machine code without first importing all of numba's compiler, which takes a second."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return self._load_overload(sig, target_context)
-        except (AttributeError, TypeError):  # That method is private, and may change.
-            return super().load_overload(sig, target_context)
 
 
 def inline(function: Kernel) -> Kernel:
     """Compile a helper that only kernels call, for inlining into them."""
-    return _njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    options = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
+    helper = _njit(**_OPTIONS | options)(function)
+    template_for = helper.get_call_template
+
+    def template_for_any_value(kinds: Any, keywords: Any) -> Any:
+        """A constant argument would get a copy of the helper to itself."""
+        return template_for(tuple(map(numba.types.unliteral, kinds)), keywords)
+
+    helper.get_call_template = template_for_any_value
+    return helper
+
+
+@cache
+def explain_the_pause() -> None:
+    """Once in a process."""
+    logging.getLogger(__name__).info("compiling CPU kernels; later runs reuse them")
+
+
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Compiling makes many objects, and each collection would also walk all of torch's."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def kernel(function: Kernel, **options: Any) -> Kernel:
     """Compile on first call, and keep the machine code on disk if any folder is writable."""
-    # numba's cache watches only the kernel's own file, so the name carries its helpers' files.
-    files = (_files_used_by(function) | _SHARED_FILES) - {function.__code__.co_filename}
-    function.__qualname__ += f"_{sum(map(_checksum, files)):x}"
-    compiled = _njit(**_OPTIONS | options)(function)
-    with suppress(RuntimeError):
-        compiled._cache = _Cache(function)
+    compiled = _njit(pipeline_class=KernelCompiler, **_OPTIONS | options)(function)
+    files = compiled._cache = KernelCache(function)
+    load_or_compile = compiled.compile
+
+    def compile_once(signature: Any) -> Any:
+        if tuple(signature) in compiled.overloads or files.has(signature):
+            return load_or_compile(signature)
+        explain_the_pause()
+        # Every thread takes numba's lock first, or two could wait for each other.
+        with global_compiler_lock, files.claimed(), _without_collecting():
+            return load_or_compile(signature)
+
+    compiled.compile = compile_once
     return compiled
 
 
@@ -83,29 +91,5 @@ def pinned(compiled: Any) -> Kernel:
 
 
 def is_cached(compiled: Any) -> bool:
-    """Whether calling a kernel is unlikely to compile it. True, too, if nothing can be cached."""
-    folder = compiled.stats.cache_path
-    function = compiled.py_func
-    if folder is None or compiled.signatures:
-        return True
-    source = Path(function.__code__.co_filename)
-    indexes = Path(folder).glob(f"{source.stem}.{function.__qualname__}-*.nbi")
-    return any(index.stat().st_mtime >= source.stat().st_mtime for index in indexes)
-
-
-class _CompileNotice(event.Listener):
-    """Explains the pause of a first run, once."""
-
-    announced = False
-
-    def on_start(self, compile_event: Any) -> None:
-        module = compile_event.data["dispatcher"].py_func.__module__
-        if not self.announced and module.startswith("torch_ldcrf"):
-            self.announced = True
-            logging.getLogger(__name__).info("compiling CPU kernels; later runs reuse them")
-
-    def on_end(self, compile_event: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())
+    """Whether calling a kernel is unlikely to compile it."""
+    return bool(compiled.signatures or compiled._cache.has_any())
