@@ -37,6 +37,12 @@ def _compiles(pattern: str) -> str:
     return pattern
 
 
+def _share_or_switch(value: Any) -> Any:
+    if not (isinstance(value, bool) or (isinstance(value, int | float) and 0 < value <= 1)):
+        raise ValueError("input should be true, false, or a share above 0 and at most 1")
+    return value
+
+
 # The upper bounds only keep absurd values away from the kernels' 32-bit numbers.
 Strings = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
 Count = Annotated[int, Field(ge=0, lt=2**31)]
@@ -328,6 +334,11 @@ class TrainConfig(Section):
         "Multiplies the trained weights. Below 1, it undoes the overconfidence that a margin "
         "gives.",
     )
+    shrink: Annotated[bool | float, BeforeValidator(_share_or_switch)] = _key(
+        False,
+        "The share of the features to keep after training, with their weights rounded to a byte. "
+        "`true`, the default with the automatic features, chooses the share.",
+    )
     copies: Annotated[int, Field(ge=1, le=100)] = _key(
         3, "The fixed draws of dropout that a batch trainer averages over."
     )
@@ -422,6 +433,11 @@ class Config(Section):
     train: TrainConfig = _key(TrainConfig(), "The trainer.")
     stages: list[Stage] = _key([], "Smaller models that are trained first, in order.")
     decode: DecodeConfig = _key(DecodeConfig(), "The model's own decoder.")
+
+    @property
+    def asks_for_automatic(self) -> bool:
+        """Whether a group of features has the template ``auto``."""
+        return any(AUTOMATIC in group.templates for group in self.features)
 
     def layout(self) -> Layout:
         """Columns are left out only where that cannot change what a template points at."""

@@ -18,9 +18,10 @@ from torch_ldcrf.features.encoders.folders import is_own_folder
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.files import Arrays, read_archive, write_archive, write_bytes
 from torch_ldcrf.interchange import crfsuite, read_foreign
-from torch_ldcrf.sparse import storage
+from torch_ldcrf.small_models import STEP
+from torch_ldcrf.sparse import packing, storage
 
-FORMAT_VERSION = 7  # docs/formats.md says what each version adds
+FORMAT_VERSION = 8  # docs/formats.md says what each version adds
 RUN_MODEL = "model.safetensors"  # in a run's folder
 _OF_ONE_READING = (
     "max_unpacked_mb",
@@ -62,6 +63,8 @@ def write_model(path: Path, engine: Engine, format: str = "ldcrf") -> None:
     if not storage.are_finite(arrays):
         raise LDCRFError(f"{path}: not written, because some weights are not finite")
     if format == "ldcrf":
+        if STEP in engine.about:
+            header["packing"], arrays = packing.packed(arrays, engine.about[STEP])
         return write_archive(path, "model", FORMAT_VERSION, header, arrays)
     if format == "huggingface":
         from torch_ldcrf.interchange.huggingface import write_folder  # It imports torch.
@@ -97,6 +100,8 @@ def read_model(path: Path, encoder: str | None = None, encoding: str | None = No
         return foreign
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
     with _naming_damage(path):
+        if "packing" in header:
+            arrays = packing.unpacked(header["packing"], arrays)
         engine = restored(header, arrays)
         engine.check()
     if engine.extractor.frozen is not None:

@@ -155,7 +155,7 @@ class Tagger:
         return cls(engine)
 
     def save(self, path: str | os.PathLike[str], format: str = "ldcrf") -> None:
-        """Write the model as it is now to one file, with its weights in float32.
+        """Write the model as it is now to one file. Loading it gives the same weights, in float32.
 
         Args:
             path: The file to write or replace.

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from torch_ldcrf import __version__
@@ -21,6 +22,13 @@ def _positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise ArgumentTypeError(f"expected a positive whole number, got {text!r}")
     return int(text)
+
+
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) <= 1:
+            return float(text)
+    raise ArgumentTypeError(f"expected a share above 0 and at most 1, such as 0.25, got {text!r}")
 
 
 def _column(text: str) -> int | str:
@@ -163,6 +171,36 @@ def _add_scoring_flags(parser: ArgumentParser) -> None:
     _add_file_flags(parser)
 
 
+def _add_conversion_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help=_MODEL)
+    add("out", metavar="OUT", help="the file or folder to write")
+    add(
+        "--format",
+        choices=MODEL_FORMATS,
+        help="what to write; default: crfsuite if OUT has that suffix, and huggingface for a "
+        "fine-tuned model if it has none",
+    )
+    add(
+        "--shrink",
+        type=_share,
+        nargs="?",
+        const=True,
+        metavar="SHARE",
+        help="keep this share of the features, at a byte a weight; default: a cautious one",
+    )
+    add(
+        "--test",
+        action="extend",
+        nargs="+",
+        metavar="FILE",
+        help="labelled data on which to score the model before and after",
+    )
+    add("--encoder", metavar="FOLDER", help="where the model's encoder is now")
+    add("--overwrite", action="store_true", help="replace OUT")
+    _add_file_flags(parser)
+
+
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(prog="ldcrf", description="Train and run latent-dynamic CRF taggers.")
     parser.add_argument("--version", action="version", version=f"torch-ldcrf {__version__}")
@@ -206,21 +244,10 @@ def build_parser() -> ArgumentParser:
     add("--dump", action="store_true", help="print every weight")
     add("--triggers", action="store_true", help="print every trigger with its gain")
     _add_file_flags(inspect, FORMATS)
-    add = verb(
-        "convert", "write another tool's model in our format, or ours in another's"
-    ).add_argument
-    add("model", metavar="MODEL", help=_MODEL)
-    add("out", metavar="OUT", help="the file or folder to write")
-    add(
-        "--format",
-        choices=MODEL_FORMATS,
-        help="what to write; default: crfsuite if OUT has that suffix, and huggingface for a "
-        "fine-tuned model if it has none",
+    _add_conversion_flags(
+        verb("convert", "shrink a model, or write it in our format or another tool's")
     )
-    add(
-        "--encoding", metavar="NAME", help="the encoding of the text that the other tool trained on"
-    )
-    add("--overwrite", action="store_true", help="replace OUT")
+    verb("compile", "compile the CPU kernels now, so that later runs start at once")
     check = verb("check", "compare this machine's backends with the reference, and time them")
     check.add_argument(
         "--device", metavar="D", help="the device to check; default: cuda if there is a GPU"

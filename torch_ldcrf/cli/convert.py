@@ -4,30 +4,71 @@ import logging
 from argparse import Namespace
 from pathlib import Path
 
+from torch_ldcrf.cli.streams import layout_from, write_results
+from torch_ldcrf.data.files.reading import LabelledFiles
+from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.model_files import model_path
-from torch_ldcrf.tagger import Tagger, engine_of
+from torch_ldcrf.evaluation.scoring import score
+from torch_ldcrf.features.familiarity import warn_if_foreign
+from torch_ldcrf.model_files import model_path, read_model, write_model
+from torch_ldcrf.small_models import shrunk
 
 log = logging.getLogger(__name__)
 
 
-def _usual_format(tagger: Tagger, target: Path) -> str:
+def _usual_format(engine: Engine, target: Path) -> str:
     is_folder = target.is_dir() or not target.suffix
-    if is_folder and engine_of(tagger).extractor.pieces is not None:
+    if is_folder and engine.extractor.pieces is not None:
         return "huggingface"
     return "crfsuite" if target.suffix == ".crfsuite" else "ldcrf"
+
+
+def _check_target(target: Path, source: Path, overwrite: bool) -> None:
+    if target.exists() and model_path(target).samefile(source):
+        raise LDCRFError(f"{target}: this is the model to convert. Name another file to write.")
+    is_empty_folder = target.is_dir() and not any(target.iterdir())
+    if target.exists() and not (overwrite or is_empty_folder):
+        kind = "folder" if target.is_dir() else "file"
+        raise LDCRFError(f"{target}: this {kind} exists. Pass --overwrite or another name.")
+
+
+def _smaller(engine: Engine, share: float | bool, test: list[Sentences]) -> Engine:
+    """The test data also shows which of a model's ready-made features come with values."""
+    if not test and engine.layout.inputs is None:
+        log.warning(
+            "this model takes ready-made features, and each is taken to have the value 1. "
+            "If some have other values, pass --test, so that their weights are kept as they are."
+        )
+    elif not test:
+        log.info("to see what shrinking costs, pass labelled data with --test")
+    valued = [bags.valued_ids() for bags in map(engine.extractor.extract_sparse, test)]
+    return shrunk(engine, share, valued)
+
+
+def _row(name: str, engine: Engine, path: Path, test: list[Sentences]) -> str:
+    size = sum(file.stat().st_size for file in (path.iterdir() if path.is_dir() else [path]))
+    scores = score(engine, test, engine.rules()).scores()
+    cells = f"{len(engine.extractor):>10,} {size:>13,}"
+    return f"{name:<6} {cells} {scores['f1']:>7.2f} {scores['accuracy']:>9.2f}\n"
 
 
 def run(arguments: Namespace) -> None:
     source = model_path(Path(arguments.model))
     target = Path(arguments.out)
-    tagger = Tagger.load(source, encoding=arguments.encoding)
-    if target.exists() and model_path(target).samefile(source):
-        raise LDCRFError(f"{target}: this is the model to convert. Name another file to write.")
-    is_empty_folder = target.is_dir() and not any(target.iterdir())
-    if target.exists() and not (arguments.overwrite or is_empty_folder):
-        kind = "folder" if target.is_dir() else "file"
-        raise LDCRFError(f"{target}: this {kind} exists. Pass --overwrite or another name.")
-    name = arguments.format or _usual_format(tagger, target)
-    tagger.save(target, name)
+    before = after = read_model(source, arguments.encoder, arguments.encoding)
+    _check_target(target, source, arguments.overwrite)
+    test = []
+    if arguments.test:
+        test = list(LabelledFiles(arguments.test, layout_from(arguments), before.layout))
+        warn_if_foreign(before.extractor, test[0])
+    if arguments.shrink:
+        after = _smaller(before, arguments.shrink, test)
+    name = arguments.format or _usual_format(after, target)
+    write_model(target, after, name)
     log.info(f"wrote {target} in the format {name}")
+    if test:
+        head = f"{'':<6} {'features':>10} {'bytes':>13} {'F1':>7} {'accuracy':>9}\n"
+        write_results(
+            head + _row("before", before, source, test) + _row("after", after, target, test)
+        )

@@ -2,11 +2,13 @@
 
 import logging
 from argparse import Namespace
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from torch_ldcrf import warm_up
 from torch_ldcrf.choices import SEARCHES
 from torch_ldcrf.cli import answers
 from torch_ldcrf.cli.streams import layout_from, write_results
@@ -16,9 +18,11 @@ from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Allowed, Engine
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.features.expansion import expand
 from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.interchange.foreign import IMPORTED
 from torch_ldcrf.majority import most
+from torch_ldcrf.native.ahead import compiling_in_forks
 from torch_ldcrf.native.threads import use_threads
 from torch_ldcrf.tagger import Tagger, engine_of
 
@@ -102,18 +106,8 @@ def _may_be_text(engine: Engine, block: Block) -> bool:
     return are_words and not {*labels.values} & {*engine.labels.outer}
 
 
-def run(arguments: Namespace) -> None:
-    tagger = Tagger.load(
-        arguments.model, arguments.device, encoder=arguments.encoder, encoding=arguments.encoding
-    )
-    if arguments.threads:
-        use_threads(arguments.threads)
-    options = {
-        name: vars(arguments)[name] for name in _OPTIONS if vars(arguments)[name] is not None
-    }
-    name, _ = engine_of(tagger).decoder(arguments.decoder, options)
-    if arguments.nbest and arguments.decoder not in (None, "exact"):
-        raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
+def _decode_files(tagger: Tagger, arguments: Namespace, options: dict[str, Any]) -> tuple[int, int]:
+    """Returns how many sentences there were, and how many of them are not proven."""
     sentences = unproven = 0
     engine = engine_of(tagger)
     gap = ""
@@ -130,6 +124,26 @@ def run(arguments: Namespace) -> None:
             unproven = unproven + count
             by_line = arguments.format == "jsonl" or block.layout.format not in _BY_TOKEN
             gap = "" if by_line or text.endswith("\n\n") else "\n"
+    return sentences, unproven
+
+
+def run(arguments: Namespace) -> None:
+    tagger = Tagger.load(
+        arguments.model, arguments.device, encoder=arguments.encoder, encoding=arguments.encoding
+    )
+    if arguments.threads:
+        use_threads(arguments.threads)
+    options = {
+        name: vars(arguments)[name] for name in _OPTIONS if vars(arguments)[name] is not None
+    }
+    engine = engine_of(tagger)
+    name, _ = engine.decoder(arguments.decoder, options)
+    if arguments.nbest and arguments.decoder not in (None, "exact"):
+        raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
+    # On a first run, the decoder is compiled while this process compiles the features' kernels.
+    jobs = warm_up.jobs_of_decoder(name, engine.design.graph, engine.labels.chunking)
+    with compiling_in_forks(jobs, expand) if arguments.owns_process else nullcontext():
+        sentences, unproven = _decode_files(tagger, arguments, options)
     kind = "recordings" if engine.extractor.numeric_columns() else "sentences"
     if unproven and (name in SEARCHES or arguments.nbest):
         log.warning(

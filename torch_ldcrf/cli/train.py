@@ -11,14 +11,13 @@ def run(arguments: Namespace) -> int:
     tree = config_tree(arguments)
     folder = output_folder(arguments)
     # A mistake in the settings is reported before the wait for torch.
-    from torch_ldcrf.api import train
-    from torch_ldcrf.cli.first_run import compile_side_by_side
+    from torch_ldcrf.api import compile_for_training, train
+
+    compile_for_training()
     from torch_ldcrf.training.runs import Interrupted
     from torch_ldcrf.training.search.validation import cross_validate_into
     from torch_ldcrf.training.start.earlier import with_earlier_templates
 
-    if arguments.owns_process:
-        compile_side_by_side()
     reuse = {"resume": arguments.resume, "overwrite": arguments.overwrite}
     if arguments.folds:
         config = with_earlier_templates(validated(tree, "the command line"))

@@ -6,7 +6,7 @@ continue a chunk, goes on by edges that do, and leaves by one that does not. Tha
 so a chunk is abandoned once it falls below the threshold, and the cost is linear in the length.
 """
 
-from math import exp, inf
+from math import exp, inf, log
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +18,16 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.graph import Topology
 from torch_ldcrf.lattice.host.arrays import ScoreArrays, Sweep
 from torch_ldcrf.lattice.host.lattice import HostLattice
-from torch_ldcrf.lattice.host.logspace import edge_score, log_add
+from torch_ldcrf.lattice.host.logspace import edge_score
 from torch_ldcrf.native.jit import inline, kernel
-from torch_ldcrf.native.simd import at
+from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.native.threads import count_parts, run_parts, share
-from torch_ldcrf.ragged import Array
+from torch_ldcrf.ragged import Array, starts_of
 
 _WORK_PER_TOKEN = 500  # in the units of ``count_parts``
+_OPENING, _CONTINUING = 1, 2  # the bits of ``entered_by``
+_SLIGHT = 0.002  # A bound may count this much for a smaller mass, which saves an exponential.
+_LOG_SLIGHT = log(_SLIGHT)
 
 
 class Chunk(NamedTuple):
@@ -47,8 +50,10 @@ class _Posterior(NamedTuple):
     forward: Array  # [tokens, states], as ``Sweep`` describes them
     backward: Array
     log_z: Array  # [sequences]
-    state_type: Array  # [states]: the chunk type, or -1
+    type_starts: Array  # [types + 1]: where each chunk type's states are in the next
+    type_states: Array
     continues: Array  # [edges]
+    entered_by: Array  # [states]: whether edges into it open a chunk, continue one, or do both
     mass: Array  # [2, states]: of the chunk so far, at alternate tokens
 
 
@@ -57,33 +62,40 @@ def _enter(
     g: Topology, x: ScoreArrays, p: _Posterior, sequence: int, token: int, kind: int, opening: bool
 ) -> float:
     """Open a chunk at a token, or carry the open one on to it. Returns its mass there."""
-    total = 0.0
-    for s in range(len(g.state_label)):
-        mass = 0.0
-        if p.state_type[s] == kind and p.forward[token, s] + p.backward[token, s] > -inf:
-            ahead = x.emissions[token, s] + p.backward[token, s]
-            if token == x.offsets[sequence]:
-                mass = exp(x.start[s] + ahead - p.log_z[sequence])
-            for edge in range(
-                g.in_start[s], g.in_start[s + 1] if token > x.offsets[sequence] else 0
-            ):
+    states, log_z, total = len(g.state_label), at(p.log_z, sequence), 0.0
+    here, before = token * states, (token - 1) * states
+    now, earlier = (token & 1) * states, (~token & 1) * states  # the rows of ``mass``
+    for i in range(at(p.type_starts, kind), at(p.type_starts, kind + 1)):
+        s, mass = at(p.type_states, i), 0.0
+        through = at(p.forward, here + s) + at(p.backward, here + s)
+        entered_by = at(p.entered_by, s)
+        if opening and (token == at(x.offsets, sequence) or entered_by == _OPENING):
+            mass = exp(through - log_z) if through > -inf else 0.0
+        elif through > -inf and entered_by & (_OPENING if opening else _CONTINUING):
+            ahead = at(x.emissions, here + s) + at(p.backward, here + s)
+            for edge in range(at(g.in_start, s), at(g.in_start, s + 1)):
                 r, score = at(g.source, edge), edge_score(x, token, edge) + ahead
                 if opening and not p.continues[edge]:
-                    mass += exp(p.forward[token - 1, r] + score - p.log_z[sequence])
-                elif not opening and p.continues[edge] and p.mass[(token - 1) % 2, r] > 0.0:
-                    mass += p.mass[(token - 1) % 2, r] * exp(score - p.backward[token - 1, r])
-        p.mass[token % 2, s] = mass
+                    mass += exp(at(p.forward, before + r) + score - log_z)
+                elif not opening and p.continues[edge] and at(p.mass, earlier + r) > 0.0:
+                    mass += at(p.mass, earlier + r) * exp(score - at(p.backward, before + r))
+        put(p.mass, now + s, mass)
         total += mass
     return total
 
 
-@kernel
-def _fill_log_z(x: ScoreArrays, p: _Posterior) -> None:
-    for sequence in range(len(p.log_z)):
-        p.log_z[sequence], begin = -inf, x.offsets[sequence]
-        for s in range(len(x.start) if begin < x.offsets[sequence + 1] else 0):
-            through = p.forward[begin, s] + p.backward[begin, s]
-            p.log_z[sequence] = log_add(p.log_z[sequence], through)
+@inline
+def _bound_openings(p: _Posterior, sequence: int, token: int, is_first: bool, seen: Array) -> None:
+    """Fill ``seen`` with an upper bound on the mass that opens a chunk of each type here."""
+    here, log_z = token * p.forward.shape[1], at(p.log_z, sequence)
+    for kind in range(len(seen)):
+        bound = 0.0
+        for i in range(at(p.type_starts, kind), at(p.type_starts, kind + 1)):
+            s = at(p.type_states, i)
+            if is_first or at(p.entered_by, s) & _OPENING:
+                through = at(p.forward, here + s) + at(p.backward, here + s) - log_z
+                bound += _SLIGHT if through < _LOG_SLIGHT else exp(through)
+        put(seen, kind, bound)
 
 
 @kernel
@@ -122,12 +134,7 @@ def _choose(
         for start in range(begin, end):
             if start > begin and gain[start - 1] >= gain[start]:
                 gain[start], last.start[start] = gain[start - 1], -1
-            for kind in range(len(seen)):
-                seen[kind] = 0.0
-            for s in range(len(g.state_label)):
-                if p.state_type[s] >= 0:
-                    through = p.forward[start, s] + p.backward[start, s] - p.log_z[sequence]
-                    seen[p.state_type[s]] += exp(through)
+            _bound_openings(p, sequence, start, start == begin, seen)
             for kind in range(len(seen)):
                 token, mass = start, seen[kind]
                 while mass > threshold and token <= end:
@@ -153,14 +160,27 @@ def _posterior(
     graph = lattice.graph
     x = lattice.arrays
     label = graph.state_label
+    forward, backward = lattice.sweeps(Sweep.FORWARD, Sweep.BACKWARD)
+    log_z = np.full(lattice.size, -inf)
+    firsts = x.offsets[:-1][is_filled := lattice.lengths > 0]
+    with np.errstate(invalid="ignore"):  # NaN scores give NaN.
+        log_z[is_filled] = np.logaddexp.reduce(forward[firsts] + backward[firsts], axis=1)
+    state_type = chunking.label_type[label]
+    typed = np.flatnonzero(state_type >= 0)
+    continues = chunking.continues[label[graph.source], label[graph.target]]
+    entered_by = np.zeros(graph.num_states, np.int64)
+    entered_by[graph.target[~continues]] = _OPENING
+    entered_by[graph.target[continues]] |= _CONTINUING
     posterior = _Posterior(
-        *lattice.sweeps(Sweep.FORWARD, Sweep.BACKWARD),
-        np.empty(lattice.size),
-        chunking.label_type[label],
-        chunking.continues[label[graph.source], label[graph.target]],
+        forward,
+        backward,
+        log_z,
+        starts_of(np.bincount(state_type[typed], minlength=len(chunking.types))),
+        typed[state_type[typed].argsort(kind="stable")],
+        continues,
+        entered_by,
         np.empty((2, graph.num_states)),
-    )  # type: ignore[call-arg]
-    _fill_log_z(x, posterior)
+    )
     return graph.topology, x, posterior
 
 

@@ -38,6 +38,12 @@ class Bags(NamedTuple):
     def filled_values(self) -> Array:
         return self.values if len(self.values) else np.ones(len(self.ids), np.float32)
 
+    def valued_ids(self) -> Array:
+        """The ids that somewhere have a value other than 1."""
+        if not len(self.values):
+            return _SAME_IDS
+        return np.unique(self.ids[(self.values != 1) & (self.ids >= 0)])
+
     def gather(
         self,
         rows: Array = _ALL_ROWS,

@@ -20,7 +20,7 @@ from torch_ldcrf.features.encoders.piece_inputs import PieceInputs
 from torch_ldcrf.features.expansion import CUES, NO_ORIGINS, Cells, Program, expand, spell
 from torch_ldcrf.features.one_sentence import SentenceExtractor
 from torch_ldcrf.features.steps import in_steps, learn_cuts
-from torch_ldcrf.features.templates import Template, View, template_from_json
+from torch_ldcrf.features.templates import Reference, Template, View, template_from_json
 from torch_ldcrf.features.transforms import WordList, transformed
 from torch_ldcrf.files import Arrays
 from torch_ldcrf.native.threads import count_parts, run_parts, share
@@ -133,12 +133,35 @@ class Extractor:
             else self.find(other.names())
         )
 
-    def subset(self, features: Array) -> Extractor:
-        """The same templates with only these features, which must be in rising order."""
+    def numeric_features(self) -> Array:
+        """The ids of those whose value is a number in the data, or a part of a word vector."""
+        reads_numbers = {
+            str(template[0])
+            for template in self.templates
+            if any(isinstance(part, Reference) and part.view.is_numeric for part in template)
+        }
+        openings = tuple(f"{text}=" for text in reads_numbers)
+        names = self.names() if reads_numbers else []
+        own = [i for i, name in enumerate(names) if f"{name}=".startswith(openings)]
+        return np.concatenate([self.dense_ids[self.dense_ids >= 0], np.array(own, np.int32)])
+
+    def _text_of(self, features: Array) -> Array:
         text = np.concatenate(self._names)
-        kept = np.zeros(len(self), bool)
-        kept[features] = True
-        text = text[np.repeat(kept, np.diff(np.flatnonzero(text == 0), prepend=-1))]
+        starts = np.concatenate([[0], np.flatnonzero(text == 0) + 1])
+        if (np.diff(features) > 0).all():  # Flags take an eighth of the memory of indices.
+            is_kept = np.zeros(len(self), bool)
+            is_kept[features] = True
+            return text[np.repeat(is_kept, np.diff(starts))]
+        return text[members(starts, features)[0]]
+
+    def order_by_name(self, features: Array) -> Array:
+        """The indices that sort these features."""
+        names = self._text_of(features).tobytes().split(b"\0")[:-1]
+        return np.array(sorted(range(len(names)), key=names.__getitem__), np.int64)
+
+    def subset(self, features: Array) -> Extractor:
+        """The same templates with only these features, numbered in this order."""
+        text = self._text_of(features)
         learned = self.dense, self.channels, self._cuts, self.pieces
         return Extractor(self.templates, self.word_lists, self._scaling, text, *learned)
 

@@ -5,6 +5,7 @@ times that copying an image changes, and does not read a folder that it cannot w
 """
 
 import hashlib
+import inspect
 import os
 import pickle
 import sys
@@ -47,7 +48,7 @@ def _files_used_by(function: Any) -> set[str]:
     used = (function.__globals__.get(name) for name in function.__code__.co_names)
     helpers = [value.py_func for value in used if hasattr(value, "py_func")]
     tuples = (kind for kind in function.__annotations__.values() if hasattr(kind, "_fields"))
-    files = {function.__code__.co_filename, *(sys.modules[t.__module__].__file__ for t in tuples)}
+    files = {function.__code__.co_filename, *map(inspect.getfile, tuples)}
     return files.union(*map(_files_used_by, helpers))
 
 

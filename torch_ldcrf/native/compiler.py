@@ -121,7 +121,7 @@ class HelperCompiler(KernelCompiler):
 
 
 def _pass_our_tuples_whole(kind: type) -> None:
-    """As one argument, and not one for each field of each array. Others' tuples stay as they are."""
+    """As one argument, not one for each field of each array. Others' tuples are left alone."""
     usual: Any = default_manager._handlers[kind]
 
     class Whole(usual):

@@ -1,6 +1,7 @@
 """A vector of 8 doubles. ``simd``'s arithmetic, ``store`` and ``if_greater`` take it too."""
 
-from math import factorial, inf
+from functools import partial
+from math import factorial, inf, sqrt
 from typing import Any
 
 from llvmlite import ir
@@ -15,10 +16,16 @@ _DOUBLES = _vector.layout
 _INT = ir.IntType(32)
 _LONGS = ir.VectorType(ir.IntType(64), WIDTH)
 _TAYLOR_DEGREE = 12  # even; the next term is below float64's precision
+_LOG_DEGREE = 21  # odd; likewise
+_LOG_2 = 0.6931471805599453
 
 
 def _constant(value: float) -> Any:
     return _DOUBLES([value] * WIDTH)
+
+
+def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return call(builder, f"llvm.fmuladd.v{WIDTH}f64", _DOUBLES, a, b, c)
 
 
 @intrinsic
@@ -72,9 +79,7 @@ def exp(_: Any, value: Any) -> Any:
     """e^x to float64 precision, for x within ±700: 2^n · e^r, with a Taylor series for e^r."""
 
     def body(b: Any, x: Any) -> Any:
-        def fma(p: Any, q: Any, r: Any) -> Any:
-            return call(b, f"llvm.fmuladd.v{WIDTH}f64", _DOUBLES, p, q, r)
-
+        fma = partial(_fma, b)
         # Adding 1.5 · 2^52 rounds to a whole number and leaves it in the low bits.
         rounder = _constant(1.5 * 2**52)
         shifted = fma(x, _constant(1.4426950408889634), rounder)
@@ -92,5 +97,30 @@ def exp(_: Any, value: Any) -> Any:
         series = fma(halves[1], r, halves[0])
         exponent = b.add(b.bitcast(shifted, _LONGS), _LONGS([1023] * WIDTH))
         return b.fmul(series, b.bitcast(b.shl(exponent, _LONGS([52] * WIDTH)), _DOUBLES))
+
+    return emit(_vector(_vector), body)
+
+
+@intrinsic
+def log(_: Any, value: Any) -> Any:
+    """log x to float64 precision, for a normal x or zero.
+
+    With x = 2^n · m and s = (m - 1) / (m + 1), it is n log 2 + 2 (s + s³/3 + s⁵/5 + ...).
+    """
+
+    def body(b: Any, x: Any) -> Any:
+        bits = b.bitcast(x, _LONGS)
+        mantissa_bits = _LONGS([52] * WIDTH)
+        # Counting from the root of a half puts m between that and the root of two.
+        n = b.ashr(b.sub(bits, b.bitcast(_constant(sqrt(0.5)), _LONGS)), mantissa_bits)
+        m = b.bitcast(b.sub(bits, b.shl(n, mantissa_bits)), _DOUBLES)
+        s = b.fdiv(b.fsub(m, _constant(1)), b.fadd(m, _constant(1)))
+        square = b.fmul(s, s)
+        series = _constant(2 / _LOG_DEGREE)
+        for power in range(_LOG_DEGREE - 2, 0, -2):
+            series = _fma(b, series, square, _constant(2 / power))
+        n = b.sitofp(b.trunc(n, ir.VectorType(_INT, WIDTH)), _DOUBLES)
+        found = _fma(b, n, _constant(_LOG_2), b.fmul(s, series))
+        return b.select(b.fcmp_ordered(">", x, _constant(0)), found, _constant(-inf))
 
     return emit(_vector(_vector), body)

@@ -23,22 +23,26 @@ _njit: Any = numba.njit  # its stub lacks some of these options
 _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+def _dispatcher(function: Kernel, **options: Any) -> Any:
+    compiled = _njit(**_OPTIONS | options)(function)
+    template_for = compiled.get_call_template
+
+    def template_for_any_value(kinds: Any, keywords: Any) -> Any:
+        """Each constant that a kernel passes would get a copy of the function to itself."""
+        return template_for(tuple(map(numba.types.unliteral, kinds)), keywords)
+
+    compiled.get_call_template = template_for_any_value
+    return compiled
+
+
 def inline(function: Kernel) -> Kernel:
     """Compile a helper that only kernels call, for inlining into them."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
-    helper = _njit(**_OPTIONS | options)(function)
-    template_for = helper.get_call_template
-
-    def template_for_any_value(kinds: Any, keywords: Any) -> Any:
-        """A constant argument would get a copy of the helper to itself."""
-        return template_for(tuple(map(numba.types.unliteral, kinds)), keywords)
-
-    helper.get_call_template = template_for_any_value
-    return helper
+    return _dispatcher(function, **options)
 
 
 @cache
-def explain_the_pause() -> None:
+def _explain_the_pause() -> None:
     """Once in a process."""
     logging.getLogger(__name__).info("compiling CPU kernels; later runs reuse them")
 
@@ -57,14 +61,14 @@ def _without_collecting() -> Iterator[None]:
 
 def kernel(function: Kernel, **options: Any) -> Kernel:
     """Compile on first call, and keep the machine code on disk if any folder is writable."""
-    compiled = _njit(pipeline_class=KernelCompiler, **_OPTIONS | options)(function)
+    compiled = _dispatcher(function, pipeline_class=KernelCompiler, **options)
     files = compiled._cache = KernelCache(function)
     load_or_compile = compiled.compile
 
     def compile_once(signature: Any) -> Any:
         if tuple(signature) in compiled.overloads or files.has(signature):
             return load_or_compile(signature)
-        explain_the_pause()
+        _explain_the_pause()
         # Every thread takes numba's lock first, or two could wait for each other.
         with global_compiler_lock, files.claimed(), _without_collecting():
             return load_or_compile(signature)

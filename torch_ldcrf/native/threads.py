@@ -9,6 +9,7 @@ import os
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -20,6 +21,7 @@ _WORK_PER_THREAD = 150_000
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _importing_process = os.getpid()
 _threads_without_torch = 0
+_in_a_part = ContextVar("in_a_part", default=False)
 
 
 def use_threads(count: int) -> None:
@@ -29,7 +31,10 @@ def use_threads(count: int) -> None:
         sys.modules["torch"].set_num_threads(count)
 
 
-def _thread_count() -> int:
+def thread_count() -> int:
+    """Inside a part of ``run_parts`` it is 1, as the other threads have parts of their own."""
+    if _in_a_part.get():
+        return 1
     if torch_threads := getattr(sys.modules.get("torch"), "get_num_threads", None):
         return torch_threads()
     if (asked := os.environ.get("OMP_NUM_THREADS", "")).isdecimal():
@@ -61,34 +66,37 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 def count_parts(work: float) -> int:
     """How many parts a job of about ``work`` simple operations should be cut into."""
     parts = int(work // _WORK_PER_THREAD)
-    return max(1, min(_thread_count(), parts)) if parts > 1 else 1
+    return max(1, min(thread_count(), parts)) if parts > 1 else 1
 
 
 def run_parts(task: Callable[[int], Result], parts: int) -> list[Result]:
     """``[task(0), ..., task(parts - 1)]``. The order is fixed, so sums over it are repeatable."""
     # Neither kind of worker survives a fork.
-    if parts == 1 or os.getpid() != _importing_process:
+    if parts <= 1 or thread_count() == 1 or os.getpid() != _importing_process:
         return [task(part) for part in range(parts)]
-    parallel = _openmp_parallel(getattr(sys.modules.get("torch"), "__file__", None))
-    if parallel is None:
-        return list(_pool(_thread_count()).map(task, range(parts)))
-
-    waiting = list(range(parts))
+    waiting = list(reversed(range(parts)))
     results: list[Result | None] = [None] * parts
     errors: list[BaseException] = []
 
     def work(_: object) -> None:
-        while True:
-            try:
-                part = waiting.pop()
-            except IndexError:
-                return
-            try:
+        token = _in_a_part.set(True)
+        try:
+            while not errors:
+                try:
+                    part = waiting.pop()
+                except IndexError:
+                    return
                 results[part] = task(part)
-            except BaseException as error:  # An exception cannot cross the C frames.
-                errors.append(error)
+        except BaseException as error:  # An exception cannot cross the C frames.
+            errors.append(error)
+        finally:
+            _in_a_part.reset(token)
 
-    parallel(_CALLBACK(work), None, _thread_count(), 0)
+    threads = thread_count()
+    if parallel := _openmp_parallel(getattr(sys.modules.get("torch"), "__file__", None)):
+        parallel(_CALLBACK(work), None, threads, 0)
+    else:
+        list(_pool(threads).map(work, range(min(threads, parts))))
     if errors:
         raise errors[0]
     return cast(list[Result], results)

@@ -133,6 +133,11 @@ class Weights(NamedTuple):
         sparse = sum(self.design.sizes().values())
         return sparse if self.network is None else sparse + self.network.size
 
+    def copied(self) -> Weights:
+        """With arrays of its own, as these may be views of a trainer's."""
+        segments = {name: segment.copy() for name, segment in self.segments.items()}
+        return Weights(self.design, segments, self.network and self.network.copied())
+
     def flat(self) -> Array:
         return np.concatenate([np.zeros(0, np.float32), *self.segments.values()])
 

@@ -27,6 +27,7 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.ragged import Array
+from torch_ldcrf.small_models import shrunk
 from torch_ldcrf.sparse.design import Design, NetworkWeights
 from torch_ldcrf.training.examples.dataset import Dataset, LabelCoding
 from torch_ldcrf.training.examples.encoders import Encoders
@@ -259,7 +260,7 @@ class Training:
         sample = Sample.of(
             self._survey, self.plan, label_sets, self.blocks, self.dev, extractor, data
         )
-        chosen = choose_by_trials(self.config, given, sample) if self.workers.rank == 0 else None
+        chosen = choose_by_trials(self.config, given, sample, self.workers)
         self._adopt(self.workers.gather(chosen)[0] or self.config)
         if self._labels is not before:
             self._featurised = (
@@ -339,8 +340,12 @@ class Training:
         return Trained(self.finished(engine), outcome)
 
     def finished(self, engine: Engine) -> Engine:
-        """Without the weights that are zero, and still on the device."""
-        trained = engine.compacted()
+        """Shrunk, or else without the weights that are zero, and still on the device."""
+        if share := self.config.train.shrink:
+            data = self._featurised[1]
+            trained = shrunk(engine, share, [data.valued_features()])
+        else:
+            trained = engine.compacted()
         if self.workers.device.type != "cpu":
             trained.module.to(self.workers.device)
         return trained

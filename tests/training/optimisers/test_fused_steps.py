@@ -100,7 +100,7 @@ def test_any_number_of_threads_gives_the_same_weights(monkeypatch):
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
     found = []
     for count in (1, 2, 5):
-        monkeypatch.setattr(threads, "_thread_count", lambda count=count: count)
+        monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         keys = {"algorithm": "adagrad", "max_iter": 3, "batch_size": 40, "states": 2}
         found.append(train(**keys, dropout=0.2).tagger.model.weights)
     assert torch.equal(found[0], found[1])

@@ -10,13 +10,15 @@ from torch_ldcrf.lattice.host import lane_viterbi, lanes, logspace, state_lanes,
 from torch_ldcrf.lattice.host.arrays import NO_GOLD, Counts, GoldArrays, ScoreArrays, Sweep
 from torch_ldcrf.lattice.host.lane_workspace import Workspace, longest_in_lanes, make_workspace
 from torch_ldcrf.lattice.host.tiles import tiles_of
+from torch_ldcrf.native.ahead import compile_ahead
 from torch_ldcrf.native.jit import pinned
 from torch_ldcrf.native.simd import LANES
 from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array
 
 _NO_WEIGHTS = np.zeros(0)
-_LONG_SWEEP = 256  # tokens. A shorter sequence takes less time than a call from Python of its own.
+# tokens. A search over a shorter sequence takes its bound from the kernel that ``ready`` uses.
+_LONG_SWEEP = 256
 _add_by_lanes = pinned(lanes.add_log_mass)
 _viterbi_by_lanes = pinned(lane_viterbi.viterbi)
 
@@ -79,6 +81,7 @@ def _add_pass(
         sequences = np.concatenate([order, alone])
         logspace.add_path_score(g, x, gold.labels, sequences, weights, values, counts)
         return
+    compile_ahead("decoders", lanes.add_log_mass)
     if workspace is not None and _add_by_lanes(
         g, tiles_of(graph), x, gold, order, weights, values, counts, workspace
     ):
@@ -200,18 +203,14 @@ def _count_pieces(
 def _fill_sweep(
     graph: StateGraph, x: ScoreArrays, kind: Sweep, sequences: Array, out: Array
 ) -> None:
-    is_long = x.offsets[sequences + 1] - x.offsets[sequences] >= _LONG_SWEEP
-    if is_long.any() and state_lanes.serves(graph, x):
-        by_lanes = state_lanes.StateLanes(graph, x, kind)
-        own_rows = np.arange(len(out), dtype=np.int32)
-        is_done = np.zeros(len(sequences), bool)
-        for index in np.flatnonzero(is_long).tolist():
-            sequence = int(sequences[index])
-            is_done[index] = np.isfinite(by_lanes.run(sequence, NO_GOLD, own_rows, out))
-            if kind == Sweep.FORWARD:
-                tokens = slice(*x.offsets[sequence : sequence + 2])
-                out[tokens] += x.emissions[tokens]
-        sequences = sequences[~is_done]
+    shortest = 1 if kind in (Sweep.FORWARD, Sweep.BACKWARD) else _LONG_SWEEP
+    by_lanes = x.offsets[sequences + 1] - x.offsets[sequences] >= shortest
+    if by_lanes.any() and state_lanes.serves(graph, x):
+        own = sequences[by_lanes], NO_GOLD, state_lanes.OWN_ROWS, out
+        by_lanes[by_lanes] = np.isfinite(state_lanes.StateLanes(graph, x, kind).run(*own))
+        sequences = sequences[~by_lanes]
+    if not len(sequences):
+        return
     g = graph.topology
     work = np.empty((2, graph.num_states))
     if kind == Sweep.FORWARD:

@@ -1,4 +1,4 @@
-"""Sweeps over one long sequence, with a state in each vector lane.
+"""Sweeps over one sequence at a time, with a state in each vector lane.
 
 All four sweeps are one recurrence on float64 probabilities, run in either direction:
 
@@ -14,25 +14,27 @@ log-space kernels.
 
 import sys
 from math import exp as scalar_exp
-from math import inf, log, nan, prod
+from math import inf, nan, prod
+from math import log as scalar_log
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.lattice.graph import StateGraph, Topology
 from torch_ldcrf.lattice.host.arrays import LARGEST_SCORE, GoldArrays, ScoreArrays, Sweep
-from torch_ldcrf.native.doubles import WIDTH, exp, largest, load, load_scores, splat
+from torch_ldcrf.native.doubles import WIDTH, exp, largest, load, load_scores, log, splat
 from torch_ldcrf.native.jit import inline, kernel
-from torch_ldcrf.native.simd import at, fma, if_greater, maximum, put, store
+from torch_ldcrf.native.simd import add_to, at, fma, if_greater, maximum, put, store
 from torch_ldcrf.ragged import Array
 
 _MOST_STATES = 256  # The matrix of more does not stay in a core's cache.
 _DENSE_ENOUGH = 8  # cells of the matrix for each edge, as a vector takes 8 at once
 # The product of these two and of the smallest ψ is still a normal float64.
-_LOG_FLOOR = log(1e-150)
+_LOG_FLOOR = scalar_log(1e-150)
 _SMALLEST_SUM = 1e-100
 _STEADY_RANGE = (1e-20, 1e20)  # The largest sum may drift so far before it is brought back to 1.
 _LOWEST = -sys.float_info.max  # Only -inf is below it.
+OWN_ROWS = np.zeros(0, np.int32)  # as ``row_of``
 _BLOCK = 32  # tokens whose factors are made together, apart from the chain of dependent steps
 
 
@@ -178,7 +180,7 @@ def _pool(d: _Direction, here: tuple[int, int], there: tuple[int, int], w: _Work
     return largest(top)
 
 
-@kernel
+@inline
 def _sweep(
     g: Topology,
     x: ScoreArrays,
@@ -191,6 +193,7 @@ def _sweep(
 ) -> float:
     """Write log ``arriving`` of each token into ``out[row_of[token]]``, unless that is -1.
 
+    With no ``row_of``, each token has its own row, and a forward sweep adds its emissions.
     Only a sweep of one run may have ``gold`` labels, and the states that they close get -inf.
     Returns the log of the sum at the far end, which for one run is log Z; or NaN if unsound.
     """
@@ -205,19 +208,24 @@ def _sweep(
         slot = done & (_BLOCK - 1)
         if slot == 0:
             _fill_factors(g, x, gold, token, d.step, min(_BLOCK, end - begin - done), w)
-        row = at(row_of, token)
+        row = at(row_of, token) if len(row_of) else token
         if row >= 0:
+            for s in range(0, padded, WIDTH):
+                store(w.leaving, s, splat(log_scale) + log(load(w.arriving, s)))
             for s in range(states):
-                is_open = first <= s < last and at(w.factors, slot * padded + s) != 0
-                is_wanted = is_open or len(gold.labels) == 0
-                out[row, s] = log_scale + log(at(w.arriving, s)) if is_wanted else -inf
+                put(out, row * states + s, at(w.leaving, s))
+            for s in range(states if len(gold.labels) else 0):
+                if not first <= s < last or at(w.factors, slot * padded + s) == 0:
+                    put(out, row * states + s, -inf)
+            for s in range(states if d.step > 0 and len(row_of) == 0 else 0):
+                add_to(out, row * states + s, at(x.emissions, token * states + s))
         for s in range(first & -WIDTH, last, WIDTH):
             store(w.leaving, s, load(w.arriving, s) * load(w.factors, slot * padded + s))
         # Rescaling only now and then keeps a division out of the chain of dependent steps.
         if not _STEADY_RANGE[0] < top < _STEADY_RANGE[1]:
             for s in range(first & -WIDTH, last, WIDTH):
                 store(w.leaving, s, load(w.leaving, s) * splat(1 / top))
-            log_scale += log(top)
+            log_scale += scalar_log(top)
         log_scale += at(w.shifts, slot)
         if done + 1 < end - begin:
             token += d.step
@@ -230,7 +238,23 @@ def _sweep(
     total = 0.0
     for s in range(first, last):
         total += at(w.leaving, s) * scalar_exp(at(d.closing, s))
-    return log_scale + log(total) if total > _SMALLEST_SUM else nan
+    return log_scale + scalar_log(total) if total > _SMALLEST_SUM else nan
+
+
+@kernel
+def _sweep_each(
+    g: Topology,
+    x: ScoreArrays,
+    gold: GoldArrays,
+    d: _Direction,
+    sequences: Array,
+    row_of: Array,
+    out: Array,
+    values: Array,
+    w: _Workspace,
+) -> None:
+    for i in range(len(sequences)):
+        put(values, i, _sweep(g, x, gold, d, at(sequences, i), row_of, out, w))
 
 
 class StateLanes:
@@ -241,11 +265,13 @@ class StateLanes:
         self._x = x
         self._direction = _direction(graph, x, kind)
 
-    def run(self, sequence: int, gold: GoldArrays, row_of: Array, out: Array) -> float:
-        """Sweep a sequence that is not empty, as ``_sweep`` describes. Threads may share this."""
+    def run(self, sequences: Array, gold: GoldArrays, row_of: Array, out: Array) -> Array:
+        """Sweep sequences that are not empty, as ``_sweep`` describes. Threads may share this."""
         padded = len(self._direction.opening)
         workspace = _Workspace(
             _aligned(_BLOCK, padded), _aligned(_BLOCK), _aligned(padded), _aligned(padded)
         )
-        own = self._direction, sequence, row_of, out, workspace
-        return float(_sweep(self._topology, self._x, gold, *own))
+        values = np.empty(len(sequences))
+        own = self._direction, sequences, row_of, out, values, workspace
+        _sweep_each(self._topology, self._x, gold, *own)
+        return values

@@ -72,7 +72,7 @@ class Cuts:
         def task(part: int) -> None:
             for number, way, sequence in jobs[part::parts]:
                 own = passes[number], self._row_of, rows[number, way]
-                totals[number, way, sequence] = sweeps[way].run(sequence, *own)
+                (totals[number, way, sequence],) = sweeps[way].run(np.array([sequence]), *own)
 
         run_parts(task, parts)
         if not np.isfinite(totals).all():

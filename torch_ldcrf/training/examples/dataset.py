@@ -60,6 +60,11 @@ class Dataset:
     def longest(self) -> int:
         return max(int(np.diff(part.offsets).max(initial=0)) for part in self.parts)
 
+    def valued_features(self) -> Array:
+        """The ids of those that somewhere have a value other than 1."""
+        own = np.concatenate([part.bags.valued_ids() for part in self.parts])
+        return np.concatenate(self.workers.gather(own))
+
     @classmethod
     def of(cls, part: Part, features: int, outside: int) -> Dataset:
         """For one process alone."""

@@ -131,9 +131,8 @@ def _trainer(
 
 
 def is_automatic(config: Config, layout: Layout) -> bool:
-    is_asked_for = any(AUTOMATIC in group.templates for group in config.features)
     has_own = bool(config.features or config.model.template)
-    return layout.format != "crfsuite" and (is_asked_for or not has_own)
+    return layout.format != "crfsuite" and (config.asks_for_automatic or not has_own)
 
 
 def expanded(config: Config, automatic: list[str]) -> list[FeatureGroup]:
@@ -200,6 +199,8 @@ def with_automatic_settings(
     )
     if survey.roles is not None:
         model = model.by_default(network=NO_NETWORK)
+    else:
+        train = train.by_default(shrink=True)
     return config.but(features=expanded(config, templates), model=model, train=train)
 
 

@@ -18,6 +18,7 @@ from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.ragged import Array
 
 CLEAR = 1.65  # standard errors: one-sided, 95%
+DECODER_KEYS = {"decoder", "threshold"}
 _SCALES = (1.0, 0.8, 0.65, 0.5, 0.4, 0.3, 0.2)
 _THRESHOLDS = (0.5, 0.4, 0.3, 0.2, 0.1)
 _SEARCH_STEPS = 300  # A trial needs the score, not a proof.
@@ -68,41 +69,55 @@ class HeldOut:
     labels: LabelSet
     rules: LabelRules
 
-    def result(self, scale: float = 1.0, threshold: float | None = None) -> Result:
-        """With ``exact`` or, given a threshold, with ``span``."""
+    def predicted(self, threshold: float | None = None) -> list[Column]:
+        """Each block's labels by ``exact`` or, given a threshold, by ``span``."""
         options = replace(Options(_SEARCH_STEPS), threshold=threshold or 0.5)
         decoder = DECODERS["exact" if threshold is None else "span"]
+        answers = (decoder(Problem(one, options, self.labels.chunking)) for _, one in self.scored)
+        return [Column(self.labels.user_names, found.labels) for found in answers]
+
+    def result_of(self, predicted: list[Column]) -> Result:
         tally = Tally(self.labels.scored_as)
-        for block, lattice in self.scored:
-            found = decoder(Problem(_scaled(lattice, scale), options, self.labels.chunking)).labels
-            add_block(tally, block, Column(self.labels.user_names, found), self.rules)
+        for (block, _), found in zip(self.scored, predicted, strict=True):
+            add_block(tally, block, found, self.rules)
         return Result(tally.scores()["f1"], np.concatenate(tally.by_sentence))
 
-    def loss(self, scale: float) -> float:
-        pairs = ((block, _scaled(lattice, scale)) for block, lattice in self.scored)
-        return sum(label_loss(*pair, self.labels, self.rules) for pair in pairs)
+    def result(self, threshold: float | None = None) -> Result:
+        return self.result_of(self.predicted(threshold))
 
+    def relabelled(self, labels: list[Column]) -> "HeldOut":
+        """With these in place of the gold labels."""
+        pairs = zip(self.scored, labels, strict=True)
+        return replace(self, scored=[(replace(b, labels=y), lattice) for (b, lattice), y in pairs])
 
-def _scaled(lattice: HostLattice, scale: float) -> HostLattice:
-    if scale == 1:
-        return lattice
-    return lattice.with_arrays(lattice.arrays.mapped(lambda scores: scores * scale))
+    def scaled(self, scale: float) -> "HeldOut":
+        """With every score multiplied."""
+        if scale == 1:
+            return self
+        scaled = [
+            (block, lattice.with_arrays(lattice.arrays.mapped(lambda scores: scores * scale)))
+            for block, lattice in self.scored
+        ]
+        return replace(self, scored=scaled)
+
+    def loss(self) -> float:
+        return sum(label_loss(*pair, self.labels, self.rules) for pair in self.scored)
 
 
 def best_scale(held_out: HeldOut) -> float:
-    scale = _SCALES[int(np.argmin([held_out.loss(scale) for scale in _SCALES]))]
+    scale = _SCALES[int(np.argmin([held_out.scaled(scale).loss() for scale in _SCALES]))]
     log.info(f"chose final_scale = {scale}, as its probabilities fit the held-out labels best")
     return scale
 
 
-def with_best_decoder(config: Config, given: Config, held_out: HeldOut, scale: float) -> Config:
-    """``given`` has only what the user set. The scores have yet to be multiplied by ``scale``."""
+def with_best_decoder(config: Config, given: Config, held_out: HeldOut) -> Config:
+    """``given`` has only what the user set."""
     has_chunks = held_out.labels.scheme is not None and "O" in held_out.labels.inner
-    if given.decode.model_fields_set & {"decoder", "threshold"} or not has_chunks:
+    if given.decode.model_fields_set & DECODER_KEYS or not has_chunks:
         return config
-    results = [held_out.result(scale, threshold) for threshold in _THRESHOLDS]
+    results = [held_out.result(threshold) for threshold in _THRESHOLDS]
     best = int(np.argmax([result.f1 for result in results]))
-    gain = Gain.of(results[best], held_out.result(scale))
+    gain = Gain.of(results[best], held_out.result())
     # Whoever waits for an encoder will also wait for the slower decoder.
     kept = gain.is_clear or (config.model.encoder is not None and gain.points > gain.error / 2)
     reason = "it is better" if kept and not gain.is_clear else ""

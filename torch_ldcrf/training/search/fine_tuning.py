@@ -19,7 +19,12 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.training.examples.splits import Sides, held_out_flags, sides
 from torch_ldcrf.training.fit.finishing import scale_scores
 from torch_ldcrf.training.search.automatic import expanded, lookup_templates, text_templates
-from torch_ldcrf.training.search.decoding_choice import HeldOut, best_scale, with_best_decoder
+from torch_ldcrf.training.search.decoding_choice import (
+    DECODER_KEYS,
+    HeldOut,
+    best_scale,
+    with_best_decoder,
+)
 from torch_ldcrf.training.search.trial_runs import sample_of_dev
 from torch_ldcrf.training.start.encoder import Encoder
 
@@ -69,7 +74,7 @@ def _with_sparse_features(
             "converts to a folder of transformers, --set 'features=[{templates=[\"bias\"]}]'"
         )
         config = config.but(features=[FeatureGroup(templates=[AUTOMATIC])])
-    if not any(AUTOMATIC in group.templates for group in config.features):
+    if not config.asks_for_automatic:
         return config
     # Left to themselves, they would learn the training data by heart before the encoder could.
     return config.but(train=config.train.by_default(dropout=0.5, rare_dropout=1.5, margin=2.0))
@@ -80,8 +85,8 @@ def _features(
 ) -> list[FeatureGroup]:
     word, *others = layout.columns or ()
     if config.features or config.model.template:
-        wants_automatic = any(AUTOMATIC in group.templates for group in config.features)
-        automatic = text_templates(config, layout, survey, blocks) if wants_automatic else []
+        is_wanted = config.asks_for_automatic
+        automatic = text_templates(config, layout, survey, blocks) if is_wanted else []
         return expanded(config, automatic) if config.features else []
     if others:
         log.warning(
@@ -161,12 +166,15 @@ def with_best_decoding(
     config: Config, given: Config, engine: Engine, dev: Iterable[Sentences]
 ) -> Config:
     """Choose the scale and the decoder of a trained model, and apply the scale to it."""
+    chooses_scale = "final_scale" not in given.train.model_fields_set and config.model.kind == "crf"
+    if not chooses_scale and given.decode.model_fields_set & DECODER_KEYS:
+        return config
     held_out = HeldOut(
         list(engine.lattices(sample_of_dev(dev))), engine.labels, config.data.rules()
     )
     scale = 1.0
-    if "final_scale" not in given.train.model_fields_set and config.model.kind == "crf":
+    if chooses_scale:
         scale = best_scale(held_out)
         scale_scores(engine.module, scale)
         config = config.but(train=config.train.but(final_scale=scale))
-    return with_best_decoder(config, given, held_out, scale)
+    return with_best_decoder(config, given, held_out.scaled(scale))

@@ -92,11 +92,20 @@ class Sample:
 
 
 class Trial:
+    """Making one costs nothing. It keeps the weights and held-out scores of its latest epoch."""
+
     def __init__(self, config: Config, sample: Sample) -> None:
         self.config = config
         self._sample = sample
         self._rules = config.data.rules()
-        self._labels = labels = sample.label_sets[config.model.bioes]
+        self._labels = sample.label_sets[config.model.bioes]
+        self._optimiser: AdaGrad | None = None
+        self._results: dict[int, Result] = {}
+
+    def _start(self) -> AdaGrad:
+        config = self.config
+        sample = self._sample
+        labels = self._labels
         graph = build_graph(config.model, labels)
         coding = LabelCoding(labels, self._rules, graph.constraints)
         part = Part.of(sample.text, sample.bags, *coding)
@@ -104,14 +113,24 @@ class Trial:
         chosen = sample.plan.chosen(data.counts, sample.template_of)
         design = build_design(data, graph, chosen, config.model, sample.plan.transitions)
         model = new_model(design, data.counts, config.train)
-        self._optimiser = AdaGrad(Objective(model, data, config.train))
-        self._design = design
+        return AdaGrad(Objective(model, data, config.train))
 
     def train_to(self, epochs: int) -> Result:
-        while self._optimiser.epoch < epochs:
-            self._optimiser.step()
-        scorer = Scorer(Weights.of(self._design, self._optimiser.average.numpy()))
+        if epochs not in self._results:
+            self._optimiser = optimiser = self._optimiser or self._start()
+            while optimiser.epoch < epochs:
+                optimiser.step()
+            self.weights = Weights.of(optimiser.objective.model.design, optimiser.average.numpy())
+            self.held_out = self._scored(self._sample.held_out_bags)
+            self._results[epochs] = self.held_out.result()
+        return self._results[epochs]
+
+    def held_out_with(self, is_kept: Array) -> HeldOut:
+        """Scored by some of the features. ``is_kept`` has a flag for each."""
+        new_ids = np.where(is_kept, np.arange(len(is_kept)), -1).astype(np.int32)
+        return self._scored(self._sample.held_out_bags.gather(new_ids=new_ids))
+
+    def _scored(self, bags: Bags) -> HeldOut:
         block = self._sample.held_out
-        lattice = scorer.lattice(self._sample.held_out_bags, block.offsets)
-        self.held_out = HeldOut([(block, lattice)], self._labels, self._rules)
-        return self.held_out.result()
+        lattice = Scorer(self.weights).lattice(bags, block.offsets)
+        return HeldOut([(block, lattice)], self._labels, self._rules)

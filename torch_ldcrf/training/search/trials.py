@@ -1,24 +1,31 @@
 """Lets held-out data choose the settings that the user left open.
 
 Short trials on a sample of the training data share its extracted features. Each changes one key of
-the best settings so far, and is kept only if its gain stands out from the noise. They always run on
-the CPU of one process, so the choice depends on the data alone.
+the best settings so far, and is kept only if its gain stands out from the noise. Each runs on the
+CPU of one process, so the choice depends on the data alone, however they are shared out.
 """
 
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from torch_ldcrf.config import Config
+from torch_ldcrf.native.threads import run_parts
+from torch_ldcrf.ragged import Array
+from torch_ldcrf.sparse.shrinking import strengths
 from torch_ldcrf.training.fit.objective import Stalled
+from torch_ldcrf.training.fit.workers import Workers
 from torch_ldcrf.training.search.decoding_choice import (
     CLEAR,
     Gain,
+    HeldOut,
     Result,
     best_scale,
     with_best_decoder,
 )
+from torch_ldcrf.training.search.size_choice import with_best_size
 from torch_ldcrf.training.search.trial_runs import Sample, Trial
 
 _FEWEST_CHUNKS = 1000  # With fewer held out, the noise is larger than what these settings change.
@@ -60,39 +67,70 @@ def _miss_cost(f1: float) -> float:
     return min(round(2 * 4 * shift) / 2, _MOST_MISS_COST)
 
 
-def _leaning_to_recall(
-    trial: Trial, result: Result, given: Config, sample: Sample
-) -> tuple[Trial, Result]:
+def _leaning_to_recall(trial: Trial, result: Result, given: Config, sample: Sample) -> Trial:
     cost = _miss_cost(result.f1)
     usual = trial.config.train.miss_cost
     if not usual or cost == usual or "miss_cost" in given.train.model_fields_set:
-        return trial, result
+        return trial
     log.info(f"chose miss_cost = {cost}, as that is how far to lean towards recall at this F1")
-    trial = Trial(_with(trial.config, "train", miss_cost=cost), sample)
-    return trial, trial.train_to(_FIRST_EPOCHS)
+    return Trial(_with(trial.config, "train", miss_cost=cost), sample)
 
 
-def _best_keys(best: Trial, result: Result, given: Config, sample: Sample) -> tuple[Trial, Result]:
-    for section, key, value in _alternatives(best.config, sample):
-        if key in getattr(given, section).model_fields_set:
-            continue
-        trial = Trial(_with(best.config, section, **{key: value}), sample)
-        gain = Gain.of(other := trial.train_to(_FIRST_EPOCHS), result)
-        kept = gain.is_clear
-        reason = ""
-        if kept and key == "states" and gain.points < _STATES_MUST_CUT * (100 - result.f1):
-            kept = False
-            reason = "that does not pay for its time"
-        if gain.judge(f"{key} = {str(value).lower()}", kept, reason):
-            best = trial
-            result = other
-        del trial  # before the next one takes as much memory
-    return best, result
+def _shared(jobs: list[Callable[[], Result]], workers: Workers) -> list[Result]:
+    """Run them side by side, on all the threads of all the workers. The first is worker 0's."""
+    own = jobs[workers.rank :: workers.count]
+    try:
+        results: list[Result] | None = run_parts(lambda index: own[index](), len(own))
+    except Stalled:
+        results = None
+    by_worker = [found for found in workers.gather(results) if found is not None]
+    if len(by_worker) < workers.count:
+        raise Stalled
+    return [by_worker[i % workers.count][i // workers.count] for i in range(len(jobs))]
 
 
-def _best_epochs(trial: Trial, result: Result, tokens: int) -> int:
+def _first_result(config: Config, sample: Sample) -> Result:
+    return Trial(config, sample).train_to(_FIRST_EPOCHS)
+
+
+def _first_result_and_on(trial: Trial) -> Result:
+    """It goes on to the next number of epochs, which is needed if no other trial beats it."""
+    result = trial.train_to(_FIRST_EPOCHS)
+    trial.train_to(2 * _FIRST_EPOCHS)
+    return result
+
+
+def _is_kept(key: str, value: Any, result: Result, best: Result) -> bool:
+    gain = Gain.of(result, best)
+    change = f"{key} = {str(value).lower()}"
+    if gain.is_clear and key == "states" and gain.points < _STATES_MUST_CUT * (100 - best.f1):
+        return gain.judge(change, False, "that does not pay for its time")
+    return gain.judge(change, gain.is_clear)
+
+
+def _best_keys(best: Trial, given: Config, sample: Sample, workers: Workers) -> Trial:
+    """All the changes are tried at once. One is seldom kept, and then the later ones run again."""
+    changes = [
+        (section, key, value)
+        for section, key, value in _alternatives(best.config, sample)
+        if key not in getattr(given, section).model_fields_set
+    ]
+    while changes:
+        configs = [_with(best.config, section, **{key: value}) for section, key, value in changes]
+        slowest_first = [partial(_first_result, config, sample) for config in reversed(configs)]
+        result, *others = _shared([partial(_first_result_and_on, best), *slowest_first], workers)
+        for config in configs:
+            _, key, value = changes.pop(0)
+            if _is_kept(key, value, others.pop(), result):
+                best = Trial(config, sample)
+                break
+    return best
+
+
+def _best_epochs(trial: Trial, tokens: int) -> int:
     """Doubles them while that helps. The more it would cost, the surer the gain must be."""
     epochs = _FIRST_EPOCHS
+    result = trial.train_to(epochs)
     while epochs < _MOST_EPOCHS:
         gain = Gain.of(longer := trial.train_to(2 * epochs), result)
         if epochs == _FIRST_EPOCHS:
@@ -117,23 +155,47 @@ def _best_decoding(trial: Trial, config: Config, given: Config) -> Config:
     has_margin = config.train.margin or config.train.miss_cost
     if has_margin and "final_scale" not in given.train.model_fields_set:
         config = _with(config, "train", final_scale=best_scale(trial.held_out))
-    return with_best_decoder(config, given, trial.held_out, config.train.final_scale)
+    return with_best_decoder(config, given, trial.held_out.scaled(config.train.final_scale))
 
 
-def choose_by_trials(config: Config, given: Config, sample: Sample) -> Config:
-    """``config`` has the defaults filled in, and ``given`` only what the user set."""
+def _best_size(trial: Trial, config: Config, sample: Sample) -> Config:
+    if config.train.shrink is not True:
+        return config
+    scale = config.train.final_scale
+    strength = strengths(trial.weights)
+    valued = sample.bags.valued_ids()  # Shrinking leaves these as they are.
+    strength[valued] = 0
+
+    def scored_with(is_kept: Array) -> HeldOut:
+        is_kept[valued] = True
+        return trial.held_out_with(is_kept).scaled(scale)
+
+    return with_best_size(config, trial.held_out.scaled(scale), strength, scored_with)
+
+
+def choose_by_trials(
+    config: Config, given: Config, sample: Sample, workers: Workers
+) -> Config | None:
+    """``config`` has the defaults filled in, and ``given`` only what the user set.
+
+    Every worker must call this, and the first one gets the answer.
+    """
     try:
         trial = Trial(config, sample)
-        result = trial.train_to(_FIRST_EPOCHS)
-        epochs = _USUAL_EPOCHS
+        (result,) = _shared([partial(trial.train_to, _FIRST_EPOCHS)], workers)
         log.info(f"trials on {sample}: F1 {result.f1:.2f} after {_FIRST_EPOCHS} epochs")
-        trial, result = _leaning_to_recall(trial, result, given, sample)
-        if (chunks := int(result.by_sentence[:, 0].sum())) < _FEWEST_CHUNKS:
-            log.info(f"{chunks} chunks are too few to compare models, so no others are tried")
+        trial = _leaning_to_recall(trial, result, given, sample)
+        chunks = int(result.by_sentence[:, 0].sum())
+        if chunks >= _FEWEST_CHUNKS:
+            trial = _best_keys(trial, given, sample, workers)
         else:
-            trial, result = _best_keys(trial, result, given, sample)
-            epochs = _best_epochs(trial, result, sample.survey.tokens)
+            log.info(f"{chunks} chunks are too few to compare models, so no others are tried")
+        if workers.rank:
+            return None
+        trial.train_to(_FIRST_EPOCHS)
+        can_tell = chunks >= _FEWEST_CHUNKS
+        epochs = _best_epochs(trial, sample.survey.tokens) if can_tell else _USUAL_EPOCHS
     except Stalled:  # The run itself will meet the cause, and report it.
         return config
-    config = _best_decoding(trial, trial.config, given)
+    config = _best_size(trial, _best_decoding(trial, trial.config, given), sample)
     return config if given.train.max_iter is not None else _with(config, "train", max_iter=epochs)

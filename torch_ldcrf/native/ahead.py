@@ -1,0 +1,77 @@
+"""On a first run, a second process compiles the kernels that this one will soon need.
+
+It only fills the cache, so if it cannot start or fails, this process compiles them itself.
+"""
+
+import atexit
+import logging
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+from torch_ldcrf.native.cache import writable_folder
+from torch_ldcrf.native.jit import Kernel, is_cached
+from torch_ldcrf.native.threads import thread_count
+
+_helper: subprocess.Popen[bytes] | None = None
+
+
+def _would_help(sign: Kernel) -> bool:
+    return not is_cached(sign) and thread_count() > 1 and writable_folder() is not None
+
+
+def _stop(helper: subprocess.Popen[bytes]) -> None:
+    helper.kill()
+    helper.wait()
+
+
+@cache
+def compile_ahead(job: str, sign: Kernel) -> None:
+    """If the kernel ``sign`` is not in the cache, start a job of ``torch_ldcrf.warm_up``.
+
+    A process starts one helper at most, and stops it when it exits.
+    """
+    global _helper
+    # Where Python is embedded or frozen, the executable is another program.
+    is_python = Path(sys.executable or "").name.lower().startswith("python")
+    if _helper is not None or not is_python or not _would_help(sign):
+        return
+    # With one thread it starts no helper of its own.
+    variables = {"OMP_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
+    command = [sys.executable, "-P", "-m", "torch_ldcrf.warm_up", job]
+    silent = subprocess.DEVNULL
+    with suppress(OSError):
+        _helper = subprocess.Popen(
+            command, stdin=silent, stdout=silent, stderr=silent, env=os.environ | variables
+        )
+        atexit.register(_stop, _helper)
+
+
+def _in_a_fork(job: Callable[[], object]) -> int:
+    if child := os.fork():
+        return child
+    try:
+        logging.disable()
+        job()
+    finally:
+        os._exit(0)
+
+
+@contextmanager
+def compiling_in_forks(jobs: list[Callable[[], object]], sign: Kernel) -> Iterator[None]:
+    """The same without the wait for a new Python. Only a command that owns its process may fork."""
+    children: list[int] = []
+    if sys.platform == "linux" and _would_help(sign):
+        with suppress(OSError):
+            children.extend(map(_in_a_fork, jobs))
+    try:
+        yield
+    finally:
+        for child in children:
+            os.kill(child, signal.SIGKILL)
+            os.waitpid(child, 0)

@@ -1,0 +1,60 @@
+"""How a shrunk model's arrays are compressed in its file. Unpacking gives back every bit.
+
+A weight that is a small multiple of the model's step takes one byte, and any other is listed apart.
+Ids are stored as differences. zlib then compresses both, and the features' names.
+"""
+
+import zlib
+from typing import Any
+
+import numpy as np
+
+from torch_ldcrf.files import Arrays
+from torch_ldcrf.ragged import Array
+
+_WEIGHTS = "weights"
+_OTHERS = "weights.others"
+_OTHER = -128  # in place of a multiple: the next of the weights that are listed apart
+_LEVEL = 5  # Higher levels of zlib take several times as long, and save a few percent.
+
+
+def _compressed(array: Array) -> Array:
+    return np.frombuffer(zlib.compress(array.tobytes(), _LEVEL), np.uint8)
+
+
+def _expanded(data: Array, dtype: Any) -> Array:
+    try:
+        return np.frombuffer(bytearray(zlib.decompress(data.tobytes())), dtype)
+    except zlib.error as error:
+        raise ValueError(str(error)) from None
+
+
+def packed(arrays: Arrays, step: float) -> tuple[dict[str, Any], Arrays]:
+    """What ``unpacked`` needs to know, and the arrays to store."""
+    weights = arrays[_WEIGHTS]
+    with np.errstate(over="ignore"):
+        multiples = np.round(weights / step)
+        fits = (np.abs(multiples) < -_OTHER) & (multiples * step == weights)
+    codes = np.where(fits, multiples, _OTHER).astype(np.int8)
+    stored = {_WEIGHTS: _compressed(codes), _OTHERS: weights[~fits]}
+    stored["features.names"] = _compressed(arrays["features.names"])
+    ids = {name: array for name, array in arrays.items() if name.startswith("tables.")}
+    for name, array in ids.items():
+        stored[name] = _compressed(np.diff(array, prepend=0).astype(array.dtype))
+    described = {"step": step, "ids": {name: array.dtype.name for name, array in ids.items()}}
+    return described, arrays | stored
+
+
+def unpacked(described: dict[str, Any], stored: Arrays) -> Arrays:
+    """Raises ``ValueError`` or the like if the arrays are damaged."""
+    arrays = dict(stored)
+    codes = _expanded(stored[_WEIGHTS], np.int8)
+    arrays[_WEIGHTS] = codes * np.float32(described["step"])
+    others = arrays.pop(_OTHERS)
+    if len(others) != np.count_nonzero(codes == _OTHER):
+        raise ValueError("some weights are missing")
+    arrays[_WEIGHTS][codes == _OTHER] = others
+    arrays["features.names"] = _expanded(stored["features.names"], np.uint8)
+    for name, dtype in described["ids"].items():
+        arrays[name] = _expanded(stored[name], dtype).cumsum(dtype=dtype)
+    return arrays

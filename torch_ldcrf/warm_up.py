@@ -1,0 +1,118 @@
+"""Tiny jobs whose only purpose is that the kernels they call get compiled.
+
+``python -m torch_ldcrf.warm_up JOB`` runs one for ``native.ahead``. Only the last two need torch.
+"""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+
+from torch_ldcrf.choices import DECODERS
+from torch_ldcrf.data.schemes import TagScheme
+from torch_ldcrf.decoding.problem import Chunking, Options, Problem
+from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.lattice.host.arrays import ScoreArrays
+from torch_ldcrf.lattice.host.lattice import HostLattice
+
+_LABELS = ["B-X", "I-X", "O"]
+_EXTREME = 1000.0  # Such a score is beyond the vector kernels, and goes to those in log space.
+
+
+def _problem(
+    graph: StateGraph, chunking: Chunking | None, length: int = 2, score: float = 0.0
+) -> Problem:
+    """One sequence. All its edges have the same score."""
+    by_token = np.zeros((length, graph.num_states), np.float32), np.zeros((length, 0), np.float32)
+    edges = graph.num_edges
+    by_edge = np.arange(edges, dtype=np.int32), np.full(edges, score), np.ones(edges)
+    scores = ScoreArrays(*by_token, *by_edge, *graph.boundary_scores(), np.array([0, length]))
+    return Problem(HostLattice(graph, scores), Options(), chunking)
+
+
+def _example(states: int, **sizes: Any) -> Problem:
+    graph = StateGraph.build([states] * len(_LABELS))
+    return _problem(graph, TagScheme(_LABELS, "BIO"), **sizes)
+
+
+def jobs_of_decoder(
+    name: str, graph: StateGraph, chunking: Chunking | None
+) -> list[Callable[[], object]]:
+    """They can run side by side."""
+    problem = _problem(graph, chunking)
+    jobs: list[Callable[[], object]] = [partial(DECODERS[name], problem)]
+    if name == "span":  # Its last step is to score its answer.
+        jobs.append(partial(problem.log_mass, np.zeros(2)))
+    return jobs
+
+
+def usual_decoders() -> None:
+    for name, states in [("exact", 2), ("exact", 1), ("span", 1)]:
+        DECODERS[name](_example(states))
+
+
+def lattice_of_training() -> None:
+    """In the order in which a run with no settings needs them."""
+    _example(1).log_mass(np.zeros(2))
+    _example(1, score=_EXTREME).lattice.state_marginals()
+    usual_decoders()
+
+
+def tagging() -> None:
+    """What a model without a network needs, with any decoder and on sequences of any length."""
+    from torch_ldcrf import decoding
+    from torch_ldcrf.data.tokens import sentences_from
+    from torch_ldcrf.decoding.exact import LONG
+    from torch_ldcrf.decoding.span import chunk_posteriors
+    from torch_ldcrf.features.extractor import Extractor
+    from torch_ldcrf.sparse.design import Design, Shape, Weights
+    from torch_ldcrf.sparse.scorer import Scorer
+
+    extractor = Extractor([("bias",)])
+    extractor.learn(block := sentences_from([["word"]], ["word"]))
+    plain = _example(1)
+    tables = {"label": Shape(np.zeros(1, np.int32), len(_LABELS))}
+    weights = Weights.zeros(Design(plain.lattice.graph, 1, tables, {}, frozenset()))
+    Scorer(weights).lattice(extractor.extract(block), block.offsets)
+    lattice_of_training()
+    for name in DECODERS:
+        decoding.decode(_example(2), name)
+    decoding.decode(_example(2, length=LONG), "exact")
+    assert plain.chunking is not None
+    chunk_posteriors(plain.lattice, plain.chunking, np.zeros(2, np.int32))
+
+
+def head() -> None:
+    """In float32, which also serves the half types, and in float64."""
+    import torch
+
+    from torch_ldcrf.nn.head.head import LDCRFHead
+
+    for dtype in (torch.float32, torch.float64):
+        for states in (1, 2):
+            layer = LDCRFHead(len(_LABELS), states, labels=_LABELS).to(dtype)
+            emissions = torch.zeros(1, 2, len(_LABELS) * states, dtype=dtype, requires_grad=True)
+            layer.loss(emissions, torch.zeros(1, 2, dtype=torch.int64)).backward()
+            layer.chunks(emissions, layer.decode(emissions).labels)
+
+
+def training() -> None:
+    """By every trainer of sparse weights, from words and from feature dicts."""
+    from torch_ldcrf.api import train
+    from torch_ldcrf.choices import OPTIMISERS
+
+    words = [["a", "b"], ["c"]]
+    labels = [_LABELS[:2], _LABELS[2:]]
+    with TemporaryDirectory() as folder:
+        for algorithm in OPTIMISERS:
+            for supported in (False, True):
+                keys: dict[str, Any] = {"algorithm": algorithm, "supported": supported}
+                train(words, labels, max_iter=30, out=folder, overwrite=True, **keys)
+    train([[{"word": word} for word in row] for row in words], labels).tag([[{"word": "a"}]])
+
+
+if __name__ == "__main__":
+    {"decoders": usual_decoders, "training": lattice_of_training}[sys.argv[1]]()
