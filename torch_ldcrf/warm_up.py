@@ -68,10 +68,11 @@ def tagging() -> None:
     from torch_ldcrf.decoding.exact import LONG
     from torch_ldcrf.decoding.span import chunk_posteriors
     from torch_ldcrf.features.extractor import Extractor
+    from torch_ldcrf.features.templates import RELATIVE, Reference, View
     from torch_ldcrf.sparse.design import Design, Shape, Weights
     from torch_ldcrf.sparse.scorer import Scorer
 
-    extractor = Extractor([("bias",)])
+    extractor = Extractor([("bias", Reference(View(0), RELATIVE, 0))])
     extractor.learn(block := sentences_from([["word"]], ["word"]))
     plain = _example(1)
     tables = {"label": Shape(np.zeros(1, np.int32), len(_LABELS))}

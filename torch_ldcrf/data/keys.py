@@ -36,6 +36,28 @@ def separated(text: Array) -> list[str]:
     return text.tobytes().decode().split("\0")[:-1]
 
 
+def starts_in(text: Array) -> Array:
+    """Where each string of a joined text starts, and where the text ends."""
+    return np.concatenate([[0], np.flatnonzero(text == 0) + 1])
+
+
+@kernel
+def _copy_strings(text: Array, starts: Array, wanted: Array, out: Array) -> None:
+    size = 0
+    for i in range(len(wanted)):
+        for byte in range(at(starts, at(wanted, i)), at(starts, at(wanted, i) + 1)):
+            put(out, size, at(text, byte))
+            size += 1
+
+
+def some_of(text: Array, starts: Array, wanted: Array) -> Array:
+    """A joined text of the strings with these indices. NumPy would need an index for each byte."""
+    wanted = np.ascontiguousarray(wanted, np.int64)
+    out = np.empty((starts[wanted + 1] - starts[wanted]).sum(), np.uint8)
+    _copy_strings(text, starts, wanted, out)
+    return out
+
+
 @kernel
 def hash_strings(text: Array, starts: Array, keys: Array, powers: Array) -> None:
     """Fill the other fields of ``Strings``: key(s + byte) = key(s) · base + byte, modulo 2⁶⁴."""

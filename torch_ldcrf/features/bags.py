@@ -94,6 +94,13 @@ def stacked(parts: Sequence[Bags]) -> Bags:
     )
 
 
+def count_ids(ids: Array, features: int) -> Array:
+    """How often each id occurs."""
+    counts = np.zeros(features, np.int64)
+    _count(ids, counts, np.empty(features + 1, np.int32))
+    return counts
+
+
 @inline
 def is_kept(seed: int, index: int, chance: float) -> bool:
     """Whether an entry escapes dropout, by SplitMix64."""

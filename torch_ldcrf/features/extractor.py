@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_ldcrf.data.files.text import composed
-from torch_ldcrf.data.keys import KeyNumbers, Strings, hashed, joined, separated
+from torch_ldcrf.data.keys import KeyNumbers, Strings, hashed, joined, separated, some_of, starts_in
 from torch_ldcrf.data.sentences import Attributes, Column, Sentences
 from torch_ldcrf.features.bags import ONES, Bags, stacked
 from torch_ldcrf.features.channels import Channels, Moments, mean_and_deviation
@@ -18,13 +18,14 @@ from torch_ldcrf.features.encoders.dense_inputs import DenseInputs
 from torch_ldcrf.features.encoders.frozen import FrozenVectors
 from torch_ldcrf.features.encoders.piece_inputs import PieceInputs
 from torch_ldcrf.features.expansion import CUES, NO_ORIGINS, Cells, Program, expand, spell
+from torch_ldcrf.features.known_values import KnownValues
 from torch_ldcrf.features.one_sentence import SentenceExtractor
 from torch_ldcrf.features.steps import in_steps, learn_cuts
 from torch_ldcrf.features.templates import Reference, Template, View, template_from_json
 from torch_ldcrf.features.transforms import WordList, transformed
 from torch_ldcrf.files import Arrays
 from torch_ldcrf.native.threads import count_parts, run_parts, share
-from torch_ldcrf.ragged import Array, first_uses, members, starts_of
+from torch_ldcrf.ragged import Array, first_uses, starts_of
 
 _NO_TEXT = np.zeros(0, np.uint8)
 
@@ -71,6 +72,7 @@ class Extractor:
         views = self._program.views
         self._scaling = np.tile([0.0, 1.0], (len(views), 1)) if scaling is None else scaling
         self._numeric = [index for index, view in enumerate(views) if view.is_numeric]
+        self._known_values = KnownValues(views)
         self._matchers: dict[View, WordList] = {}
         self._names = [names]
         keys = hashed(names).keys
@@ -147,12 +149,7 @@ class Extractor:
 
     def _text_of(self, features: Array) -> Array:
         text = np.concatenate(self._names)
-        starts = np.concatenate([[0], np.flatnonzero(text == 0) + 1])
-        if (np.diff(features) > 0).all():  # Flags take an eighth of the memory of indices.
-            is_kept = np.zeros(len(self), bool)
-            is_kept[features] = True
-            return text[np.repeat(is_kept, np.diff(starts))]
-        return text[members(starts, features)[0]]
+        return some_of(text, starts_in(text), features)
 
     def order_by_name(self, features: Array) -> Array:
         """The indices that sort these features."""
@@ -253,21 +250,21 @@ class Extractor:
     def vocabulary(self, first_sentence: Array) -> Vocabulary:
         return Vocabulary(np.concatenate(self._names), self.template_of, first_sentence)
 
-    def merge(self, vocabularies: Sequence[Vocabulary]) -> list[Array]:
-        """Take the vocabulary that one pass over all their sentences would give.
+    def merge(self, vocabularies: Vocabulary) -> Array:
+        """Take the vocabulary that one pass over all the workers' sentences would give.
 
-        Returns the new ids of each one's features.
+        ``vocabularies`` has one worker's features after another's. Returns the new id of each.
         """
-        text, template_of, first_sentence = map(np.concatenate, zip(*vocabularies, strict=True))
+        text, template_of, first_sentence = vocabularies
         strings = hashed(text)
         order = first_sentence.argsort(kind="stable")
         self._vocabulary = KeyNumbers(len(order) // 2)
         ids = np.empty(len(order), np.int32)
         ids[order] = self._vocabulary.add(strings.keys[order])
         kept = order[first_uses(ids[order], 0)]
-        self._names = [text[members(strings.starts, kept)[0]]]
+        self._names = [some_of(text, strings.starts, kept)]
         self.template_of = template_of[kept]
-        return np.split(ids, np.cumsum([len(v.template_of) for v in vocabularies])[:-1])
+        return ids
 
     def find(self, names: list[str]) -> Array:
         """The id of each name or else of an equal one, whose accents are spelled another way."""
@@ -299,24 +296,30 @@ class Extractor:
         return starts, keys[:size], values[:size], origins[:size]
 
     def _cells(self, block: Sentences) -> tuple[Cells, Strings]:
+        """The pool has the constants, and then the values of one view after another."""
         program = self._program
+        known, known_texts = self._known_values.texts(block)
         done: dict[View, Column] = {}
-        columns = [self._view(block, view, done) for view in program.views]
+        others = {v: self._view(block, v, done) for v in program.views if v not in known}
         strings = program.constants.copy()
-        bases = []
-        for view, column in zip(program.views, columns, strict=True):
-            bases.append(len(strings))
+        for view, column in others.items():
             is_unspelled = view.is_numeric and column.given_numbers is not None
             strings += [""] * len(column.values) if is_unspelled else column.values
+        pool = hashed(np.concatenate([joined(strings), *known_texts]))
+
+        columns = others | {view: block.columns[view.column] for view in known}
+        starts = len(program.constants) + starts_of([len(c.values) for c in columns.values()])
+        base_of = dict(zip(columns, starts[:-1].tolist(), strict=True))
         numbers = np.zeros(len(strings), np.float32) if self._numeric else ONES
         for index in self._numeric:
+            view = program.views[index]
             mean, deviation = self._scaling[index]
-            parsed = block.numbers(columns[index], missing=mean)
-            numbers[bases[index] :][: len(parsed)] = (parsed - mean) / deviation
-        ids = np.array([column.ids for column in columns], np.int32)
+            parsed = block.numbers(columns[view], missing=mean)
+            numbers[base_of[view] :][: len(parsed)] = (parsed - mean) / deviation
+        ids = np.array([columns[view].ids for view in program.views], np.int32)
         ids = ids.reshape(len(columns), block.tokens)
-        cells = program.cells(ids, np.array(bases, np.int64), block.offsets, numbers)
-        return cells, hashed(joined(strings))
+        bases = np.array([base_of[view] for view in program.views], np.int64)
+        return program.cells(ids, bases, block.offsets, numbers), pool
 
     def _view(self, block: Sentences, view: View, done: dict[View, Column]) -> Column:
         if not view.steps:

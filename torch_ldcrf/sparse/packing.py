@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torch_ldcrf.files import Arrays
+from torch_ldcrf.native.threads import run_parts
 from torch_ldcrf.ragged import Array
 
 _WEIGHTS = "weights"
@@ -36,13 +37,13 @@ def packed(arrays: Arrays, step: float) -> tuple[dict[str, Any], Arrays]:
         multiples = np.round(weights / step)
         fits = (np.abs(multiples) < -_OTHER) & (multiples * step == weights)
     codes = np.where(fits, multiples, _OTHER).astype(np.int8)
-    stored = {_WEIGHTS: _compressed(codes), _OTHERS: weights[~fits]}
-    stored["features.names"] = _compressed(arrays["features.names"])
     ids = {name: array for name, array in arrays.items() if name.startswith("tables.")}
-    for name, array in ids.items():
-        stored[name] = _compressed(np.diff(array, prepend=0).astype(array.dtype))
+    plain = {_WEIGHTS: codes, "features.names": arrays["features.names"]}
+    plain |= {name: np.diff(array, prepend=0).astype(array.dtype) for name, array in ids.items()}
+    parts = list(plain.values())
+    stored = dict(zip(plain, run_parts(lambda i: _compressed(parts[i]), len(parts)), strict=True))
     described = {"step": step, "ids": {name: array.dtype.name for name, array in ids.items()}}
-    return described, arrays | stored
+    return described, arrays | stored | {_OTHERS: weights[~fits]}
 
 
 def unpacked(described: dict[str, Any], stored: Arrays) -> Arrays:

@@ -46,9 +46,10 @@ def objective_for(tmp_path):
 def stepped(steps, objective, kind, batches, rate=0.1):
     start = objective.model.weights.clone()
     weights, moments = torch.empty_like(start), torch.zeros(kind, len(start))
-    (stepper := steps(objective, kind)).load(start, moments)
+    (stepper := steps(objective, kind)).write(0, start)
     sums = stepper.run(objective.data.parts[0], batches, rate, 7)
-    stepper.unload(weights, moments)
+    for slot, vector in enumerate([weights, *moments]):
+        stepper.read(slot, vector)
     objective.model.weights.copy_(start)
     return weights, moments, sums
 

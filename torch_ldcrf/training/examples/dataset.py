@@ -11,8 +11,8 @@ import numpy as np
 
 from torch_ldcrf.data.labels.labels import LabelRules, LabelSet
 from torch_ldcrf.data.sentences import Sentences
-from torch_ldcrf.features.bags import Bags
-from torch_ldcrf.features.extractor import Extractor
+from torch_ldcrf.features.bags import Bags, count_ids
+from torch_ldcrf.features.extractor import Extractor, Vocabulary
 from torch_ldcrf.lattice.graph import Constraints
 from torch_ldcrf.ragged import Array, first_uses, starts_of
 from torch_ldcrf.training.examples.parts import Part
@@ -63,7 +63,7 @@ class Dataset:
     def valued_features(self) -> Array:
         """The ids of those that somewhere have a value other than 1."""
         own = np.concatenate([part.bags.valued_ids() for part in self.parts])
-        return np.concatenate(self.workers.gather(own))
+        return self.workers.concatenated(own)
 
     @classmethod
     def of(cls, part: Part, features: int, outside: int) -> Dataset:
@@ -103,8 +103,7 @@ class Dataset:
             firsts.append(first)
             sizes.append(size)
         if workers.count > 1:
-            vocabularies = workers.gather(extractor.vocabulary(np.concatenate(first_sentences)))
-            new_ids = extractor.merge(vocabularies)[workers.rank]
+            new_ids = _merge_vocabularies(extractor, np.concatenate(first_sentences), workers)
             for index, (part, own, first, size) in enumerate(
                 zip(parts, numbers, firsts, sizes, strict=True)
             ):
@@ -132,11 +131,13 @@ class Dataset:
         own = np.zeros(features, np.int64)
         squares = np.zeros(features, np.float32)
         for _, ids, values in (part.bags for part in parts):
-            step = max(_COUNTED_ENTRIES, 4 * features)
-            for run in (slice(first, first + step) for first in range(0, len(ids), step)):
-                own += (here := np.bincount(ids[run], minlength=features))
-                sizes = values[run].astype(float) ** 2
-                squares += np.bincount(ids[run], sizes, features) if len(values) else here
+            here = count_ids(ids, features)
+            own += here
+            if not len(values):
+                squares += here
+            step = max(_COUNTED_ENTRIES, 4 * features)  # ``bincount`` makes 64-bit copies.
+            for run in (slice(first, first + step) for first in range(0, len(values), step)):
+                squares += np.bincount(ids[run], values[run].astype(float) ** 2, features)
         tokens = round(workers.total(sum(len(part.labels) for part in parts)))
         totals = workers.summed(own), workers.summed(squares)
         return cls(parts, numbers, firsts, tokens, *totals, own, outside, store, workers)
@@ -166,6 +167,13 @@ class Dataset:
         )
         whole = Part.merged(list(parts), num_labels)
         return whole if self.workers.count == 1 else whole.select(np.concatenate(numbers).argsort())
+
+
+def _merge_vocabularies(extractor: Extractor, first_sentences: Array, workers: Workers) -> Array:
+    """Returns the new ids of this worker's features."""
+    starts = starts_of(workers.gather(len(extractor)))
+    everyones = Vocabulary(*map(workers.concatenated, extractor.vocabulary(first_sentences)))
+    return extractor.merge(everyones)[starts[workers.rank] : starts[workers.rank + 1]]
 
 
 def _shares(

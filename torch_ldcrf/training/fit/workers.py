@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_ldcrf.devices import device_of_worker
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.ragged import Array
+from torch_ldcrf.ragged import Array, starts_of
 
 Item = TypeVar("Item")
 _LOST = "another worker has stopped or cannot be reached ({}). Run again with --resume."
@@ -87,3 +87,12 @@ class Workers:
             with _keeping_the_cause(_LOST):
                 dist.all_gather_object(items, item)
         return items
+
+    def concatenated(self, array: Array) -> Array:
+        """The workers' flat arrays in order of rank. ``gather`` would hold several copies."""
+        if self.count == 1:
+            return array
+        starts = starts_of(self.gather(len(array)))
+        whole = torch.zeros(starts[-1], dtype=torch.from_numpy(array).dtype, device=self.device)
+        whole[starts[self.rank] : starts[self.rank + 1]] = torch.from_numpy(array)
+        return self.add_up(whole).numpy(force=True)

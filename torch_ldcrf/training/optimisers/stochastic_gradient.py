@@ -27,11 +27,11 @@ _EPOCHS_TO_HALF_RATE = 5
 
 
 class Steps(Protocol):
-    """Keeps the moving weights and their ``[moments, weights]``, in whatever layout suits it."""
+    """Keeps the moving weights in slot 0 and their moments after it, all zero at first."""
 
-    def load(self, weights: Tensor, moments: Tensor) -> None: ...
+    def write(self, slot: int, vector: Tensor) -> None: ...
 
-    def unload(self, weights: Tensor, moments: Tensor | None = None) -> None: ...
+    def read(self, slot: int, vector: Tensor) -> None: ...
 
     def run(self, part: Part, batches: list[Array], rate: float, seed: int) -> tuple[float, float]:
         """Returns the sums of the batches' losses, and of their gradients' squares."""
@@ -53,7 +53,8 @@ class SGD(OnlineMethod):
         self._shares = objective.own_shares() if objective.workers.count > 1 else None
         steps = FusedSteps if FusedSteps.serves(objective) else TensorSteps
         self._steps: Steps = steps(objective, self.kind)
-        self._steps.load(self.average, self.average.new_zeros(0, len(self.average)))
+        if self.average.any():
+            self._steps.write(0, self.average)
 
     def step(self) -> None:
         weights = self.objective.model.weights
@@ -78,12 +79,11 @@ class SGD(OnlineMethod):
     def _settle(self, weights: Tensor) -> None:
         """Bring the epoch's weights into the model. Several workers first agree on them."""
         if self._shares is None:
-            return self._steps.unload(weights)
-        both = weights.new_empty(1 + self.kind, len(weights))
-        self._steps.unload(both[0], both[1:])
-        self.objective.workers.add_up(both.mul_(self._shares))
-        self._steps.load(both[0], both[1:])
-        weights.copy_(both[0])
+            return self._steps.read(0, weights)
+        for slot in reversed(range(1 + self.kind)):  # One at a time, they need no more memory.
+            self._steps.read(slot, weights)
+            self.objective.workers.add_up(weights.mul_(self._shares))
+            self._steps.write(slot, weights)
 
     def publish(self) -> None:
         self.objective.model.weights.copy_(self.average)
@@ -91,12 +91,14 @@ class SGD(OnlineMethod):
     def state(self) -> State:
         weights = self.average.clone()
         moments = self.average.new_zeros(self.kind, len(self.average))
-        self._steps.unload(weights, moments)
+        for slot, vector in enumerate([weights, *moments]):
+            self._steps.read(slot, vector)
         return super().state() | {"weights": weights, "moments": moments}
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self._steps.load(state["weights"], state["moments"])
+        for slot, vector in enumerate([state["weights"], *state["moments"]]):
+            self._steps.write(slot, vector)
 
 
 class AdaGrad(SGD):

@@ -31,17 +31,14 @@ class TensorSteps:
         self._segments = Segments(objective)
         self._weights = objective.model.weights
         self._gradient = objective.gradient.zero_()
-        self._own = self._weights.clone()
+        self._own = torch.zeros_like(self._weights)
         self._moments = self._weights.new_zeros(kind, len(self._weights))
 
-    def load(self, weights: Tensor, moments: Tensor) -> None:
-        self._own.copy_(weights)
-        self._moments[: len(moments)] = moments
+    def write(self, slot: int, vector: Tensor) -> None:
+        (self._moments[slot - 1] if slot else self._own).copy_(vector)
 
-    def unload(self, weights: Tensor, moments: Tensor | None = None) -> None:
-        weights.copy_(self._own)
-        if moments is not None:
-            moments.copy_(self._moments)
+    def read(self, slot: int, vector: Tensor) -> None:
+        vector.copy_(self._moments[slot - 1] if slot else self._own)
 
     def run(self, part: Part, batches: list[Array], rate: float, seed: int) -> tuple[float, float]:
         objective = self._objective

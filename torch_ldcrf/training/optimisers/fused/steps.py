@@ -45,13 +45,11 @@ class FusedSteps:
         fits = objective.data.longest <= longest_in_lanes(design.graph, groups)
         return objective.model.device.type == "cpu" and design.kind != "memm" and fits
 
-    def load(self, weights: Tensor, moments: Tensor) -> None:
-        for slot, vector in enumerate([weights, *moments]):
-            self._layout.write(slot, vector.numpy())
+    def write(self, slot: int, vector: Tensor) -> None:
+        self._layout.write(slot, vector.numpy())
 
-    def unload(self, weights: Tensor, moments: Tensor | None = None) -> None:
-        for slot, vector in enumerate([weights, *(() if moments is None else moments)]):
-            self._layout.read(slot, vector.numpy())
+    def read(self, slot: int, vector: Tensor) -> None:
+        self._layout.read(slot, vector.numpy())
 
     def run(self, part: Part, batches: list[Array], rate: float, seed: int) -> tuple[float, float]:
         graph = self._graph
