@@ -86,6 +86,8 @@ NO_BAGS = Bags(_ALL_ROWS, _SAME_IDS)  # for kernels, in place of None
 
 def stacked(parts: Sequence[Bags]) -> Bags:
     """The rows of all the parts, one after another."""
+    if len(parts) == 1:
+        return parts[0]
     valued = any(len(part.values) for part in parts)
     return Bags(
         starts_of(np.concatenate([np.diff(part.starts) for part in parts])),

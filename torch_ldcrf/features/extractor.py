@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from torch_ldcrf.files import Arrays
 from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array, first_uses, starts_of
 
+Result = TypeVar("Result")
 _NO_TEXT = np.zeros(0, np.uint8)
 
 
@@ -204,14 +205,20 @@ class Extractor:
         if block.attributes is not None:
             return _attribute_bags(block.attributes, self.find(block.attributes.names.values))
         cells, pool = self._cells(block)
-        parts = count_parts(4 * block.tokens * len(self.templates))
 
-        def look_up(part: int) -> Bags:
-            own = cells.of_sentences(*share(len(block), part, parts))
+        def look_up(own: Cells) -> Bags:
             starts, keys, values, _ = self._expand(own, pool, traced=False)
             return Bags(starts, self._vocabulary.find(keys), values)
 
-        return look_up(0) if parts == 1 else stacked(run_parts(look_up, parts))
+        return stacked(self._in_parts(look_up, cells))
+
+    def _in_parts(self, task: Callable[[Cells], Result], cells: Cells) -> list[Result]:
+        """Each thread takes a run of the sentences."""
+        parts = count_parts(4 * int(cells.offsets[-1]) * len(self.templates))
+        if parts == 1:
+            return [task(cells)]
+        size = len(cells.offsets) - 1
+        return run_parts(lambda part: task(cells.of_sentences(*share(size, part, parts))), parts)
 
     def for_one_sentence(self) -> SentenceExtractor:
         return SentenceExtractor(self._program, self._vocabulary)
@@ -235,11 +242,16 @@ class Extractor:
             self.template_of = np.zeros(len(self), np.int32)
             return _attribute_bags(block.attributes, ids)
         cells, pool = self._cells(block)
-        starts, keys, values, origins = self._expand(cells, pool, traced=True)
+        parts = self._in_parts(lambda own: (own, self._expand(own, pool, traced=True)), cells)
+        return stacked([self._learn_keys(own, pool, expanded) for own, expanded in parts])
+
+    def _learn_keys(self, cells: Cells, pool: Strings, expanded: tuple[Array, ...]) -> Bags:
+        starts, keys, values, origins = expanded
+        known = len(self)
         ids = self._vocabulary.add(keys)
         first = first_uses(ids, known)
         tokens = np.searchsorted(starts, first, side="right") - 1
-        sentences = np.searchsorted(block.offsets, tokens, side="right") - 1
+        sentences = np.searchsorted(cells.offsets, tokens, side="right") - 1
         fired_at = np.column_stack([origins[first], tokens, sentences])
         text = np.zeros(spell(cells, pool, fired_at, _NO_TEXT), np.uint8)
         spell(cells, pool, fired_at, text)

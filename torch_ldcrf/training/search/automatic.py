@@ -28,6 +28,9 @@ _CELLS_WITHOUT_SINGLETONS = 3_000_000
 _CELLS_WITH_SEEN_PAIRS_ONLY = 20_000_000
 _UPDATES_PER_EPOCH = 100
 _BATCH_TOKENS = (200, 750)  # Smaller batches are mostly overhead, and larger ones learn slowly.
+_TOKENS_FOR_WIDE_BATCHES = 150_000  # With fewer, the epochs are a small part of a run's time.
+_UPDATES_IN_A_RUN = 500  # With as many, wider batches scored the same on held-out data.
+_MOST_BUNDLES = 16
 _MARGIN = 2.5  # also the cost of a missed chunk, until the trials set that
 log = logging.getLogger(__name__)
 
@@ -102,6 +105,21 @@ def _batch_size(survey: Survey) -> int:
     if sentences >= LANES:
         return 2 * LANES
     return LANES if sentences >= LANES / 2 else max(1, round(sentences))
+
+
+def with_wide_batches(config: Config, given: Config, survey: Survey) -> Config:
+    """For the run after the trials. Each bundle of a batch's lattice can have a thread.
+
+    Hidden states and word vectors learn more slowly, so they keep the usual batches.
+    """
+    model = config.model
+    is_plain = max([model.states, *model.states_by_label.values()]) == 1 and model.encoder is None
+    is_open = "batch_size" not in given.train.model_fields_set
+    if not (is_plain and is_open and survey.tokens >= _TOKENS_FOR_WIDE_BATCHES):
+        return config
+    sentences = survey.sentences * (config.train.max_iter or 0) // _UPDATES_IN_A_RUN
+    size = max(LANES * min(sentences // LANES, _MOST_BUNDLES), config.train.batch_size)
+    return config.but(train=config.train.but(batch_size=size))
 
 
 def _trainer(

@@ -17,6 +17,7 @@ from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.shrinking import strengths
 from torch_ldcrf.training.fit.objective import Stalled
 from torch_ldcrf.training.fit.workers import Workers
+from torch_ldcrf.training.search.automatic import with_wide_batches
 from torch_ldcrf.training.search.decoding_choice import (
     CLEAR,
     Gain,
@@ -198,4 +199,6 @@ def choose_by_trials(
     except Stalled:  # The run itself will meet the cause, and report it.
         return config
     config = _best_size(trial, _best_decoding(trial, trial.config, given), sample)
-    return config if given.train.max_iter is not None else _with(config, "train", max_iter=epochs)
+    if given.train.max_iter is None:
+        config = _with(config, "train", max_iter=epochs)
+    return with_wide_batches(config, given, sample.survey)

@@ -29,7 +29,10 @@ class FeaturePlan(NamedTuple):
     def chosen(self, counts: Array, template_of: Array) -> Array:
         """``[features, scopes]``: which features occur often enough for which kind of weight."""
         least = np.where(self.cutoffs > 0, self.cutoffs, np.iinfo(np.int64).max)
-        return counts[:, None] >= least[template_of]
+        chosen = np.zeros((len(SCOPES), len(counts)), bool)
+        for scope in np.flatnonzero(self.cutoffs.any(0)):
+            chosen[scope] = counts >= least[:, scope].take(template_of)
+        return chosen.T
 
 
 def _cutoffs(group: FeatureGroup, config: Config) -> list[int]:
