@@ -35,6 +35,7 @@ nav:
       - neural-head.md
       - encoders.md
       - cuda.md
+      - deploying.md
       - migrating.md
   - Reference:
       - reference/commands.md

@@ -1,10 +1,13 @@
 """Times a whole Python process, and reads its losses and peak memory."""
 
+import compileall
 import os
 import re
 import subprocess
 import sys
 import time
+from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,9 +34,21 @@ class Run(NamedTuple):
         return self._replace(seconds=reached + self.seconds - self.losses[-1][0])
 
 
+@cache
+def compile_bytecode() -> None:
+    """As pip does when it installs a package. In a checkout, Python may be told not to."""
+    compileall.compile_dir(ROOT / "torch_ldcrf", quiet=1)
+
+
+def median_run(runs: Iterable[Run]) -> Run:
+    ordered = sorted(runs)
+    return ordered[len(ordered) // 2]
+
+
 def run(
     module: str, *arguments: object, kill_at: float = 0.0, output: Path = Path(os.devnull)
 ) -> Run:
+    compile_bytecode()
     began = time.perf_counter()
     losses = []
     log = ""

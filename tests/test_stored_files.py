@@ -194,3 +194,11 @@ def test_a_fine_tuned_model_gives_the_answer_it_gave():
 def test_the_finder_of_words_answers_to_the_name_that_pickles_have():
     found = pickle.loads(b"ctorch_ldcrf.huggingface.word_starts\nWordStarts\n.")
     assert found is WordStarts
+
+
+def test_a_shrunk_model_gives_the_answer_it_gave():
+    stored = json.loads((STORED / "model-v8.json").read_text("utf-8"))
+    ((labels, log_prob, _),) = Tagger.load(STORED / "model-v8.safetensors").decode(
+        [stored["sentence"]]
+    )
+    assert (labels, log_prob) == (stored["labels"], pytest.approx(stored["log_prob"], abs=1e-4))

@@ -6,10 +6,9 @@ from pathlib import Path
 from torch_ldcrf.config import ConfigSource, ConfigValue
 from torch_ldcrf.data.corpus import Corpus, LabelledData, Labels, Paths
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.lattice.host.lanes import add_log_mass
-from torch_ldcrf.native.ahead import compile_ahead
 from torch_ldcrf.tagger import Tagger
 from torch_ldcrf.training.examples.inputs import Inputs, read_corpus
+from torch_ldcrf.warm_up import compile_for_training
 
 
 def read(files: Paths, **keys: ConfigValue) -> Corpus:
@@ -95,11 +94,6 @@ def train(
     folder = None if out is None else RunFolder(Path(out), resume, overwrite)
     engine, metrics = run(inputs, folder, verbose, distributed)
     return Tagger(engine, metrics)
-
-
-def compile_for_training() -> None:
-    """On a first run, start compiling on another core, while torch is imported and data is read."""
-    compile_ahead("training", add_log_mass)
 
 
 def _with_labels(data: object) -> tuple[object, object]:

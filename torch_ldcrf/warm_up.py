@@ -1,24 +1,33 @@
 """Tiny jobs whose only purpose is that the kernels they call get compiled.
 
-``python -m torch_ldcrf.warm_up JOB`` runs one for ``native.ahead``. Only the last two need torch.
+``python -m torch_ldcrf.warm_up JOB`` runs one for ``native.ahead``. None needs torch.
 """
 
 import sys
 from collections.abc import Callable
 from functools import partial
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
+from torch_ldcrf import decoding
 from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.data.schemes import TagScheme
+from torch_ldcrf.data.tokens import sentences_from
+from torch_ldcrf.decoding.exact import LONG
 from torch_ldcrf.decoding.problem import Chunking, Options, Problem
+from torch_ldcrf.decoding.span import chunk_posteriors
+from torch_ldcrf.features.extractor import Extractor
+from torch_ldcrf.features.templates import RELATIVE, Reference, View
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.host.arrays import ScoreArrays
+from torch_ldcrf.lattice.host.lanes import add_log_mass
 from torch_ldcrf.lattice.host.lattice import HostLattice
+from torch_ldcrf.native.ahead import compile_ahead
+from torch_ldcrf.sparse.design import Design, Shape, Weights
+from torch_ldcrf.sparse.scorer import Scorer
 
-_LABELS = ["B-X", "I-X", "O"]
+LABELS = ["B-X", "I-X", "O"]
 _EXTREME = 1000.0  # Such a score is beyond the vector kernels, and goes to those in log space.
 
 
@@ -34,8 +43,8 @@ def _problem(
 
 
 def _example(states: int, **sizes: Any) -> Problem:
-    graph = StateGraph.build([states] * len(_LABELS))
-    return _problem(graph, TagScheme(_LABELS, "BIO"), **sizes)
+    graph = StateGraph.build([states] * len(LABELS))
+    return _problem(graph, TagScheme(LABELS, "BIO"), **sizes)
 
 
 def jobs_of_decoder(
@@ -61,21 +70,17 @@ def lattice_of_training() -> None:
     usual_decoders()
 
 
+def compile_for_training() -> None:
+    """On a first run, start compiling on another core, while torch is imported and data is read."""
+    compile_ahead("training", add_log_mass)
+
+
 def tagging() -> None:
     """What a model without a network needs, with any decoder and on sequences of any length."""
-    from torch_ldcrf import decoding
-    from torch_ldcrf.data.tokens import sentences_from
-    from torch_ldcrf.decoding.exact import LONG
-    from torch_ldcrf.decoding.span import chunk_posteriors
-    from torch_ldcrf.features.extractor import Extractor
-    from torch_ldcrf.features.templates import RELATIVE, Reference, View
-    from torch_ldcrf.sparse.design import Design, Shape, Weights
-    from torch_ldcrf.sparse.scorer import Scorer
-
     extractor = Extractor([("bias", Reference(View(0), RELATIVE, 0))])
     extractor.learn(block := sentences_from([["word"]], ["word"]))
     plain = _example(1)
-    tables = {"label": Shape(np.zeros(1, np.int32), len(_LABELS))}
+    tables = {"label": Shape(np.zeros(1, np.int32), len(LABELS))}
     weights = Weights.zeros(Design(plain.lattice.graph, 1, tables, {}, frozenset()))
     Scorer(weights).lattice(extractor.extract(block), block.offsets)
     lattice_of_training()
@@ -84,35 +89,6 @@ def tagging() -> None:
     decoding.decode(_example(2, length=LONG), "exact")
     assert plain.chunking is not None
     chunk_posteriors(plain.lattice, plain.chunking, np.zeros(2, np.int32))
-
-
-def head() -> None:
-    """In float32, which also serves the half types, and in float64."""
-    import torch
-
-    from torch_ldcrf.nn.head.head import LDCRFHead
-
-    for dtype in (torch.float32, torch.float64):
-        for states in (1, 2):
-            layer = LDCRFHead(len(_LABELS), states, labels=_LABELS).to(dtype)
-            emissions = torch.zeros(1, 2, len(_LABELS) * states, dtype=dtype, requires_grad=True)
-            layer.loss(emissions, torch.zeros(1, 2, dtype=torch.int64)).backward()
-            layer.chunks(emissions, layer.decode(emissions).labels)
-
-
-def training() -> None:
-    """By every trainer of sparse weights, from words and from feature dicts."""
-    from torch_ldcrf.api import train
-    from torch_ldcrf.choices import OPTIMISERS
-
-    words = [["a", "b"], ["c"]]
-    labels = [_LABELS[:2], _LABELS[2:]]
-    with TemporaryDirectory() as folder:
-        for algorithm in OPTIMISERS:
-            for supported in (False, True):
-                keys: dict[str, Any] = {"algorithm": algorithm, "supported": supported}
-                train(words, labels, max_iter=30, out=folder, overwrite=True, **keys)
-    train([[{"word": word} for word in row] for row in words], labels).tag([[{"word": "a"}]])
 
 
 if __name__ == "__main__":

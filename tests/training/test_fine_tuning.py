@@ -258,7 +258,7 @@ def test_a_run_that_does_not_fit_in_memory_is_refused_at_once(encoders, monkeypa
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [
-        ({"encoder": None}, "needs an encoder"),
+        ({"encoder": None}, "need an encoder"),
         ({"algorithm": "lbfgs"}, "trained by adamw"),
         ({"network": "local"}, "cannot go with fine-tuning"),
         ({"l1": 1.0}, "l1 needs"),

@@ -49,6 +49,8 @@ def main(argv: Sequence[str], owns_process: bool = False) -> int:
         return _fail(f"error: {error}")
     except OSError as error:
         return _fail(f"error: {error.filename or 'output'}: {error.strerror or error}")
+    except ModuleNotFoundError as error:  # as after an install for tagging alone
+        return _fail(f"error: this needs the package {error.name}, which is not installed")
     except MemoryError:
         return _fail("error: out of memory")
     except KeyboardInterrupt:

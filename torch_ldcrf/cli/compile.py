@@ -5,13 +5,43 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from tempfile import TemporaryDirectory
+from typing import Any
 
-from torch_ldcrf import warm_up
-from torch_ldcrf.api import compile_for_training
+from torch_ldcrf.choices import OPTIMISERS
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.native.cache import folders, writable_folder
+from torch_ldcrf.warm_up import LABELS, compile_for_training, tagging
 
 log = logging.getLogger(__name__)
+
+
+def _head() -> None:
+    """In float32, which also serves the half types, and in float64."""
+    import torch
+
+    from torch_ldcrf.nn.head.head import LDCRFHead
+
+    for dtype in (torch.float32, torch.float64):
+        for states in (1, 2):
+            layer = LDCRFHead(len(LABELS), states, labels=LABELS).to(dtype)
+            emissions = torch.zeros(1, 2, len(LABELS) * states, dtype=dtype, requires_grad=True)
+            layer.loss(emissions, torch.zeros(1, 2, dtype=torch.int64)).backward()
+            layer.chunks(emissions, layer.decode(emissions).labels)
+
+
+def _training() -> None:
+    """By every trainer of sparse weights, from words and from feature dicts."""
+    from torch_ldcrf.api import train
+
+    words = [["a", "b"], ["c"], ["c"]]  # The last two disagree, so a perceptron makes mistakes.
+    labels = [LABELS[:2], LABELS[2:], LABELS[:1]]
+    with TemporaryDirectory() as folder:
+        for algorithm in OPTIMISERS:
+            for supported in (False, True):
+                keys: dict[str, Any] = {"algorithm": algorithm, "supported": supported}
+                train(words, labels, max_iter=30, out=folder, overwrite=True, **keys)
+    train([[{"word": word} for word in row] for row in words], labels).tag([[{"word": "a"}]])
 
 
 @contextmanager
@@ -32,9 +62,9 @@ def run(arguments: Namespace) -> None:
             "Set NUMBA_CACHE_DIR to a folder for the kernels."
         )
     compile_for_training()
-    jobs = {"tagging": warm_up.tagging}
+    jobs = {"tagging": tagging}
     if find_spec("torch"):
-        jobs = {"training": warm_up.training, "the head": warm_up.head} | jobs
+        jobs = {"training": _training, "the head": _head} | jobs
     else:
         log.info("torch is not installed, so training and the head are left out")
     for name, job in jobs.items():

@@ -42,6 +42,8 @@ def _smaller(engine: Engine, share: float | bool, test: list[Sentences]) -> Engi
         )
     elif not test:
         log.info("to see what shrinking costs, pass labelled data with --test")
+    if engine.extractor.feeds_a_network:
+        log.warning("only the features are shrunk. The model's network stays as it is.")
     valued = [bags.valued_ids() for bags in map(engine.extractor.extract_sparse, test)]
     return shrunk(engine, share, valued)
 

@@ -11,9 +11,10 @@ def run(arguments: Namespace) -> int:
     tree = config_tree(arguments)
     folder = output_folder(arguments)
     # A mistake in the settings is reported before the wait for torch.
-    from torch_ldcrf.api import compile_for_training, train
+    from torch_ldcrf.warm_up import compile_for_training
 
     compile_for_training()
+    from torch_ldcrf.api import train
     from torch_ldcrf.training.runs import Interrupted
     from torch_ldcrf.training.search.validation import cross_validate_into
     from torch_ldcrf.training.start.earlier import with_earlier_templates

@@ -125,7 +125,7 @@ def _folder_config(engine: Engine, inputs: PieceInputs) -> dict[str, Any]:
         "states_per_label": list(engine.design.graph.states_per_label),
         "constraints": _constraints(engine),
         "known_pieces": len(inputs.word_starts["kinds"]) - 1,
-        "window": Frame(*network.sizes["frame"]).limit,
+        "window": Frame.of_network(network.sizes).limit,
     }
 
 
@@ -209,7 +209,7 @@ def read_folder(path: Path) -> Engine:
         own = {key: file.get_tensor(key) for key in file.keys() if not key.startswith("model.")}  # noqa: SIM118
 
     with torch.random.fork_rng([]):
-        frame = Frame(*encoder.pieces.special_pieces(), encoder.limit)
+        frame = encoder.frame
         network = Transformer(encoder.network, graph.num_hidden, frame).stored()
     for name, in_folder in _OUTPUT_NAMES.items():
         network.arrays[name][...] = own[in_folder].float().numpy()

@@ -14,7 +14,8 @@ from torch_ldcrf.sparse.design import Design, Shape, Weights
 
 # On held-out parts of nine corpora, the features with this share of the strength lost no F1.
 _ENOUGH_STRENGTH = 0.98
-_FEW_FEATURES = 5000  # Dropping some of so few would save next to nothing.
+# Dropping some of so few would save next to nothing, and the frequent ones would be among them.
+FEW_FEATURES = 5000
 # The largest weight of 99% of the rows is within so many steps. Coarser steps changed labels.
 _STEPS = 48
 _MOST_ROWS = 0.99
@@ -51,13 +52,17 @@ def strengths(model: Weights) -> Array:
     return found
 
 
+def has_few_features(model: Weights) -> bool:
+    return np.count_nonzero(strengths(model)) <= FEW_FEATURES
+
+
 def safe_share(strength: Array) -> float:
     """The share of the features to keep where no labelled data can tell."""
     falling = np.sort(strength[strength > 0])[::-1].cumsum()
-    if len(falling) <= _FEW_FEATURES:
+    if len(falling) <= FEW_FEATURES:
         return 1.0
     needed = int(falling.searchsorted(_ENOUGH_STRENGTH * falling[-1])) + 1
-    return max(needed, _FEW_FEATURES) / len(falling)
+    return max(needed, FEW_FEATURES) / len(falling)
 
 
 def strongest(strength: Array, share: float) -> Array:

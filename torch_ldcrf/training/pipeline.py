@@ -8,7 +8,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 
 from torch_ldcrf.config import Config
@@ -29,6 +28,7 @@ from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.small_models import shrunk
 from torch_ldcrf.sparse.design import Design, NetworkWeights
+from torch_ldcrf.sparse.shrinking import has_few_features
 from torch_ldcrf.training.examples.dataset import Dataset, LabelCoding
 from torch_ldcrf.training.examples.encoders import Encoders
 from torch_ldcrf.training.examples.inputs import Inputs
@@ -60,11 +60,11 @@ from torch_ldcrf.training.search.fine_tuning import (
     with_best_decoding,
     with_fine_tuning,
 )
-from torch_ldcrf.training.search.recording_folds import count_frames, recording_folds
+from torch_ldcrf.training.search.recording_folds import recording_folds
 from torch_ldcrf.training.search.recording_trials import choose_for_recordings
 from torch_ldcrf.training.search.trial_runs import Sample
 from torch_ldcrf.training.search.trials import choose_by_trials
-from torch_ldcrf.training.start.earlier import earlier_model, imported_templates
+from torch_ldcrf.training.start.earlier import earlier_model, imported_templates, matched
 from torch_ldcrf.training.start.encoder import Encoder
 from torch_ldcrf.training.start.feature_plan import plan_features, warn_of_idle_inputs
 from torch_ldcrf.training.start.memory import check_memory
@@ -74,9 +74,9 @@ from torch_ldcrf.training.start.network import (
     with_earlier_network,
 )
 from torch_ldcrf.training.start.stages import Stages
-from torch_ldcrf.training.start.starting_weights import Earlier, new_model
+from torch_ldcrf.training.start.starting_weights import new_model
 from torch_ldcrf.training.start.structure import build_design, build_graph
-from torch_ldcrf.training.start.triggers import Induction, by_information
+from torch_ldcrf.training.start.triggers import Examples, with_triggers
 
 _WEIGHTS_AND_GRADIENT = 2  # the vectors that even a loop of the caller's own needs
 log = logging.getLogger(__name__)
@@ -234,12 +234,9 @@ class Training:
     def _settle_for_recordings(self) -> None:
         chosen = None
         if self.workers.rank == 0:
-            folds, held_out = recording_folds(self.blocks, self.dev, self._survey)
-            frames = sum(count_frames(fold.held_out) for fold in folds)
-            in_turn = f", in {len(folds)} turns" if len(folds) > 1 else ""
-            log.info(f"trials, scored on {frames:,} frames of {held_out}{in_turn}")
             configs = candidates(self._given, self.config, self.layout, self._survey)
-            chosen = choose_for_recordings(configs, self._given, self._survey, folds, self._trial)
+            folds = recording_folds(self.blocks, self.dev, self._survey)
+            chosen = choose_for_recordings(configs, self._given, self._survey, *folds, self._trial)
         self._adopt(self.workers.gather(chosen)[0] or self.config)
 
     def _trial(self, config: Config, blocks: list[Sentences]) -> Engine:
@@ -277,7 +274,7 @@ class Training:
         design = build_design(data, self._graph, chosen, config.model, self.plan.transitions)
         if not design.sizes():
             raise LDCRFError("the model has no weights: no feature passes the cutoffs")
-        earlier = self._named_start(extractor)
+        earlier = matched(self._earlier, extractor, self._labels, config)
         network = new_network(config, self._graph, self._survey.run_length, earlier, self._encoder)
         self._encoder = None  # Its weights would double the memory.
         size = self._check_memory(design, network, data, optimises)
@@ -341,9 +338,11 @@ class Training:
 
     def finished(self, engine: Engine) -> Engine:
         """Shrunk, or else without the weights that are zero, and still on the device."""
-        if share := self.config.train.shrink:
-            data = self._featurised[1]
-            trained = shrunk(engine, share, [data.valued_features()])
+        share = self.config.train.shrink
+        if share and not (share is True and has_few_features(engine.weights())):
+            trained = shrunk(engine, share, [self._featurised[1].valued_features()])
+            if not self._is_trial:
+                log.info(f"kept {len(trained.extractor):,} features, at a byte a weight")
         else:
             trained = engine.compacted()
         if self.workers.device.type != "cpu":
@@ -355,38 +354,11 @@ class Training:
     ) -> tuple[Array, list[tuple[str, float]]]:
         """``[features, scopes]`` booleans, and the selected triggers with their scores."""
         chosen = self.plan.chosen(data.counts, extractor.template_of)
-        settings = self.config.triggers
-        if settings is None:
+        if self.config.triggers is None:
             return chosen, []
         proposed = self.plan.proposes_triggers[extractor.template_of]
-        if settings.method == "induction":
-            if self.workers.count > 1:  # A candidate's gain needs every token that it fires on.
-                whole = data.gathered(
-                    np.ones(sum(map(len, self._cut)), bool), len(self._labels.inner)
-                )
-                data = Dataset.of(whole, len(extractor), data.outside)
-            induction = Induction(self.config, data, self._labels, self.workers.device)
-            scores, induced = induction.run(settings, chosen & ~proposed[:, None], proposed)
-            if settings.start == "empty" and not settings.keep_local:
-                chosen &= induced[:, None]
-        else:
-            scores = by_information(settings, extractor, data, proposed, self.blocks)
-        proposed[list(scores)] = False
-        names = extractor.names()
-        return chosen & ~proposed[:, None], [
-            (names[f], scores[f]) for f in sorted(scores, key=lambda f: -scores[f])
-        ]
-
-    def _named_start(self, extractor: Extractor) -> Earlier | None:
-        """The model of ``train.init_from``, with our features and labels matched to its by name."""
-        if self._earlier is None:
-            return None
-        known = {label: index for index, label in enumerate(self._earlier.labels.inner)}
-        labels = np.array([known.get(label, -1) for label in self._labels.inner])
-        features = self._earlier.extractor.ids_of(extractor)
-        if (features < 0).all() and self._encoder is None:
-            log.warning(f"{self.config.train.init_from} has none of this model's features")
-        return Earlier(self._earlier.weights(), features, labels)
+        examples = Examples(self.blocks, extractor, data, self._labels)
+        return with_triggers(self.config, examples, chosen, proposed, self.workers)
 
 
 @torch.inference_mode(False)

@@ -17,6 +17,7 @@ from transformers import AutoModel, AutoTokenizer
 
 from torch_ldcrf import LDCRFError, Tagger, model_files
 from torch_ldcrf.choices import DECODERS
+from torch_ldcrf.features.encoders import windows
 from torch_ldcrf.features.encoders.windows import Frame, window_batches
 from torch_ldcrf.files import write_archive
 from torch_ldcrf.nn.networks import transformer
@@ -94,7 +95,7 @@ def test_every_decoder_and_the_loss_use_the_encoder(tagger):
 def test_windows_that_are_computed_again_give_the_same_gradient(encoders, monkeypatch):
     fresh = untrained(encoders["bert"])
     batch = fresh.encode([LONG, X[0]], [LONG_LABELS, Y[0]])
-    monkeypatch.setattr(transformer, "_HOST_TRAINING_BATCH", 256)
+    monkeypatch.setattr(windows, "_HOST_TRAINING_BATCH", 256)
     calls = []
     fresh.model.network.encoder.register_forward_pre_hook(lambda *_: calls.append(1))
     torch.manual_seed(0)  # Dropout must hide the same numbers both times.

@@ -14,6 +14,7 @@ from torch_ldcrf.evaluation.significance import f1_difference_error, f1_differen
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.files import replacing, write_text
 from torch_ldcrf.tagger import engine_of
+from torch_ldcrf.training.search import automatic
 
 
 def pairs(rows):
@@ -136,3 +137,22 @@ def test_two_writers_of_one_download_do_not_meet(tmp_path):
         partial.write_text("whole")
         write_text(tmp_path / "corpus", "whole", shared=True)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["whole"]
+
+
+def test_the_trials_choose_the_same_on_any_number_of_threads(two_threads, log):
+    """Hidden states win here, so some trials run a second time."""
+    said = []
+    for threads in (1, 2):
+        log.clear()
+        weights = train(pairs(remembered_cue(1200)), threads=threads).model.weights
+        said.append(([line for line in log.messages if "F1" in line], weights.tolist()))
+    assert said[0] == said[1]
+
+
+def test_a_large_plain_run_gets_wide_batches(monkeypatch):
+    monkeypatch.setattr(automatic, "_TOKENS_FOR_WIDE_BATCHES", 10_000)
+    monkeypatch.setattr(automatic, "_UPDATES_IN_A_RUN", 100)
+    data = pairs(loose_ends(1600))
+    cases = [{}, {"batch_size": 8}, {"states": 2}]
+    sizes = [chosen(train(data, max_iter=5, **keys))["batch_size"] for keys in cases]
+    assert sizes == [80, 8, 32]

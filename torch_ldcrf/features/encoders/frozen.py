@@ -19,10 +19,9 @@ from torch_ldcrf.features.encoders.kept import KeptVectors, key_of
 from torch_ldcrf.features.encoders.pieces import Pieces
 from torch_ldcrf.features.encoders.pretrained import Identity, Pretrained
 from torch_ldcrf.features.encoders.windows import (
-    DEVICE_BATCH,
-    HOST_BATCH,
     Frame,
     WindowBatch,
+    batch_pieces,
     window_batches,
 )
 from torch_ldcrf.files import Arrays
@@ -126,7 +125,7 @@ class FrozenVectors:
         word_of = np.repeat(np.arange(len(sizes)), sizes)
         sums = np.zeros((len(sizes), self.width), np.float32)
         frame = Frame(*self.pieces.special_pieces(), self._loaded().limit)
-        size = HOST_BATCH if str(self.device) == "cpu" else DEVICE_BATCH
+        size = batch_pieces(self.device, needs_gradient=False)
         for batch in window_batches(ids, starts[first_words], frame, size):
             words = word_of[batch.pieces]
             run_starts = np.flatnonzero(np.diff(words, prepend=-1))  # A word's pieces adjoin.

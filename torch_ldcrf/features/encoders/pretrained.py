@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.encoders.folders import MODEL_TYPE
 from torch_ldcrf.features.encoders.pieces import INSTALL, Pieces
+from torch_ldcrf.features.encoders.windows import Frame
 
 _USUAL_LIMIT = 512  # pieces, as in BERT
 _MOST_LAYERS = 1000  # A damaged file must not take for ever to refuse.
@@ -33,6 +34,10 @@ class Pretrained(NamedTuple):
     limit: int  # pieces in a sequence, the special ones included
     tokenizer: Any
     has_decoder: bool  # which ``network`` is without
+
+    @property
+    def frame(self) -> Frame:
+        return Frame(*self.pieces.special_pieces(), self.limit)
 
 
 @contextmanager

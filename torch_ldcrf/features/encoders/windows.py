@@ -4,9 +4,9 @@ A sequence beyond the encoder's limit is read in overlapping windows, and each o
 taken from exactly one of them.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,17 @@ from torch_ldcrf.ragged import Array
 
 # The padded pieces in one batch. More would not be faster on a CPU, and take more memory.
 HOST_BATCH = 1024
-DEVICE_BATCH = 16_384
+_DEVICE_BATCH = 16_384
+# The same in training. Autograd keeps up to a megabyte for each piece.
+_HOST_TRAINING_BATCH = 768
+_DEVICE_TRAINING_BATCH = 4096
+
+
+def batch_pieces(device: object, needs_gradient: bool) -> int:
+    """How many padded pieces an encoder reads at once."""
+    if str(device).startswith("cpu"):
+        return _HOST_TRAINING_BATCH if needs_gradient else HOST_BATCH
+    return _DEVICE_TRAINING_BATCH if needs_gradient else _DEVICE_BATCH
 
 
 class Window(NamedTuple):
@@ -32,6 +42,11 @@ class Frame(NamedTuple):
     before: Sequence[int]  # the special pieces
     after: Sequence[int]
     limit: int  # of a row's pieces, with the special ones
+
+    @classmethod
+    def of_network(cls, sizes: Mapping[str, Any]) -> "Frame":
+        """From the keywords that build a fine-tuned network."""
+        return cls(*sizes["frame"])
 
 
 class WindowBatch(NamedTuple):

@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torch_ldcrf.features.encoders import pretrained
 from torch_ldcrf.features.encoders.piece_inputs import NO_PIECE
-from torch_ldcrf.features.encoders.windows import DEVICE_BATCH, HOST_BATCH, Frame, window_batches
+from torch_ldcrf.features.encoders.windows import Frame, batch_pieces, window_batches
 from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.nn.networks.base import Network
 from torch_ldcrf.nn.networks.quick_dropout import use_quick_dropout
@@ -24,16 +24,6 @@ ENCODER = "encoder."  # begins the names of the encoder's parameters
 _DROPOUT = 0.1  # as in BERT's own classifier
 _INITIAL_DEVIATION = 0.02  # likewise
 _LARGE_TABLE = 1 << 20  # weights. A smaller one, as of characters, costs little to train.
-# The padded pieces that are read at once in training. Autograd keeps up to a megabyte for each.
-_HOST_TRAINING_BATCH = 768
-_DEVICE_TRAINING_BATCH = 4096
-
-
-def batch_pieces(device: torch.device, needs_gradient: bool) -> int:
-    """How many padded pieces the encoder reads at once."""
-    if device.type == "cpu":
-        return _HOST_TRAINING_BATCH if needs_gradient else HOST_BATCH
-    return _DEVICE_TRAINING_BATCH if needs_gradient else DEVICE_BATCH
 
 
 def scores_in_windows(
@@ -124,7 +114,7 @@ class Transformer(Network):
         names = [name for name in tensors if name.startswith(ENCODER)]
         own = {name.removeprefix(ENCODER): tensors.pop(name) for name in names}
         encoder = pretrained.rebuilt(weights.sizes["encoder"], own)
-        frame = Frame(*weights.sizes["frame"])
+        frame = Frame.of_network(weights.sizes)
         if frame.limit <= len(frame.before) + len(frame.after):
             raise ValueError("the encoder has no room for words")
         with torch.device("meta"):
@@ -150,7 +140,7 @@ class Transformer(Network):
         rows = inputs.numpy(force=True)
         first_pieces = starts_of((rows != NO_PIECE).sum(1))
         device = self.output.bias.device
-        frame = Frame(*self.sizes["frame"])
+        frame = Frame.of_network(self.sizes)
         ids = rows[rows != NO_PIECE]
         scores = scores_in_windows(self._padded, ids, first_pieces[offsets], frame, device)
         return self.output.with_ends(scores[upload(first_pieces[:-1], device)], offsets)

@@ -161,9 +161,17 @@ def _best_states(
 
 
 def choose_for_recordings(
-    candidates: dict[str, Config], given: Config, survey: Survey, folds: list[Fold], train: Trainer
+    candidates: dict[str, Config],
+    given: Config,
+    survey: Survey,
+    folds: list[Fold],
+    held_out: str,
+    train: Trainer,
 ) -> Config:
-    """``given`` has only what the user set, which no trial changes."""
+    """``given`` has only what the user set, which no trial changes. ``held_out`` is for the log."""
+    frames = sum(count_frames(fold.held_out) for fold in folds)
+    in_turn = f", in {len(folds)} turns" if len(folds) > 1 else ""
+    log.info(f"trials, scored on {frames:,} frames of {held_out}{in_turn}")
     try:
         trial, result = _best_candidate(candidates, given, folds, train)
         if not given.model.model_fields_set & {"states", "states_by_label"}:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from torch_ldcrf.config import Config
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.sparse.shrinking import safe_share, strongest
+from torch_ldcrf.sparse.shrinking import FEW_FEATURES, safe_share, strongest
 from torch_ldcrf.training.search.decoding_choice import CLEAR, Gain, HeldOut
 
 _CUTS = (1.0, 0.75, 0.55, 0.4, 0.3, 0.2, 0.15, 0.1)  # of the share that is safe without data
@@ -22,12 +24,15 @@ def with_best_size(
     config: Config, whole: HeldOut, strength: Array, scored_with: Callable[[Array], HeldOut]
 ) -> Config:
     """``scored_with`` takes a flag for each feature, and leaves out those without one."""
+    count = np.count_nonzero(strength)
+    if count <= FEW_FEATURES:
+        return config
     threshold = config.decode.threshold if config.decode.decoder == "span" else None
     own_labels = whole.predicted(threshold)
     before = whole.result_of(own_labels)
     agreeing = whole.relabelled(own_labels)
     safe = safe_share(strength)
-    shares = [_two_digits(safe * cut) for cut in _CUTS]
+    shares = sorted({_two_digits(max(safe * cut, FEW_FEATURES / count)) for cut in _CUTS})[::-1]
 
     def tried(share: float) -> tuple[Gain, bool]:
         found = scored_with(strongest(strength, share)).predicted(threshold)

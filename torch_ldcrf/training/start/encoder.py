@@ -21,6 +21,7 @@ from torch_ldcrf.features.encoders.piece_inputs import PieceInputs
 from torch_ldcrf.features.encoders.windows import HOST_BATCH, Frame, window_batches
 from torch_ldcrf.nn.networks.transformer import Transformer
 from torch_ldcrf.nn.words.word_starts import WordStarts
+from torch_ldcrf.training.start.feature_plan import check_encoder
 
 _WORD_START_TOKENS = 50_000  # enough to learn which marks a corpus keeps inside its words
 log = logging.getLogger(__name__)
@@ -33,14 +34,12 @@ class Encoder(NamedTuple):
 
     @classmethod
     def of(cls, config: Config, earlier: Engine | None, layout: Layout) -> Encoder:
-        if layout.format == "crfsuite":
-            raise LDCRFError("an encoder needs words, and this data has ready-made features")
+        check_encoder(config, layout)
         if earlier is not None and earlier.extractor.pieces is not None:
             own = earlier.module.network
             assert isinstance(own, Transformer)
-            return cls(own.encoder, Frame(*own.sizes["frame"]), earlier.extractor.pieces)
-        if config.model.encoder is None:
-            raise LDCRFError("model.encoder_mode needs an encoder: pass --encoder")
+            return cls(own.encoder, Frame.of_network(own.sizes), earlier.extractor.pieces)
+        assert config.model.encoder is not None
         found = pretrained.load(config.model.encoder, config.model.encoder_revision)
         if found.has_decoder:
             raise LDCRFError(
@@ -50,7 +49,7 @@ class Encoder(NamedTuple):
         word_starts = WordStarts.of_vocabulary(found.tokenizer).as_arrays()
         special_tokens = pretrained.special_tokens(found.tokenizer)
         inputs = PieceInputs(found.identity, found.pieces, special_tokens, word_starts)
-        return cls(found.network, Frame(*found.pieces.special_pieces(), found.limit), inputs)
+        return cls(found.network, found.frame, inputs)
 
     def inputs_for(self, blocks: Iterable[Sentences], rules: LabelRules) -> PieceInputs:
         """With what the training data shows of where its words begin."""

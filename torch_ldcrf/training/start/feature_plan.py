@@ -77,18 +77,21 @@ def _template_file(config: Config, columns: int, imported: Sequence[Template]) -
     return inherited
 
 
+def check_encoder(config: Config, layout: Layout) -> None:
+    model = config.model
+    if model.encoder is None and (model.encoder_mode or model.encoder_revision):
+        raise LDCRFError("model.encoder_mode and encoder_revision need an encoder: pass --encoder")
+    if model.encoder and layout.format == "crfsuite":
+        raise LDCRFError("an encoder needs words, and this data has ready-made features")
+
+
 def plan_features(config: Config, layout: Layout, imported: Sequence[Template] = ()) -> FeaturePlan:
     """``imported`` are the templates of another tool's model, if training starts from one."""
     names = Names(layout.columns or (), config.patterns, list(config.word_lists))
     plain = FeatureGroup(templates=[])
     transitions = config.model.transitions
-    if config.model.encoder is None and (
-        config.model.encoder_mode or config.model.encoder_revision
-    ):
-        raise LDCRFError("model.encoder_mode and encoder_revision need an encoder: pass --encoder")
+    check_encoder(config, layout)
     if layout.format == "crfsuite":
-        if config.model.encoder:
-            raise LDCRFError("an encoder needs words, and this data has ready-made features")
         if config.model.template or config.triggers or any(g.templates for g in config.features):
             raise LDCRFError(
                 "data in CRFsuite's format brings its own features, and takes no templates"

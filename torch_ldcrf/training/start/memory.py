@@ -8,8 +8,7 @@ import torch
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.features.encoders.windows import Frame
-from torch_ldcrf.nn.networks.transformer import batch_pieces
+from torch_ldcrf.features.encoders.windows import Frame, batch_pieces
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Design, NetworkWeights
 from torch_ldcrf.training.examples.dataset import Dataset
@@ -77,7 +76,7 @@ def _encoder_bytes(network: NetworkWeights, device: torch.device) -> int:
     """What autograd keeps of the windows that are read at once, at their longest."""
     layers = [array.shape for name, array in network.arrays.items() if _is_layer(name, array)]
     numbers = _KEPT_PER_LAYER * sum(max(shape) for shape in layers)
-    limit = Frame(*network.sizes["frame"]).limit
+    limit = Frame.of_network(network.sizes).limit
     settings = network.sizes["encoder"]
     heads = settings.get("num_attention_heads") or settings.get("n_heads") or 0
     numbers += _KEPT_PER_LAYER * heads * limit * len(layers) // _MATRICES_PER_BLOCK

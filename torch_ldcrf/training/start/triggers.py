@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,7 @@ from torch_ldcrf.ragged import Array, members, runs
 from torch_ldcrf.training.examples.dataset import Dataset
 from torch_ldcrf.training.fit.loop import fit
 from torch_ldcrf.training.fit.objective import Objective
+from torch_ldcrf.training.fit.workers import Workers
 from torch_ldcrf.training.optimisers.lean_lbfgs import LeanLBFGS
 from torch_ldcrf.training.reporting.monitor import Monitor
 from torch_ldcrf.training.start.starting_weights import Earlier, new_model
@@ -151,3 +153,36 @@ class Induction:
                 gains(owner[matters], p[matters], correct[matters], len(batch), l2),
             )
         return best
+
+
+class Examples(NamedTuple):
+    """The training data, in the forms that the two methods need."""
+
+    blocks: Iterable[Sentences]
+    extractor: Extractor
+    data: Dataset
+    labels: LabelSet
+
+
+def with_triggers(
+    config: Config, examples: Examples, chosen: Array, proposed: Array, workers: Workers
+) -> tuple[Array, list[tuple[str, float]]]:
+    """``chosen`` without the ``proposed`` features that are not selected, and those that are."""
+    settings = config.triggers
+    assert settings is not None
+    blocks, extractor, data, labels = examples
+    if settings.method == "induction":
+        if data.workers.count > 1:  # A candidate's gain needs every token that it fires on.
+            count = round(data.workers.total(sum(part.size for part in data.parts)))
+            whole = data.gathered(np.ones(count, bool), len(labels.inner))
+            data = Dataset.of(whole, len(extractor), data.outside)
+        induction = Induction(config, data, labels, workers.device)
+        scores, induced = induction.run(settings, chosen & ~proposed[:, None], proposed)
+        if settings.start == "empty" and not settings.keep_local:
+            chosen &= induced[:, None]
+    else:
+        scores = by_information(settings, extractor, data, proposed, blocks)
+    proposed[list(scores)] = False
+    names = extractor.names()
+    best_first = sorted(scores, key=lambda feature: -scores[feature])
+    return chosen & ~proposed[:, None], [(names[f], scores[f]) for f in best_first]
