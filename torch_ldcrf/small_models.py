@@ -24,12 +24,14 @@ def shrunk(engine: Engine, share: float | bool, valued: Iterable[Array] = ()) ->
         is_exact[ids] = True
     strength[is_exact] = 0
     share = shrinking.safe_share(strength) if share is True else share
-    kept = np.flatnonzero(shrinking.strongest(strength, share) | is_exact)
+    kept = np.flatnonzero(shrinking.best_features(whole.design, strength, share) | is_exact)
     weights, step = shrinking.rounded(shrinking.with_features(whole, kept), is_exact[kept])
 
     # Rounding leaves some rows empty. The names of the others compress best in sorted order.
     filled = np.flatnonzero((shrinking.strengths(weights) > 0) | is_exact[kept])
     filled = filled[engine.extractor.order_by_name(kept[filled])]
+    is_frequent = np.isin(kept[filled], shrinking.frequent_features(whole.design))
+    filled = filled[np.argsort(~is_frequent, kind="stable")]  # so that it can be shrunk again
     weights = shrinking.with_features(weights, filled).copied()
     extractor = engine.extractor.subset(kept[filled])
     return Engine(extractor, weights, engine.labels, engine.layout, engine.about | {STEP: step})

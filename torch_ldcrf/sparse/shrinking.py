@@ -14,8 +14,11 @@ from torch_ldcrf.sparse.design import Design, Shape, Weights
 
 # On held-out parts of nine corpora, the features with this share of the strength lost no F1.
 _ENOUGH_STRENGTH = 0.98
-# Dropping some of so few would save next to nothing, and the frequent ones would be among them.
+# Dropping some of so few would save next to nothing.
 FEW_FEATURES = 5000
+# Features that fire nearly everywhere divide one large weight among them, so each looks weak.
+_FREQUENT = 500
+_FREQUENT_SHARE = 0.25  # of the features that are kept, at most
 # The largest weight of 99% of the rows is within so many steps. Coarser steps changed labels.
 _STEPS = 48
 _MOST_ROWS = 0.99
@@ -53,7 +56,7 @@ def strengths(model: Weights) -> Array:
 
 
 def has_few_features(model: Weights) -> bool:
-    return np.count_nonzero(strengths(model)) <= FEW_FEATURES
+    return bool(np.count_nonzero(strengths(model)) <= FEW_FEATURES)
 
 
 def safe_share(strength: Array) -> float:
@@ -65,12 +68,21 @@ def safe_share(strength: Array) -> float:
     return max(needed, FEW_FEATURES) / len(falling)
 
 
-def strongest(strength: Array, share: float) -> Array:
+def frequent_features(design: Design) -> Array:
+    """Those of the first rows. Training sorts rows by count, and most tools by first use."""
+    largest = max(design.tables.values(), key=lambda shape: len(shape.features), default=None)
+    return np.zeros(0, np.int32) if largest is None else largest.features[:_FREQUENT]
+
+
+def best_features(design: Design, strength: Array, share: float) -> Array:
     """A flag for each feature: whether it is in that share of those that have any strength."""
     count = math.ceil(share * np.count_nonzero(strength))
     if not count:
         return strength > 0
-    return strength >= np.partition(strength, -count)[-count]
+    frequent = frequent_features(design)[: int(_FREQUENT_SHARE * count)]
+    rank = strength.copy()
+    rank[frequent[strength[frequent] > 0]] = np.inf
+    return rank >= np.partition(rank, -count)[-count]
 
 
 def with_features(model: Weights, features: Array) -> Weights:

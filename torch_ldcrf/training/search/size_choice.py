@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.sparse.shrinking import FEW_FEATURES, safe_share, strongest
+from torch_ldcrf.sparse.shrinking import FEW_FEATURES, safe_share
 from torch_ldcrf.training.search.decoding_choice import CLEAR, Gain, HeldOut
 
 _CUTS = (1.0, 0.75, 0.55, 0.4, 0.3, 0.2, 0.15, 0.1)  # of the share that is safe without data
@@ -21,9 +21,9 @@ def _two_digits(share: float) -> float:
 
 
 def with_best_size(
-    config: Config, whole: HeldOut, strength: Array, scored_with: Callable[[Array], HeldOut]
+    config: Config, whole: HeldOut, strength: Array, scored_with: Callable[[float], HeldOut]
 ) -> Config:
-    """``scored_with`` takes a flag for each feature, and leaves out those without one."""
+    """``scored_with`` takes the share of the features to keep."""
     count = np.count_nonzero(strength)
     if count <= FEW_FEATURES:
         return config
@@ -35,7 +35,7 @@ def with_best_size(
     shares = sorted({_two_digits(max(safe * cut, FEW_FEATURES / count)) for cut in _CUTS})[::-1]
 
     def tried(share: float) -> tuple[Gain, bool]:
-        found = scored_with(strongest(strength, share)).predicted(threshold)
+        found = scored_with(share).predicted(threshold)
         gain = Gain.of(whole.result_of(found), before)
         agrees = agreeing.result_of(found).f1 >= _LEAST_AGREEMENT
         return gain, agrees and gain.points >= -_MOST_LOSS

@@ -13,8 +13,7 @@ from typing import Any
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.native.threads import run_parts
-from torch_ldcrf.ragged import Array
-from torch_ldcrf.sparse.shrinking import strengths
+from torch_ldcrf.sparse.shrinking import best_features, strengths
 from torch_ldcrf.training.fit.objective import Stalled
 from torch_ldcrf.training.fit.workers import Workers
 from torch_ldcrf.training.search.automatic import with_wide_batches
@@ -167,7 +166,8 @@ def _best_size(trial: Trial, config: Config, sample: Sample) -> Config:
     valued = sample.bags.valued_ids()  # Shrinking leaves these as they are.
     strength[valued] = 0
 
-    def scored_with(is_kept: Array) -> HeldOut:
+    def scored_with(share: float) -> HeldOut:
+        is_kept = best_features(trial.weights.design, strength, share)
         is_kept[valued] = True
         return trial.held_out_with(is_kept).scaled(scale)
 
