@@ -43,7 +43,7 @@ def main() -> None:
         for work, command in commands.items():
             pairs = [from_nothing(command, command) for _ in range(_PAIRS)]
             first, second = (median_run(runs).seconds for runs in zip(*pairs, strict=True))
-            row(work, f"{first:.1f} s", f"{second:.1f} s", f"{first / second:.1f}×")
+            row(work, f"{first:.2f} s", f"{second:.2f} s", f"{first / second:.1f}×")
         compiling, *later = from_nothing(("torch_ldcrf", "compile"), *commands.values())
     again = sum("compiling CPU kernels" in done.log for done in later)
     print(f"\n`ldcrf compile` takes {compiling.seconds:.0f} s. After it, {again} commands compile.")

@@ -63,7 +63,7 @@ def test_nothing_is_compiled_after_the_command_compile(tmp_path):
 
 
 def test_a_first_run_tags_as_a_second_does(model_file, tmp_path):
-    """Forks compile the decoder meanwhile."""
+    """A fork compiles the decoder meanwhile."""
     variables = {"NUMBA_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "2"}
     command = "-m", "torch_ldcrf", "decode", model_file, DEMO / "test.txt", "--decoder", "span"
     first, second = (python(*command, **variables) for _ in range(2))

@@ -1,5 +1,6 @@
 """A tagger as it is stored, in a model file or a pickle."""
 
+import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -18,6 +19,7 @@ from torch_ldcrf.features.encoders.folders import is_own_folder
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.files import Arrays, read_archive, write_archive, write_bytes
 from torch_ldcrf.interchange import crfsuite, read_foreign
+from torch_ldcrf.lattice.graph import graph_of
 from torch_ldcrf.small_models import STEP
 from torch_ldcrf.sparse import packing, storage
 
@@ -107,3 +109,10 @@ def read_model(path: Path, encoder: str | None = None, encoding: str | None = No
     if engine.extractor.frozen is not None:
         engine.extractor.frozen.location = encoder
     return engine
+
+
+def read_decoding(path: Path) -> tuple[str, bool]:
+    """The decoder of a model in our format, and whether it has hidden states. It runs no kernel."""
+    header, _ = read_archive(model_path(path), "model", FORMAT_VERSION)
+    graph = graph_of(json.dumps(header["model"]["graph"]))
+    return header["about"]["settings"]["decode"]["decoder"], graph.is_latent

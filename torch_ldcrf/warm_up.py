@@ -4,9 +4,6 @@
 """
 
 import sys
-from collections.abc import Callable
-from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +12,7 @@ from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.data.schemes import TagScheme
 from torch_ldcrf.data.tokens import sentences_from
 from torch_ldcrf.decoding.exact import LONG
-from torch_ldcrf.decoding.problem import Chunking, Options, Problem
+from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.decoding.span import chunk_posteriors
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.features.templates import RELATIVE, Reference, View
@@ -31,36 +28,23 @@ LABELS = ["B-X", "I-X", "O"]
 _EXTREME = 1000.0  # Such a score is beyond the vector kernels, and goes to those in log space.
 
 
-def _problem(
-    graph: StateGraph, chunking: Chunking | None, length: int = 2, score: float = 0.0
-) -> Problem:
+def _example(states: int, length: int = 2, score: float = 0.0) -> Problem:
     """One sequence. All its edges have the same score."""
+    graph = StateGraph.build([states] * len(LABELS))
     by_token = np.zeros((length, graph.num_states), np.float32), np.zeros((length, 0), np.float32)
     edges = graph.num_edges
     by_edge = np.arange(edges, dtype=np.int32), np.full(edges, score), np.ones(edges)
     scores = ScoreArrays(*by_token, *by_edge, *graph.boundary_scores(), np.array([0, length]))
-    return Problem(HostLattice(graph, scores), Options(), chunking)
+    return Problem(HostLattice(graph, scores), Options(), TagScheme(LABELS, "BIO"))
 
 
-def _example(states: int, **sizes: Any) -> Problem:
-    graph = StateGraph.build([states] * len(LABELS))
-    return _problem(graph, TagScheme(LABELS, "BIO"), **sizes)
-
-
-def jobs_of_decoder(
-    name: str, graph: StateGraph, chunking: Chunking | None
-) -> list[Callable[[], object]]:
-    """They can run side by side."""
-    problem = _problem(graph, chunking)
-    jobs: list[Callable[[], object]] = [partial(DECODERS[name], problem)]
-    if name == "span":  # Its last step is to score its answer.
-        jobs.append(partial(problem.log_mass, np.zeros(2)))
-    return jobs
+def one_decoder(name: str, is_latent: bool) -> None:
+    DECODERS[name](_example(states=2 if is_latent else 1))
 
 
 def usual_decoders() -> None:
-    for name, states in [("exact", 2), ("exact", 1), ("span", 1)]:
-        DECODERS[name](_example(states))
+    for name, is_latent in [("exact", True), ("exact", False), ("span", False)]:
+        one_decoder(name, is_latent)
 
 
 def lattice_of_training() -> None:

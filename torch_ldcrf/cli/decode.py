@@ -4,6 +4,7 @@ import logging
 from argparse import Namespace
 from contextlib import nullcontext
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ from torch_ldcrf.features.expansion import expand
 from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.interchange.foreign import IMPORTED
 from torch_ldcrf.majority import most
-from torch_ldcrf.native.ahead import compiling_in_forks
+from torch_ldcrf.model_files import read_decoding
+from torch_ldcrf.native.ahead import compiling_in_a_fork
 from torch_ldcrf.native.threads import use_threads
 from torch_ldcrf.tagger import Tagger, engine_of
 
@@ -127,7 +129,7 @@ def _decode_files(tagger: Tagger, arguments: Namespace, options: dict[str, Any])
     return sentences, unproven
 
 
-def run(arguments: Namespace) -> None:
+def _decode(arguments: Namespace) -> None:
     tagger = Tagger.load(
         arguments.model, arguments.device, encoder=arguments.encoder, encoding=arguments.encoding
     )
@@ -140,13 +142,20 @@ def run(arguments: Namespace) -> None:
     name, _ = engine.decoder(arguments.decoder, options)
     if arguments.nbest and arguments.decoder not in (None, "exact"):
         raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
-    # On a first run, the decoder is compiled while this process compiles the features' kernels.
-    jobs = warm_up.jobs_of_decoder(name, engine.design.graph, engine.labels.chunking)
-    with compiling_in_forks(jobs, expand) if arguments.owns_process else nullcontext():
-        sentences, unproven = _decode_files(tagger, arguments, options)
+    sentences, unproven = _decode_files(tagger, arguments, options)
     kind = "recordings" if engine.extractor.numeric_columns() else "sentences"
     if unproven and (name in SEARCHES or arguments.nbest):
         log.warning(
             f"{unproven:,} of {sentences:,} {kind} reached the bound of the search, "
             "and are not proven best"
         )
+
+
+def run(arguments: Namespace) -> None:
+    def compile_decoder() -> None:
+        own, is_latent = read_decoding(Path(arguments.model))
+        warm_up.one_decoder(arguments.decoder or own, is_latent)
+
+    # On a first run, this process compiles the features' kernels meanwhile.
+    with compiling_in_a_fork(compile_decoder, expand) if arguments.owns_process else nullcontext():
+        _decode(arguments)

@@ -14,10 +14,13 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+from numba.core import registry
+
 from torch_ldcrf.native.cache import writable_folder
 from torch_ldcrf.native.jit import Kernel, is_cached
 from torch_ldcrf.native.threads import thread_count
 
+_BLAS = "scipy.linalg.cython_blas"
 _helper: subprocess.Popen[bytes] | None = None
 
 
@@ -52,26 +55,33 @@ def compile_ahead(job: str, sign: Kernel) -> None:
         atexit.register(_stop, _helper)
 
 
-def _in_a_fork(job: Callable[[], object]) -> int:
-    if child := os.fork():
-        return child
-    try:
-        logging.disable()
-        job()
-    finally:
-        os._exit(0)
+def _load_compiler_without_blas() -> None:
+    """numba would import SciPy's linear algebra, which takes as long as compiling a kernel."""
+    if _BLAS not in sys.modules:
+        sys.modules[_BLAS] = None  # type: ignore[assignment]
+        try:
+            registry.cpu_target.target_context.refresh()
+        finally:
+            del sys.modules[_BLAS]
 
 
 @contextmanager
-def compiling_in_forks(jobs: list[Callable[[], object]], sign: Kernel) -> Iterator[None]:
+def compiling_in_a_fork(job: Callable[[], object], sign: Kernel) -> Iterator[None]:
     """The same without the wait for a new Python. Only a command that owns its process may fork."""
-    children: list[int] = []
+    child = None
     if sys.platform == "linux" and _would_help(sign):
+        _load_compiler_without_blas()
         with suppress(OSError):
-            children.extend(map(_in_a_fork, jobs))
+            child = os.fork()
+    if child == 0:
+        try:
+            logging.disable()
+            job()
+        finally:
+            os._exit(0)
     try:
         yield
     finally:
-        for child in children:
+        if child is not None:
             os.kill(child, signal.SIGKILL)
             os.waitpid(child, 0)
