@@ -12,6 +12,7 @@ from torch_ldcrf.features.transforms import TRANSFORMS, transformed
 from torch_ldcrf.ragged import Array
 
 _MOST_VALUES = 100_000  # of a column, which take about 40 MB with the automatic templates
+_MOST_BYTES = 32 << 20  # of their text, in case the values are very long
 
 
 def _written(array: Array, begin: int, new: Array) -> Array:
@@ -36,7 +37,7 @@ class _KnownColumn:
 
     def text_of(self, values: list[str]) -> Array:
         """All the values in the first view, then all in the second, and so on."""
-        if len(self._first_string) > _MOST_VALUES:
+        if len(self._first_string) > _MOST_VALUES or len(self._text) > _MOST_BYTES:
             self._forget()
         known = self._first_string
         if new := list(dict.fromkeys(value for value in values if value not in known)):
