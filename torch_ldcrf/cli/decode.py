@@ -1,7 +1,10 @@
 """``ldcrf decode``: streams blocks of sentences through a tagger."""
 
 import logging
+import os
 from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +18,7 @@ from torch_ldcrf.cli import answers
 from torch_ldcrf.cli.streams import layout_from, write_results
 from torch_ldcrf.data.files.formats.bundles import distinct_files
 from torch_ldcrf.data.files.reading import Block, named_labels, read_blocks
+from torch_ldcrf.data.files.text import STDIN
 from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Allowed, Engine
@@ -25,7 +29,7 @@ from torch_ldcrf.interchange.foreign import IMPORTED
 from torch_ldcrf.majority import most
 from torch_ldcrf.model_files import read_decoding
 from torch_ldcrf.native.ahead import compiling_in_a_fork
-from torch_ldcrf.native.threads import use_threads
+from torch_ldcrf.native.threads import thread_count, use_threads
 from torch_ldcrf.tagger import Tagger, engine_of
 
 _OPTIONS = ("max_steps", "alpha", "threshold", "candidates")
@@ -108,6 +112,19 @@ def _may_be_text(engine: Engine, block: Block) -> bool:
     return are_words and not {*labels.values} & {*engine.labels.outer}
 
 
+def _read_ahead(blocks: Iterator[Block]) -> Iterator[Block]:
+    """Python reads the next block while kernels tag this one. A pipe might keep it waiting."""
+    if thread_count() == 1:
+        yield from blocks
+        return
+    with ThreadPoolExecutor(1) as reader:
+        block = next(blocks, None)
+        while block is not None:
+            following = reader.submit(next, blocks, None)
+            yield block
+            block = following.result()
+
+
 def _decode_files(tagger: Tagger, arguments: Namespace, options: dict[str, Any]) -> tuple[int, int]:
     """Returns how many sentences there were, and how many of them are not proven."""
     sentences = unproven = 0
@@ -118,7 +135,8 @@ def _decode_files(tagger: Tagger, arguments: Namespace, options: dict[str, Any])
         write_results(gap)  # Or the next file's first sentence would join this one's last.
         gap = ""
         is_checked = False
-        for block in read_blocks(path, layout, labelled=arguments.constrain, model=engine.layout):
+        blocks = read_blocks(path, layout, labelled=arguments.constrain, model=engine.layout)
+        for block in _read_ahead(blocks) if os.path.isfile(path) and path != STDIN else blocks:
             is_checked = is_checked or _check_reading(engine, block, arguments)
             text, count = _answer(tagger, block, arguments, options)
             write_results(text)

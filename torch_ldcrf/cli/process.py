@@ -9,6 +9,8 @@ from contextlib import suppress
 
 _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
+# A thread that returns from a kernel waits so long for one that runs Python. Python's own is 5 ms.
+_SWITCH_SECONDS = 0.0002
 
 
 def _skip_last_collection() -> None:
@@ -24,6 +26,7 @@ def tune_process() -> None:
     # Importing torch makes a million objects, which the collector would walk again and again.
     gc.set_threshold(500_000, 20, 100)
     atexit.register(_skip_last_collection)
+    sys.setswitchinterval(_SWITCH_SECONDS)
     # glibc would hand each iteration's arrays back to the system, and then fault them in again.
     with suppress(OSError, AttributeError, TypeError):
         mallopt = ctypes.CDLL(None).mallopt

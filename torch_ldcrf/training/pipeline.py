@@ -173,6 +173,9 @@ class Training:
     def _splitter(self) -> Splitter:
         return self._span_splitter or learn_splitter(self.blocks)
 
+    def _splitter_for(self, extractor: Extractor) -> Splitter | None:
+        return self._splitter if extractor.takes_words_alone() else self._span_splitter
+
     def _adopt(self, config: Config) -> None:
         self.config = config
         self.plan = plan_features(config, self.layout, imported_templates(self._earlier))
@@ -257,7 +260,11 @@ class Training:
         sample = Sample.of(
             self._survey, self.plan, label_sets, self.blocks, self.dev, extractor, data
         )
-        chosen = choose_by_trials(self.config, given, sample, self.workers)
+
+        def learn_splitting() -> None:
+            self._splitter_for(extractor)
+
+        chosen = choose_by_trials(self.config, given, sample, self.workers, learn_splitting)
         self._adopt(self.workers.gather(chosen)[0] or self.config)
         if self._labels is not before:
             self._featurised = (
@@ -291,8 +298,7 @@ class Training:
         if config.model.fine_tunes:
             self._earlier = None  # likewise
 
-        splitter = self._splitter if extractor.takes_words_alone() else self._span_splitter
-        layout = replace(self.layout, splitter=splitter)
+        layout = replace(self.layout, splitter=self._splitter_for(extractor))
         about = {"settings": config.portable(), "triggers": triggers}
         return Engine(extractor, model, self._labels, layout, about), data
 

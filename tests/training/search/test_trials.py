@@ -56,7 +56,7 @@ def test_hidden_states_are_chosen_only_where_they_pay(log):
 def test_a_key_that_the_user_set_is_not_tried(log):
     data, test = pairs(remembered_cue(1200)), pairs(remembered_cue(50))
     forced = train(data, states=1, l2=0.01, decoder="exact")
-    assert "tried dropout" in log.text
+    assert "tried miss_cost" in log.text
     assert not any(f"tried {key}" in log.text for key in ("states", "l2", "decoder"))
     assert forced.evaluate(test).f1 < 80 < 99 < train(data).evaluate(test).f1
 

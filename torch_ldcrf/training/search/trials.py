@@ -31,6 +31,7 @@ from torch_ldcrf.training.search.trial_runs import Sample, Trial
 _FEWEST_CHUNKS = 1000  # With fewer held out, the noise is larger than what these settings change.
 _MOST_LABELS_WITH_STATES = 25  # The cost grows with the square of the states.
 _MOST_MISS_COST = 4.0
+_STRONG_L2 = 0.3
 _FIRST_EPOCHS = 5
 _USUAL_EPOCHS = 20
 _MOST_EPOCHS = 40
@@ -44,14 +45,13 @@ def _alternatives(config: Config, sample: Sample) -> Iterator[tuple[str, str, An
         yield "model", "bioes", False
     if config.train.miss_cost > 1:
         yield "train", "miss_cost", 0.0
-    yield "train", "l2", 0.3
-    yield "train", "dropout", 0.25 if config.model.encoder else 0.5
+    yield "train", "l2", _STRONG_L2
+    if config.model.encoder:
+        yield "train", "dropout", 0.25
+    elif config.train.l2 >= _STRONG_L2:  # Where a stronger prior did not pay, this never did.
+        yield "train", "dropout", 0.5
     if len(sample.survey.counts) <= _MOST_LABELS_WITH_STATES:
         yield "model", "states", 2
-    else:
-        log.info(
-            "hidden states were not tried: with this many labels they would not pay for their time"
-        )
 
 
 def _with(config: Config, section: str, **changes: Any) -> Config:
@@ -76,11 +76,11 @@ def _leaning_to_recall(trial: Trial, result: Result, given: Config, sample: Samp
     return Trial(_with(trial.config, "train", miss_cost=cost), sample)
 
 
-def _shared(jobs: list[Callable[[], Result]], workers: Workers) -> list[Result]:
+def _shared(jobs: list[Callable[[], Any]], workers: Workers) -> list[Any]:
     """Run them side by side, on all the threads of all the workers. The first is worker 0's."""
     own = jobs[workers.rank :: workers.count]
     try:
-        results: list[Result] | None = run_parts(lambda index: own[index](), len(own))
+        results: list[Any] | None = run_parts(lambda index: own[index](), len(own))
     except Stalled:
         results = None
     by_worker = [found for found in workers.gather(results) if found is not None]
@@ -110,17 +110,17 @@ def _is_kept(key: str, value: Any, result: Result, best: Result) -> bool:
 
 def _best_keys(best: Trial, given: Config, sample: Sample, workers: Workers) -> Trial:
     """All the changes are tried at once. One is seldom kept, and then the later ones run again."""
-    changes = [
-        (section, key, value)
-        for section, key, value in _alternatives(best.config, sample)
-        if key not in getattr(given, section).model_fields_set
-    ]
-    while changes:
+    if len(sample.survey.counts) > _MOST_LABELS_WITH_STATES:
+        log.info(
+            "hidden states were not tried: with this many labels they would not pay for their time"
+        )
+    settled = given.model.model_fields_set | given.train.model_fields_set
+    while changes := [c for c in _alternatives(best.config, sample) if c[1] not in settled]:
         configs = [_with(best.config, section, **{key: value}) for section, key, value in changes]
         slowest_first = [partial(_first_result, config, sample) for config in reversed(configs)]
         result, *others = _shared([partial(_first_result_and_on, best), *slowest_first], workers)
-        for config in configs:
-            _, key, value = changes.pop(0)
+        for config, (_, key, value) in zip(configs, changes, strict=True):
+            settled.add(key)
             if _is_kept(key, value, others.pop(), result):
                 best = Trial(config, sample)
                 break
@@ -175,15 +175,16 @@ def _best_size(trial: Trial, config: Config, sample: Sample) -> Config:
 
 
 def choose_by_trials(
-    config: Config, given: Config, sample: Sample, workers: Workers
+    config: Config, given: Config, sample: Sample, workers: Workers, beside: Callable[[], None]
 ) -> Config | None:
     """``config`` has the defaults filled in, and ``given`` only what the user set.
 
-    Every worker must call this, and the first one gets the answer.
+    Every worker must call this, and the first one gets the answer. ``beside`` is other work
+    of the run, for a thread that the first trial can spare.
     """
     try:
         trial = Trial(config, sample)
-        (result,) = _shared([partial(trial.train_to, _FIRST_EPOCHS)], workers)
+        result, _ = _shared([partial(trial.train_to, _FIRST_EPOCHS), beside], workers)
         log.info(f"trials on {sample}: F1 {result.f1:.2f} after {_FIRST_EPOCHS} epochs")
         trial = _leaning_to_recall(trial, result, given, sample)
         chunks = int(result.by_sentence[:, 0].sum())
@@ -198,7 +199,9 @@ def choose_by_trials(
         epochs = _best_epochs(trial, sample.survey.tokens) if can_tell else _USUAL_EPOCHS
     except Stalled:  # The run itself will meet the cause, and report it.
         return config
-    config = _best_size(trial, _best_decoding(trial, trial.config, given), sample)
+    config = _best_decoding(trial, trial.config, given)
+    if can_tell:
+        config = _best_size(trial, config, sample)
     if given.train.max_iter is None:
         config = _with(config, "train", max_iter=epochs)
     return with_wide_batches(config, given, sample.survey)
