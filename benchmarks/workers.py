@@ -60,7 +60,9 @@ def main() -> None:
                 row(f"{corpus} × {copies}", workers, f1, shown, " and ".join(map(str, peaks)))
         with ThreadPoolExecutor(2) as pool:
             apart = max(seconds for _, seconds, _ in pool.map(lambda _: train(1, data, test), "ab"))
-    print(f"\nTwo separate runs at once do {2 * times[0] / apart:.2f}× the work of one.")
+        again = train(1, data, test)[1]
+    print(f"\nOne worker now takes {again:.1f} s, and {apart:.1f} s beside another run.")
+    print(f"So two separate runs do {(times[0] + again) / apart:.2f}× the work of one.")
 
 
 if __name__ == "__main__":

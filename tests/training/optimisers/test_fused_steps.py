@@ -100,12 +100,11 @@ def test_a_whole_run_on_tensors_gives_the_same_model(monkeypatch, algorithm):
 def test_any_number_of_threads_gives_the_same_weights(monkeypatch):
     monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
     found = []
-    for count in (1, 2, 5):
+    for count in (1, 2, 5, 20):
         monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         keys = {"algorithm": "adagrad", "max_iter": 3, "batch_size": 40, "states": 2}
         found.append(train(**keys, dropout=0.2).tagger.model.weights)
-    assert torch.equal(found[0], found[1])
-    assert torch.equal(found[0], found[2])
+    assert all(torch.equal(found[0], weights) for weights in found[1:])
 
 
 @pytest.mark.parametrize("algorithm", ["lbfgs", "adagrad"])

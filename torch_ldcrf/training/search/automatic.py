@@ -28,7 +28,9 @@ _CELLS_WITHOUT_SINGLETONS = 3_000_000
 _CELLS_WITH_SEEN_PAIRS_ONLY = 20_000_000
 _UPDATES_PER_EPOCH = 100
 _BATCH_TOKENS = (200, 750)  # Smaller batches are mostly overhead, and larger ones learn slowly.
-_TOKENS_FOR_WIDE_BATCHES = 150_000  # With fewer, the epochs are a small part of a run's time.
+# With fewer, the epochs are too small a part of a run for more cores to matter. On two cores, wide
+# batches were up to a fifth slower.
+_TOKENS_FOR_WIDE_BATCHES = 400_000
 _UPDATES_IN_A_RUN = 500  # With as many, wider batches scored the same on held-out data.
 _MOST_BUNDLES = 16
 _MARGIN = 2.5  # also the cost of a missed chunk, until the trials set that

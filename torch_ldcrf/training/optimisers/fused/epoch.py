@@ -1,8 +1,9 @@
 """Trains on all the batches of one part in a single call, on any number of threads.
 
 A batch is three rounds of tasks: look up slices of its sentences, run the lattice on each bundle,
-and update slices of its features. No sum depends on how the work is cut or on who does it, so the
-weights come out the same on any number of threads.
+and update slices of its features. An update first lists its features, which needs no gradient, so
+the threads that have no bundle do that meanwhile. No sum depends on how the work is cut or on who
+does it, so the weights come out the same on any number of threads.
 """
 
 import numpy as np
@@ -28,6 +29,7 @@ from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.fused.buffers import Own, Rule, Schedule, Shared
 from torch_ldcrf.training.optimisers.fused.rows import DROPOUT, FIRST_TABLE, Rows
 from torch_ldcrf.training.optimisers.fused.updates import (
+    list_features,
     prefetch_rows,
     score_edges,
     sum_rows,
@@ -196,17 +198,19 @@ def run_batches(
             finish(queue)
             continue
         first, last = at(s.batches, batch), at(s.batches, batch + 1)
-        round_start = 0 if task < slices else slices if task < updates else updates
-        wait_for(queue, number - task + round_start)
+        before = number - task  # the tasks of earlier batches
+        wait_for(queue, before if task < slices else before + slices)
         if task < slices:
             for sentence in range(first + task, last, slices):
                 _look_up(r, rule, s, b, sentence, first, own)
         elif task < updates:
             _run_lattice(g, tiles, r, rule, s, b, batch, task - slices, own)
         elif task < updates + slices:
-            update_features(
-                r, rule, b, at(s.entries, last) - at(s.entries, first), task - updates, own
-            )
+            entries = at(s.entries, last) - at(s.entries, first)
+            count = list_features(b, entries, task - updates, slices, own)
+            wait_for(queue, before + updates)
+            update_features(r, rule, b, count, task - updates, own)
         else:
+            wait_for(queue, before + updates)
             update_transitions(r, rule, b, at(s.offsets, last) - at(s.offsets, first), own)
         finish(queue)

@@ -19,6 +19,7 @@ from torch_ldcrf.training.optimisers.fused.buffers import Own, Rule, Schedule, S
 from torch_ldcrf.training.optimisers.fused.epoch import run_batches
 from torch_ldcrf.training.optimisers.fused.rows import Layout
 
+_THREADS_PER_BUNDLE = 6  # Listing takes about a sixth of a slice's time.
 _run_batches = pinned(run_batches)
 
 
@@ -76,9 +77,10 @@ class FusedSteps:
         columns = int(self._layout.rows.first_column[-1])
         threads = count_parts(len(part.bags.ids) / len(batches) * (40 + columns))
         one_path = graph.order == 1 and not graph.is_latent and part.sets is None
-        rule = Rule(
-            self._kind, rate, self._tokens, one_path, threads, -(-size // LANES), self._costs
-        )
+        bundles = -(-size // LANES)
+        # With many threads, those of the lattice take no slice, as it would start late.
+        slices = threads - bundles if threads >= _THREADS_PER_BUNDLE * bundles else threads
+        rule = Rule(self._kind, rate, self._tokens, one_path, slices, bundles, self._costs)
         shared = self._shared(part, rule, tokens, entries)
         queue = new_queue()
         arguments = (

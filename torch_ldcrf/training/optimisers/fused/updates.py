@@ -61,7 +61,7 @@ def _move(
 
 
 @inline
-def _list_features(b: Shared, entries: int, part: int, parts: int, own: Own) -> int:
+def list_features(b: Shared, entries: int, part: int, parts: int, own: Own) -> int:
     """Chain the entries of each feature that this part owns. Returns how many there are."""
     mine = 0
     for k in range(entries):  # This filter has no branch to mispredict.
@@ -136,9 +136,9 @@ def _sum_gradient(r: Rows, b: Shared, table: int, index: int, uses: int, own: Ow
 
 
 @inline
-def update_features(r: Rows, rule: Rule, b: Shared, entries: int, part: int, own: Own) -> None:
-    count, squares = _list_features(b, entries, part, rule.slices, own), splat_short(0.0)
-    fields = r.records.shape[1]
+def update_features(r: Rows, rule: Rule, b: Shared, count: int, part: int, own: Own) -> None:
+    """The ``count`` features that ``list_features`` has put into ``own``."""
+    squares, fields = splat_short(0.0), r.records.shape[1]
     for i in range(count):
         prefetch(r.records, at(own.distinct, min(i + 2 * _AHEAD, count - 1)) * fields)
         prefetch_rows(r, at(own.distinct, min(i + _AHEAD, count - 1)), r.slots)
