@@ -22,6 +22,8 @@ class Pieces:
             from tokenizers import Tokenizer
         except ImportError:
             raise LDCRFError(f"a model with an encoder needs tokenizers: {INSTALL}") from None
+        if not hasattr(Tokenizer, "no_padding"):  # Version 1 has another interface.
+            raise LDCRFError("this version of tokenizers is too new: pip install 'tokenizers<1'")
         try:
             self._tokenizer = Tokenizer.from_str(description)
         except Exception as error:  # The library has no class of its own for this.
