@@ -46,7 +46,7 @@ def log_probs(tagger, sentences=SENTENCES):
 
 
 def test_a_run_with_no_settings_is_small_and_its_file_gives_its_scores(ldcrf):
-    Path("train").write_text(as_columns(names_among_noise(1500)))
+    Path("train").write_text(as_columns(names_among_noise(4400)))  # to hold out 1,000 chunks
     Path("test").write_text(as_columns(test := names_among_noise(200, seed=1)))
     small = train("train", test="test", out="small")
     whole = train("train", test="test", out="whole", shrink=False)

@@ -14,7 +14,7 @@ from torch_ldcrf.evaluation.significance import f1_difference_error, f1_differen
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.files import replacing, write_text
 from torch_ldcrf.tagger import engine_of
-from torch_ldcrf.training.search import automatic
+from torch_ldcrf.training.search import automatic, trials
 
 
 def pairs(rows):
@@ -51,6 +51,15 @@ def test_hidden_states_are_chosen_only_where_they_pay(log):
         "chosen, as it is clearly better",
         "not chosen, as it is not clearly better",
     ]
+
+
+def test_a_large_run_gives_up_the_trials_that_are_not_ahead_at_a_glance(log, monkeypatch):
+    monkeypatch.setattr(trials, "_CHEAP_TOKENS", 10_000)
+    settings = chosen(train(pairs(remembered_cue(1200))))
+    verdicts = dict(line.split(": F1") for line in log.messages if line.startswith("tried"))
+    assert verdicts["tried l2 = 0.3"].endswith("it is not ahead after 2 epochs")
+    assert verdicts["tried states = 2"].endswith("chosen, as it is clearly better")
+    assert (settings["states"], settings["max_iter"]) == (2, 5)
 
 
 def test_a_key_that_the_user_set_is_not_tried(log):

@@ -33,6 +33,7 @@ _MOST_LABELS_WITH_STATES = 25  # The cost grows with the square of the states.
 _MOST_MISS_COST = 4.0
 _STRONG_L2 = 0.3
 _FIRST_EPOCHS = 5
+_GLANCE_EPOCHS = 2  # On nine data sets, a change that was not ahead by then gained 0.13 at most.
 _USUAL_EPOCHS = 20
 _MOST_EPOCHS = 40
 _CHEAP_TOKENS = 150_000  # Below this, a longer run costs less than starting the process does.
@@ -89,8 +90,9 @@ def _shared(jobs: list[Callable[[], Any]], workers: Workers) -> list[Any]:
     return [by_worker[i % workers.count][i // workers.count] for i in range(len(jobs))]
 
 
-def _first_result(config: Config, sample: Sample) -> Result:
-    return Trial(config, sample).train_to(_FIRST_EPOCHS)
+def _is_hurried(config: Config, sample: Sample) -> bool:
+    """Whether trials are judged at a glance first. Word vectors overfit too late for that."""
+    return sample.survey.tokens >= _CHEAP_TOKENS and config.model.encoder is None
 
 
 def _first_result_and_on(trial: Trial) -> Result:
@@ -100,9 +102,21 @@ def _first_result_and_on(trial: Trial) -> Result:
     return result
 
 
-def _is_kept(key: str, value: Any, result: Result, best: Result) -> bool:
-    gain = Gain.of(result, best)
+def _challenge(config: Config, sample: Sample, glance: Result | None) -> Result | Gain:
+    """A trial's first result, or its gain over ``glance`` if that is too small to go on with."""
+    trial = Trial(config, sample)
+    if glance is not None:
+        gain = Gain.of(trial.train_to(_GLANCE_EPOCHS), glance)
+        if gain.points <= gain.error:
+            return gain
+    return trial.train_to(_FIRST_EPOCHS)
+
+
+def _is_kept(key: str, value: Any, result: Result | Gain, best: Result) -> bool:
     change = f"{key} = {str(value).lower()}"
+    if isinstance(result, Gain):
+        return result.judge(change, False, f"it is not ahead after {_GLANCE_EPOCHS} epochs")
+    gain = Gain.of(result, best)
     if gain.is_clear and key == "states" and gain.points < _STATES_MUST_CUT * (100 - best.f1):
         return gain.judge(change, False, "that does not pay for its time")
     return gain.judge(change, gain.is_clear)
@@ -117,7 +131,10 @@ def _best_keys(best: Trial, given: Config, sample: Sample, workers: Workers) -> 
     settled = given.model.model_fields_set | given.train.model_fields_set
     while changes := [c for c in _alternatives(best.config, sample) if c[1] not in settled]:
         configs = [_with(best.config, section, **{key: value}) for section, key, value in changes]
-        slowest_first = [partial(_first_result, config, sample) for config in reversed(configs)]
+        glance = None
+        if _is_hurried(best.config, sample):
+            [glance] = _shared([partial(best.train_to, _GLANCE_EPOCHS)], workers)
+        slowest_first = [partial(_challenge, c, sample, glance) for c in reversed(configs)]
         result, *others = _shared([partial(_first_result_and_on, best), *slowest_first], workers)
         for config, (_, key, value) in zip(configs, changes, strict=True):
             settled.add(key)
@@ -129,16 +146,17 @@ def _best_keys(best: Trial, given: Config, sample: Sample, workers: Workers) -> 
 
 def _best_epochs(trial: Trial, tokens: int) -> int:
     """Doubles them while that helps. The more it would cost, the surer the gain must be."""
+    is_cheap = tokens < _CHEAP_TOKENS
     epochs = _FIRST_EPOCHS
     result = trial.train_to(epochs)
     while epochs < _MOST_EPOCHS:
         gain = Gain.of(longer := trial.train_to(2 * epochs), result)
-        if epochs == _FIRST_EPOCHS:
+        if is_cheap and epochs == _FIRST_EPOCHS:
             kept = gain.points >= -CLEAR * gain.error
             reason = "it is not clearly worse" if kept else "it is clearly worse"
-        elif epochs < _USUAL_EPOCHS and tokens < _CHEAP_TOKENS:
+        elif epochs == _FIRST_EPOCHS or (is_cheap and epochs < _USUAL_EPOCHS):
             kept = gain.points > 0
-            reason = "it is better" if gain.points > 0 else "it is no better"
+            reason = "it is better" if kept else "it is no better"
         else:
             kept = gain.is_clear
             reason = ""
@@ -146,7 +164,7 @@ def _best_epochs(trial: Trial, tokens: int) -> int:
             break
         epochs = 2 * epochs
         result = longer
-        if epochs >= (_USUAL_EPOCHS if tokens < _CHEAP_TOKENS else 0) and not gain.is_clear:
+        if epochs >= (_USUAL_EPOCHS if is_cheap else 0) and not gain.is_clear:
             break  # It has levelled off.
     return epochs
 
@@ -184,18 +202,19 @@ def choose_by_trials(
     """
     try:
         trial = Trial(config, sample)
-        result, _ = _shared([partial(trial.train_to, _FIRST_EPOCHS), beside], workers)
-        log.info(f"trials on {sample}: F1 {result.f1:.2f} after {_FIRST_EPOCHS} epochs")
+        first = _GLANCE_EPOCHS if _is_hurried(config, sample) else _FIRST_EPOCHS
+        result, _ = _shared([partial(trial.train_to, first), beside], workers)
+        log.info(f"trials on {sample}: F1 {result.f1:.2f} after {first} epochs")
         trial = _leaning_to_recall(trial, result, given, sample)
         chunks = int(result.by_sentence[:, 0].sum())
-        if chunks >= _FEWEST_CHUNKS:
+        can_tell = chunks >= _FEWEST_CHUNKS
+        if can_tell:
             trial = _best_keys(trial, given, sample, workers)
         else:
             log.info(f"{chunks} chunks are too few to compare models, so no others are tried")
         if workers.rank:
             return None
         trial.train_to(_FIRST_EPOCHS)
-        can_tell = chunks >= _FEWEST_CHUNKS
         epochs = _best_epochs(trial, sample.survey.tokens) if can_tell else _USUAL_EPOCHS
     except Stalled:  # The run itself will meet the cause, and report it.
         return config

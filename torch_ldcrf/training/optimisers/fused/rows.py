@@ -6,6 +6,7 @@ import numpy as np
 
 from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import SHORT, at, put
+from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array, members, starts_of
 from torch_ldcrf.sparse.design import Design, Routes
 from torch_ldcrf.training.optimisers.online import FEWEST_USES
@@ -114,10 +115,21 @@ class Layout(NamedTuple):
         return cls(rows, starts, vector_starts)
 
     def write(self, slot: int, flat: Array) -> None:
-        _copy(self.starts, self.vector_starts, self.rows.slots, slot, flat, self.rows.store, True)
+        self._copy(slot, flat, inward=True)
 
     def read(self, slot: int, flat: Array) -> None:
-        _copy(self.starts, self.vector_starts, self.rows.slots, slot, flat, self.rows.store, False)
+        self._copy(slot, flat, inward=False)
+
+    def _copy(self, slot: int, flat: Array, inward: bool) -> None:
+        rows = self.rows
+        parts = count_parts(len(flat))
+
+        def task(part: int) -> None:
+            first, last = share(len(self.starts) - 1, part, parts)
+            starts = self.starts[first : last + 1], self.vector_starts[first : last + 1]
+            _copy_rows(*starts, rows.slots, slot, flat, rows.store, inward)
+
+        run_parts(task, parts)
 
 
 def _aligned_zeros(size: int) -> Array:
@@ -126,7 +138,7 @@ def _aligned_zeros(size: int) -> Array:
 
 
 @kernel
-def _copy(
+def _copy_rows(
     starts: Array,
     vector_starts: Array,
     slots: int,
