@@ -15,13 +15,14 @@ from typing import Any, NamedTuple
 import pycrfsuite
 
 from benchmarks import usual_crfsuite
-from benchmarks.common import header, row
+from benchmarks.common import header, row, write_pairs
 from benchmarks.processes import Run, median_run, run
 from torch_ldcrf import Tagger, read
 from torch_ldcrf.config_files import read_tree
 from torch_ldcrf.data.files.corpora import corpus_file
 from torch_ldcrf.data.labels.tag_sets import scoring_scheme
 from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.data.tokens import word_of
 from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.ragged import starts_of
 
@@ -47,13 +48,10 @@ def write_columns(corpus: str, files: list[str], path: Path, words_alone: bool =
     texts = (corpus_file(corpus, file).read_text("utf-8") for file in files)
     source = path.with_suffix(Path(files[0]).suffix)
     source.write_text(re.sub(r"^ *\tO\n", "", "\n\n".join(texts), flags=re.M), "utf-8")
-    lines = []
-    for tokens, labels in read(source):
-        rows: list[Any] = [(token,) if isinstance(token, str) else token for token in tokens]
-        kept = slice(1 if words_alone else None)
-        lines += ["\t".join([*values[kept], y]) for values, y in zip(rows, labels, strict=True)]
-        lines.append("")
-    path.write_text("\n".join(lines) + "\n", "utf-8")
+    pairs: list[Any] = list(read(source))
+    if words_alone:
+        pairs = [(list(map(word_of, tokens)), labels) for tokens, labels in pairs]
+    write_pairs(path, pairs)
     return str(path)
 
 

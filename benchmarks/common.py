@@ -102,6 +102,16 @@ def seconds(*calls: Callable[[], object], budget: float = 1.0) -> list[float]:
     return [median(taken) for taken in times]
 
 
+def write_pairs(path: Path, pairs: Iterable[Any]) -> Path:
+    """Sentences and their labels, as columns with tabs."""
+    lines = []
+    for tokens, labels in pairs:
+        cells = (token if isinstance(token, str) else "\t".join(token) for token in tokens)
+        lines += [*(f"{values}\t{y}" for values, y in zip(cells, labels, strict=True)), ""]
+    path.write_text("\n".join(lines) + "\n", "utf-8")
+    return path
+
+
 def header(*names: str) -> None:
     print()
     row(*names)

@@ -38,7 +38,7 @@ def measure(triggers: Any, folds: int) -> tuple[float, float, float, Any]:
     right = []
     counts = []
     sizes = []
-    for _, (engine, held_out, _) in zip(
+    for _, (engine, held_out, *_) in zip(
         range(folds), validate(config, read_without_test(config), 5), strict=False
     ):
         right += [

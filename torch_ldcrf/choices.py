@@ -55,12 +55,16 @@ DECODERS = Choices(
     span="span:best_chunks",
 )
 
+SEGMENTED = "segmented"  # A model of this format is a word segmenter.
+INLINE = "inline"
 # A file is offered to the formats in this order, first to those that claim its suffix.
 LABELLED_FORMATS = {
     "brat": "brat",
     "parquet": "parquet",
     "json": "json_array",
     "jsonl": "jsonl",
+    SEGMENTED: "segmented",
+    INLINE: "inline",
     "parallel": "parallel",
     "conllu": "conllu",
     "ontonotes": "ontonotes",
@@ -72,6 +76,7 @@ LABELLED_FORMATS = {
 }
 FORMATS = Choices("format", "data.files.formats", **LABELLED_FORMATS, text="plain")
 
+LABELLING_TOOLS = ("label-studio", "prodigy")  # beside doccano, which imports our JSON Lines
 FOREIGN_MODELS = Choices("tool", "interchange", crfsuite="crfsuite", crfpp="crfpp", wapiti="wapiti")
 MODEL_FORMATS = ("ldcrf", "crfsuite", "huggingface")  # that can be written
 

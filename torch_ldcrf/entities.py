@@ -7,8 +7,10 @@ import numpy as np
 
 from torch_ldcrf import decoding
 from torch_ldcrf.choices import DECODERS
+from torch_ldcrf.data.raw.documents import Tokens
 from torch_ldcrf.data.raw.sentence_ends import split_texts
 from torch_ldcrf.data.raw.spans import Entity, entities_in
+from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.schemes import Chunks
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.decoding.span import chunk_posteriors
@@ -19,7 +21,7 @@ from torch_ldcrf.lattice.host.arrays import Sweep
 _BATCH_CHARACTERS = 2_000_000  # bounds the memory of one call
 
 
-def _batches(texts: Any) -> Iterator[list[str]]:
+def in_batches(texts: Any) -> Iterator[list[str]]:
     if isinstance(texts, str | bytes | Mapping) or not isinstance(texts, Iterable):
         raise LDCRFError(f"expected a list of strings, got {type(texts).__name__}")
     batch = []
@@ -35,21 +37,30 @@ def _batches(texts: Any) -> Iterator[list[str]]:
     yield from [batch] if batch else ()
 
 
+def split_raw(engine: Engine, texts: list[str]) -> tuple[Sentences, Tokens]:
+    """The sentences of some texts as the model takes them, and where their tokens stand."""
+    tokens, offsets, _ = split_texts(texts, _splitter_of(engine))
+    return Sentences([tokens.words], offsets).padded(len(engine.layout.columns or ())), tokens
+
+
+def _splitter_of(engine: Engine) -> Splitter:
+    columns = engine.layout.inputs
+    if engine.layout.splitter is None:
+        needs = f"the columns {', '.join(columns)}" if columns else "ready-made features"
+        raise LDCRFError(f"this model cannot take raw text, as it needs {needs}. Use tag.")
+    return engine.layout.splitter
+
+
 def find_entities(
     engine: Engine, texts: Iterable[str], decoder: str | None, options: Mapping[str, Any]
 ) -> list[list[Entity]]:
-    splitter = engine.layout.splitter
-    columns = engine.layout.inputs
-    if splitter is None:
-        needs = f"the columns {', '.join(columns)}" if columns else "ready-made features"
-        raise LDCRFError(f"this model cannot take raw text, as it needs {needs}. Use tag.")
+    _splitter_of(engine)  # This refuses a model that has none, even if there are no texts.
     name, settings = engine.decoder(decoder, options)
     reader = engine.labels.entity_reader
     sweeps = [*decoding.sweeps_for(name, engine.design.graph), Sweep.FORWARD, Sweep.BACKWARD]
     found: list[list[Entity]] = []
-    for batch in _batches(texts):
-        tokens, offsets, _ = split_texts(batch, splitter)
-        block = Sentences([tokens.words], offsets).padded(len(columns or ()))
+    for batch in in_batches(texts):
+        block, tokens = split_raw(engine, batch)
         engine.check_first_input(block)
         parts = [(*np.zeros((3, 0), np.int64), np.zeros(0))]
         done = 0

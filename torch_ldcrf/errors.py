@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from html import escape
+from numbers import Integral
 
 
 class LDCRFError(ValueError):
@@ -29,6 +31,11 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\xa0" else repr(c)[1:-1] for c in text)
 
 
+def as_html(text: str) -> str:
+    """Text from a file, so that it stays text in a page."""
+    return escape(printable(text))
+
+
 def show(line: str) -> None:
     """On standard error. If nobody reads that any more, the work goes on without messages."""
     try:
@@ -44,6 +51,11 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from: {', '.join(known[:40])}." if known else "There are none."
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise LDCRFError(f"{name} must be a whole number of at least {least}, got {value!r}")
 
 
 @contextmanager

@@ -40,6 +40,10 @@ class Column(NamedTuple):
         return cls(*intern(strings))
 
     @classmethod
+    def blank(cls, tokens: int) -> Column:
+        return cls(["_"], np.zeros(tokens, np.int32))
+
+    @classmethod
     def of_numbers(cls, numbers: Array) -> Column:
         values, ids = distinct_readings(numbers)
         return cls(cast(list[str], values), ids)
@@ -111,6 +115,11 @@ class Sentences:
     def tokens(self) -> int:
         return int(self.offsets[-1])
 
+    @property
+    def words(self) -> Column:
+        """What to show of each token: its first column, or a blank for ready-made features."""
+        return self.columns[0] if self.columns else Column.blank(self.tokens)
+
     def split(self, items: Any) -> list[Any]:
         """Cut one item per token into one slice per sentence."""
         offsets = self.offsets.tolist()
@@ -153,7 +162,7 @@ class Sentences:
         """With blanks for the further columns of a model that looks only at words."""
         if len(self.columns) >= width:
             return self
-        blank = Column(["_"], np.zeros(self.tokens, np.int32))
+        blank = Column.blank(self.tokens)
         return replace(self, columns=self.columns + [blank] * (width - len(self.columns)))
 
     def pieces(self, tokens: int) -> Iterator[Sentences]:

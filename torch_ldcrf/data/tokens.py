@@ -120,6 +120,13 @@ def layout_of(sentences: Sequence[Sequence[Any]], given: Layout) -> Layout:
     return Layout("columns", columns=columns, label_names=given.label_names)
 
 
+def word_of(token: Token) -> str:
+    """What to show of a token that ``tokens_of`` gave, as ``Sentences.words`` does."""
+    if isinstance(token, str):
+        return token
+    return str(token[0]) if isinstance(token, tuple) and token else "_"
+
+
 def tokens_of(block: Sentences) -> list[Token]:
     """The reverse of ``sentences_from``, in one flat list."""
     if block.attributes is None:

@@ -15,6 +15,7 @@ from torch_ldcrf.data.files.formats.bundles import distinct_files
 from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout, names_by_number
 from torch_ldcrf.data.files.text import Source
 from torch_ldcrf.data.labels.brackets import without_brackets
+from torch_ldcrf.data.raw.documents import Tokens
 from torch_ldcrf.data.recordings import column_roles
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.errors import LDCRFError
@@ -31,6 +32,10 @@ class Block(NamedTuple):
     def answer(self, labels: list[str]) -> str:
         """The block's text in its own format, with these labels as the predictions."""
         return self.excerpt.answer(labels, self.label_field)
+
+    def located(self) -> Tokens | None:
+        """Where the tokens stand, if they come from text."""
+        return None if self.excerpt.locate is None else self.excerpt.locate()
 
 
 def named_labels(labels: Column, names: Sequence[str] | None) -> Column:

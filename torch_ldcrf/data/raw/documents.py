@@ -62,6 +62,13 @@ def words_in(texts: Sequence[str]) -> Tokens:
     return _words(texts, _SPACES)
 
 
+def with_spaces_between(words: Column, offsets: Array) -> Tokens:
+    """A text for each sentence that came as tokens."""
+    sizes = np.array(list(map(len, words.values)), np.int64)[words.ids]
+    start = starts_of(sizes + 1)
+    return Tokens(words, start[:-1], start[1:] - 1, " ".join(words.strings()), start[offsets])
+
+
 def tokens_in(texts: Sequence[str], splitter: Splitter) -> Tokens:
     """Each distinct word is split once."""
     may_hide_marks = splitter.skips_invisible and not all(map(str.isascii, texts))

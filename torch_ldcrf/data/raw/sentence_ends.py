@@ -39,6 +39,9 @@ def split_texts(texts: Sequence[str], splitter: Splitter, spans: Array = _NO_SPA
     """
     tokens = cut_at(tokens_in(texts, splitter), spans.ravel(), splitter)
     ranges = np.searchsorted(tokens.start, spans)
+    if splitter.finds_words:
+        after_spaces = np.flatnonzero(tokens.start != np.append(-1, tokens.end[:-1]))
+        return SplitTexts(tokens, np.append(after_spaces, len(tokens.start)), ranges)
     endings = endings_before(tokens, splitter)
     goes_on = np.isin(endings, [ENDINGS.index(name) for name in splitter.goes_on_after])
     opens = (endings != NO_ENDING) & ~goes_on

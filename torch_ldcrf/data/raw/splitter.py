@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
 from operator import add
@@ -42,6 +42,7 @@ class Splitter:
     goes_on_after: frozenset[str] = frozenset()  # the ``ENDINGS`` that end no sentence
     skips_invisible: bool = True  # marks such as U+200F are no tokens
     tokens_have_spaces: bool | None = None  # None if training did not show it
+    finds_words: bool = False  # the model's chunks are words, so none may hold a space
 
     def stored(self) -> dict[str, Any]:
         values = {part.name: getattr(self, part.name) for part in fields(self)}
@@ -54,6 +55,10 @@ class Splitter:
             k: frozenset(v) if isinstance(v, list) else v for k, v in dict(stored).items()
         }
         return cls(**{"skips_invisible": False, **values})
+
+    def reading_whole_lines(self) -> Splitter:
+        """For records such as references, in which a full stop ends no sequence."""
+        return replace(self, goes_on_after=self.goes_on_after | {"mark"})
 
     @property
     def cuts_into_words(self) -> bool:
@@ -167,6 +172,9 @@ class Splitter:
         before = r"(?<![\w\u0300-\u036f])"
         ending = rf"{after}(?:{endings})(?![\w\u0300-\u036f])"
         return re.compile(rf"{ending}|{before}(?:{openings})(?=\w)", re.IGNORECASE)
+
+
+FOR_SEGMENTING = Splitter(by_character=True, tokens_have_spaces=False, finds_words=True)
 
 
 def plainly(word: str, lower_case: bool = False) -> str:

@@ -45,7 +45,7 @@ def _texts(blocks: Blocks) -> Iterator[Texts]:
     return (block.passages.joined() for block in blocks if block.passages is not None)
 
 
-def splitter_for_spans(blocks: Blocks, joins_sentences: bool) -> Splitter:
+def splitter_for_spans(blocks: Blocks, joins_sentences: bool, are_records: bool) -> Splitter:
     """Learn it, and say what it learned and which training spans it cannot give."""
     splitter = learn_splitter(blocks)
     if all(block.passages is not None for block in blocks):
@@ -53,6 +53,8 @@ def splitter_for_spans(blocks: Blocks, joins_sentences: bool) -> Splitter:
     splitter = with_inner_cuts(splitter, _texts(blocks))
     if joins_sentences:
         splitter = with_joined_sentences(splitter, _texts(blocks))
+    if are_records:
+        splitter = splitter.reading_whole_lines()
     _describe(splitter, blocks)
     return splitter
 

@@ -1,6 +1,6 @@
 """The file formats. Each is a module with ``SUFFIXES``, ``recognises`` and ``read``."""
 
-from torch_ldcrf.choices import FORMATS
+from torch_ldcrf.choices import FORMATS, INLINE, SEGMENTED
 from torch_ldcrf.data.files.formats.cells import headless_delimiter
 from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.data.files.text import Source
@@ -18,6 +18,8 @@ def detect_format(source: Source, layout: Layout, model: Layout | None) -> str:
         return name
     if not source.head:
         return "columns"
+    if model is not None and model.format == SEGMENTED:
+        return first_of(["jsonl", SEGMENTED]) or "text"
     if claimed := [name for name, module in FORMATS.items() if source.suffix in module.SUFFIXES]:
         name = first_of(claimed) or claimed[-1]
         return "columns" if name == "csv" and headless_delimiter(source) else name
@@ -28,4 +30,6 @@ def detect_format(source: Source, layout: Layout, model: Layout | None) -> str:
         return "csv"
     # Only training data brings its own features, and only a model can take plain text.
     excluded = {"text" if model is None else "crfsuite", *_WITHOUT_LINES}
+    if model is not None and model.format != INLINE and not layout.is_labelled:
+        excluded.add(INLINE)  # Text to be tagged may have HTML in it.
     return first_of([name for name in FORMATS if name not in excluded]) or "columns"

@@ -19,6 +19,7 @@ from torch_ldcrf.data.files.text import Source
 SUFFIXES = (".conllu", ".conllup", ".cupt")
 NAMES = ["id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc"]
 _ID = re.compile(r"\d+([-.]\d+)?")
+_MULTIWORD = re.compile(r"\d+-(\d{1,9})\t")
 _DECLARATION = re.compile(r"#\s*global\.columns\s*=(.*\S.*)", re.I)
 
 
@@ -90,12 +91,45 @@ def _keys(source: Source, layout: Layout, names: list[str]) -> list[str]:
     return keys
 
 
+def _form_column(source: Source, names: list[str]) -> int:
+    if (column := find_name(names, ["form", "word", "token"])) is None:
+        raise source.error(1, "global.columns names no FORM")
+    return column
+
+
+def _written(rows: Rows, names: list[str], form: int) -> Iterator[tuple[int, list[str]]]:
+    """A multiword token, such as "du" for "de le", stands in place of its words."""
+    sentence = 0
+    words: list[str] = []
+    covered = 0  # the last word of the latest multiword token
+    done = 0
+    for row in rows.rows:
+        if row.fields is None:
+            if multiword := _MULTIWORD.match(row.text.strip()):
+                words.append(row.text.strip().split("\t")[form])
+                covered = int(multiword[1])
+            continue
+        if names[0] != "id" or int(row.fields[0]) > covered:
+            words.append(row.fields[form])
+        done += 1
+        if done == rows.offsets[sentence + 1]:
+            yield rows.tokens[rows.offsets[sentence]].number, words
+            sentence += 1
+            words = []
+            covered = 0
+
+
+def written_words(source: Source) -> Iterator[list[tuple[int, list[str]]]]:
+    """In blocks: each sentence's first line, and its words as the text has them."""
+    names = _declared(source) or NAMES
+    form = _form_column(source, names)
+    return (list(_written(rows, names, form)) for rows in in_blocks(source, _rows(source, names)))
+
+
 def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     own = _declared(source) or NAMES
-    word = find_name(own, ["form", "word", "token"])
+    word = _form_column(source, own)
     keys = _keys(source, layout, own)
-    if word is None:
-        raise source.error(1, "global.columns names no FORM")
     # What a file adds to the usual columns is what it was made for.
     added = [i for i, name in enumerate(own) if name not in NAMES and i != word]
     usual = (find_name(own, LABEL_NAMES), *added[-1:], find_name(own, ["upos"]), len(own) - 1)

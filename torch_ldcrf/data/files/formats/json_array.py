@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from torch_ldcrf.data.files.formats import jsonl
 from torch_ldcrf.data.files.formats.excerpt import WORD_NAMES, Excerpt, Layout, Record, find_name
 from torch_ldcrf.data.files.formats.records import as_dict, json_lines, read_records
 from torch_ldcrf.data.files.formats.span_fields import has_text
@@ -62,11 +63,20 @@ def _as_array(rows: list[dict[str, Any]]) -> str:
     return "[\n" + ",\n".join(json_lines([row])[:-1] for row in rows) + "\n]\n"
 
 
+def _has_one_to_a_line(text: str, error: Exception) -> bool:
+    """Whether a whole line came before the error. ``recognises`` sees only a line's beginning."""
+    if not isinstance(error, json.JSONDecodeError) or error.msg != "Extra data":
+        return False
+    return error.colno == 1 and "\n" not in text[: error.pos].strip()
+
+
 def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     text = source.text()
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
+        if _has_one_to_a_line(text, error):
+            return jsonl.read_lines(source, [text.split("\n")], layout)
         cause = f"not JSON: {getattr(error, 'msg', error)}"
         raise source.error(getattr(error, "lineno", 1), cause) from None
     items = _unwrapped(document)

@@ -1,7 +1,7 @@
 """JSON Lines: one record to a line."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout, Record, is_blank
 from torch_ldcrf.data.files.formats.records import as_dict, read_records
@@ -25,13 +25,17 @@ def _parse(source: Source, number: int, line: str) -> Record:
     return Record(number, record)
 
 
-def _batches(source: Source) -> Iterator[list[Record]]:
+def _records(source: Source, batches: Iterable[list[str]]) -> Iterator[list[Record]]:
     done = 0
-    for batch in source.batches:
+    for batch in batches:
         numbered = enumerate(batch, done + 1)
         yield [_parse(source, number, line) for number, line in numbered if not is_blank(line)]
         done += len(batch)
 
 
+def read_lines(source: Source, batches: Iterable[list[str]], layout: Layout) -> Iterator[Excerpt]:
+    return read_records(source, _records(source, batches), layout)
+
+
 def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
-    return read_records(source, _batches(source), layout)
+    return read_lines(source, source.batches, layout)

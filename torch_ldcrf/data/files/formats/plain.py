@@ -11,7 +11,7 @@ from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout
 from torch_ldcrf.data.files.text import Source, composed
 from torch_ldcrf.data.labels.tag_sets import split_label
 from torch_ldcrf.data.raw.atoms import is_unspaced
-from torch_ldcrf.data.raw.documents import INVISIBLE, words_in
+from torch_ldcrf.data.raw.documents import INVISIBLE, Tokens, words_in
 from torch_ldcrf.data.raw.sentence_ends import split_texts
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Column
@@ -105,6 +105,16 @@ def with_labels(sentences: Sequence[Sequence[str]], labels: list[str], joint: st
     return "".join(" ".join(f"{w}{joint}{next(answers)}" for w in row) + "\n" for row in sentences)
 
 
+def with_spaces(tokens: Tokens, labels: list[str], _: int | None) -> str:
+    """A segmenter's answer: each text on its line, with a space before each chunk but the first."""
+    follows_a_space = tokens.start != np.append(-1, tokens.end[:-1])
+    lines = [list[str]() for _ in tokens.bases[1:]]
+    parts = zip(tokens.owners().tolist(), tokens.as_typed(), labels, follows_a_space, strict=True)
+    for owner, character, label, is_apart in parts:
+        lines[owner].append(f" {character}" if is_apart or label.startswith("B") else character)
+    return "".join("".join(line).lstrip(" ") + "\n" for line in lines)
+
+
 def _answer(sentences: list[list[str]], labels: list[str], _: int | None) -> str:
     return with_labels(sentences, labels)
 
@@ -126,6 +136,8 @@ def _typed(lines: list[str], done: int, splitter: Splitter) -> Excerpt:
     owners = tokens.owners()
 
     def answer(labels: list[str], _: int | None) -> str:
+        if splitter.finds_words:
+            return with_spaces(tokens, labels, None)
         words = iter(tokens.as_typed())
         counts = np.bincount(owners, minlength=len(lines))
         return with_labels([list(islice(words, count)) for count in counts.tolist()], labels)
@@ -171,7 +183,7 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
             split = split + signs[0]
             typed = typed + signs[1]
         is_typed = layout.tokens == "model" or typed > split
-        if layout.tokens is None and splitter.cuts_into_words:
+        if splitter.finds_words or (layout.tokens is None and splitter.cuts_into_words):
             is_typed = True  # No other tool would have split the text in this way.
         yield _typed(batch, done, splitter) if is_typed else _already_split(batch, done)
         done += len(batch)

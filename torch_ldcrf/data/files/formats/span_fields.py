@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from torch_ldcrf.data.files.formats import label_studio
+from torch_ldcrf.data.files.formats import dataturks, label_studio
 from torch_ldcrf.data.files.formats.excerpt import PREDICTED, Layout
 from torch_ldcrf.data.files.formats.span_entries import (
     Entry,
@@ -129,6 +129,7 @@ class SpanFields:
         names = self._layout.label_names
         read = {}
         for name, values in self._chosen(lists).items():
+            values = dataturks.as_usual_spans(text, values, self.losses)
             read[name] = list(filter(None, (entry_of(v, names, self.losses) for v in values)))
         self.names.update({name: len(read.get(name, ())) for name in lists})
         _refuse_overlaps(read)
@@ -147,7 +148,8 @@ class SpanFields:
             raise LDCRFError(f"it has no spans under {self._wanted!r}. {known}".rstrip())
 
     def _lists(self, row: Row, losses: Counter[str]) -> dict[str, list[Any]] | None:
-        if row.get("answer", "accept") != "accept" or label_studio.is_waiting(row):
+        is_waiting = label_studio.is_waiting(row) or dataturks.is_waiting(row)
+        if is_waiting or row.get("answer", "accept") != "accept":
             return None
         if not label_studio.is_task(row):
             lists = span_lists(row)

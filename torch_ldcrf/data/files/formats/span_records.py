@@ -1,4 +1,4 @@
-"""Texts with character spans, as doccano, Label Studio, Prodigy and spaCy write them."""
+"""Texts with character spans, as doccano, Label Studio, Prodigy, spaCy and others write them."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator

@@ -1,0 +1,76 @@
+"""Text with spaces between its words, from which a word segmenter learns. CoNLL-U serves too.
+
+The spaces are the labels: each character is a token, and each word is a chunk.
+"""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from torch_ldcrf.data.files.formats import conllu
+from torch_ldcrf.data.files.formats.excerpt import Excerpt, Layout
+from torch_ldcrf.data.files.formats.plain import with_spaces
+from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.raw.atoms import is_unspaced
+from torch_ldcrf.data.raw.documents import tokens_in
+from torch_ldcrf.data.raw.sentence_ends import split_texts
+from torch_ldcrf.data.raw.splitter import FOR_SEGMENTING
+from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.majority import most
+
+SUFFIXES = ()
+_LABELS = ["I-WORD", "B-WORD"]
+_LONGEST_MEAN_WORD = 8  # characters. Phrases between the spaces of raw Thai are much longer.
+_MANY_SPACES = 20  # Fewer may be those of a Latin name in raw text.
+
+
+def recognises(source: Source, layout: Layout) -> bool:
+    """Only a segmenter asks. To any other model, this is plain text."""
+    if layout.splitter is None or not layout.splitter.finds_words:
+        return False
+    if layout.is_labelled or conllu.recognises(source, layout):
+        return True
+    text = "\n".join(line.strip() for line in source.head)
+    pairs = re.findall(r"(\S)[^\S\n]+(?=(\S))", text)  # the characters around each space
+    are_many = len(pairs) * _LONGEST_MEAN_WORD > len("".join(text.split()))
+    return are_many and (len(pairs) >= _MANY_SPACES or most(is_unspaced(a + b) for a, b in pairs))
+
+
+def _excerpt(lines: list[str], numbers: list[int]) -> Excerpt:
+    spaced = tokens_in(lines, FOR_SEGMENTING)
+    opens_a_word = spaced.start != np.append(-1, spaced.end[:-1])
+    owners = spaced.owners()
+    bounds = np.searchsorted(owners, np.arange(len(lines) + 1)).tolist()
+    characters = spaced.as_typed()
+    texts = ["".join(characters[a:b]) for a, b in pairwise(bounds)]
+
+    # The model gets the text without its spaces, which could otherwise give the answer away.
+    tokens, offsets, _ = split_texts(texts, FOR_SEGMENTING)
+    sizes = spaced.end - spaced.start
+    word_starts = (sizes.cumsum() - sizes + owners)[opens_a_word]
+    labels = Column(_LABELS, np.isin(tokens.start, word_starts).astype(np.int32))
+    return Excerpt(
+        [tokens.words, labels.take(np.arange(len(labels.ids)))],
+        offsets,
+        np.array(numbers, np.int64)[tokens.owners()],
+        partial(with_spaces, tokens),
+        ["word", "label"],
+        [0],
+        1,
+        locate=lambda: tokens,
+    )
+
+
+def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
+    if source.suffix in conllu.SUFFIXES or conllu.recognises(source, layout):
+        for sentences in conllu.written_words(source):
+            lines = [" ".join(words) for _, words in sentences]
+            yield _excerpt(lines, [number for number, _ in sentences])
+        return
+    done = 0
+    for batch in source.batches:
+        yield _excerpt(batch, list(range(done + 1, done + len(batch) + 1)))
+        done += len(batch)
