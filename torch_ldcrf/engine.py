@@ -212,6 +212,15 @@ class Engine:
             yield piece, Problem(lattice, options, self.labels.chunking), limits
             done += piece.tokens
 
+    def marginals(self, lattice: HostLattice) -> Array:
+        """``[tokens, labels]``, for the user's labels."""
+        table = lattice.label_marginals().clip(0, 1)
+        return (table @ self.labels.to_outer).clip(0, 1) if self.labels.is_translated else table
+
+    def all_marginals(self, block: Sentences) -> Array:
+        """The same for a whole block, which must have tokens."""
+        return np.concatenate([self.marginals(lattice) for _, lattice in self.lattices(block)])
+
     def label_rows(self, block: Sentences, labels: Array) -> list[list[str]]:
         """Packed label ids as the user's labels, sentence by sentence."""
         return block.split(Column(self.labels.user_names, labels).strings())

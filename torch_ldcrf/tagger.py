@@ -13,11 +13,12 @@ from torch_ldcrf import decoding, model_files
 from torch_ldcrf.data.corpus import Corpus, LabelledData, Labels, labelled_blocks
 from torch_ldcrf.data.raw.spans import Entity
 from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.data.tokens import Token, tokens_of
 from torch_ldcrf.decoding.problem import DecoderOptions, Options
 from torch_ldcrf.decoding.segments import Segment, segments_of
 from torch_ldcrf.decoding.span import Chunk
 from torch_ldcrf.engine import Allowed, Emissions, Engine, Texts
-from torch_ldcrf.entities import find_entities
+from torch_ldcrf.entities import find_entities, split_raw
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import Evaluation, score
 from torch_ldcrf.features.familiarity import warn_if_foreign
@@ -270,6 +271,30 @@ class Tagger:
         """
         return find_entities(self._engine, texts, decoder, options)
 
+    def split(self, text: str) -> list[list[Token]]:
+        """Cut raw text into sentences and tokens, as ``entities`` does.
+
+        Args:
+            text: One string of any length.
+
+        Returns:
+            Its sentences, ready for ``tag``, ``marginals`` and the other methods that take tokens.
+            Tokens are spelled as the training data spells them, such as ``-LRB-`` for ``(``.
+
+        Raises:
+            LDCRFError: ``text`` is not a string, or the model needs more than words.
+
+        Examples:
+            >>> tagger.split("Ada left Oslo, and sailed.")
+            [['Ada', 'left', 'Oslo', ',', 'and', 'sailed', '.']]
+            >>> tagger.tag(tagger.split("Ada left Oslo"))
+            [['B-PER', 'O', 'B-LOC']]
+        """
+        if not isinstance(text, str):
+            raise LDCRFError(f"expected one string, got {type(text).__name__}")
+        block, _ = split_raw(self._engine, [text])
+        return block.split(tokens_of(block))
+
     def segments(
         self,
         recordings: Texts,
@@ -335,7 +360,8 @@ class Tagger:
         Returns:
             A dict with ``accuracy``, ``precision``, ``recall`` and ``f1`` in percent, the counts
             behind them, and the same by type under ``types``. The keys are attributes too.
-            Where labels come in runs, it has ``segment_f1``. Printing it gives conlleval's report.
+            ``errors`` counts each kind of error, and ``confusions`` has the commonest ones. Where
+            labels come in runs, it has ``segment_f1``. Printing it gives ``ldcrf eval``'s report.
 
         Raises:
             LDCRFError: The data cannot be read, or lacks the model's columns.
@@ -497,13 +523,9 @@ class Tagger:
             >>> table.shape, tagger.labels[table[0].argmax()]
             ((2, 4), 'B-PER')
         """
-        labels = self._engine.labels
         found = []
         for piece, lattice in self._engine.lattices(self._block(sentences), emissions):
-            table = lattice.label_marginals().clip(0, 1)
-            if labels.is_translated:
-                table = (table @ labels.to_outer).clip(0, 1)
-            found += piece.split(table)
+            found += piece.split(self._engine.marginals(lattice))
         return found
 
     def log_prob(

@@ -47,7 +47,7 @@ def test_scores_equal_seqeval(name, strict, data):
         )
 
 
-def test_the_report_is_conllevals():
+def test_the_report_is_conllevals_and_then_the_errors():
     assert tally_of(
         [["B-NP", "I-NP", "O", "B-VP"]], [["I-NP", "I-NP", "B-VP", "I-VP"]]
     ).report().split("\n") == [
@@ -55,6 +55,8 @@ def test_the_report_is_conllevals():
         "accuracy:  25.00%; precision:  50.00%; recall:  50.00%; FB1:  50.00",
         "               NP: precision: 100.00%; recall: 100.00%; FB1: 100.00  1",
         "               VP: precision:   0.00%; recall:   0.00%; FB1:   0.00  1",
+        "errors: missed: 0; spurious: 0; wrong type: 0; wrong boundary: 1",
+        "       1 wrong boundary  VP",
     ]
 
 

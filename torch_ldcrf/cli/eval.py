@@ -3,11 +3,14 @@
 import json
 from argparse import Namespace
 
-from torch_ldcrf.cli.streams import layout_from, write_results
+from torch_ldcrf.cli.streams import layout_from, page_path, write_results
 from torch_ldcrf.data.labels.tag_sets import guess_scheme, scoring_scheme
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.evaluation.error_page import Shown, error_page
 from torch_ldcrf.evaluation.metrics import Tally
+from torch_ldcrf.evaluation.mistakes import judge
 from torch_ldcrf.evaluation.outputs import Output, read_output
+from torch_ldcrf.files import write_text
 
 
 def tally_for(output: Output, arguments: Namespace) -> Tally:
@@ -22,11 +25,20 @@ def tally_for(output: Output, arguments: Namespace) -> Tally:
     return Tally(scheme or scoring_scheme(labels), arguments.strict)
 
 
+def _page(output: Output, tally: Tally) -> str:
+    captions = [f"line {line}" for line in output.lines[output.offsets[:-1]].tolist()]
+    judged = judge(output.gold, output.found, output.offsets, tally.scheme, tally.strict)
+    return error_page(output.name, tally, Shown(output.words, output.offsets, captions, judged))
+
+
 def run(arguments: Namespace) -> None:
     output = read_output(arguments.file, arguments.gold, layout_from(arguments))
     output = output.only(arguments.chunk_types)
     tally = tally_for(output, arguments)
     tally.add(output.gold, output.found, output.offsets)
+    if arguments.html:
+        page = page_path(arguments.html, [arguments.file, arguments.gold])
+        write_text(page, _page(output, tally))
     write_results(
         (json.dumps(tally.as_json(), indent=1) if arguments.json else tally.report()) + "\n"
     )

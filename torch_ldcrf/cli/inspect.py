@@ -7,12 +7,12 @@ from itertools import chain
 from pathlib import Path
 from textwrap import fill
 
-from torch_ldcrf.cli.streams import layout_from, write_results
+from torch_ldcrf.cli.streams import layout_from, page_path, write_results
 from torch_ldcrf.data.files.reading import Block, named_labels, read_blocks
 from torch_ldcrf.data.recordings import column_roles
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine import Engine
-from torch_ldcrf.errors import LDCRFError, printable
+from torch_ldcrf.errors import printable
 from torch_ldcrf.files import write_text
 from torch_ldcrf.inspection.hidden_states import analyse_states
 from torch_ldcrf.inspection.model_report import Analysis, Section, html_page, sections
@@ -83,7 +83,5 @@ def run(arguments: Namespace) -> None:
     parts = sections(engine, path.stat().st_size, analysis, arguments.top)
     if not arguments.html:
         return write_results("\n".join(map(_as_text, parts)))
-    page = Path(arguments.html)
-    if page.exists() and any(page.samefile(f) for f in [path, *arguments.files] if f != "-"):
-        raise LDCRFError(f"{page}: --html would overwrite an input")
+    page = page_path(arguments.html, [path, *arguments.files])
     write_text(page, html_page(path.name, engine, parts, analysis))

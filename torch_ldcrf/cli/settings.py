@@ -66,9 +66,9 @@ def config_tree(arguments: Namespace) -> Tree:
     """The config file, then the flags, then ``--set``."""
     tree = read_tree(arguments.config) if arguments.config else {}
     flags = vars(arguments)
-    tree = with_files(tree, {split: flags[split] for split in SPLITS if flags[split]})
+    tree = with_files(tree, {split: flags[split] for split in SPLITS if flags.get(split)})
     changes: dict[str, Any] = {
-        key: flags[flag] for flag, key in _FLAGS.items() if flags[flag] is not None
+        key: flags[flag] for flag, key in _FLAGS.items() if flags.get(flag) is not None
     }
     changes |= {
         key: parse_value(value)

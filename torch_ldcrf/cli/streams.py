@@ -2,9 +2,11 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
 
 from torch_ldcrf.data.files.formats.excerpt import Layout
-from torch_ldcrf.errors import printable
+from torch_ldcrf.errors import LDCRFError, printable
 
 
 def layout_from(arguments: Namespace) -> Layout:
@@ -16,6 +18,15 @@ def layout_from(arguments: Namespace) -> Layout:
         arguments.sentence_column,
         max_unpacked_mb=arguments.max_unpacked_mb,
     )
+
+
+def page_path(page: str, inputs: Iterable[str | Path | None]) -> Path:
+    """Where ``--html`` may write."""
+    path = Path(page)
+    others = (Path(name) for name in inputs if name is not None)
+    if path.exists() and any(other.exists() and other.samefile(path) for other in others):
+        raise LDCRFError(f"{path}: --html would overwrite an input")
+    return path
 
 
 def write_results(text: str) -> None:

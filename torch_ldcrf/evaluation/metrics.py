@@ -1,18 +1,22 @@
-"""Accuracy and chunk F1, as conlleval counts and prints them."""
+"""Accuracy and chunk F1, as conlleval counts and prints them, and then the kinds of errors."""
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from torch_ldcrf.data.labels.tag_sets import BARE
-from torch_ldcrf.data.schemes import Chunks, TagScheme
+from torch_ldcrf.data.schemes import Chunks
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.errors import printable
+from torch_ldcrf.evaluation.mistakes import RIGHT, VERDICTS, Confusion, judge, on_shared_ids
 from torch_ldcrf.evaluation.segments import come_in_runs, count_segments
 from torch_ldcrf.ragged import Array
+
+_COMMONEST = 10  # confusions in a report
 
 
 def _percent(part: float, whole: float) -> float:
@@ -36,25 +40,16 @@ class Tally:
     by_type: dict[str, Array] = field(default_factory=dict)  # gold, found, correct
     by_sentence: list[Array] = field(default_factory=list)  # the same, [sentences, 3] per block
     segments: Array = field(default_factory=lambda: np.zeros(3, int))  # the same, of runs
+    confusions: Counter[Confusion] = field(default_factory=Counter)
 
     def add(self, gold: Column, found: Column, offsets: Array, scheme: str | None = None) -> Array:
         """Count a block, which may have its own ``scheme``. Returns which tokens are right."""
-        labels, ids = Column(
-            gold.values + found.values, np.concatenate([gold.ids, found.ids + len(gold.values)])
-        ).map(str)
-        truth, guess = np.split(ids, 2)
-        if (scheme := scheme or self.scheme) is not None:
-            reader = TagScheme(labels, scheme)
-            types = reader.types
-            sides = [reader.chunks(y, offsets, self.strict) for y in (truth, guess)]
-        else:
-            positions = np.arange(len(truth))
-            types = labels
-            sides = [Chunks(positions, positions + 1, y) for y in (truth, guess)]
-        ending = np.full(len(truth), -1)
-        ending[sides[0].start] = sides[0].end * len(types) + sides[0].type
-        hit = ending[sides[1].start] == sides[1].end * len(types) + sides[1].type
-        sides.append(Chunks(*(part[hit] for part in sides[1])))
+        scheme = scheme or self.scheme
+        judged = judge(gold, found, offsets, scheme, self.strict)
+        self.confusions.update(judged.confusions())
+        types = judged.types
+        right = Chunks(*(part[judged.found.verdicts == RIGHT] for part in judged.found.chunks))
+        sides = [judged.gold.chunks, judged.found.chunks, right]
         counts = np.column_stack([np.bincount(side.type, minlength=len(types)) for side in sides])
         for name, row in zip(types, counts, strict=True):
             if row.any():
@@ -62,6 +57,7 @@ class Tally:
         self.by_sentence.append(
             np.column_stack([np.diff(np.searchsorted(s.start, offsets)) for s in sides])
         )
+        _, truth, guess = on_shared_ids(gold, found)
         if scheme in (None, BARE):
             self.segments += count_segments(truth, guess, offsets)
         self.tokens += len(truth)
@@ -79,12 +75,26 @@ class Tally:
             found["segment_f1"] = rates(*self.segments.tolist())["f1"]
         return found
 
+    def errors(self) -> dict[str, int]:
+        """How many there are of each kind."""
+        counts = {name: 0 for verdict, name in enumerate(VERDICTS) if verdict != RIGHT}
+        for confusion, count in self.confusions.items():
+            counts[confusion.error] += count
+        return counts
+
+    def commonest(self) -> list[tuple[Confusion, int]]:
+        """Ties are in order of name, so that it does not matter how the blocks were cut."""
+        ranked = sorted(self.confusions.items(), key=lambda item: (-item[1], str(item[0])))
+        return ranked[:_COMMONEST]
+
     def as_json(self) -> dict[str, Any]:
         def described(counts: list[int]) -> dict[str, float]:
             return rates(*counts) | dict(zip(("gold", "found", "correct"), counts, strict=True))
 
         types = {name: described(counts.tolist()) for name, counts in sorted(self.by_type.items())}
-        return self.scores() | described(self.totals) | {"tokens": self.tokens, "types": types}
+        confusions = [one._asdict() | {"count": count} for one, count in self.commonest()]
+        details = {"types": types, "errors": self.errors(), "confusions": confusions}
+        return self.scores() | described(self.totals) | {"tokens": self.tokens} | details
 
     def report(self) -> str:
         def figures(counts: list[int]) -> str:
@@ -105,4 +115,12 @@ class Tally:
         if (f1 := self.scores().get("segment_f1")) is not None:
             gold, found, correct = self.segments
             lines.append(f"segment_f1: {f1:6.2f}; runs: {gold}; found: {found}; correct: {correct}")
-        return "\n".join(lines)
+        return "\n".join([*lines, *self._lines_on_errors()])
+
+    def _lines_on_errors(self) -> list[str]:
+        counts = "; ".join(f"{kind}: {count}" for kind, count in self.errors().items())
+        lines = [f"errors: {counts.replace('_', ' ')}"]
+        for (error, *types), count in self.commonest():
+            names = " as ".join(dict.fromkeys(name for name in types if name is not None))
+            lines.append(f"{count:>8} {error.replace('_', ' '):<15} {printable(names)}".rstrip())
+        return lines

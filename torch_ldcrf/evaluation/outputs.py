@@ -10,7 +10,8 @@ from torch_ldcrf.choices import FORMATS
 from torch_ldcrf.data.files.fields import field_index, outer_label
 from torch_ldcrf.data.files.formats import detect_format
 from torch_ldcrf.data.files.formats.bundles import distinct_files
-from torch_ldcrf.data.files.formats.excerpt import PREDICTED, Excerpt, Layout
+from torch_ldcrf.data.files.formats.excerpt import PREDICTED, WORD_NAMES, Excerpt, Layout, find_name
+from torch_ldcrf.data.files.idle_columns import idle_columns
 from torch_ldcrf.data.files.reading import named_labels
 from torch_ldcrf.data.files.text import Source
 from torch_ldcrf.data.labels.brackets import without_brackets
@@ -38,6 +39,7 @@ class Output(NamedTuple):
     found: Column
     offsets: Array
     lines: Array
+    words: Column
     fields: dict[str, Column]  # of a format in which ``decode`` overwrites the labels
     spans: SpanOutput | None = None  # of a format with character spans
 
@@ -67,6 +69,17 @@ def _fields(source: Source, excerpt: Excerpt, layout: Layout, needs_gold: bool) 
     return gold, found
 
 
+def _words(excerpt: Excerpt, labels: tuple[int, int]) -> Column:
+    """The field to show beside the labels."""
+    others = [i for i in range(len(excerpt.fields)) if i not in labels]
+    named = find_name(excerpt.names or (), WORD_NAMES)
+    if named in others:
+        return excerpt.fields[named]
+    idle = idle_columns(excerpt, others, None) if len(others) > 1 else {}
+    inputs = (excerpt.fields[i] for i in others if i not in idle)
+    return next(inputs, Column.blank(len(excerpt.lines)))
+
+
 def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
     first, *more = distinct_files([path])
     source = Source(
@@ -77,6 +90,7 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
     excerpts = FORMATS["columns" if name == "crfsuite" else name].read(source, layout)
     gold = list[Column]()
     found = list[Column]()
+    words = []
     lengths = []
     lines = []
     positions = None
@@ -95,6 +109,7 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
             spans.lines.extend(excerpt.lines[excerpt.offsets[texts.first_sentences]].tolist())
         lengths.append(np.diff(excerpt.offsets))
         lines.append(excerpt.lines)
+        words.append(_words(excerpt, positions))
         for key, column in (
             zip(excerpt.names or (), excerpt.fields, strict=False) if name == "conllu" else ()
         ):
@@ -107,6 +122,7 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
         joined_columns(found),
         starts_of(np.concatenate(lengths)),
         np.concatenate(lines),
+        joined_columns(words),
         {key: joined_columns(columns) for key, columns in fields.items()},
         spans if spans.texts else None,
     )
@@ -122,7 +138,8 @@ def on_shared_tokens(first: Output, second: Output) -> tuple[Output, Output]:
 
     def moved(output: Output, lines: list[int], gold: Column, found: Column) -> Output:
         by_token = np.array(lines)[shared.tokens.owners()]
-        return output._replace(gold=gold, found=found, offsets=shared.offsets, lines=by_token)
+        output = output._replace(offsets=shared.offsets, lines=by_token, words=shared.tokens.words)
+        return output._replace(gold=gold, found=found)
 
     return (
         moved(first, first.spans.lines, *shared.layers[:2]),
@@ -147,6 +164,7 @@ def read_output(path: str, gold_path: str | None, layout: Layout) -> Output:
     truth = _read(gold_path, layout, needs_gold=False)
     output = _read(path, replace(layout, prefers_spans=truth.spans is not None), needs_gold=False)
     truth, output = on_shared_tokens(truth, output)
+    output = output._replace(words=truth.words)  # A tagger may have written its labels alone.
     if output.spans is not None:
         output = output._replace(spans=truth.spans and output.spans._replace(gold=truth.spans.gold))
     if layout.label_column is None and output.found.strings() == truth.gold.strings():

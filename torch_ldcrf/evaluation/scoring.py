@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.labels.tag_sets import BARE
-from torch_ldcrf.data.raw.passages import Texts
 from torch_ldcrf.data.raw.sentence_ends import split_texts
 from torch_ldcrf.data.raw.spans import labelled_tokens, spans_in
 from torch_ldcrf.data.raw.splitter import Splitter
@@ -38,6 +37,18 @@ class Evaluation(dict[str, Any]):
         return self.report
 
 
+class Compared(NamedTuple):
+    """A model's labels beside the gold ones, in the tokens that they are scored on."""
+
+    sentences: Sentences  # with the gold labels
+    found: Column
+    scheme: str | None = None  # if it is not the model's
+
+    def add_to(self, tally: Tally) -> None:
+        assert self.sentences.labels is not None
+        tally.add(self.sentences.labels, self.found, self.sentences.offsets, self.scheme)
+
+
 def score(
     engine: Engine,
     blocks: Iterable[Sentences],
@@ -46,44 +57,67 @@ def score(
     options: Mapping[str, Any] | None = None,
     emissions: Emissions = None,
 ) -> Tally:
+    return tally_of(engine, compare(engine, blocks, rules, decoder, options, emissions))
+
+
+def tally_of(engine: Engine, parts: Iterable[Compared]) -> Tally:
     tally = Tally(engine.labels.scored_as)
+    for part in parts:
+        part.add_to(tally)
+    return tally
+
+
+def compare(
+    engine: Engine,
+    blocks: Iterable[Sentences],
+    rules: LabelRules,
+    decoder: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    emissions: Emissions = None,
+) -> Iterator[Compared]:
+    """Tag the blocks, one after another."""
     done = 0
     if emissions is not None:
         emissions = engine.emission_array(emissions, sum(block.tokens for block in blocks))
     for block in blocks:
         if block.passages is not None and emissions is None:
-            _add_texts(tally, engine, block.passages.joined(), rules, decoder, options)
+            yield _as_raw_text(engine, block, rules, decoder, options)
             continue
         extra = None if emissions is None else emissions[done : done + block.tokens]
-        add_block(tally, block, engine.predict(block, decoder, options, extra).labels, rules)
+        yield where_known(block, engine.predict(block, decoder, options, extra).labels, rules)
         done += block.tokens
-    return tally
 
 
-def _add_texts(
-    tally: Tally,
+def _as_raw_text(
     engine: Engine,
-    texts: Texts,
+    block: Sentences,
     rules: LabelRules,
     decoder: str | None,
     options: Mapping[str, Any] | None,
-) -> None:
+) -> Compared:
     """The model splits and tags the texts with no help from their spans, as ``decode`` does."""
+    assert block.passages is not None
+    texts = block.passages.joined()
     tokens, offsets, _ = split_texts(texts.strings, engine.layout.splitter or Splitter())
-    block = Sentences([tokens.words], offsets).padded(len(engine.layout.columns or ()))
-    labels = engine.predict(block, decoder, options).labels
+    own = Sentences([tokens.words], offsets).padded(len(engine.layout.columns or ()))
+    labels = engine.predict(own, decoder, options).labels
     spans = spans_in(tokens, offsets, labels, engine.labels.scored_as or BARE)
     # Tokens that are cut at both sides' spans have the same chunk only if the characters agree.
     both = labelled_tokens(texts.strings, [texts.layers[0], spans], Splitter())
     gold, found = map(LabelRules(rules.chunk_types).filtered, both.layers)
-    tally.add(gold, found, both.offsets, scheme="BIO")
+    firsts = block.offsets[texts.first_sentences][both.tokens.owners()]
+    lines = None if block.lines is None else block.lines[firsts]
+    shared = Sentences([both.tokens.words], both.offsets, gold, source=block.source, lines=lines)
+    return Compared(shared, found, "BIO")
 
 
-def add_block(tally: Tally, block: Sentences, found: Column, rules: LabelRules) -> None:
+def where_known(block: Sentences, found: Column, rules: LabelRules) -> Compared:
     """Tokens whose gold label is not fully known are left out."""
     assert block.labels is not None
     gold = rules.filtered(block.labels)
     found = LabelRules(rules.chunk_types).filtered(found)
     known = np.flatnonzero(~np.array([rules.is_partial(y) for y in gold.values], bool)[gold.ids])
+    words, gold, found = (Column(c.values, c.ids[known]) for c in (block.words, gold, found))
     offsets = np.searchsorted(known, block.offsets)
-    tally.add(Column(gold.values, gold.ids[known]), Column(found.values, found.ids[known]), offsets)
+    lines = None if block.lines is None else block.lines[known]
+    return Compared(Sentences([words], offsets, gold, source=block.source, lines=lines), found)

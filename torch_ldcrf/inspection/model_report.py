@@ -1,12 +1,11 @@
 """A description of a model as titled sections, and those as one HTML page with no outside parts."""
 
-from html import escape
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.engine import Engine
-from torch_ldcrf.errors import printable
+from torch_ldcrf.errors import as_html
 from torch_ldcrf.inspection import timeline
 from torch_ldcrf.inspection.hidden_states import StateAnalysis
 from torch_ldcrf.inspection.recordings import RecordingAnalysis
@@ -136,14 +135,10 @@ def sections(engine: Engine, size: int, analysis: Analysis, top: int) -> list[Se
     return [*found, _settings(engine, size)]
 
 
-def _text(text: str) -> str:
-    return escape(printable(text))
-
-
-def _as_html(section: Section) -> str:
-    head = "".join(f"<th>{_text(cell)}</th>" for cell in section.header)
+def _section_html(section: Section) -> str:
+    head = "".join(f"<th>{as_html(cell)}</th>" for cell in section.header)
     body = "".join(
-        "<tr>" + "".join(f"<td>{_text(cell)}</td>" for cell in row) + "</tr>"
+        "<tr>" + "".join(f"<td>{as_html(cell)}</td>" for cell in row) + "</tr>"
         for row in section.rows
     )
     return f"<h2>{section.title}</h2><section><table><tr>{head}</tr>{body}</table></section>"
@@ -151,7 +146,7 @@ def _as_html(section: Section) -> str:
 
 def _heat_map(engine: Engine, names: list[str]) -> str:
     matrix = transition_matrix(engine.weights())[:_LARGEST_MAP, :_LARGEST_MAP]
-    shown = [_text(name) for name in names[:_LARGEST_MAP]]
+    shown = [as_html(name) for name in names[:_LARGEST_MAP]]
     rows = []
     for name, scores, shades in zip(shown, matrix.tolist(), colours(matrix), strict=True):
         cells = (
@@ -178,8 +173,8 @@ def _sentences(engine: Engine, analysis: StateAnalysis, names: list[str]) -> str
         rank = state - int(np.searchsorted(label, label[state]))
         colour = f"hsl({(label[state] * 137 + rank * 14) % 360}, 70%, {90 - rank % 5 * 6}%)"
         return (
-            f'<span class="token" style="background:{colour}">{_text(word)}<small>'
-            f"{_text(names[state])}</small></span>"
+            f'<span class="token" style="background:{colour}">{as_html(word)}<small>'
+            f"{as_html(names[state])}</small></span>"
         )
 
     rows = ("<p>" + " ".join(token(*pair) for pair in row) + "</p>" for row in analysis.examples)
@@ -188,7 +183,7 @@ def _sentences(engine: Engine, analysis: StateAnalysis, names: list[str]) -> str
 
 def html_page(title: str, engine: Engine, parts: list[Section], analysis: Analysis) -> str:
     names = state_names(engine.design.graph, engine.labels.inner)
-    shown = list(map(_as_html, parts))
+    shown = list(map(_section_html, parts))
     body = [_heat_map(engine, names), *shown]
     if isinstance(analysis, RecordingAnalysis):
         body = [timeline.timelines(engine, analysis), shown[0], body[0], *shown[1:]]
@@ -197,6 +192,6 @@ def html_page(title: str, engine: Engine, parts: list[Section], analysis: Analys
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8"><meta '
         'name="viewport" content="width=device-width">'
-        f"<title>{_text(title)}</title><style>{_STYLE}{timeline.STYLE}</style></head>"
-        f"<body><h1>{_text(title)}</h1>\n" + "\n".join(body) + "</body></html>\n"
+        f"<title>{as_html(title)}</title><style>{_STYLE}{timeline.STYLE}</style></head>"
+        f"<body><h1>{as_html(title)}</h1>\n" + "\n".join(body) + "</body></html>\n"
     )

@@ -1,12 +1,10 @@
 """Draws recordings as SVG: the channels, and below them the labels and hidden states as bands."""
 
-from html import escape
-
 import numpy as np
 
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.engine import Engine
-from torch_ldcrf.errors import printable
+from torch_ldcrf.errors import as_html
 from torch_ldcrf.inspection.recordings import Recording, RecordingAnalysis
 from torch_ldcrf.inspection.transitions import state_names
 from torch_ldcrf.ragged import Array, run_bounds
@@ -30,10 +28,6 @@ _GOLDEN_ANGLE = 137.5  # degrees of hue, which keeps any number of colours apart
 _UNKNOWN_COLOUR = "#ccc"  # of a gold label that the model lacks
 
 
-def _text(text: str) -> str:
-    return escape(printable(text))
-
-
 def _colour(label: int, rank: int = 0) -> str:
     """The states of one label share its hue, and grow darker."""
     return f"hsl({(200 + label * _GOLDEN_ANGLE) % 360:.0f}, 65%, {84 - rank % 4 * 8}%)"
@@ -42,7 +36,7 @@ def _colour(label: int, rank: int = 0) -> str:
 def _name(name: str, top: float, height: float) -> str:
     most = _MARGIN // _PER_CHARACTER
     short = name if len(name) <= most else name[: most - 1] + "…"
-    return f'<text x="-8" y="{top + height / 2 + 4}" text-anchor="end">{_text(short)}</text>'
+    return f'<text x="-8" y="{top + height / 2 + 4}" text-anchor="end">{as_html(short)}</text>'
 
 
 def _curve(numbers: Array, width: int, top: int) -> str:
@@ -79,11 +73,11 @@ def _band(labels: Column, colours: list[str], width: int, top: int) -> str:
         parts.append(
             f'<rect x="{left:.1f}" y="{top}" width="{size:.1f}" height="{_BAND_HEIGHT}" '
             f'fill="{colours[labels.ids[start]]}">'
-            f"<title>{_text(name)}: frames {start:,} to {end - 1:,}</title></rect>"
+            f"<title>{as_html(name)}: frames {start:,} to {end - 1:,}</title></rect>"
         )
         if size >= _PER_CHARACTER * len(name):
             position = f'x="{left + size / 2:.1f}" y="{top + 15}" text-anchor="middle"'
-            parts.append(f"<text {position}>{_text(name)}</text>")
+            parts.append(f"<text {position}>{as_html(name)}</text>")
     return "".join(parts)
 
 
@@ -131,7 +125,7 @@ def _drawing(engine: Engine, recording: Recording, names: list[str]) -> str:
         title += f", {right:.1%} right"
     size = f'width="{_MARGIN + width}" height="{top + _BAND_HEIGHT}"'
     return (
-        f'<h3>{_text(title)}</h3><section><svg class="timeline" role="img" {size}>'
+        f'<h3>{as_html(title)}</h3><section><svg class="timeline" role="img" {size}>'
         f'<g transform="translate({_MARGIN})">{"".join(parts)}</g></svg></section>'
     )
 
@@ -145,7 +139,7 @@ def timelines(engine: Engine, analysis: RecordingAnalysis) -> str:
     if not engine.design.graph.is_latent:
         notes.append("Each label has one hidden state.")
     keys = (
-        f'<span class="key" style="background:{_colour(number)}">{_text(name)}</span>'
+        f'<span class="key" style="background:{_colour(number)}">{as_html(name)}</span>'
         for number, name in enumerate(engine.labels.outer)
     )
     drawings = (_drawing(engine, one, analysis.channel_names) for one in analysis.drawn)

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torch_ldcrf.choices import INLINE, SEGMENTED
 from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import as_toml
 from torch_ldcrf.data.files.formats.excerpt import Layout
 from torch_ldcrf.data.files.preview import show_first_tokens
 from torch_ldcrf.data.labels.labels import LabelSet
 from torch_ldcrf.data.raw.learning import learn_splitter
-from torch_ldcrf.data.raw.splitter import Splitter
+from torch_ldcrf.data.raw.splitter import FOR_SEGMENTING, Splitter
 from torch_ldcrf.data.recordings import warn_of_gaps
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.survey import Survey
@@ -120,7 +121,9 @@ class Training:
         self._rules = self.config.data.rules()
         self._span_splitter: Splitter | None = None
         if has_spans(self.blocks):
-            self._span_splitter = splitter_for_spans(self.blocks, not self.keeps_tokens)
+            are_records = self.layout.format == INLINE
+            joins_sentences = not self.keeps_tokens
+            self._span_splitter = splitter_for_spans(self.blocks, joins_sentences, are_records)
             self.blocks = self.as_split(self.blocks)
             self.dev = self.dev and self.as_split(self.dev)
         survey = Survey.of(self.blocks, self._rules, data.scheme)
@@ -171,6 +174,8 @@ class Training:
 
     @cached_property
     def _splitter(self) -> Splitter:
+        if self.layout.format == SEGMENTED:
+            return FOR_SEGMENTING
         return self._span_splitter or learn_splitter(self.blocks)
 
     def _splitter_for(self, extractor: Extractor) -> Splitter | None:

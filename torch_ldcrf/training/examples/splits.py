@@ -56,14 +56,14 @@ def sides(blocks: Iterable[Sentences], held_out: Array) -> Sides:
     return list(train) if in_memory else train, Side(blocks, held_out)
 
 
-def _fold_flags(sentences: int, folds: int, fold: int) -> Array:
+def fold_numbers(sentences: int, folds: int) -> Array:
     """Folds take turns at runs of up to 100 sentences.
 
     Neighbours share words, so single sentences would flatter a model, while one long stretch could
     miss a whole kind of text.
     """
     run = min(_LONGEST_RUN, max(1, sentences // (_FEWEST_RUNS * folds)))
-    return np.arange(sentences) // run % folds == fold
+    return np.arange(sentences) // run % folds
 
 
 def spread_runs(sentences: int, wanted: int) -> Array:
@@ -79,7 +79,7 @@ def fold_of(blocks: Iterable[Sentences], folds: int, fold: int) -> Sides:
     units = _units(blocks, folds)
     if not 2 <= folds <= len(units):
         raise LDCRFError(f"cannot make {folds} folds of {len(units)} sentences")
-    return sides(blocks, _fold_flags(int(units[-1]) + 1, folds, fold)[units])
+    return sides(blocks, fold_numbers(int(units[-1]) + 1, folds)[units] == fold)
 
 
 def share_of(blocks: Iterable[Sentences], share: float, as_fold: bool = False) -> Sides:
@@ -97,7 +97,7 @@ def _share_flags(units: Array, share: float, as_fold: bool = False) -> Array:
     count = int(units[-1]) + 1
     wanted = max(1, round(share * count))
     folds = round(1 / max(share, 1 / count))
-    held_out = _fold_flags(count, folds, folds - 1)
+    held_out = fold_numbers(count, folds) == folds - 1
     if not as_fold and abs(held_out.sum() - wanted) > _CLOSE_ENOUGH * wanted:
         held_out = spread_runs(count, wanted)
     return held_out[units]

@@ -12,7 +12,7 @@ from torch_ldcrf.data.labels.labels import LabelRules, LabelSet
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.evaluation.metrics import Tally
-from torch_ldcrf.evaluation.scoring import add_block
+from torch_ldcrf.evaluation.scoring import where_known
 from torch_ldcrf.evaluation.significance import f1_difference_error
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.ragged import Array
@@ -79,7 +79,7 @@ class HeldOut:
     def result_of(self, predicted: list[Column]) -> Result:
         tally = Tally(self.labels.scored_as)
         for (block, _), found in zip(self.scored, predicted, strict=True):
-            add_block(tally, block, found, self.rules)
+            where_known(block, found, self.rules).add_to(tally)
         return Result(tally.scores()["f1"], np.concatenate(tally.by_sentence))
 
     def result(self, threshold: float | None = None) -> Result:

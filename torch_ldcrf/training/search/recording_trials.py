@@ -18,7 +18,7 @@ from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.metrics import Tally
-from torch_ldcrf.evaluation.scoring import add_block
+from torch_ldcrf.evaluation.scoring import where_known
 from torch_ldcrf.lattice.host.arrays import factors_of
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.training.search.decoding_choice import label_loss
@@ -94,7 +94,7 @@ class _Trial:
             problem = Problem(lattice, options, self._labels.chunking)
             found = DECODERS[config.decode.decoder](problem)
             labels = Column(self._labels.user_names, found.labels)
-            add_block(tally, block, labels, config.data.rules())
+            where_known(block, labels, config.data.rules()).add_to(tally)
         return _Result(config, tally.scores())
 
     def best_decoding(self, given: Config) -> _Result:

@@ -1,29 +1,36 @@
 """Scores settings on held-out data: a dev set, or each of k folds in turn."""
 
 import json
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 from statistics import fmean, pstdev
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.config_files import as_toml
+from torch_ldcrf.data.files.formats.excerpt import PREDICTED
+from torch_ldcrf.data.files.formats.records import json_lines
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.devices import usable_device
 from torch_ldcrf.engine import Engine
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.evaluation.scoring import score
+from torch_ldcrf.evaluation.scoring import Compared, compare, tally_of
 from torch_ldcrf.files import write_text
 from torch_ldcrf.training.examples.encoders import Encoders
 from torch_ldcrf.training.examples.splits import Splits, fold_of, read_files
 from torch_ldcrf.training.fit.workers import Workers, using_threads
 from torch_ldcrf.training.pipeline import Training
 
+HELD_OUT = "held_out.jsonl"  # in the folder of a cross-validation
+log = logging.getLogger(__name__)
+
 
 class Fold(NamedTuple):
     engine: Engine
     held_out: list[Sentences]
     scores: dict[str, float]
+    compared: list[Compared]
 
 
 def read_without_test(config: Config) -> Splits:
@@ -50,13 +57,25 @@ def validate(
             # This keeps the vectors of the held-out sentences too.
             encoders.dense_inputs(config, training.blocks, training.as_split(blocks), workers)
             engine = training.run().engine
-            scores = score(engine, blocks, config.data.rules()).scores()
-        yield Fold(engine, blocks, scores)
+            compared = list(compare(engine, blocks, config.data.rules()))
+        yield Fold(engine, blocks, tally_of(engine, compared).scores(), compared)
 
 
 def mean_scores(rows: list[dict[str, float]]) -> dict[str, float]:
     shared = (key for key in rows[0] if all(key in row for row in rows))
     return {key: fmean(row[key] for row in rows) for key in shared}
+
+
+def _records(compared: Compared, fold: int) -> Iterator[dict[str, Any]]:
+    """As ``ldcrf eval`` reads them, each with its place in the training data."""
+    block = compared.sentences
+    assert block.labels is not None
+    assert block.lines is not None
+    lists = (block.split(c.strings()) for c in (block.words, block.labels, compared.found))
+    for tokens, labels, found, lines in zip(*lists, block.split(block.lines), strict=True):
+        if tokens:
+            place = {"file": block.source, "line": int(lines[0]), "fold": fold}
+            yield place | {"tokens": tokens, "labels": labels, PREDICTED: found}
 
 
 def cross_validate_into(folder: Path, config: Config, folds: int, overwrite: bool) -> None:
@@ -66,8 +85,10 @@ def cross_validate_into(folder: Path, config: Config, folds: int, overwrite: boo
             f"{folder}: this folder holds another run. Pass --overwrite or another --out."
         )
     rows = []
+    records = []
     for number, fold in enumerate(validate(config, read_without_test(config), folds), 1):
         rows.append(fold.scores)
+        records += [record for part in fold.compared for record in _records(part, number)]
         print(
             f"fold {number}: F1 {fold.scores['f1']:.2f}  accuracy {fold.scores['accuracy']:.2f}",
             flush=True,
@@ -76,6 +97,9 @@ def cross_validate_into(folder: Path, config: Config, folds: int, overwrite: boo
     spread = pstdev(row["f1"] for row in rows)
     print(f"mean: F1 {mean['f1']:.2f} ± {spread:.2f}  accuracy {mean['accuracy']:.2f}")
     folder.mkdir(parents=True, exist_ok=True)
+    records.sort(key=lambda record: (record["file"], record["line"]))
+    write_text(folder / HELD_OUT, json_lines(records))
+    log.info(f"wrote the held-out predictions to {folder / HELD_OUT}, for ldcrf eval")
     write_text(
         path,
         json.dumps(
