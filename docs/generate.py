@@ -30,7 +30,10 @@ SECTIONS: dict[str, type[config.Section]] = {
 }
 _METRICS = "torch_ldcrf.compat.sklearn_crfsuite.metrics"
 API = [
-    *(f"torch_ldcrf:{name}" for name in ("read", "train", "Tagger", "LDCRF", "LDCRFHead")),
+    *(
+        f"torch_ldcrf:{name}"
+        for name in ("read", "train", "audit", "select", "Tagger", "LDCRF", "LDCRFHead")
+    ),
     "torch_ldcrf:LatentChain",
     "torch_ldcrf:LDCRFError",
     "torch_ldcrf.huggingface:LDCRFForTokenClassification",
@@ -39,6 +42,8 @@ API = [
 RESULTS = [
     "torch_ldcrf.tagger:Labelling",
     "torch_ldcrf.data.raw.spans:Entity",
+    "torch_ldcrf.review.suspects:Suspect",
+    "torch_ldcrf.review.picks:Pick",
     "torch_ldcrf.decoding.span:Chunk",
     "torch_ldcrf.decoding.segments:Segment",
     "torch_ldcrf.nn.head.head:Decoded",

@@ -15,17 +15,31 @@ if TYPE_CHECKING:
     from torch_ldcrf.lattice.chain import LatentChain
     from torch_ldcrf.nn.head.head import LDCRFHead
     from torch_ldcrf.nn.model.model import LDCRF
+    from torch_ldcrf.review.picks import select
+    from torch_ldcrf.review.suspects import audit
     from torch_ldcrf.tagger import Tagger
 
 __version__ = "0.1.0"
-__all__ = ["LDCRF", "LDCRFError", "LDCRFHead", "LatentChain", "Tagger", "read", "train"]
+__all__ = [
+    "LDCRF",
+    "LDCRFError",
+    "LDCRFHead",
+    "LatentChain",
+    "Tagger",
+    "audit",
+    "read",
+    "select",
+    "train",
+]
 
 _HOMES = {
     "LDCRF": "nn.model.model",
     "LDCRFHead": "nn.head.head",
     "LatentChain": "lattice.chain",
     "Tagger": "tagger",
+    "audit": "review.suspects",
     "read": "api",
+    "select": "review.picks",
     "train": "api",
 }
 

@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from torch_ldcrf.choices import LABELLING_TOOLS
+from torch_ldcrf.cli.labelling_tools import Record, tasks_for
 from torch_ldcrf.data.files.formats.records import json_lines
 from torch_ldcrf.data.files.reading import Block
 from torch_ldcrf.data.raw.documents import Tokens
 from torch_ldcrf.data.raw.spans import Entity
 from torch_ldcrf.decoding.span import Chunk
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.tagger import Labelling, Tagger, engine_of
-
-Record = dict[str, Any]
 
 
 def as_columns(
@@ -48,10 +49,28 @@ def as_columns(
     return "\n".join(lines) + "\n"
 
 
-def as_json_lines(
-    tagger: Tagger, block: Block, ranked: list[list[Labelling]], nbest: bool, verbose: int
-) -> str:
-    sentences: Any = block.sentences
+def check_format(tagger: Tagger, format: str | None) -> None:
+    if format in LABELLING_TOOLS and not tagger.columns:
+        raise LDCRFError(f"--format {format} needs words, but this model takes ready-made features")
+
+
+def as_json(records: list[Record], tokens: Tokens | None, format: str) -> str:
+    """A line for each record: as it is, or as the labelling tool of that name takes it."""
+    if format in LABELLING_TOOLS:
+        assert tokens is not None
+        records = tasks_for(format, records, tokens)
+    return json_lines(records)
+
+
+def records_of(
+    tagger: Tagger,
+    sentences: Any,
+    tokens: Tokens | None,
+    ranked: list[list[Labelling]],
+    nbest: bool = False,
+    verbose: int = 0,
+) -> list[Record]:
+    """One for each sentence or, given where the ``tokens`` stand, for each text."""
     words = sentences.split(
         sentences.columns[0].strings() if sentences.columns else [""] * sentences.tokens
     )
@@ -79,12 +98,12 @@ def as_json_lines(
                 for row in marginals[s].astype(float).round(6).tolist()
             ]
         records.append(record)
-    if block.excerpt.locate is not None:
+    if tokens is not None:
         engine = engine_of(tagger)
         if engine.labels.chunking is None:
             chunks = engine.chunks(sentences, best, engine.labels.entity_reader)
-        records = _by_text(records, chunks, block.excerpt.locate(), sentences.offsets, nbest)
-    return json_lines(records)
+        records = _by_text(records, chunks, tokens, sentences.offsets, nbest)
+    return records
 
 
 def _by_text(

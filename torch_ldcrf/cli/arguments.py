@@ -11,6 +11,7 @@ from torch_ldcrf.choices import (
     ENCODER_MODES,
     FORMATS,
     LABELLED_FORMATS,
+    LABELLING_TOOLS,
     MODEL_FORMATS,
     SCHEMES,
 )
@@ -58,16 +59,8 @@ def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FO
     )
 
 
-def _add_training_flags(parser: ArgumentParser) -> None:
+def _add_settings_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("config", nargs="?", metavar="CONFIG.toml", help="settings, which the flags override")
-    for split, what in [
-        ("train", "labelled data; - is standard input"),
-        ("dev", "data to score while training"),
-        ("test", "data to score at the end"),
-    ]:
-        add(f"--{split}", action="extend", nargs="+", metavar="FILE", help=what)
-    add("--out", metavar="DIR", help="the run's folder; default: a new one under runs/")
     add("--template", metavar="FILE", help="a CRF++ or Wapiti template file")
     add(
         "--add-template",
@@ -96,11 +89,37 @@ def _add_training_flags(parser: ArgumentParser) -> None:
     add("--threads", type=int, metavar="N", help="CPU threads; default: as torch chooses")
     add("--device", metavar="D", help="cpu (default), cuda or cuda:N")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="set any config key")
+
+
+def _add_training_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("config", nargs="?", metavar="CONFIG.toml", help="settings, which the flags override")
+    for split, what in [
+        ("train", "labelled data; - is standard input"),
+        ("dev", "data to score while training"),
+        ("test", "data to score at the end"),
+    ]:
+        add(f"--{split}", action="extend", nargs="+", metavar="FILE", help=what)
+    add("--out", metavar="DIR", help="the run's folder; default: a new one under runs/")
+    _add_settings_flags(parser)
     add("--folds", type=_positive, metavar="K", help="score by K-fold cross-validation")
     reuse = parser.add_mutually_exclusive_group().add_argument
     reuse("--resume", action="store_true", help="continue the run in DIR")
     reuse("--overwrite", action="store_true", help="replace the run in DIR")
     _add_file_flags(parser)
+
+
+def _add_tagging_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--tokens",
+        choices=["spaces", "model"],
+        help="what divides plain text; default: spaces if it is split already",
+    )
+    add("--threads", type=_positive, metavar="N", help="CPU threads; default: one for each core")
+    add("--device", default="cpu", metavar="D", help="cpu (default), cuda or cuda:N")
+    add("--encoder", metavar="FOLDER", help="where the model's encoder is now")
+    _add_file_flags(parser, FORMATS)
 
 
 def _add_decoding_flags(parser: ArgumentParser) -> None:
@@ -125,13 +144,8 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
     )
     add(
         "--format",
-        choices=["conll", "jsonl"],
-        help="what to write; default: the format of the input",
-    )
-    add(
-        "--tokens",
-        choices=["spaces", "model"],
-        help="what divides plain text; default: spaces if it is split already",
+        choices=["conll", "jsonl", *LABELLING_TOOLS],
+        help="what to write; doccano imports jsonl; default: the format of the input",
     )
     add("--max-steps", type=_positive, metavar="N", help="the bound of a search")
     add("--alpha", type=float, help="relaxes the stop condition of ldi")
@@ -142,10 +156,32 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
         action="store_true",
         help="obey the label column: a label, a set A|B, or ? for any",
     )
-    add("--threads", type=_positive, metavar="N", help="CPU threads; default: one for each core")
-    add("--device", default="cpu", metavar="D", help="cpu (default), cuda or cuda:N")
-    add("--encoder", metavar="FOLDER", help="where the model's encoder is now")
-    _add_file_flags(parser, FORMATS)
+    _add_tagging_flags(parser)
+
+
+def _add_audit_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("train", nargs="+", metavar="FILE", help="labelled data; - is standard input")
+    add("--top", type=_positive, default=100, metavar="N", help="how many to list; default: 100")
+    add("--format", choices=["text", "jsonl"], help="what to write; default: text")
+    add("--html", metavar="PAGE", help="also write a page that shows them")
+    add("--folds", type=_positive, default=4, metavar="K", help="models to train; default: 4")
+    add("--config", metavar="CONFIG.toml", help="settings, which the flags override")
+    _add_settings_flags(parser)
+    _add_file_flags(parser)
+
+
+def _add_selection_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", metavar="MODEL", help=_MODEL)
+    add("files", nargs="+", metavar="POOL", help="raw text or tokens; - is standard input")
+    add("--top", type=_positive, default=100, metavar="N", help="how many to list; default: 100")
+    add(
+        "--format",
+        choices=["text", "jsonl", *LABELLING_TOOLS],
+        help="what to write; doccano imports jsonl; default: text",
+    )
+    _add_tagging_flags(parser)
 
 
 def _add_scoring_flags(parser: ArgumentParser) -> None:
@@ -217,7 +253,10 @@ def build_parser() -> ArgumentParser:
     score.add_argument(
         "file", nargs="?", default="-", metavar="FILE", help="the input; default: standard input"
     )
+    score.add_argument("--html", metavar="PAGE", help="also write a page that shows the errors")
     _add_scoring_flags(score)
+    _add_audit_flags(verb("audit", "list the sentences whose labels are most likely wrong"))
+    _add_selection_flags(verb("select", "list the sentences that would teach a model the most"))
     compare = verb("compare", "test whether two outputs for the same data differ")
     compare.add_argument("first", metavar="FILE_A", help="the output of one tagger")
     compare.add_argument("second", metavar="FILE_B", help="the output of another, on the same data")

@@ -1,0 +1,69 @@
+"""``ldcrf audit``."""
+
+from argparse import Namespace
+from itertools import chain, pairwise
+
+import numpy as np
+
+from torch_ldcrf.cli.settings import config_tree
+from torch_ldcrf.cli.streams import page_path, write_results
+from torch_ldcrf.data.files.formats.records import json_lines
+from torch_ldcrf.data.labels.tag_sets import scoring_scheme
+from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.data.tokens import word_of
+from torch_ldcrf.errors import printable
+from torch_ldcrf.evaluation.error_page import Shown, suspects_page
+from torch_ldcrf.evaluation.mistakes import judge
+from torch_ldcrf.files import write_text
+from torch_ldcrf.ragged import run_bounds, starts_of
+from torch_ldcrf.review.suspects import Suspect, audit
+
+_MOST_WORDS = 60  # of a line in the text. A recording would fill the screen.
+_MOST_CHANGES = 10
+
+
+def _caption(suspect: Suspect) -> str:
+    return f"{suspect.file}:{suspect.line}: sentence {suspect.sentence}, score {suspect.score:.2f}"
+
+
+def _shortened(items: list[str]) -> str:
+    return " ".join(items[:_MOST_WORDS]) + (" ..." if len(items) > _MOST_WORDS else "")
+
+
+def _as_text(suspect: Suspect) -> str:
+    """The sentence, and a line for each run of tokens whose labels would change."""
+    words = list(map(word_of, suspect.tokens))
+    differs = np.array(suspect.given, object) != np.array(suspect.suggested, object)
+    bounds = run_bounds(differs, np.array([0, len(words)])).tolist()
+    runs = [slice(a, b) for a, b in pairwise(bounds) if differs[a]]
+    changes = [
+        f"{_shortened(words[run])}: given {_shortened(suspect.given[run])}, "
+        f"suggested {_shortened(suspect.suggested[run])}"
+        for run in runs[:_MOST_CHANGES]
+    ]
+    if len(runs) > _MOST_CHANGES:
+        changes.append(f"and {len(runs) - _MOST_CHANGES:,} more changes")
+    details = [_shortened(words), *(changes or ["no change is suggested"])]
+    return "\n    ".join(map(printable, [_caption(suspect), *details])) + "\n"
+
+
+def _page(suspects: list[Suspect], name: str) -> str:
+    words = Column.of(word_of(token) for suspect in suspects for token in suspect.tokens)
+    given = Column.of(chain.from_iterable(suspect.given for suspect in suspects))
+    suggested = Column.of(chain.from_iterable(suspect.suggested for suspect in suspects))
+    offsets = starts_of([len(suspect.tokens) for suspect in suspects])
+    scheme = scoring_scheme(suggested.counts() | given.counts())
+    judged = judge(given, suggested, offsets, scheme)
+    return suspects_page(name, Shown(words, offsets, list(map(_caption, suspects)), judged))
+
+
+def run(arguments: Namespace) -> None:
+    page = arguments.html and page_path(arguments.html, [*arguments.train, arguments.config])
+    suspects = audit(config=config_tree(arguments), top=arguments.top, folds=arguments.folds)
+    if arguments.format == "jsonl":
+        rows = [suspect._replace(score=round(suspect.score, 4))._asdict() for suspect in suspects]
+        write_results(json_lines(rows))
+    else:
+        write_results("".join(map(_as_text, suspects)))
+    if page:
+        write_text(page, _page(suspects, ", ".join(arguments.train)))

@@ -1,0 +1,86 @@
+"""What ``decode`` and ``select`` share: opening a model, and reading files for it."""
+
+import logging
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import numpy as np
+
+from torch_ldcrf.cli.streams import layout_from
+from torch_ldcrf.data.files.reading import Block, named_labels, read_blocks
+from torch_ldcrf.data.files.text import STDIN
+from torch_ldcrf.engine import Engine
+from torch_ldcrf.features.familiarity import warn_if_foreign
+from torch_ldcrf.interchange.foreign import IMPORTED
+from torch_ldcrf.majority import most
+from torch_ldcrf.native.threads import thread_count, use_threads
+from torch_ldcrf.tagger import Tagger
+
+_CHECKED_TOKENS = 200  # enough to show what most lines are
+log = logging.getLogger(__name__)
+
+
+def open_tagger(arguments: Namespace) -> Tagger:
+    tagger = Tagger.load(
+        arguments.model, arguments.device, encoder=arguments.encoder, encoding=arguments.encoding
+    )
+    if arguments.threads:
+        use_threads(arguments.threads)
+    return tagger
+
+
+def _check_reading(engine: Engine, block: Block, is_format_open: bool) -> bool:
+    """Warn if the file may be something else than it was taken for. False if it cannot tell yet."""
+    sentences = block.sentences
+    advice = ""
+    was_guessed = is_format_open and block.layout.format == "columns"
+    if was_guessed and engine.layout.splitter and len(sentences):
+        advice = " If its lines are raw text, pass --input-format text."
+        if _may_be_text(engine, block):
+            log.warning(f"{sentences.source}: read as one token to a line.{advice}")
+            return True
+    return warn_if_foreign(engine.extractor, sentences, advice)
+
+
+def _may_be_text(engine: Engine, block: Block) -> bool:
+    """Whether most tokens are several to the model, or the labels are all new to it."""
+    splitter = engine.layout.splitter
+    words = block.sentences.columns[0]
+    assert splitter is not None
+    if block.label_field is None:
+        is_learned = IMPORTED not in engine.about  # Another tool's model may know any long token.
+        sample = words.take(np.arange(min(len(words.ids), _CHECKED_TOKENS))).strings()
+        are_several = most(" " in w or (is_learned and splitter.count_words(w) > 1) for w in sample)
+        return are_several and not splitter.tokens_have_spaces
+    labels = named_labels(block.excerpt.fields[block.label_field], block.layout.label_names)
+    are_words = not block.excerpt.tabs and any(map(str.isalpha, labels.values))
+    return are_words and not {*labels.values} & {*engine.labels.outer}
+
+
+def _read_ahead(blocks: Iterator[Block]) -> Iterator[Block]:
+    """Python reads the next block while kernels tag this one. A pipe might keep it waiting."""
+    if thread_count() == 1:
+        yield from blocks
+        return
+    with ThreadPoolExecutor(1) as reader:
+        block = next(blocks, None)
+        while block is not None:
+            following = reader.submit(next, blocks, None)
+            yield block
+            block = following.result()
+
+
+def blocks_to_tag(
+    engine: Engine, path: str, arguments: Namespace, labelled: bool = False
+) -> Iterator[Block]:
+    """Stream a file, with a warning if it does not seem to fit the model."""
+    layout = replace(layout_from(arguments), tokens=arguments.tokens, model_labels=engine.labels)
+    blocks = read_blocks(path, layout, labelled=labelled, model=engine.layout)
+    is_format_open = arguments.input_format is None and not labelled
+    is_checked = False
+    for block in _read_ahead(blocks) if os.path.isfile(path) and path != STDIN else blocks:
+        is_checked = is_checked or _check_reading(engine, block, is_format_open)
+        yield block

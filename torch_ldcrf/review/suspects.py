@@ -1,0 +1,198 @@
+"""The public function ``audit``: the sentences whose labels are most likely wrong.
+
+A model that has not seen a sentence doubts a wrong label, but also a rare one that is right. A
+model that has seen it soon learns the rare label, and resists the one that other sentences
+contradict. So a token's score is a mean of both kinds of model's log-odds against its label.
+"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_ldcrf.config import Config, ConfigSource, ConfigValue
+from torch_ldcrf.data.corpus import LabelledData, Labels
+from torch_ldcrf.data.labels.labels import LabelRules
+from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.data.tokens import Token, tokens_of
+from torch_ldcrf.devices import usable_device
+from torch_ldcrf.engine import Engine
+from torch_ldcrf.errors import LDCRFError, check_count
+from torch_ldcrf.ragged import Array, starts_of
+from torch_ldcrf.training.examples.encoders import Encoders
+from torch_ldcrf.training.examples.inputs import Inputs
+from torch_ldcrf.training.examples.splits import Side, fold_numbers
+from torch_ldcrf.training.examples.texts import without_texts
+from torch_ldcrf.training.fit.workers import Workers, using_threads
+from torch_ldcrf.training.pipeline import Training
+from torch_ldcrf.training.search.automatic import is_automatic
+
+_EPOCHS = 5  # The longer a model trains, the more it learns the wrong labels too.
+_HELD_OUT_WEIGHT = 0.4  # On four corpora with spoiled chunks, 0.3 to 0.5 found the most.
+_LEAST_PROBABILITY = 1e-12  # keeps the log-odds finite
+log = logging.getLogger(__name__)
+
+
+class Suspect(NamedTuple):
+    """A sentence whose labels may be wrong.
+
+    Attributes:
+        sentence: Its number from 0, through all the files, as in a corpus from ``read``.
+        file: The file that has it, or None if the data came from no file.
+        line: That of its first token, or None likewise.
+        tokens: As ``Tagger.tag`` takes them.
+        given: Its labels in the data.
+        suggested: The labels from a model that was trained without it.
+        score: The log-odds against its most doubtful label. Above 0, another is more probable.
+    """
+
+    sentence: int
+    file: str | None
+    line: int | None
+    tokens: list[Token]
+    given: list[str]
+    suggested: list[str]
+    score: float
+
+
+def audit(
+    X: LabelledData | None = None,
+    y: Labels | None = None,
+    *,
+    top: int = 100,
+    folds: int = 4,
+    config: ConfigSource | None = None,
+    **keys: ConfigValue,
+) -> list[Suspect]:
+    """Find the sentences whose labels are most likely wrong, as ``ldcrf audit`` does.
+
+    Args:
+        X: The labelled data, as for ``train``.
+        y: The labels of each sentence, if ``X`` is the sentences alone.
+        top: How many sentences to list.
+        folds: How many models to train, each without its share of the sentences.
+        config: A config file, or a dict of the same shape.
+        **keys: Any key of a config, as for ``train``.
+
+    Returns:
+        The ``top`` sentences, worst first. Each has ``sentence``, ``file``, ``line``, ``tokens``,
+        ``given``, ``suggested`` and ``score``.
+
+    Raises:
+        LDCRFError: The data or a setting is wrong, or there are fewer sentences than folds.
+
+    Examples:
+        >>> words = [["Ada", "left", "Oslo"]] * 12
+        >>> labels = [["B-PER", "O", "B-LOC"]] * 11 + [["B-PER", "O", "O"]]
+        >>> (worst,) = audit(words, labels, top=1)
+        >>> worst.sentence, worst.suggested
+        (11, ['B-PER', 'O', 'B-LOC'])
+    """
+    check_count("top", top, 1)
+    check_count("folds", folds, 2)
+    inputs = Inputs.of({"train": (X, y)}, config, keys, "audit")
+    whole = _all_the_data(inputs)
+    blocks = list(whole.blocks)
+    rules = whole.config.data.rules()
+    offsets = starts_of(np.concatenate([np.diff(block.offsets) for block in blocks]))
+    if (count := len(offsets) - 1) < folds:
+        raise LDCRFError(f"cannot make {folds} folds of {count} sentences")
+
+    fold_of = fold_numbers(count, folds)
+    odds = np.empty((folds, offsets[-1]), np.float32)
+    suggested: dict[int, list[str]] = {}
+    with using_threads(whole.config.train.threads):
+        for fold in range(folds):
+            log.info(f"training model {fold + 1} of {folds}")
+            engine = _trained_on(list(Side(blocks, fold_of != fold)), whole)
+            odds[fold] = np.concatenate([_odds_against(engine, block, rules) for block in blocks])
+            held_out = Side(blocks, fold_of == fold)
+            rows = (row for part in held_out for row in engine.predict(part).by_sentence())
+            suggested.update(zip(np.flatnonzero(fold_of == fold).tolist(), rows, strict=True))
+
+    by_token = _combined(odds, np.repeat(fold_of, np.diff(offsets)))
+    scores = np.maximum.reduceat(by_token, offsets[:-1])
+    worst = np.argsort(-scores, kind="stable")[:top].tolist()
+    firsts = starts_of(list(map(len, blocks)))
+    suspects = []
+    for number in worst:
+        index = int(firsts.searchsorted(number, "right")) - 1
+        one = blocks[index].select(np.array([number - firsts[index]]))
+        suspects.append(_suspect(number, one, rules, suggested[number], float(scores[number])))
+    return suspects
+
+
+def _all_the_data(inputs: Inputs) -> Training:
+    """It is never run, but checks the data, warns of odd labels, and fills in the settings."""
+    config = inputs.config
+    if config.data.dev or config.data.test or config.data.dev_share or config.train.patience:
+        log.warning("audit reads all the training data and no other: dev and test are not used")
+        data = config.data.but(dev=[], test=[], dev_share=0.0)
+        config = config.but(data=data, train=config.train.but(patience=0))
+    splits = inputs._replace(config=config).read()
+    workers = Workers(device=usable_device(config.train.device))
+    blocks = without_texts(splits.train, keep=True)  # They keep the numbers that ``read`` gives.
+    whole = Training(config, blocks, splits.layout, None, workers, Encoders())
+    whole.config = _for_auditing(whole.config, config, is_automatic(config, splits.layout))
+    return whole
+
+
+def _for_auditing(filled: Config, given: Config, is_ours: bool) -> Config:
+    changes: dict[str, object] = {"shrink": False}
+    if is_ours and filled.train.algorithm == "adagrad":
+        changes["max_iter"] = _EPOCHS
+    open_keys = {k: v for k, v in changes.items() if k not in given.train.model_fields_set}
+    return filled.but(train=filled.train.but(**open_keys))
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """All the data has been described already. Trouble in training is still reported."""
+    with ExitStack() as stack:
+        for part, level in [("data", logging.ERROR), ("training", logging.WARNING)]:
+            logger = logging.getLogger(f"torch_ldcrf.{part}")
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(max(level, logger.getEffectiveLevel()))
+        yield
+
+
+def _trained_on(blocks: list[Sentences], whole: Training) -> Engine:
+    try:
+        with _quietly():
+            part = Training(whole.config, blocks, whole.layout, None, whole.workers, whole.encoders)
+            return part.run().engine
+    except LDCRFError as error:
+        raise LDCRFError(f"with a fold of the data left out: {error}") from None
+
+
+def _odds_against(engine: Engine, block: Sentences, rules: LabelRules) -> Array:
+    """``[tokens]``: log P(best other label) - log P(given label), or NaN if it lacks the label."""
+    assert block.labels is not None
+    values, ids = block.labels
+    options = map(rules.options, values)  # A token without a label has none, and allows any.
+    by_value = np.array([[y in own or not own for y in engine.labels.outer] for own in options])
+    is_given = by_value[ids]
+    marginals = engine.all_marginals(block)
+    given, rival = (marginals * is_given).sum(1), (marginals * ~is_given).max(1)
+    odds = np.log(np.maximum(rival, _LEAST_PROBABILITY) / np.maximum(given, _LEAST_PROBABILITY))
+    return np.where(is_given.any(1), odds, np.nan)
+
+
+def _combined(odds: Array, fold_of_token: Array) -> Array:
+    """Those that have seen a label always know it. If the other does not, they decide alone."""
+    held_out = odds[fold_of_token, np.arange(len(fold_of_token))]
+    has_seen = np.arange(len(odds))[:, None] != fold_of_token
+    seen = np.nan_to_num(odds).mean(0, where=has_seen)
+    held_out = np.where(np.isnan(held_out), seen, held_out)
+    return _HELD_OUT_WEIGHT * held_out + (1 - _HELD_OUT_WEIGHT) * seen
+
+
+def _suspect(
+    number: int, one: Sentences, rules: LabelRules, suggested: list[str], score: float
+) -> Suspect:
+    assert one.labels is not None
+    file, line = (None, None) if one.lines is None else (one.source, int(one.lines[0]))
+    given = rules.filtered(one.labels).strings()
+    return Suspect(number, file, line, tokens_of(one), given, suggested, score)
