@@ -27,6 +27,7 @@ nav:
   - Guides:
       - formats.md
       - raw-text.md
+      - improving.md
       - recordings.md
       - configs.md
       - training.md
@@ -46,6 +47,7 @@ nav:
   - Results:
       - results.md
       - results/accuracy.md
+      - results/improving.md
       - results/recordings.md
       - results/papers.md
       - results/speed.md
