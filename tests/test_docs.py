@@ -30,6 +30,7 @@ def test_examples_run_and_links_resolve(page, ldcrf, model_file, encoders, tmp_p
     Path("words.template").write_text("U0:%x[0,0]\nB\n")
     shutil.copy(ROOT / "tests/interchange/trained/crfpp.model", "old.model")
     Path("cities.txt").write_text("New York\n")
+    Path("words.txt").write_text("我们 今天 喝 绿茶 。\n", "utf-8")
     runpy.run_path(str(ROOT / "examples/made_up_heartbeats.py"))["main"](tmp_path)
     names, output = {}, ""
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S):

@@ -190,7 +190,12 @@ def test_any_bytes_parse_or_raise_our_error(tmp_path, name, content):
             assert all(
                 len(column.ids) == block.sentences.tokens for column in block.sentences.columns
             )
-            assert block.answer(["§"] * block.sentences.tokens).count("§") >= block.sentences.tokens
+            tokens = block.sentences.tokens
+            answer = block.answer(["§"] * tokens)
+            if block.layout.format in ("inline", "segmented"):  # They write chunks, not tokens.
+                assert answer or not tokens
+            else:
+                assert answer.count("§") >= tokens
 
 
 words = st.text(st.characters(categories=["L", "N", "P", "S"]), min_size=1, max_size=4).map(
