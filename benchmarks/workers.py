@@ -2,7 +2,7 @@
 
 The large corpus is JNLPBA five times over. Two cores that share a cache or a host are not twice
 as fast as one, so the last line shows what two processes gain that have nothing to do with each
-other.
+other. Each time is the median of three runs, which take turns.
 """
 
 import json
@@ -12,13 +12,16 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import median_low
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 from benchmarks.automatic import write_corpus
 from benchmarks.common import ROOT, header, row
 from benchmarks.processes import compile_bytecode, run
 
 _COPIES = 5
+_ROUNDS = 3
 _WORKER = """
 import atexit, sys
 from torch_ldcrf.cli import run
@@ -27,8 +30,13 @@ run("train")
 """
 
 
-def train(workers: int, data: Path, test: Path) -> tuple[float, float, list[int]]:
-    """The test F1, the seconds, and each worker's peak in MB."""
+class Measured(NamedTuple):
+    seconds: float
+    f1: float
+    peaks: list[int]  # of each worker, in MB
+
+
+def train(workers: int, data: Path, test: Path) -> Measured:
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone"]
     with TemporaryDirectory() as name:
         (script := Path(name, "worker.py")).write_text(_WORKER)
@@ -41,7 +49,8 @@ def train(workers: int, data: Path, test: Path) -> tuple[float, float, list[int]
         if done.returncode:
             raise RuntimeError(done.stderr)
         f1 = json.loads((out / "metrics.json").read_text())["test"]["f1"]
-    return f1, taken, [int(peak) // 1000 for peak in re.findall(r"VmHWM:\s+(\d+)", done.stderr)]
+    peaks = re.findall(r"VmHWM:\s+(\d+)", done.stderr)
+    return Measured(taken, f1, [int(peak) // 1000 for peak in peaks])
 
 
 def main() -> None:
@@ -52,17 +61,14 @@ def main() -> None:
         for corpus, copies in [("conll2000", 1), ("jnlpba", _COPIES)]:
             data, test = write_corpus(corpus, Path(name))
             data.write_text(data.read_text("utf-8") * copies, "utf-8")
-            times = []
-            for workers in (1, 2):
-                f1, seconds, peaks = train(workers, data, test)
-                times.append(seconds)
-                shown = f"{seconds:.1f}" + (f", {times[0] / seconds:.2f}×" if workers > 1 else "")
-                row(f"{corpus} × {copies}", workers, f1, shown, " and ".join(map(str, peaks)))
+            rounds = [[train(workers, data, test) for workers in (1, 2)] for _ in range(_ROUNDS)]
+            one, two = (median_low(runs) for runs in zip(*rounds, strict=True))
+            for own, gain in [(one, ""), (two, f", {one.seconds / two.seconds:.2f}×")]:
+                shown = f"{own.seconds:.1f}{gain}", " and ".join(map(str, own.peaks))
+                row(f"{corpus} × {copies}", len(own.peaks), own.f1, *shown)
         with ThreadPoolExecutor(2) as pool:
-            apart = max(seconds for _, seconds, _ in pool.map(lambda _: train(1, data, test), "ab"))
-        again = train(1, data, test)[1]
-    print(f"\nOne worker now takes {again:.1f} s, and {apart:.1f} s beside another run.")
-    print(f"So two separate runs do {(times[0] + again) / apart:.2f}× the work of one.")
+            apart = max(pool.map(lambda _: train(1, data, test).seconds, range(2)))
+    print(f"\nTwo separate runs at once do {2 * one.seconds / apart:.2f}× the work of one.")
 
 
 if __name__ == "__main__":

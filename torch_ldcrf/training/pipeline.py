@@ -266,11 +266,17 @@ class Training:
             self._survey, self.plan, label_sets, self.blocks, self.dev, extractor, data
         )
 
+        splitter = None
+
         def learn_splitting() -> None:
-            self._splitter_for(extractor)
+            nonlocal splitter
+            splitter = self._splitter_for(extractor)
 
         chosen = choose_by_trials(self.config, given, sample, self.workers, learn_splitting)
         self._adopt(self.workers.gather(chosen)[0] or self.config)
+        if self._span_splitter is None:  # Only one worker has learned it.
+            for learned in filter(None, self.workers.gather(splitter)):
+                self._splitter = learned
         if self._labels is not before:
             self._featurised = (
                 extractor,
