@@ -36,7 +36,7 @@ def accuracy(corpus: str, folder: Path, modes: list[str]) -> None:
         trained = run("torch_ldcrf", "train", *files, *flags, "--out", out)
         f1 = json.loads((out / "metrics.json").read_text())["test"]["f1"]
         tagged = run("torch_ldcrf", "decode", out, files[-1])
-        size = (out / "model.safetensors").stat().st_size // 10**6
+        size = f"{(out / 'model.safetensors').stat().st_size / 10**6:.1f}"
         times = f"{trained.seconds:.0f}", f"{tagged.seconds:.1f}"
         row(corpus, mode, f1, *times, f"{trained.megabytes:,}", size)
 
