@@ -74,6 +74,16 @@ def test_the_command_gives_the_functions_picks_with_their_places(harbour, ldcrf)
     assert first.startswith(f"pool:{found[0][1]}: sentence {found[0][0]}, score 0.")
 
 
+def test_a_long_sequence_is_shortened_on_screen_but_whole_as_json(harbour, ldcrf):
+    harbour.save("model")
+    words = [f"word{number}" for number in range(300)]
+    Path("pool").write_text(json.dumps({"tokens": words}))
+    shown = ldcrf("select", "model", "pool").out
+    assert shown.endswith(" ...\n")
+    assert len(shown) < 600
+    assert json.loads(ldcrf("select", "model", "pool", "--format", "jsonl").out)["tokens"] == words
+
+
 def test_the_gold_labels_of_a_pool_make_no_difference(model_file, ldcrf):
     rows = demo_rows("test")
     Path("with").write_text(as_columns(rows))

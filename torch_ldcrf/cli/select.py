@@ -15,10 +15,13 @@ from torch_ldcrf.ragged import starts_of
 from torch_ldcrf.review.picks import Pick, Placed, choose
 from torch_ldcrf.tagger import Tagger, engine_of
 
+_MOST_CHARACTERS = 500  # of a sentence in the text. A recording would fill the screen.
+
 
 def _as_text(pick: Pick) -> str:
     place = f"{pick.file}:{pick.line}: sentence {pick.sentence}, score {pick.score:.3f}"
-    return printable(f"{place}: {pick.text}") + "\n"
+    rest = " ..." if len(pick.text) > _MOST_CHARACTERS else ""
+    return printable(f"{place}: {pick.text[:_MOST_CHARACTERS]}{rest}") + "\n"
 
 
 def _located(chosen: list[Placed], words: Column) -> Tokens:
