@@ -13,7 +13,7 @@ from benchmarks.common import p_value
 from benchmarks.measuring import header, row
 from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.storage.config_files import validated
-from torch_ldcrf.training.tuning.validation import read_without_test, validate
+from torch_ldcrf.training.tuning.validation import checked_files, validate
 
 VIEWS = ["word", "word|suffix:3"]
 METHODS: dict[str, Any] = {
@@ -40,7 +40,7 @@ def measure(triggers: Any, folds: int) -> tuple[float, float, float, Any]:
     counts = []
     sizes = []
     for _, (engine, held_out, *_) in zip(
-        range(folds), validate(config, read_without_test(config), 5), strict=False
+        range(folds), validate(config, checked_files(config), 5), strict=False
     ):
         right += [
             tally.add(b.labels, engine.predict(b).labels, b.offsets) for b in held_out if b.labels

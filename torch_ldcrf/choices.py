@@ -77,6 +77,12 @@ LABELLED_FORMATS = {
 }
 FORMATS = Choices("format", "data.files.formats", **LABELLED_FORMATS, text="plain")
 
+# The ways in which tools count the characters of a text
+OFFSETS = (
+    *("code-points", "utf-16", "code-points-lf", "utf-16-lf", "graphemes"),
+    *("code-points-nfc", "utf-16-nfc", "utf-8"),
+)
+
 LABELLING_TOOLS = ("label-studio", "prodigy")  # beside doccano, which imports our JSON Lines
 FOREIGN_MODELS = Choices("tool", "interchange", crfsuite="crfsuite", crfpp="crfpp", wapiti="wapiti")
 MODEL_FORMATS = ("ldcrf", "crfsuite", "huggingface")  # that can be written

@@ -16,6 +16,7 @@ from torch_ldcrf.choices import (
     FINE_TUNING,
     LABELLED_FORMATS,
     NO_NETWORK,
+    OFFSETS,
     OPTIMISERS,
     RECORDING_NETWORKS,
     SCHEMES,
@@ -120,6 +121,20 @@ class DataConfig(Section):
         "The CSV column that numbers the sentences or recordings. By default its name or its"
         " runs show it.",
     )
+    group_column: str | None = _key(
+        None,
+        "The column or field that names the subjects or documents, which are held out whole. By "
+        "default its name shows it. With `none`, only copies stay together.",
+    )
+    text_column: str | None = _key(
+        None,
+        "The column or field of the text, beside spans. By default its name or length shows it.",
+    )
+    offsets: Annotated[str, _one_of(*OFFSETS)] | None = _key(
+        None,
+        "How spans count characters. `-lf` counts CRLF as one, and `-nfc` composes accents. By "
+        "default the words show it.",
+    )
     weight_column: int | str | None = _key(
         None, "The column with each sentence's weight, which is read from its first token."
     )
@@ -145,9 +160,13 @@ class DataConfig(Section):
     label_separator: Annotated[str, Field(min_length=1)] | None = _key(
         None, "What joins a set of possible labels in one cell, such as a comma."
     )
+    labels_differ_by_case: bool = _key(
+        False, "Labels such as `NP` and `Np` are different ones, and no slip."
+    )
 
     def layout(self) -> Layout:
-        return Layout(**self.model_dump(include=set(Layout.__dataclass_fields__)))
+        keys = self.model_dump(include=set(Layout.__dataclass_fields__))
+        return Layout(text_key=self.text_column, **keys)
 
     def rules(self) -> LabelRules:
         return LabelRules.of(vars(self))
@@ -329,12 +348,11 @@ class TrainConfig(Section):
     )
     margin: Annotated[float, Field(ge=0, le=100)] = _key(
         0.0,
-        "What every wrong label's score is raised by while training. The perceptrons ignore it.",
+        "What every wrong label's score is raised by while training.",
     )
     miss_cost: Annotated[float, Field(ge=0, le=100)] = _key(
         0.0,
-        "What a wrong `O`'s score is raised by as well, which favours recall. The perceptrons "
-        "ignore it.",
+        "What a wrong `O`'s score is raised by as well, which favours recall.",
     )
     switch_cost: Annotated[float, Field(ge=0, le=40)] = _key(
         0.0,

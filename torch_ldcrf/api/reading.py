@@ -17,9 +17,10 @@ def read(files: Paths, **keys: ConfigValue) -> Corpus:
     Args:
         files: A path, or a list of paths. With the key ``corpus``, they are that corpus's files.
         **keys: The keys of a config's ``[data]`` that describe files: ``corpus``, ``format``,
-            ``encoding``, ``columns``, ``label_column``, ``sentence_column``, ``weight_column``,
-            ``label_names``, ``max_unpacked_mb``, ``scheme``, ``chunk_types``, ``unknown_label``
-            and ``label_separator``. ``docs/reference/keys.md`` explains each.
+            ``encoding``, ``columns``, ``label_column``, ``sentence_column``, ``group_column``,
+            ``text_column``, ``offsets``, ``weight_column``, ``label_names``, ``max_unpacked_mb``,
+            ``scheme``, ``chunk_types``, ``unknown_label``, ``label_separator`` and
+            ``labels_differ_by_case``. ``docs/reference/keys.md`` explains each.
 
     Returns:
         A sequence of pairs, each a sentence and its labels. It also has the attributes

@@ -13,6 +13,7 @@ from torch_ldcrf.choices import (
     LABELLED_FORMATS,
     LABELLING_TOOLS,
     MODEL_FORMATS,
+    OFFSETS,
     SCHEMES,
 )
 
@@ -51,6 +52,8 @@ def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FO
         help="the labels' name, or number from 0; default: the last column",
     )
     add("--sentence-column", metavar="NAME", help="the CSV column of sentences or recordings")
+    add("--text-column", metavar="NAME", help="the column or field of whole texts")
+    add("--offsets", choices=OFFSETS, help="how spans count characters; default: as the words show")
     add(
         "--max-unpacked-mb",
         type=_positive,
@@ -59,7 +62,16 @@ def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FO
     )
 
 
+def _add_group_flag(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--group-column",
+        metavar="NAME",
+        help="the column of subjects or documents, or none; default: found by its name",
+    )
+
+
 def _add_settings_flags(parser: ArgumentParser) -> None:
+    _add_group_flag(parser)
     add = parser.add_argument
     add("--template", metavar="FILE", help="a CRF++ or Wapiti template file")
     add(
@@ -248,7 +260,9 @@ def build_parser() -> ArgumentParser:
             name, help=what, description=what[0].upper() + what[1:] + ".", allow_abbrev=False
         )
 
-    _add_training_flags(verb("train", "train a tagger; with no data, on the demo corpus"))
+    _add_training_flags(
+        verb("train", "train a tagger; with no data or settings, on the demo corpus")
+    )
     _add_decoding_flags(verb("decode", "label a file"))
     score = verb("eval", "score a file whose last two columns are gold and predicted labels")
     score.add_argument(
@@ -261,6 +275,7 @@ def build_parser() -> ArgumentParser:
     compare = verb("compare", "test whether two outputs for the same data differ")
     compare.add_argument("first", metavar="FILE_A", help="the output of one tagger")
     compare.add_argument("second", metavar="FILE_B", help="the output of another, on the same data")
+    _add_group_flag(compare)
     _add_scoring_flags(compare)
     tune = verb("tune", "search for the best settings on dev data or by cross-validation")
     tune.add_argument(
@@ -268,7 +283,7 @@ def build_parser() -> ArgumentParser:
         action="append",
         default=[],
         metavar="KEY=A,B,C",
-        help="values to try; default: states and l2",
+        help="values to try; default: the run as it is, and a grid for its kind of data",
     )
     tune.add_argument(
         "--trials", type=_positive, metavar="N", help="try N random points of the grid"

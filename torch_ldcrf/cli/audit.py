@@ -5,7 +5,7 @@ from itertools import chain, pairwise
 
 import numpy as np
 
-from torch_ldcrf.cli.settings import config_tree
+from torch_ldcrf.cli.settings import config_tree, split_setting
 from torch_ldcrf.cli.streams import page_path, write_results
 from torch_ldcrf.data.files.formats.records import json_lines
 from torch_ldcrf.data.in_memory.tokens import word_of
@@ -15,7 +15,7 @@ from torch_ldcrf.errors import printable
 from torch_ldcrf.evaluation.error_page import Shown, suspects_page
 from torch_ldcrf.evaluation.mistakes import judge
 from torch_ldcrf.ragged import run_bounds, starts_of
-from torch_ldcrf.review.suspects import Suspect, audit
+from torch_ldcrf.review.suspects import Suspect, audit, refuse_keys_of_scoring
 from torch_ldcrf.storage.config_files import validated
 from torch_ldcrf.storage.files import write_text
 
@@ -59,6 +59,7 @@ def _page(suspects: list[Suspect], name: str) -> str:
 
 
 def run(arguments: Namespace) -> None:
+    refuse_keys_of_scoring(split_setting(text, "--set")[0] for text in arguments.set)
     tree = config_tree(arguments)
     page = page_path(arguments, validated(tree, "the command line"))
     suspects = audit(config=tree, top=arguments.top, folds=arguments.folds)

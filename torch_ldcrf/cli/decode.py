@@ -94,7 +94,7 @@ def _decode(arguments: Namespace) -> None:
     flags = vars(arguments)
     options = {name: flags[name] for name in _OPTIONS if flags[name] is not None}
     engine = engine_of(tagger)
-    name, _ = engine.decoder(arguments.decoder, options)
+    name, _ = engine.decoder(arguments.decoder or ("exact" if arguments.nbest else None), options)
     if arguments.nbest and arguments.decoder not in (None, "exact"):
         raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
     if arguments.format in LABELLING_TOOLS and (arguments.nbest or arguments.verbose):

@@ -9,7 +9,7 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.error_page import Shown, error_page
 from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.mistakes import judge
-from torch_ldcrf.evaluation.outputs import Output, read_output
+from torch_ldcrf.evaluation.outputs import Output, on_shared_tokens, read_output
 from torch_ldcrf.storage.files import write_text
 
 
@@ -34,9 +34,9 @@ def _page(output: Output, tally: Tally) -> str:
 def run(arguments: Namespace) -> None:
     page = page_path(arguments)
     output = read_output(arguments.file, arguments.gold, layout_from(arguments))
-    output = output.only(arguments.chunk_types)
+    [output] = on_shared_tokens(output.only(arguments.chunk_types))
     tally = tally_for(output, arguments)
-    tally.add(output.gold, output.found, output.offsets)
+    output.add_to(tally)
     if page:
         write_text(page, _page(output, tally))
     write_results(

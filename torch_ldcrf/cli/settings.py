@@ -34,7 +34,18 @@ _FLAGS = {
     "encoding": "data.encoding",
     "label_column": "data.label_column",
     "sentence_column": "data.sentence_column",
+    "group_column": "data.group_column",
+    "text_column": "data.text_column",
+    "offsets": "data.offsets",
     "max_unpacked_mb": "data.max_unpacked_mb",
+}
+_OF_THE_MACHINE = {"train.threads", "train.device"}
+_DEMO = {
+    "data.corpus": "demo",
+    **{f"data.{split}": [f"{split}.txt"] for split in SPLITS},
+    "data.columns": ["word", "pos"],
+    "model.states": 2,
+    "train.algorithm": "lbfgs",
 }
 
 
@@ -77,19 +88,9 @@ def config_tree(arguments: Namespace) -> Tree:
         for key, value in (split_setting(text, "--set") for text in arguments.set)
     }
     tree = _with_more_features(changed(tree, changes), arguments)
-    config = validated(tree, "the command line")
-    if not (config.data.train or config.data.dev or config.data.test or config.data.corpus):
-        dev = {} if config.data.dev_share else {"dev": ["dev.txt"]}
-        tree["data"] |= {
-            "corpus": "demo",
-            "train": ["train.txt"],
-            "test": ["test.txt"],
-            "columns": ["word", "pos"],
-        } | dev
-        if not {"algorithm", "kind"} & {*tree.get("train", ()), *tree.get("model", ())}:
-            tree.setdefault("train", {})["algorithm"] = "lbfgs"
-            tree.setdefault("model", {}).setdefault("states", 2)
-    return tree
+    is_bare = not (arguments.config or arguments.add_template or arguments.word_list)
+    is_bare &= {*changes} <= _OF_THE_MACHINE and not any(map(flags.get, [*SPLITS, "folds"]))
+    return changed(tree, _DEMO) if is_bare and arguments.command == "train" else tree
 
 
 def _output_folder(arguments: Namespace, suffix: str) -> Path:

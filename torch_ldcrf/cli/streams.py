@@ -39,6 +39,9 @@ def layout_from(arguments: Namespace) -> Layout:
         arguments.sentence_column,
         max_unpacked_mb=arguments.max_unpacked_mb,
         unknown_label=vars(arguments).get("unlabelled"),
+        text_key=arguments.text_column,
+        group_column=vars(arguments).get("group_column"),
+        offsets=arguments.offsets,
     )
 
 

@@ -1,6 +1,5 @@
 """What ``decode`` and ``select`` share: opening a model, and reading files for it."""
 
-import logging
 import os
 from argparse import Namespace
 from collections.abc import Iterator
@@ -14,13 +13,13 @@ from torch_ldcrf.data.files.reading import Block, named_labels, read_blocks
 from torch_ldcrf.data.files.text import STDIN
 from torch_ldcrf.data.majority import most
 from torch_ldcrf.engine.engine import Engine
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.interchange.foreign import IMPORTED
 from torch_ldcrf.native.threads import thread_count, use_threads
 from torch_ldcrf.tagger import Tagger
 
 _CHECKED_TOKENS = 200  # enough to show what most lines are
-log = logging.getLogger(__name__)
 
 
 def open_tagger(arguments: Namespace) -> Tagger:
@@ -33,15 +32,17 @@ def open_tagger(arguments: Namespace) -> Tagger:
 
 
 def _check_reading(engine: Engine, block: Block, is_format_open: bool) -> bool:
-    """Warn if the file may be something else than it was taken for. False if it cannot tell yet."""
+    """Whether it can tell yet that the file is what it was taken for. It refuses one in doubt."""
     sentences = block.sentences
     advice = ""
     was_guessed = is_format_open and block.layout.format == "columns"
     if was_guessed and engine.layout.splitter and len(sentences):
         advice = " If its lines are raw text, pass --input-format text."
         if _may_be_text(engine, block):
-            log.warning(f"{sentences.source}: read as one token to a line.{advice}")
-            return True
+            raise LDCRFError(
+                f"{sentences.source}: each line may be a text, or a token with its columns. "
+                "Pass --input-format text, or --input-format columns."
+            )
     return warn_if_foreign(engine.extractor, sentences, advice)
 
 
@@ -82,6 +83,8 @@ def blocks_to_tag(
     is_format_open = arguments.input_format is None and not labelled
     is_checked = False
     for block in _read_ahead(blocks) if os.path.isfile(path) and path != STDIN else blocks:
+        if arguments.tokens and block.layout.format != "text":
+            raise LDCRFError(f"--tokens is for plain text, and {path} is {block.layout.format}")
         engine.check_readings(block.sentences)
         is_checked = is_checked or _check_reading(engine, block, is_format_open)
         yield block

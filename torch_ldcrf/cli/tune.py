@@ -6,10 +6,9 @@ from typing import Any
 from torch_ldcrf.cli.settings import config_tree, destination_of, split_setting
 from torch_ldcrf.cli.streams import write_results
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.storage.config_files import parse_value
+from torch_ldcrf.storage.config_files import SPLITS, parse_value
 from torch_ldcrf.training.tuning.tuning import BEST, Search, tune_into
-
-_USUAL: dict[str, list[Any]] = {"model.states": [1, 2, 4], "train.l2": [0.03, 0.1, 0.3, 1.0]}
+from torch_ldcrf.training.tuning.validation import figures
 
 
 def _choices(text: str) -> tuple[str, list[Any]]:
@@ -23,11 +22,19 @@ def _choices(text: str) -> tuple[str, list[Any]]:
 
 
 def run(arguments: Namespace) -> None:
-    space = dict(map(_choices, arguments.search)) or _USUAL
+    space = dict(map(_choices, arguments.search)) or None
+    for key in space or ():
+        if vars(arguments).get(name := key.rpartition(".")[2]) is not None and name not in SPLITS:
+            raise LDCRFError(f"both a flag and --search set {name}. Give one of them.")
     tree = config_tree(arguments)
     destination = destination_of(arguments, tree, "-tune")
     search = Search(tree, space, arguments.folds, arguments.trials)
     for trial in tune_into(destination, search):
+        if "test" in trial:
+            write_results(f"The best, trained again and scored on test: {figures(trial['test'])}\n")
+            continue
         settings = "  ".join(f"{key}={value}" for key, value in trial["settings"].items())
-        write_results(f"F1 {trial['scores']['f1']:6.2f}  {trial['seconds']:6.1f} s  {settings}\n")
+        write_results(
+            f"F1 {trial['scores']['f1']:6.2f}  {trial['seconds']:6.1f} s  {settings or 'as it is'}\n"
+        )
     write_results(f"The best config is in {destination.path / BEST}\n")

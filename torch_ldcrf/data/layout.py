@@ -53,6 +53,8 @@ class Layout:
     prefers_spans: bool = False  # to the tokens that ``decode`` writes beside them
     text_key: str | None = None  # the name of the text, in records with spans
     inherited: frozenset[str] = frozenset()  # the keys that come from a model, not from the user
+    group_column: str | None = None
+    offsets: str | None = None  # how the spans count characters
     model_labels: LabelSet | None = None  # of the model that is to tag the file
 
     @property

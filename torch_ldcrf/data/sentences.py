@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from torch_ldcrf.data.groups import Groups
 from torch_ldcrf.data.raw.passages import Passages
 from torch_ldcrf.data.readings import Readings, is_missing, parse_numbers
 from torch_ldcrf.errors import LDCRFError
@@ -132,6 +133,7 @@ class Sentences:
     passages: Passages | None = None  # if they were cut from texts with character spans
     emissions: Array | None = None  # [tokens, hidden states]: a caller's, to add to the scores
     allowed: Array | None = None  # [tokens, inner labels]: those that a caller lets an answer have
+    groups: Groups | None = None  # if the source names subjects or documents
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -170,6 +172,7 @@ class Sentences:
             passages=None if self.passages is None else self.passages.select(sentences),
             emissions=None if self.emissions is None else self.emissions[tokens],
             allowed=None if self.allowed is None else self.allowed[tokens],
+            groups=self.groups and self.groups.take(sentences),
         )
 
     def cut(self, offsets: Array) -> Sentences:
@@ -183,6 +186,7 @@ class Sentences:
             weights=None if self.weights is None else self.weights[owner],
             ordinals=owner if self.ordinals is None else self.ordinals[owner],
             passages=None,
+            groups=self.groups and self.groups.take(owner),
         )
 
     def padded(self, width: int) -> Sentences:
@@ -219,6 +223,17 @@ class Sentences:
         following = np.minimum.accumulate(np.where(gaps, self.tokens, positions)[::-1])[::-1]
         nearest = np.where(following < np.repeat(self.offsets[1:], lengths), following, positions)
         return column.take(np.where(last >= np.repeat(self.offsets[:-1], lengths), last, nearest))
+
+    def interpolated(self, column: Column) -> Column:
+        """The same for readings, which lie on the line between the last one and the next."""
+        positions = np.arange(self.tokens)
+        gaps = column.gaps()
+        numbers = column.parsed()[column.ids]
+        sentence = np.repeat(np.arange(len(self)), np.diff(self.offsets))
+        is_between = np.interp(positions, positions[~gaps], sentence[~gaps]) == sentence
+        on_line = np.interp(positions, positions[~gaps], numbers[~gaps])
+        repeated = self.without_gaps(column)
+        return Column.of_numbers(np.where(is_between, on_line, repeated.parsed()[repeated.ids]))
 
     def numbers(self, column: Column, missing: float = np.nan) -> Array:
         """The distinct values of a column as finite floats."""
@@ -261,4 +276,5 @@ def concatenated(blocks: Iterable[Sentences]) -> Sentences:
     *columns, labels = map(joined_columns, fields)
     offsets = starts_of(np.concatenate([np.diff(part.offsets) for part in parts]))
     weights = [np.ones(len(part)) if part.weights is None else part.weights for part in parts]
-    return Sentences(columns, offsets, labels, weights=np.concatenate(weights))
+    groups = Groups.joined([(part.groups, len(part)) for part in parts])
+    return Sentences(columns, offsets, labels, weights=np.concatenate(weights), groups=groups)

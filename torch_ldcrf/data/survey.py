@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from torch_ldcrf.data.labels import tag_sets
-from torch_ldcrf.data.labels.labels import UNLABELLED, LabelRules
+from torch_ldcrf.data.labels.labels import LabelRules
+from torch_ldcrf.data.raw.passages import UNLABELLED
 from torch_ldcrf.data.schemes import INSIDE, TagScheme
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.errors import LDCRFError
@@ -80,11 +81,12 @@ class Survey:
         rules: LabelRules,
         scheme: str = "auto",
         is_of_recordings: bool = False,
+        differ_by_case: bool = False,
     ) -> Survey:
-        """Count, and warn of odd labels. ``scheme`` is the value of ``data.scheme``."""
+        """Count, and warn of odd labels. The last three arguments follow from the config."""
         survey = cls(is_of_recordings=is_of_recordings)
         runs = Counter[str]()
-        first_seen = {}  # the file and line of each label that may occur only once
+        first_seen = {}  # the file and line of each label
         chunks = _Chunks()
         for block in blocks:
             assert block.labels is not None
@@ -98,7 +100,7 @@ class Survey:
             for index, count in enumerate(np.bincount(ids, minlength=len(values)).tolist()):
                 for label in rules.options(values[index]) if count else ():
                     survey.counts[label] += count
-                    if count == 1 and len(values) <= MAX_LABELS:
+                    if label not in first_seen and len(values) <= MAX_LABELS:
                         first_seen[label] = str(block.error(int(np.argmax(ids == index)), ""))
             if len(survey.counts) > MAX_LABELS:
                 sample = ", ".join(map(repr, list(survey.counts)[:4]))
@@ -110,6 +112,8 @@ class Survey:
             if not any(map(rules.is_partial, values)):
                 chunks.add(labels, block.offsets)
         survey._check(rules, first_seen)
+        if not differ_by_case:
+            survey._refuse_two_spellings(first_seen)
         if is_of_recordings and scheme in ("auto", "none"):
             survey.are_classes = scheme == "none" or tag_sets.name_classes(survey.counts, runs)
         if scheme == "auto" and not survey.are_classes:
@@ -166,11 +170,16 @@ class Survey:
             more = f" and {hidden} more" if hidden else ""
             where = first_seen[once[0]]
             log.warning(f"{where}the label {once[0]!r} occurs only once{others}{more}")
+
+    def _refuse_two_spellings(self, first_seen: dict[str, str]) -> None:
+        if max(map(len, self.counts)) == 1:  # Such labels are the letters of an alphabet.
+            return
         spelled: dict[str, str] = {}
-        for label in self.counts:
-            if spelled.setdefault(label.casefold(), label) != label:
-                log.warning(
-                    f"the labels {spelled[label.casefold()]!r} and {label!r} differ only by case"
+        for label, _ in self.counts.most_common():
+            if (usual := spelled.setdefault(label.casefold(), label)) != label:
+                raise LDCRFError(
+                    f"{first_seen[label]}the labels {usual!r} and {label!r} differ only by case. "
+                    "Spell them alike or, if they are two labels, set data.labels_differ_by_case."
                 )
 
 

@@ -20,6 +20,7 @@ from torch_ldcrf.engine.search import Search
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.features.units import refuse_other_units
+from torch_ldcrf.key_uses import refuse_ignored
 from torch_ldcrf.lattice.host.arrays import Sweep
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.ragged import Array
@@ -126,6 +127,7 @@ class Engine:
         name = name or own_name
         DECODERS[name]  # This refuses a name that is unknown.
         settings = Options.of({**defaults, **options})
+        refuse_ignored((key for key in options if options[key] is not None), "decoder", name)
         gain = settings.gain
         if gain is not None and self.labels.is_translated:
             outer = self.labels.to_outer.argmax(1)

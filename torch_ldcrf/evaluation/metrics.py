@@ -1,8 +1,9 @@
 """Accuracy and chunk F1, as conlleval counts and prints them, and then the kinds of errors."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,6 +48,14 @@ def count_segments(gold: Array, found: Array, offsets: Array) -> Array:
     return np.array([len(sides[0]) - 1, len(sides[1]) - 1, is_right.sum()])
 
 
+class Overlap(NamedTuple):
+    """A span that has no labels, as another one has its tokens."""
+
+    sentence: int
+    type: str
+    counts: Array  # 0 or 1 each: gold, found and correct
+
+
 @dataclass
 class Tally:
     """Counts that grow block by block. Labels that form no chunks count as one-token chunks."""
@@ -60,7 +69,14 @@ class Tally:
     segments: Array = field(default_factory=lambda: np.zeros(3, int))  # the same, of runs
     confusions: Counter[Confusion] = field(default_factory=Counter)
 
-    def add(self, gold: Column, found: Column, offsets: Array, scheme: str | None = None) -> Array:
+    def add(
+        self,
+        gold: Column,
+        found: Column,
+        offsets: Array,
+        scheme: str | None = None,
+        overlaps: Sequence[Overlap] = (),
+    ) -> Array:
         """Count a block, which may have its own ``scheme``. Returns which tokens are right."""
         scheme = scheme or self.scheme
         judged = judge(gold, found, offsets, scheme, self.strict)
@@ -75,12 +91,22 @@ class Tally:
         self.by_sentence.append(
             np.column_stack([np.diff(np.searchsorted(s.start, offsets)) for s in sides])
         )
+        for overlap in overlaps:
+            self._add_overlap(*overlap)
         _, truth, guess = on_shared_ids(gold, found)
         if scheme in (None, BARE):
             self.segments += count_segments(truth, guess, offsets)
         self.tokens += len(truth)
         self.correct_tokens += int((truth == guess).sum())
         return truth == guess
+
+    def _add_overlap(self, sentence: int, kind: str, counts: Array) -> None:
+        self.by_type[kind] = self.by_type.get(kind, 0) + counts
+        self.by_sentence[-1][sentence] += counts
+        is_gold, _, is_correct = counts
+        if not is_correct:
+            error = ("missed", kind, None) if is_gold else ("spurious", None, kind)
+            self.confusions[Confusion(*error)] += 1
 
     @property
     def totals(self) -> list[int]:

@@ -1,7 +1,10 @@
 """Reads a tagger's output: gold and predicted labels, from one file or from two."""
 
 import logging
+import re
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -15,32 +18,32 @@ from torch_ldcrf.data.files.formats.excerpt import (
     PREDICTED,
     WORD_NAMES,
     Excerpt,
+    chosen_groups,
     find_name,
 )
 from torch_ldcrf.data.files.reading import named_labels
 from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.grouping import Grouping
+from torch_ldcrf.data.groups import Groups
 from torch_ldcrf.data.labels.brackets import without_brackets
-from torch_ldcrf.data.labels.labels import UNLABELLED, LabelRules
+from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.labels.tag_sets import name_classes
 from torch_ldcrf.data.layout import Layout
-from torch_ldcrf.data.raw.passages import Span
-from torch_ldcrf.data.raw.spans import labelled_tokens
-from torch_ldcrf.data.raw.splitter import Splitter
-from torch_ldcrf.data.sentences import Column, joined_columns
+from torch_ldcrf.data.raw.passages import UNLABELLED
+from torch_ldcrf.data.readings import plain_number
+from torch_ldcrf.data.sentences import Column, Sentences, joined_columns
 from torch_ldcrf.data.tables.behaviour import distinct_numbers, holds_readings
 from torch_ldcrf.data.tables.frame_labels import is_minus_one_a_class, plain_labels, with_unlabelled
 from torch_ldcrf.data.tables.idle_columns import idle_columns
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.evaluation.metrics import Overlap, Tally
+from torch_ldcrf.evaluation.mistakes import on_shared_ids
+from torch_ldcrf.evaluation.spans import Spans, on_tokens
 from torch_ldcrf.ragged import Array, run_bounds, starts_of
 
+_ROUNDING = 0.01  # of a channel's deviation
+_SPACES = re.compile(r"[\s_]")
 log = logging.getLogger(__name__)
-
-
-class SpanOutput(NamedTuple):
-    texts: list[str]
-    gold: list[list[Span]]
-    found: list[list[Span]]
-    lines: list[int]  # of each text
 
 
 class Output(NamedTuple):
@@ -51,8 +54,28 @@ class Output(NamedTuple):
     lines: Array
     words: Column
     fields: dict[str, Column]  # of a format in which ``decode`` overwrites the labels
-    spans: SpanOutput | None = None  # of a format with character spans
     are_frames: bool = False
+    groups: Groups | None = None
+    # Of a format with character spans:
+    spans: Spans | None = None
+    text_lines: Array = np.zeros(0, int)
+    text_groups: Groups | None = None
+    overlaps: Sequence[Overlap] = ()
+
+    def add_to(self, tally: Tally) -> Array:
+        """Returns which tokens are right."""
+        return tally.add(self.gold, self.found, self.offsets, overlaps=self.overlaps)
+
+    @property
+    def has_words(self) -> bool:
+        """A tagger may have written its labels alone, or beside the gold ones."""
+        return len(self.words.values) > 1 and not {*self.words.values} <= {*self.gold.values}
+
+    def grouping(self, needed: int) -> Grouping:
+        """One channel is too little to show that two recordings are copies."""
+        columns = [self.words] if self.has_words and not self.are_frames else []
+        block = Sentences(columns, self.offsets, groups=self.groups)
+        return Grouping.of([block], self.are_frames, needed)
 
     @property
     def are_classes(self) -> bool:
@@ -71,17 +94,22 @@ class Output(NamedTuple):
             raise LDCRFError(f"{self.name}: no frame has a gold label")
         if len(known) < len(gold.ids):
             log.info(f"{len(gold.ids) - len(known):,} frames have no gold label, and do not count")
+        offsets = known.searchsorted(self.offsets)
         return self._replace(
             gold=gold.take(known),
             found=self.found.take(known),
             words=self.words.take(known),
             lines=self.lines[known],
-            offsets=np.unique(known.searchsorted(self.offsets)),
+            offsets=np.unique(offsets),
+            groups=self.groups and self.groups.take(np.flatnonzero(np.diff(offsets))),
         )
 
     def only(self, chunk_types: list[str] | None) -> "Output":
-        rules = LabelRules(chunk_types)
-        return self._replace(gold=rules.filtered(self.gold), found=rules.filtered(self.found))
+        if self.spans is not None:
+            return self._replace(spans=self.spans.only(chunk_types))
+        gold, found = map(LabelRules(chunk_types).filtered, (self.gold, self.found))
+        overlaps = [one for one in self.overlaps if one.type in (chunk_types or [one.type])]
+        return self._replace(gold=gold, found=found, overlaps=overlaps)
 
 
 def _gold_in_table(source: Source, excerpt: Excerpt, guessed: int, found: int) -> int:
@@ -153,12 +181,14 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
     gold = list[Column]()
     found = list[Column]()
     words = []
-    lengths = []
+    lengths: list[Array] = []
     lines = []
     positions = None
     are_frames = False
     fields: dict[str, list[Column]] = {}
-    spans = SpanOutput([], [], [], [])
+    spans = Spans([], [], [])
+    groups = []
+    text_firsts = []
     for excerpt in (excerpt for excerpt in excerpts if len(excerpt.lines)):
         positions = positions or _fields(source, excerpt, layout, needs_gold)
         for side, position in zip((gold, found), positions, strict=True):
@@ -171,9 +201,10 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
             spans.texts.extend(texts.strings)
             spans.gold.extend(texts.layers[positions[0] - 1])  # The words are the first field.
             spans.found.extend(texts.layers[positions[1] - 1])
-            spans.lines.extend(excerpt.lines[excerpt.offsets[texts.first_sentences]].tolist())
+            text_firsts.append(texts.first_sentences + sum(map(len, lengths)))
         are_frames |= excerpt.are_frames or _are_unnamed_frames(excerpt, positions)
         lengths.append(np.diff(excerpt.offsets))
+        groups.append((chosen_groups(source, excerpt, layout.group_column), len(lengths[-1])))
         lines.append(excerpt.lines)
         words.append(_words(excerpt, positions))
         if name == "conllu":
@@ -181,7 +212,7 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
                 fields.setdefault(key, []).append(column)
     if not lines:
         raise LDCRFError(f"{source.name}: the file is empty: it has no tokens")
-    return Output(
+    output = Output(
         source.name,
         joined_columns(gold),
         joined_columns(found),
@@ -189,28 +220,71 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
         np.concatenate(lines),
         joined_columns(words),
         {key: joined_columns(columns) for key, columns in fields.items()},
-        spans if spans.texts else None,
         are_frames,
+        Groups.joined(groups),
     )
+    if not spans.texts:
+        return output
+    firsts = np.concatenate(text_firsts)
+    own = output.lines[output.offsets[firsts]], output.groups and output.groups.take(firsts)
+    return output._replace(spans=spans, text_lines=own[0], text_groups=own[1])
 
 
-def on_shared_tokens(first: Output, second: Output) -> tuple[Output, Output]:
-    """Both on tokens that fit the spans of either, if they are spans. Others must agree already."""
-    if first.spans is None or second.spans is None or first.spans.texts != second.spans.texts:
-        _refuse_misaligned(first, second)
-        return first, second
-    layers = [first.spans.gold, first.spans.found, second.spans.gold, second.spans.found]
-    shared = labelled_tokens(first.spans.texts, layers, Splitter())
+def on_shared_tokens(*outputs: Output) -> list[Output]:
+    """Ready to score. Spans get tokens that fit them all, and other outputs must agree already."""
+    first = outputs[0]
+    taggers = [output.spans for output in outputs if output.spans is not None]
+    for other in outputs[1:]:
+        _refuse_other_input(first, other)
+    if len(taggers) < len(outputs):
+        return list(outputs)
+    words, offsets, owners, sides = on_tokens(taggers)
+    if not len(owners):
+        raise LDCRFError(f"{first.name}: no token has a gold label")
+    return [
+        output._replace(
+            words=words,
+            offsets=offsets,
+            lines=output.text_lines[owners],
+            groups=output.text_groups and output.text_groups.take(owners[offsets[:-1]]),
+            **own._asdict(),
+        )
+        for output, own in zip(outputs, sides, strict=True)
+    ]
 
-    def moved(output: Output, lines: list[int], gold: Column, found: Column) -> Output:
-        by_token = np.array(lines)[shared.tokens.owners()]
-        output = output._replace(offsets=shared.offsets, lines=by_token, words=shared.tokens.words)
-        return output._replace(gold=gold, found=found)
 
-    return (
-        moved(first, first.spans.lines, *shared.layers[:2]),
-        moved(second, second.spans.lines, *shared.layers[2:]),
+def _refuse_other_input(first: Output, second: Output) -> None:
+    if first.spans is not None and second.spans is not None:
+        pairs = zip_longest(first.spans.texts, second.spans.texts)
+        for number in (number for number, (a, b) in enumerate(pairs) if a != b):
+            line = second.text_lines[min(number, len(second.text_lines) - 1)]
+            cause = f"text {number + 1} is missing or another than in {first.name}"
+            raise LDCRFError(f"{second.name}:{line}: {cause}")
+        return
+    _refuse_misaligned(first, second)
+    if (
+        first.has_words
+        and second.has_words
+        and (differs := _differ(first.words, second.words)).any()
+    ):
+        token = int(differs.argmax())
+        theirs, ours = (own.words.values[own.words.ids[token]] for own in (first, second))
+        raise LDCRFError(
+            f"{second.name}:{second.lines[token]}: it has {ours!r} where "
+            f"{first.name}:{first.lines[token]} has {theirs!r}, so they are of different data"
+        )
+
+
+def _differ(first: Column, second: Column) -> Array:
+    """For each token. Taggers round readings, and change capitals and the spaces within a token."""
+    if holds_readings(first) and holds_readings(second):
+        a, b = (column.parsed()[column.ids] for column in (first, second))
+        return np.abs(a - b) > _ROUNDING * np.nanstd(a)
+    plain = (
+        c.spelled(plain_number).map(lambda w: _SPACES.sub("", w.lower())) for c in (first, second)
     )
+    _, a, b = on_shared_ids(*plain)
+    return a != b
 
 
 def _refuse_misaligned(first: Output, second: Output) -> None:
@@ -233,10 +307,15 @@ def _beside_its_gold(path: str, gold_path: str | None, layout: Layout) -> Output
         return _read(path, layout, needs_gold=True)
     truth = _read(gold_path, layout, needs_gold=False)
     output = _read(path, replace(layout, prefers_spans=truth.spans is not None), needs_gold=False)
-    truth, output = on_shared_tokens(truth, output)
-    output = output._replace(words=truth.words)  # A tagger may have written its labels alone.
-    if output.spans is not None:
-        output = output._replace(spans=truth.spans and output.spans._replace(gold=truth.spans.gold))
+    _refuse_other_input(truth, output._replace(gold=truth.gold))
+    if truth.spans is not None and output.spans is not None:
+        spans = output.spans._replace(gold=truth.spans.gold)
+        return output._replace(spans=spans, text_groups=truth.text_groups)
+    output = output._replace(words=truth.words, groups=truth.groups, spans=None)
+    output = output._replace(are_frames=truth.are_frames or output.are_frames)
+    if truth.spans is not None:  # Labels of tokens miss every span that lies within another.
+        alone = truth.spans._replace(found=[[] for _ in truth.spans.texts])
+        output = output._replace(overlaps=on_tokens([alone]).sides[0].overlaps)
     if layout.label_column is None and output.found.strings() == truth.gold.strings():
         return _by_changed_field(output._replace(gold=truth.gold), truth)
     return output._replace(gold=truth.gold)

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.labels.tag_sets import BARE
-from torch_ldcrf.data.raw.spans import labelled_tokens, spans_in
+from torch_ldcrf.data.raw.spans import spans_in
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.data.tables.frame_labels import spelled_like
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.engine.inputs import split_raw
-from torch_ldcrf.evaluation.metrics import Tally
+from torch_ldcrf.evaluation.metrics import Overlap, Tally
+from torch_ldcrf.evaluation.spans import Spans, on_tokens
 
 
 class Evaluation(dict[str, Any]):
@@ -44,10 +45,14 @@ class Compared(NamedTuple):
     sentences: Sentences  # with the gold labels
     found: Column
     scheme: str | None = None  # if it is not the model's
+    overlaps: Sequence[Overlap] = ()
+    spans: Spans | None = None  # if the labels come from those
+    text_lines: Sequence[int] = ()  # and then where each of their texts stands
 
     def add_to(self, tally: Tally) -> None:
-        assert self.sentences.labels is not None
-        tally.add(self.sentences.labels, self.found, self.sentences.offsets, self.scheme)
+        block = self.sentences
+        assert block.labels is not None
+        tally.add(block.labels, self.found, block.offsets, self.scheme, self.overlaps)
 
 
 def score(
@@ -94,14 +99,14 @@ def _as_raw_text(
     texts = block.passages.joined()
     own, tokens = split_raw(engine, texts.strings, engine.layout.splitter or Splitter())
     labels = engine.predict(own, decoder, options).labels
-    spans = spans_in(tokens, own.offsets, labels, engine.labels.scored_as or BARE)
-    # Tokens that are cut at both sides' spans have the same chunk only if the characters agree.
-    both = labelled_tokens(texts.strings, [texts.layers[0], spans], Splitter())
-    gold, found = map(LabelRules(rules.chunk_types).filtered, both.layers)
-    firsts = block.offsets[texts.first_sentences][both.tokens.owners()]
-    lines = None if block.lines is None else block.lines[firsts]
-    shared = Sentences([both.tokens.words], both.offsets, gold, source=block.source, lines=lines)
-    return Compared(shared, found, "BIO")
+    predicted = spans_in(tokens, own.offsets, labels, engine.labels.scored_as or BARE)
+    spans = Spans(texts.strings, texts.layers[0], predicted).only(rules.chunk_types)
+    words, offsets, _, [(gold, found, overlaps)] = on_tokens([spans])
+    lines = (
+        [] if block.lines is None else block.lines[block.offsets[texts.first_sentences]].tolist()
+    )
+    shared = Sentences([words], offsets, gold, source=block.source)
+    return Compared(shared, found, "BIO", overlaps, spans, lines)
 
 
 def where_known(block: Sentences, found: Column, rules: LabelRules) -> Compared:

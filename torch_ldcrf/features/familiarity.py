@@ -1,6 +1,7 @@
 """Notices input that is foreign to a model: in another script, or with columns swapped."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from torch_ldcrf.features.templates import RELATIVE, Reference, Template
 _SAMPLE_TOKENS = 2000
 _FEWEST_DISTINCT = 5  # A few new names are no sign.
 _ALMOST_NONE = 0.05  # Text from another field, in the model's language, is far above this.
+_MOSTLY = 0.5
+_MOST_SWAPS = 10  # columns to try in the word's place
 # Shapes and patterns fire on any text, so only features that keep the characters can tell.
 _KEEPS_CHARACTERS = {
     "lower",
@@ -47,6 +50,17 @@ def _known_flags(extractor: Extractor, block: Sentences) -> np.ndarray:
     return extractor.with_templates(templates).extract_sparse(sample).ids >= 0
 
 
+def _refuse_other_order(extractor: Extractor, block: Sentences) -> None:
+    for other in range(1, min(len(block.columns), _MOST_SWAPS + 1)):
+        columns = list(block.columns)
+        columns[0], columns[other] = columns[other], columns[0]
+        known = _known_flags(extractor, replace(block, columns=columns))
+        if len(known) and known.mean() > _MOSTLY:
+            raise block.error(
+                0, f"columns 0 and {other} seem to be swapped. Give them in the order of training."
+            )
+
+
 def warn_if_foreign(extractor: Extractor, block: Sentences, advice: str = "") -> bool:
     """Returns False if the block is too small to tell, so that a later one should be tried."""
     if block.tokens < _FEWEST_DISTINCT:
@@ -55,6 +69,7 @@ def warn_if_foreign(extractor: Extractor, block: Sentences, advice: str = "") ->
         return True
     known = _known_flags(extractor, block)
     if len(known) and known.mean() < _ALMOST_NONE:
+        _refuse_other_order(extractor, block)
         log.warning(
             f"{block.source or 'the input'}: the model knows {known.sum():,} of {len(known):,} "
             "features of its tokens, so the labels are guesses. Check that the language and the "

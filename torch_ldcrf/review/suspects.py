@@ -6,7 +6,7 @@ contradict. So a token's score is a mean of both kinds of model's log-odds again
 """
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import NamedTuple
@@ -15,6 +15,7 @@ import numpy as np
 
 from torch_ldcrf.config import Config, ConfigSource, ConfigValue
 from torch_ldcrf.data.corpus import LabelledData, Labels
+from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.in_memory.tokens import Token, tokens_of
 from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.sentences import Sentences
@@ -22,7 +23,7 @@ from torch_ldcrf.engine.devices import usable_device
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError, check_count
 from torch_ldcrf.ragged import Array, starts_of
-from torch_ldcrf.training.data.holdout import Side, fold_numbers
+from torch_ldcrf.training.data.holdout import Side, fold_numbers, folds_of
 from torch_ldcrf.training.data.prepared import Prepared, prepare
 from torch_ldcrf.training.data.splits import Splits
 from torch_ldcrf.training.data.workers import Workers, using_threads
@@ -93,15 +94,14 @@ def audit(
     """
     check_count("top", top, 1)
     check_count("folds", folds, 2)
+    refuse_keys_of_scoring(keys)
     inputs = Inputs.of({"train": (X, y)}, config, keys, "audit")
     settings, data = _all_the_data(inputs)
     blocks = list(data.blocks)
     rules = data.rules
     offsets = starts_of(np.concatenate([np.diff(block.offsets) for block in blocks]))
-    if (count := len(offsets) - 1) < folds:
-        raise LDCRFError(f"cannot make {folds} folds of {count} sentences")
-
-    fold_of = fold_numbers(count, folds)
+    fold_of = _folds(Grouping.of(blocks, data.layout.is_of_recordings, folds), folds)
+    folds = int(fold_of.max()) + 1
     odds = np.empty((folds, offsets[-1]), np.float32)
     suggested: dict[int, list[str]] = {}
     with using_threads(settings.train.threads):
@@ -125,11 +125,31 @@ def audit(
     return suspects
 
 
+def refuse_keys_of_scoring(keys: Iterable[str]) -> None:
+    """A config that has them may serve training too, but nobody gives them to an audit alone."""
+    for key in keys:
+        if key.rpartition(".")[2] in ("dev", "test", "dev_share", "patience"):
+            raise LDCRFError(
+                f"an audit has no use for {key}. Give it all the files to audit as one."
+            )
+
+
+def _folds(grouping: Grouping, wanted: int) -> Array:
+    """Each sentence's. An audit reports no score, so it can make do with few groups."""
+    count = len(grouping.numbers)
+    if count < wanted:
+        raise LDCRFError(f"cannot make {wanted} folds of {count} {grouping.sequence}s")
+    if grouping.size < 2:
+        return fold_numbers(count, wanted)
+    log.info(f"the folds divide {grouping}")
+    return folds_of(grouping, min(wanted, grouping.size))
+
+
 def _all_the_data(inputs: Inputs) -> tuple[Config, Prepared]:
     """This checks the data, warns of odd labels, and fills in the settings."""
     config = inputs.config
     if config.data.dev or config.data.test or config.data.dev_share or config.train.patience:
-        log.warning("audit reads all the training data and no other: dev and test are not used")
+        log.info("the config's dev and test data are for training, and are not audited")
         data = config.data.but(dev=[], test=[], dev_share=0.0)
         config = config.but(data=data, train=config.train.but(patience=0))
     splits = inputs._replace(config=config).read()

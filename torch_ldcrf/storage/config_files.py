@@ -5,7 +5,7 @@ import os
 import re
 import reprlib
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, get_args
 
@@ -19,10 +19,13 @@ from torch_ldcrf.data.files.nesting import MAX_NESTING, TOO_DEEP, is_too_deep
 from torch_ldcrf.data.files.text import read_text
 from torch_ldcrf.data.files.unpacking import STDIN
 from torch_ldcrf.errors import LDCRFError, suggest
+from torch_ldcrf.key_uses import CHOOSING_KEYS, ignored
 
 Tree = dict[str, Any]
 SPLITS = ("train", "dev", "test")
 _PATHS = ["model.template", "train.init_from", "train.cache_dir"]
+# A run's config lists every key, whether its trainer reads it or not. None reads all of these.
+_LISTED_BY_A_RUN = {"history", "cg_diagonal", "batch_size"}
 _MOST_CHARACTERS = 1_000_000  # Real configs have a few thousand, and TOML is slow to parse.
 # Each part of a key is a table, and parsing takes time in the square of their number.
 _DEEP_KEY = re.compile(
@@ -112,7 +115,21 @@ def read_tree(path: str) -> Tree:
         raise LDCRFError(
             f"{path}:{line[1] if line else text.count(chr(10)) + 1}: not valid TOML: {error}.{hint}"
         ) from None
-    return _anchored(validated(tree, path, text).model_dump(exclude_unset=True), Path(path).parent)
+    tree = _anchored(validated(tree, path, text).model_dump(exclude_unset=True), Path(path).parent)
+    is_of_a_run = _LISTED_BY_A_RUN.issubset(tree.get("train", ()))
+    return without_ignored(tree, CHOOSING_KEYS) if is_of_a_run else tree
+
+
+def without_ignored(tree: Tree, sections: Iterable[str], but: Container[str] = ()) -> Tree:
+    """Without the keys of some sections that their trainer or decoder does not read."""
+    for name in sections:
+        section = tree.get(name)
+        if isinstance(section, dict) and isinstance(
+            reader := section.get(CHOOSING_KEYS[name]), str
+        ):
+            idle = [key for key in ignored(section, reader) if key not in but]
+            tree = tree | {name: {key: value for key, value in section.items() if key not in idle}}
+    return tree
 
 
 def _anchored(tree: Tree, folder: Path) -> Tree:
@@ -141,7 +158,10 @@ def parse_value(text: str) -> Any:
 
 
 def changed(tree: Tree, changes: Mapping[str, Any]) -> Tree:
-    """Set dotted keys, such as ``train.l2`` or ``features.0.state``. A unique last part will do."""
+    """Set dotted keys, such as ``train.l2`` or ``features.0.state``. A unique last part will do.
+
+    Another trainer or decoder takes the earlier one's own keys away with it.
+    """
     if any(key.count(".") >= MAX_NESTING for key in changes):
         raise LDCRFError(f"the config: {TOO_DEEP}")
     tree = copy.deepcopy(tree)
@@ -155,7 +175,10 @@ def changed(tree: Tree, changes: Mapping[str, Any]) -> Tree:
             node[last] = value
         except (AttributeError, IndexError, TypeError, ValueError):
             raise LDCRFError(f"cannot set {key!r}: the config has no such table") from None
-    return tree
+    names = {key.rpartition(".")[2] for key in changes}
+    return without_ignored(
+        tree, [name for name, key in CHOOSING_KEYS.items() if key in names], names
+    )
 
 
 def with_files(tree: Tree, files: Mapping[str, list[str]]) -> Tree:

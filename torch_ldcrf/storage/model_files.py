@@ -46,6 +46,8 @@ _OF_ONE_READING = (
     "tokens",
     "prefers_spans",
     "inherited",
+    "group_column",
+    "offsets",
     "model_labels",
 )
 

@@ -31,7 +31,7 @@ from torch_ldcrf.training.fit.monitor import Monitor
 from torch_ldcrf.training.optimisers import optimiser_for
 from torch_ldcrf.training.optimisers.base import Optimiser
 from torch_ldcrf.training.optimisers.objective import Objective, refusing_a_bad_start
-from torch_ldcrf.training.start.feature_plan import FeaturePlan, plan_features, warn_of_idle_inputs
+from torch_ldcrf.training.start.feature_plan import FeaturePlan, check_lookups, plan_features
 from torch_ldcrf.training.start.memory import check_memory
 from torch_ldcrf.training.start.origin import Origin
 from torch_ldcrf.training.start.stages import after_stages
@@ -117,7 +117,7 @@ def start(job: Job, optimises: bool = True) -> Started:
     job.say(check_memory(design, network, dataset, config, optimiser, device))
     check_finishing(design, config.train)
     if not job.is_trial:
-        warn_of_idle_inputs(config, job.plan.templates, extractor.template_of)
+        check_lookups(config, job.plan.templates, extractor.template_of)
     if config.stages and optimises:
         earlier = after_stages(config, dataset, job.labels, chosen, job.plan.transitions, device)
     model = new_model(design, dataset.counts, config.train, device, earlier, network)

@@ -11,7 +11,6 @@ from layouts_for_tests import text_and_spans
 
 import torch_ldcrf
 from torch_ldcrf import Tagger, read
-from torch_ldcrf.training.data.holdout import Holdout
 
 
 def file_of(folder, marked):
@@ -73,17 +72,6 @@ def test_outputs_of_models_that_split_differently_can_be_compared(ldcrf):
     Path("new.txt").write_text("Take 5mg. Add 7mg.\n")
     Path("c.jsonl").write_text(ldcrf("decode", "model", "new.txt", "--format", "jsonl").out)
     assert json.loads(ldcrf("eval", "c.jsonl", "--gold", test, "--json").out)["precision"] == 50
-
-
-def test_whole_texts_are_held_out(tmp_path):
-    marked = [f"[Ivo:PER] has {n} boats. They are old. He sails." for n in range(30)]
-    blocks = list(read(file_of(tmp_path, marked))._files)
-    texts = [
-        [t for b in side for t in b.passages.joined().strings]
-        for side in Holdout(blocks).share(0.2)
-    ]
-    assert len(texts[1]) == 6
-    assert sorted(texts[0] + texts[1]) == sorted(text_and_spans(one)[0] for one in marked)
 
 
 def test_a_few_long_texts_are_held_out_in_parts(tmp_path):

@@ -55,7 +55,8 @@ def _config(parameters: Parameters, keys: Mapping[str, Any]) -> Config:
         "min_support": max(1, math.ceil(least)),
         "constraints": False,
     }
-    return validated(changed({"model": model, "train": train}, keys), "the parameters")
+    tree = {"data": {"labels_differ_by_case": True}, "model": model, "train": train}
+    return validated(changed(tree, keys), "the parameters")
 
 
 @naming_a_full_device()

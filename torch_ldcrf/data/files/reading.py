@@ -17,6 +17,7 @@ from torch_ldcrf.data.files.formats.excerpt import (
     BLOCK_TOKENS,
     WORD_NAMES,
     Excerpt,
+    chosen_groups,
     names_by_number,
 )
 from torch_ldcrf.data.files.text import Source
@@ -32,6 +33,7 @@ from torch_ldcrf.storage.migrations.corpora import upgraded_files
 
 Place = tuple[str, Array | None]  # as ``Sentences`` has it: the source, and each token's line
 
+_TABLES = ("csv", "npy", "parquet")
 LONG_SEQUENCE = 10_000  # tokens. In text, that usually means that blank lines are missing.
 
 
@@ -114,10 +116,11 @@ def with_keys_of(model: Layout | None, given: Layout) -> Layout:
 
 def _for_model(source: Source, given: Layout, model: Layout | None) -> Layout:
     """The same, with the file's format."""
+    text_key = given.text_key or (None if model is None else model.text_key)
     known = (
         given
         if model is None
-        else replace(given, columns=model.columns, splitter=model.splitter, text_key=model.text_key)
+        else replace(given, columns=model.columns, splitter=model.splitter, text_key=text_key)
     )
     name = given.format or detect_format(source, known, model)
     if model is not None and model.format != name and "crfsuite" in (name, model.format):
@@ -170,6 +173,10 @@ def blocks_of(
         found = _as_found(layout, excerpt, fields)
         own = (source.name, excerpt.lines) if place is None else (place, None)
         sentences = _sentences(excerpt, found, fields, own)
+        if layout.is_labelled:
+            sentences = replace(
+                sentences, groups=chosen_groups(source, excerpt, layout.group_column)
+            )
         if layout.roles is None:
             found = _decided(found, sentences, excerpt, fields)
             layout = replace(layout, roles=found.roles, unknown_label=found.unknown_label)
@@ -195,6 +202,11 @@ def read_blocks(
     """
     source = Source(path, layout.encoding, max_unpacked_mb=layout.max_unpacked_mb, said=said)
     layout = _for_model(source, replace(layout, is_labelled=labelled), model)
+    is_table = layout.format in _TABLES or "sentence_column" in layout.inherited
+    if layout.sentence_column is not None and not is_table and not (labelled and model):
+        raise LDCRFError(
+            f"{source.name}: sentence_column is for tables, and this is {layout.format}"
+        )
     warned = False
     for block in blocks_of(
         source, FORMATS[layout.format or ""].read(source, layout), layout, model

@@ -26,6 +26,10 @@ _LINE_END = re.compile(r"\r{1,3}\n|\r")
 _NAME_THE_ENCODING = (
     "Name its encoding with --encoding, such as cp1252 or utf-16-le, or with read(encoding=...)."
 )
+_IF_NUL = (
+    "It is a binary file that ldcrf cannot read, so export it as text, such as CSV. "
+    "If it is UTF-16 without a byte-order mark, pass --encoding utf-16-le."
+)
 _HEAD_LINES = 200  # that formats are recognised by
 log = logging.getLogger(__name__)
 
@@ -161,20 +165,22 @@ class Source:
             "".encode(encoding)
         except (LookupError, ValueError):
             raise LDCRFError(f"unknown encoding {encoding!r}") from None
+        hint = _IF_NUL if b"\0" in self.start and self._hint == _NAME_THE_ENCODING else self._hint
         line = 1
         try:
             for text in codecs.iterdecode(chain([self.start], self._bytes[1]), encoding):
                 before, nul, _ = text.partition("\0")
                 line += _count_line_ends(before)
                 if nul:
-                    cause = f"found a NUL byte, so this is not {encoding} text"
-                    raise self.error(line, f"{cause}. {self._hint}")
+                    raise self.error(
+                        line, f"found a NUL byte, so this is not {encoding} text. {hint}"
+                    )
                 yield text
         except UnicodeError as error:
             if isinstance(error, UnicodeDecodeError):
                 good = error.object[: error.start]
                 line += _count_line_ends(good.decode(error.encoding, "replace"))
-            raise self.error(line, f"this is not {encoding} text. {self._hint}") from None
+            raise self.error(line, f"this is not {encoding} text. {hint}") from None
 
     def _split(self) -> Iterator[list[str]]:
         pending = ""

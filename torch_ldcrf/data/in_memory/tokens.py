@@ -10,6 +10,7 @@ import numpy as np
 
 from torch_ldcrf.data.files.formats.excerpt import usual_names
 from torch_ldcrf.data.files.text import composed
+from torch_ldcrf.data.groups import NO_GROUPS
 from torch_ldcrf.data.in_memory.arrays import are_arrays, block_of_arrays
 from torch_ldcrf.data.in_memory.pairs import (
     as_array,
@@ -119,8 +120,8 @@ def _refuse_missing_values(block: Sentences, rows: list[Any]) -> None:
 
 def layout_of(sentences: Sequence[Sequence[Any]], given: Layout) -> Layout:
     """What the first token shows of the inputs, where the caller has not said."""
-    for key in ("label_column", "sentence_column", "weight_column"):
-        if (wanted := getattr(given, key)) is not None:
+    for key in ("label_column", "sentence_column", "group_column", "weight_column"):
+        if (wanted := getattr(given, key)) not in (None, NO_GROUPS):
             raise LDCRFError(
                 f"{key} is {wanted!r}, but only files and data frames have such columns"
             )

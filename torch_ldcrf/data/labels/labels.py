@@ -18,12 +18,11 @@ from torch_ldcrf.data.labels.recoding import (
     with_adjoining_marked,
 )
 from torch_ldcrf.data.labels.tag_sets import BARE, scoring_scheme, split_label, type_of
+from torch_ldcrf.data.raw.passages import UNLABELLED
 from torch_ldcrf.data.schemes import TagScheme
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.ragged import Array
-
-UNLABELLED = "<unlabelled>"  # what reading makes of a frame that nobody labelled
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from torch_ldcrf.choices import OFFSETS
 from torch_ldcrf.data.raw.atoms import grapheme_ends, is_unspaced
 from torch_ldcrf.data.raw.passages import Span
 from torch_ldcrf.errors import LDCRFError
@@ -58,6 +59,8 @@ _WIDTHS: dict[str, Callable[[str], Array]] = {
     "UTF-16 units, with accents composed": lambda text: _composed(text) * _units(text),
     _BYTES: lambda text: np.array([len(c.encode(errors="surrogatepass")) for c in text], np.int64),
 }
+
+COUNTING_BY_NAME = dict(zip(OFFSETS, _WIDTHS, strict=True))  # as ``data.offsets`` names them
 
 
 @lru_cache(1)  # Each of a long text's spans would search it again.

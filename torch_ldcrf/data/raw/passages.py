@@ -5,12 +5,15 @@ from __future__ import annotations
 from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import accumulate
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.ragged import Array
+
+UNLABELLED = "<unlabelled>"  # the label of a token, or the type of a span, that nobody has judged
 
 
 class Span(NamedTuple):
@@ -30,7 +33,7 @@ class Passages:
     """Sentence ``s`` is ``texts[owners[s]][starts[s] : ends[s]]``, with the space after it."""
 
     texts: list[str]
-    layers: list[list[list[Span]]]
+    layers: list[list[list[Span]]]  # with the spans that overlap others
     owners: Array
     starts: Array
     ends: Array
@@ -72,8 +75,9 @@ class Passages:
 
 
 def _within(layer: list[list[Span]], texts: list[str], cuts: list[list[int]]) -> list[list[Span]]:
-    """For each owner, start and end, the spans there, counted from that start."""
-    in_order = cache(lambda owner: sorted(layer[owner]))  # They never overlap, so ends rise too.
+    """For each owner, start and end, what the spans have there, counted from that start."""
+    in_order = cache(lambda owner: sorted(layer[owner]))
+    reach = cache(lambda owner: list(accumulate((span.end for span in in_order(owner)), max)))
     found = []
     for owner, start, end in cuts:
         text = texts[owner]
@@ -81,9 +85,8 @@ def _within(layer: list[list[Span]], texts: list[str], cuts: list[list[int]]) ->
             found.append(layer[owner])
             continue
         spans = in_order(owner)
-        first = bisect_right(spans, start, key=attrgetter("end"))
+        first = bisect_right(reach(owner), start)
         last = bisect_left(spans, end, key=attrgetter("start"))
-        # A span reaches beyond its sentence only by white space, which is cut off.
         clipped = ((max(a, start), min(b, end), kind) for a, b, kind in spans[first:last])
         found.append([Span(a - start, b - start, y) for a, b, y in clipped if text[a:b].strip()])
     return found

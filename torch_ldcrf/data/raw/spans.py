@@ -1,6 +1,6 @@
 """The one route from character spans to labelled tokens, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from torch_ldcrf.data.files.text import composed
 from torch_ldcrf.data.raw.documents import Tokens
-from torch_ldcrf.data.raw.passages import Passages, Span
+from torch_ldcrf.data.raw.passages import UNLABELLED, Passages, Span
 from torch_ldcrf.data.raw.sentence_ends import split_texts
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.schemes import Chunks, TagScheme
@@ -41,17 +41,18 @@ class Labelled(NamedTuple):
     offsets: Array
     layers: list[Column]  # BIO labels
     passages: Passages
-    overlaps: int  # the spans that were dropped for a longer one
+    overlaps: int  # the spans that have no labels, as a longer one has their tokens
     blanks: int  # the spans that hold no token
 
 
-def _without_overlaps(spans: Sequence[Span]) -> list[Span]:
-    """The longest stay."""
+def flat(spans: Sequence[Span], first: Collection[Span] = ()) -> list[Span]:
+    """Those that get labels. Of two that overlap, one of ``first`` wins, and then the longer."""
+    spans = [span for span in spans if span.type != UNLABELLED]
     if len(spans) < 2:
-        return list(spans)
+        return spans
     taken = bytearray(max(span.end for span in spans))
     kept = []
-    for span in sorted(spans, key=lambda span: (span.start - span.end, span.start)):
+    for span in sorted(spans, key=lambda s: (s not in first, s.start - s.end, s.start)):
         if taken.find(1, span.start, span.end) < 0:
             taken[span.start : span.end] = b"\1" * (span.end - span.start)
             kept.append(span)
@@ -67,8 +68,12 @@ def joined_positions(texts: Sequence[str], layer: Layer) -> Array:
     return np.array(positions, np.int64).reshape(-1, 2)
 
 
-def _labels(tokens: int, layer: Layer, ranges: Array) -> Column:
-    labels = ["O"] * tokens
+def _labels(tokens: Tokens, layer: Layer, ranges: Array, unknown: Array) -> Column:
+    """``ranges`` are the tokens of the layer's spans, and ``unknown`` are positions in the text."""
+    labels = ["O"] * len(tokens.start)
+    firsts = tokens.end.searchsorted(unknown[:, 0], "right")
+    for first, last in zip(firsts, tokens.start.searchsorted(unknown[:, 1]), strict=True):
+        labels[first:last] = [UNLABELLED] * max(last - first, 0)
     types = (span.type for own in layer for span in own)
     for kind, (first, last) in zip(types, ranges.tolist(), strict=True):
         if last > first:
@@ -79,12 +84,17 @@ def _labels(tokens: int, layer: Layer, ranges: Array) -> Column:
 def labelled_tokens(texts: Sequence[str], layers: Sequence[Layer], splitter: Splitter) -> Labelled:
     """Tokens and sentences that fit the spans of every layer, and each layer's labels."""
     distinct = [[list(dict.fromkeys(own)) for own in layer] for layer in layers]
-    kept = [list(map(_without_overlaps, layer)) for layer in distinct]
+    kept = [list(map(flat, layer)) for layer in distinct]
     positions = [joined_positions(texts, layer) for layer in kept]
     every_span = np.concatenate([joined_positions([], []), *positions])
     tokens, offsets, ranges = split_texts(texts, splitter, every_span)
     by_layer = np.split(ranges, starts_of(list(map(len, positions)))[1:-1])
-    labels = [_labels(len(tokens.start), *pair) for pair in zip(kept, by_layer, strict=False)]
+    unknown = [
+        joined_positions(texts, [[s for s in own if s.type == UNLABELLED] for own in layer])
+        for layer in distinct
+    ]
+    labels = [_labels(tokens, *own) for own in zip(kept, by_layer, unknown, strict=False)]
+    count = sum(len(own) for layer in distinct for own in layer) - sum(map(len, unknown))
 
     owners = tokens.owners()[offsets[:-1]]
     starts = tokens.start[offsets[:-1]] - tokens.bases[owners]
@@ -92,8 +102,8 @@ def labelled_tokens(texts: Sequence[str], layers: Sequence[Layer], splitter: Spl
         tokens,
         offsets,
         labels,
-        Passages.of(list(texts), kept, owners, starts),
-        overlaps=sum(len(own) for layer in distinct for own in layer) - len(ranges),
+        Passages.of(list(texts), distinct, owners, starts),
+        overlaps=count - len(ranges),
         blanks=int((ranges[:, 1] <= ranges[:, 0]).sum()),
     )
 

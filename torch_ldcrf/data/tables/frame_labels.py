@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from torch_ldcrf.data.labels.labels import UNLABELLED
+from torch_ldcrf.data.raw.passages import UNLABELLED
 from torch_ldcrf.data.readings import parse_numbers, plain_number
 from torch_ldcrf.data.sentences import Column, Sentences
 

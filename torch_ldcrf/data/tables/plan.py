@@ -22,7 +22,9 @@ from torch_ldcrf.data.files.formats.excerpt import (
     refuse_long,
 )
 from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.groups import Groups, usual_group_names
 from torch_ldcrf.data.layout import Layout, Role
+from torch_ldcrf.data.readings import plain_number
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.data.tables import behaviour
 from torch_ldcrf.data.tables.frame_labels import plain_labels
@@ -36,7 +38,6 @@ Answer = Callable[[Table, list[str], int | None], str]  # as in ``Excerpt``, for
 
 # Roles are decided on so many, as a sorted file starts with one label.
 _DECIDING_CELLS = 20_000_000
-_GROUP = re.compile(r"(subj(ect)?|participant|patient|person|user)\b.*", re.I)
 _TIME_OF_DAY = re.compile(r".*\d[:/.-]\d\d?[:/.-]\d|.*\d:\d\d")
 _FEWEST_NAMED = 3  # recordings. Two words that each have one run are more often a property.
 _SHORTEST_RUN = 5  # rows on average, of a recording's name and of a behaviour
@@ -67,6 +68,8 @@ class Plan(NamedTuple):
     ends_at_empty_rows: bool
     roles: dict[str, Role]  # of the dividers
     are_frames: bool = False
+    group: int | None = None
+    guessed_in: str | None = None  # the file, if only its place makes the column one of groups
 
     def offsets(self, table: Table) -> Array:
         opens = table.before >= (EMPTY_ROW if self.ends_at_empty_rows else BOUNDARY)
@@ -87,7 +90,20 @@ class Plan(NamedTuple):
             return Excerpt([fields[i] for i in self.inputs], offsets, table.lines, write)
         named = table.names, self.inputs, self.label
         found = Excerpt(fields, offsets, table.lines, write, *named)
-        return replace(found, roles=self.roles, are_frames=self.are_frames)
+        groups = self._groups(table, offsets[:-1])
+        return replace(found, roles=self.roles, are_frames=self.are_frames, groups=groups)
+
+    def _groups(self, table: Table, firsts: Array) -> Groups | None:
+        """A name may stand only on the first row of its group."""
+        if self.group is None or table.names is None:
+            return None
+        column = table.fields[self.group]
+        starts = behaviour.run_starts(column)
+        spelled = column.take(starts).spelled(plain_number).strings()
+        names = ["", *(f"{self.guessed_in or ''}{_key(name)}" for name in spelled)]
+        by = table.names[self.group] or "the index"
+        groups = Groups.named(by, names).take(starts.searchsorted(firsts, "right"))
+        return groups._replace(is_guess=self.guessed_in is not None)
 
 
 def _key(name: str) -> str:
@@ -119,18 +135,35 @@ class _Planner:
             self._check_label(free)
         if are_frames and not dividers:
             self._say_that_it_goes_on()
+        ends_at_empty_rows = not (dividers or are_frames)
+        plan = self._with_group(Plan(self.label, [], dividers, ends_at_empty_rows, {}, are_frames))
+        dividers = plan.dividers
         usable = [i for i, name in enumerate(names) if name and i not in dividers and i >= levels]
         word = find_name(names, WORD_NAMES)
-        roles = {names[i]: self._role_of(i, dividers) for i in dividers if names[i]}
-        inputs = sorted(usable, key=lambda i: i != word)
-        return Plan(self.label, inputs, dividers, not (dividers or are_frames), roles, are_frames)
+        roles = {names[i]: Role.DIVIDER for i in dividers if names[i]}
+        if plan.group in dividers and len(dividers) > 1 and names[plan.group]:
+            roles[names[plan.group]] = Role.GROUP
+        return plan._replace(inputs=sorted(usable, key=lambda i: i != word), roles=roles)
 
     def _error(self, cause: str) -> Exception:
         return self.source.error(self.table.lines[0], cause)
 
-    def _role_of(self, divider: int, dividers: list[int]) -> Role:
-        is_group = len(dividers) > 1 and _GROUP.fullmatch(self.names[divider].replace("_", " "))
-        return Role.GROUP if is_group else Role.DIVIDER
+    def _with_group(self, plan: Plan) -> Plan:
+        """The column that the user names, one with a usual name, or the widest of the dividers."""
+        names, fields = self.names, self.table.fields
+        if (wanted := self.layout.group_column) in names:
+            group = names.index(wanted)
+            self._divides(group, is_certain=True)
+            return plan._replace(group=group, dividers=list(dict.fromkeys([*plan.dividers, group])))
+        for index in map(names.index, usual_group_names(names)):
+            changes = behaviour.run_starts(fields[index])
+            is_by_sequence = len(changes) and np.isin(changes, plan.offsets(self.table)).all()
+            if index != self.label and (index in plan.dividers or is_by_sequence):
+                return plan._replace(group=index)
+        if len(plan.dividers) < 2:
+            return plan
+        widest = min(plan.dividers, key=lambda index: len(behaviour.run_starts(fields[index])))
+        return plan._replace(group=widest, guessed_in=self.source.name)
 
     def _in_index(self) -> list[int]:
         """The outer levels of a data frame's index."""

@@ -162,7 +162,7 @@ def _without_codes(column: Column, firsts: Array) -> Column:
 
 
 def _without_gaps(block: Sentences, layout: Layout) -> Sentences:
-    """A missing reading repeats its neighbour. A recording with none of a channel is refused."""
+    """Missing readings are filled in. A recording with none of a channel is refused."""
     columns = list(block.columns)
     firsts = block.offsets[:-1][np.diff(block.offsets) > 0]
     count = 0
@@ -181,7 +181,10 @@ def _without_gaps(block: Sentences, layout: Layout) -> Sentences:
             )
         first = first or str(block.error(int(gaps.argmax()), f"column {name} has no reading here"))
         count += int(gaps.sum())
-        columns[index] = block.without_gaps(columns[index])
+        fill = block.without_gaps if columns[index].numbers is None else block.interpolated
+        columns[index] = fill(columns[index])
     if count:
-        log.warning(f"{first}. In all, {count:,} are missing, and each repeats the one before it.")
+        log.warning(
+            f"{first}. In all, {count:,} are missing, and are filled in from their neighbours."
+        )
     return replace(block, columns=columns)

@@ -13,7 +13,7 @@ _LOOSE_NAMES = ("sentence", "content", "document")  # Such a column may only nam
 _TEXT_NAMES = (*WORD_NAMES, *_LOOSE_NAMES)
 _LONGEST_TOKEN = 8  # characters, in a script without spaces
 _SOME_CELLS = 0.3  # Queries and replies are often one word, and tokens seldom have a space.
-_FAR_LONGER = 3  # times. A body so much longer than a title or a name is what the table is about.
+FAR_LONGER = 3  # times. A body so much longer than a title or a name is what the table is about.
 
 
 def _has_several_words(cell: str) -> bool:
@@ -45,8 +45,8 @@ def text_column(
         if name != PREDICTED and holds_texts(cells)
     }
     first, second, *_ = [*sorted(sizes, key=sizes.__getitem__, reverse=True), None, None]
-    if first and second and sizes[first] < _FAR_LONGER * sizes[second]:
+    if first and second and sizes[first] < FAR_LONGER * sizes[second]:
         raise source.error(
-            1, f"both {first!r} and {second!r} hold texts. Rename the one to tag to 'text'."
+            1, f"both {first!r} and {second!r} hold texts. Name one with --text-column."
         )
     return first

@@ -1,4 +1,4 @@
-"""The one way to hold sentences out: in runs that are spread over the data, and texts whole.
+"""The one way to hold sentences out: in whole groups, and in runs that are spread over the data.
 
 Neighbours share words, so single sentences would flatter a model, while one long stretch could miss
 a whole kind of text.
@@ -11,13 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_ldcrf.data.files.reading import LabelledFiles
+from torch_ldcrf.data.grouping import Grouping
+from torch_ldcrf.data.groups import NO_GROUPS
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
 
 Sides = tuple[Iterable[Sentences], Iterable[Sentences]]  # what to train on, and what is held out
-_FEWEST_TEXTS = 20  # With fewer, whole texts would make shares too uneven.
-_CLOSE_ENOUGH = 0.03  # A fold whose size is so near the wanted one serves as the share.
+_CLOSE_ENOUGH = 0.25  # of the wanted share. Few groups of uneven size can miss it by more.
 _LONGEST_RUN = 100  # sentences that are held out together: about a document
 _FEWEST_RUNS = 10  # so that every part of the data has some
 
@@ -51,48 +52,41 @@ def spread_runs(count: int, wanted: int) -> Array:
     return flags
 
 
-class Holdout:
-    """Divides some blocks in two. ``folds`` is how many parts must be possible."""
-
-    def __init__(self, blocks: Iterable[Sentences], folds: int = 2) -> None:
-        self._blocks = blocks
-        self._folds = folds
-        opens = np.concatenate(
-            [b.passages.opens_a_text() if b.passages else np.ones(len(b), bool) for b in blocks]
+def folds_of(grouping: Grouping, folds: int) -> Array:
+    """Each sentence's fold."""
+    if not 2 <= folds <= grouping.size:
+        hint = f" Use fewer or, if they are no groups, set data.group_column to {NO_GROUPS}."
+        raise LDCRFError(
+            f"cannot make {folds} folds of {grouping}.{hint if grouping.by and folds > 1 else ''}"
         )
-        has_enough_texts = opens.sum() >= max(folds, _FEWEST_TEXTS)
-        self._units = opens.cumsum() - 1 if has_enough_texts else np.arange(len(opens))
+    return fold_numbers(grouping.size, folds)[grouping.numbers]
 
-    def fold(self, number: int) -> Sides:
-        if not 2 <= self._folds <= len(self._units):
-            raise LDCRFError(f"cannot make {self._folds} folds of {len(self._units)} sentences")
-        return self._sides(fold_numbers(self._units[-1] + 1, self._folds) == number)
 
-    def share(self, share: float, needed: Array | None = None) -> Sides:
-        """A text stays in training if ``needed`` flags one of its sentences."""
-        if len(self._units) < 2:
-            raise LDCRFError(f"cannot hold out a share of {len(self._units)} sentence")
-        count = int(self._units[-1]) + 1
-        wanted = max(1, round(share * count))
-        folds = round(1 / max(share, 1 / count))
-        held_out = fold_numbers(count, folds) == folds - 1
-        if abs(held_out.sum() - wanted) > _CLOSE_ENOUGH * wanted:
-            held_out = spread_runs(count, wanted)
-        if needed is not None:
-            held_out[self._units[needed]] = False
-        return self._sides(held_out)
+def share_of(grouping: Grouping, share: float) -> Array:
+    """Flags for about that share of the sentences, which are never all of them or none."""
+    if grouping.size < 2:
+        raise LDCRFError(f"cannot hold out a share of {grouping}")
+    numbers = grouping.numbers
+    wanted = max(1, round(share * len(numbers)))
+    _, firsts, sizes = np.unique(numbers, return_index=True, return_counts=True)
+    is_held_out = spread_runs(len(numbers), wanted)[firsts]
+    if abs(sizes[is_held_out].sum() - wanted) > _CLOSE_ENOUGH * wanted:
+        is_held_out = _nearest_sum(sizes, wanted)
+    return is_held_out[numbers]
 
-    def share_of_frames(self, share: float) -> Sides:
-        """The same for recordings, of which a lone one gives up its end."""
-        only = next(iter(self._blocks))
-        if len(self._units) > 1 or share * only.tokens < 1:
-            return self.share(share)
-        cut = only.tokens - round(share * only.tokens)
-        return Holdout([only.cut(np.array([0, cut, only.tokens]))]).fold(1)
 
-    def _sides(self, held_out: Array) -> Sides:
-        blocks, flags = self._blocks, held_out[self._units]
-        is_files = isinstance(blocks, LabelledFiles)
-        in_memory = isinstance(blocks, list) or (is_files and blocks.is_in_memory)  # type: ignore[attr-defined]
-        train = Side(blocks, ~flags)
-        return list(train) if in_memory else train, Side(blocks, flags)
+def _nearest_sum(sizes: Array, wanted: int) -> Array:
+    """Flags for some of the sizes. Each is taken if that brings their sum nearer."""
+    flags = np.zeros(len(sizes), bool)
+    for group in np.random.default_rng(0).permutation(len(sizes)).tolist():
+        flags[group] = sizes[group] < 2 * wanted
+        wanted -= sizes[group] * flags[group]
+    flags[sizes.argmin()] |= not flags.any()
+    return flags
+
+
+def sides(blocks: Iterable[Sentences], is_held_out: Array) -> Sides:
+    """``is_held_out`` has a flag for each sentence."""
+    is_kept = blocks.is_in_memory if isinstance(blocks, LabelledFiles) else isinstance(blocks, list)
+    train = Side(blocks, ~is_held_out)
+    return list(train) if is_kept else train, Side(blocks, is_held_out)

@@ -18,7 +18,7 @@ from torch_ldcrf.data.tables.roles import describe_roles
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.training.data.encoders import Encoders
 from torch_ldcrf.training.data.splits import Splits
-from torch_ldcrf.training.data.texts import has_spans, split_anew, splitter_for_spans
+from torch_ldcrf.training.data.texts import has_spans, in_one_scheme, split_anew, splitter_for_spans
 from torch_ldcrf.training.data.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,13 @@ class Prepared:
     workers: Workers
     encoders: Encoders
     known_splitter: Splitter | None  # from spans, or from a worker that has learned it
+    is_dev_seen: bool = False
     _label_sets: dict[bool, LabelSet] = field(default_factory=dict)
+
+    @property
+    def unseen_dev(self) -> Iterable[Sentences] | None:
+        """The dev data, if it can choose settings."""
+        return None if self.is_dev_seen else self.dev
 
     def labels(self, model: ModelConfig) -> LabelSet:
         if (bioes := model.bioes) not in self._label_sets:
@@ -66,7 +72,7 @@ def prepare(
     keeps_tokens: bool = False,
 ) -> Prepared:
     """Also says what the data holds. ``keeps_tokens`` is for a caller's loop, which has them."""
-    blocks, dev, _, layout = splits
+    blocks, dev, layout = splits.train, splits.dev, splits.layout
     splitter = None
     if has_spans(blocks):
         splitter = splitter_for_spans(blocks, not keeps_tokens, layout.format == INLINE)
@@ -76,10 +82,14 @@ def prepare(
         dev = dev and split_anew(dev, splitter, in_memory)
     rules = config.data.rules()
     channels = layout.channels if layout.is_of_recordings else ()
-    survey = Survey.of(blocks, rules, config.data.scheme, bool(channels))
+    blocks = in_one_scheme(blocks, rules) if splitter is not None else blocks
+    keys = config.data
+    survey = Survey.of(blocks, rules, keys.scheme, bool(channels), keys.labels_differ_by_case)
     log.info(str(survey))
     show_first_tokens(blocks, layout)
     if channels or len(layout.roles or ()) > 2:
         log.info(f"roles of the columns: {describe_roles(layout)}")
     shared = workers or Workers(), encoders or Encoders()
-    return Prepared(blocks, dev, layout, rules, survey, channels, *shared, splitter)
+    return Prepared(
+        blocks, dev, layout, rules, survey, channels, *shared, splitter, splits.is_dev_seen
+    )

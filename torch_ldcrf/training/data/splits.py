@@ -1,6 +1,7 @@
 """The train, dev and test data that a config names."""
 
 import hashlib
+import logging
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -9,11 +10,15 @@ import numpy as np
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.files.preview import refuse_senseless
 from torch_ldcrf.data.files.reading import LabelledFiles
+from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.layout import Layout
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.storage.config_files import files_of
-from torch_ldcrf.training.data.holdout import Holdout
+from torch_ldcrf.training.data.holdout import share_of, sides
+from torch_ldcrf.training.data.leaks import leak, say_shared_groups
+
+log = logging.getLogger(__name__)
 
 
 class Splits(NamedTuple):
@@ -21,15 +26,42 @@ class Splits(NamedTuple):
     dev: Iterable[Sentences] | None
     test: Iterable[Sentences] | None
     layout: Layout
+    is_dev_seen: bool = False  # It is training data, which may only say when to stop.
+
+    def checked(self, config: Config) -> "Splits":
+        """Refuses dev or test data whose score would be one of the training data."""
+        is_dev_seen = False
+        for name, scored in [("dev", self.dev), ("test", self.test)]:
+            if scored is None:
+                continue
+            if (cause := leak(self.train, scored)) is None:
+                say_shared_groups(self.train, scored, name)
+            elif name == "dev" and config.train.patience:
+                log.info(f"the dev data only says when to stop, as {cause}")
+                is_dev_seen = True
+            else:
+                raise LDCRFError(
+                    f"the {name} data would not give a fair score: {cause}. Train without it."
+                )
+        return self._replace(is_dev_seen=is_dev_seen)
 
     def holding_out(self, share: float) -> "Splits":
+        """With that share of the training data as its dev data."""
         if share and self.dev is not None:
             raise LDCRFError("set data.dev or data.dev_share, not both")
         if not share:
             return self
-        holdout = Holdout(self.train)
-        divide = holdout.share_of_frames if self.layout.is_of_recordings else holdout.share
-        return Splits(*divide(share), self.test, self.layout)
+        grouping = Grouping.of(self.train, self.layout.is_of_recordings)
+        frames = int(grouping.lengths.sum())
+        if self.layout.is_of_recordings and len(grouping.numbers) == 1 and share * frames >= 1:
+            log.info("the dev data is the end of the only recording")
+            halves = next(iter(self.train)).cut(
+                np.array([0, frames - round(share * frames), frames])
+            )
+            return Splits(*sides([halves], np.array([False, True])), self.test, self.layout)
+        flags = share_of(grouping, share)
+        log.info(f"the dev data is {len(np.unique(grouping.numbers[flags])):,} of {grouping}")
+        return Splits(*sides(self.train, flags), self.test, self.layout)
 
 
 def read_files(config: Config, known: Splits | None = None) -> Splits:

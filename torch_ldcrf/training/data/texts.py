@@ -8,11 +8,13 @@ from itertools import islice
 import numpy as np
 
 from torch_ldcrf.data.files.reading import LabelledFiles
+from torch_ldcrf.data.labels.labels import LabelRules
+from torch_ldcrf.data.labels.tag_sets import BARE, guess_scheme, type_of
 from torch_ldcrf.data.raw.documents import tokens_in
 from torch_ldcrf.data.raw.learning import learn_splitter
-from torch_ldcrf.data.raw.passages import Texts
+from torch_ldcrf.data.raw.passages import UNLABELLED, Texts
 from torch_ldcrf.data.raw.span_learning import count_misses, with_inner_cuts, with_joined_sentences
-from torch_ldcrf.data.raw.spans import labelled_tokens
+from torch_ldcrf.data.raw.spans import flat, labelled_tokens
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Sentences
 
@@ -44,7 +46,9 @@ def has_spans(blocks: Blocks) -> bool:
 
 
 def _texts(blocks: Blocks) -> Iterator[Texts]:
-    return (block.passages.joined() for block in blocks if block.passages is not None)
+    """With only the spans that get labels."""
+    for texts in (block.passages.joined() for block in blocks if block.passages is not None):
+        yield texts._replace(layers=[list(map(flat, texts.layers[0]))])
 
 
 def splitter_for_spans(blocks: Blocks, joins_sentences: bool, are_records: bool) -> Splitter:
@@ -108,11 +112,31 @@ def split_anew(blocks: Blocks, splitter: Splitter, keep: bool) -> Blocks:
             return block
         texts = block.passages.joined()
         found = labelled_tokens(texts.strings, texts.layers[:1], splitter)
-        lines = block.lines[block.offsets[texts.first_sentences]][found.tokens.owners()]
+        firsts = texts.first_sentences[found.tokens.owners()]
+        groups = block.groups and block.groups.take(firsts[found.offsets[:-1]])
         own = Sentences([found.tokens.words], found.offsets, found.layers[0], source=block.source)
-        return replace(own, lines=lines, passages=found.passages).padded(len(block.columns))
+        own = replace(own, lines=block.lines[block.offsets[firsts]], groups=groups)
+        return replace(own, passages=found.passages).padded(len(block.columns))
 
     return list(map(split, blocks)) if keep else _Changed(blocks, split)
+
+
+def in_one_scheme(blocks: Blocks, rules: LabelRules) -> Blocks:
+    """Beside files whose labels have no prefixes, as parts of speech, the spans lose theirs."""
+    columns = (b.labels for b in blocks if b.passages is None and b.labels is not None)
+    known = {y for column in columns for value in column.values for y in rules.options(value)}
+    if not known or guess_scheme(known) not in (None, BARE):
+        return blocks
+
+    def bare(label: str) -> str:
+        return UNLABELLED if label == "O" and label not in known else type_of(label)
+
+    def changed(block: Sentences) -> Sentences:
+        if block.passages is None or block.labels is None:
+            return block
+        return replace(block, labels=block.labels.map(bare))
+
+    return list(map(changed, blocks)) if isinstance(blocks, list) else _Changed(blocks, changed)
 
 
 def with_split_phrases(word_list: str, splitter: Splitter) -> str:

@@ -19,7 +19,7 @@ from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.data.pieces import Pieces
 from torch_ldcrf.training.optimisers.base import Optimiser, State
-from torch_ldcrf.training.optimisers.objective import Objective, Stalled, squared_norm
+from torch_ldcrf.training.optimisers.objective import DIVERGED, Objective, Stalled, squared_norm
 
 DEFAULT_PIECE = 512  # tokens
 _DEFAULT_RATE = 6e-3  # of the network
@@ -179,7 +179,7 @@ class AdamW(Optimiser):
         if self._scaler.is_enabled() and not math.isfinite(squares):
             squares = 0.0  # The scaler skips this update, and scales the next one less.
         if not math.isfinite(mean_loss + squares):
-            raise Stalled("the loss was not finite")
+            raise Stalled(DIVERGED)
         network *= (_LARGEST_NORM / network_squares.sqrt()).clamp(max=1).float()
         self._scaler.step(self._torch)
         self._scaler.update()

@@ -12,7 +12,7 @@ from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.ops import total_log_mass
 from torch_ldcrf.training.optimisers.base import Optimiser
-from torch_ldcrf.training.optimisers.objective import Objective, Stalled
+from torch_ldcrf.training.optimisers.objective import DIVERGED, Objective, Stalled
 
 
 class IterativeScaling(Optimiser):
@@ -70,9 +70,7 @@ class IterativeScaling(Optimiser):
         model.weights.copy_(self.weights + delta)
         value = self.objective.loss_and_gradient().item()
         if not value < self.value:
-            raise Stalled(
-                "the step found no lower loss" if np.isfinite(value) else "the loss was not finite"
-            )
+            raise Stalled("the step found no lower loss" if np.isfinite(value) else DIVERGED)
         self.value = value
         self.weights = model.weights.clone()
         self.gradient = self.objective.gradient.clone()

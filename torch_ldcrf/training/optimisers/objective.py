@@ -20,6 +20,7 @@ from torch_ldcrf.sparse.wiring import is_hidden
 from torch_ldcrf.training.data.dataset import Dataset
 from torch_ldcrf.training.optimisers.scaling import Scaling
 
+DIVERGED = "the loss was not finite"
 _CURVATURE = 0.0005  # assumed for each use of a feature, until it is measured
 _LEAST_CURVATURE = 0.01  # keeps steps bounded when there is no prior
 
@@ -216,5 +217,5 @@ class Objective:
         self.scaling.write_gradient(self.gradient, gradient)
         # A gradient that is not finite spoils the value too, so the host waits only once.
         if not math.isfinite(checked := (value + 0 * gradient.sum()).item()):
-            raise Stalled("the loss was not finite")
+            raise Stalled(DIVERGED)
         return checked

@@ -18,7 +18,7 @@ from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.nn.model.batch import Batch
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.training.optimisers.objective import Objective, Stalled
+from torch_ldcrf.training.optimisers.objective import DIVERGED, Objective, Stalled
 from torch_ldcrf.training.optimisers.online import OnlineMethod, Segments, Touched
 
 _LEAST_SQUARES = 1e-12  # Two paths can differ and still have the same features.
@@ -113,7 +113,7 @@ class Perceptron(OnlineMethod):
                     total_squares += squares
             time += 1
         if not model.weights.isfinite().all():
-            raise Stalled("the loss was not finite")
+            raise Stalled(DIVERGED)
         self.weights.copy_(model.weights)
         self.lag = lag
         self.time = time

@@ -19,7 +19,7 @@ from torch_ldcrf.training.data.parts import Part
 from torch_ldcrf.training.optimisers.base import State
 from torch_ldcrf.training.optimisers.fused import updates
 from torch_ldcrf.training.optimisers.fused.steps import FusedSteps
-from torch_ldcrf.training.optimisers.objective import Objective, Stalled
+from torch_ldcrf.training.optimisers.objective import DIVERGED, Objective, Stalled
 from torch_ldcrf.training.optimisers.online import OnlineMethod
 from torch_ldcrf.training.optimisers.tensor_steps import TensorSteps
 
@@ -67,7 +67,7 @@ class SGD(OnlineMethod):
         loss, squares = self.objective.workers.summed(sums).tolist()
         self._settle(weights)
         if not math.isfinite((value := loss + self.objective.penalty().item()) + squares):
-            raise Stalled("the loss was not finite")
+            raise Stalled(DIVERGED)
         self.value = value
         self.gradient_norm = squares**0.5
         self.epoch = self.epoch + 1

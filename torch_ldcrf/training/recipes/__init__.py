@@ -2,6 +2,7 @@
 
 from torch_ldcrf.choices import RECIPES
 from torch_ldcrf.config import Config
+from torch_ldcrf.key_uses import CHOOSING_KEYS, refuse_ignored
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.recipes.base import Recipe
 from torch_ldcrf.training.start.origin import Origin
@@ -21,5 +22,8 @@ def recipe_for(given: Config, data: Prepared, resumed: Config | None = None) -> 
         given = kind.starting_from(given, origin.earlier)
     kind = next(kind for kind in RECIPES.values() if kind.suits(given, data))
     recipe: Recipe = kind(kind.resuming(given, resumed, data) if resumed else given, data, origin)
+    for section, key in CHOOSING_KEYS.items():
+        chosen = getattr(getattr(recipe.job.config, section), key)
+        refuse_ignored(getattr(given, section).model_fields_set, key, chosen)
     recipe.check()
     return recipe

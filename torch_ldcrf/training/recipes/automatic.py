@@ -10,6 +10,7 @@ from torch_ldcrf.data.labels.recoding import RECODABLE
 from torch_ldcrf.data.labels.tag_sets import split_label
 from torch_ldcrf.data.layout import Layout, Role
 from torch_ldcrf.data.survey import Survey
+from torch_ldcrf.key_uses import ignored
 from torch_ldcrf.native.simd import LANES
 from torch_ldcrf.training.data.prepared import Prepared
 
@@ -134,7 +135,8 @@ def _trainer(
         log.info(f"train.{min(keys)} belongs to L-BFGS, which therefore takes AdaGrad's place")
         can_be_online = False
     if not can_be_online:
-        return train.by_default(l2=0.1, max_iter=100)
+        prior = {} if ignored(["l2"], train.algorithm) else {"l2": 0.1}
+        return train.by_default(**prior, max_iter=100)
     has_chunks = survey.scheme is not None and "O" in survey.counts
     return train.by_default(
         algorithm="adagrad",

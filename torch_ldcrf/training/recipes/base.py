@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -16,6 +16,8 @@ from torch_ldcrf.training.fit.monitor import Monitor
 from torch_ldcrf.training.pipeline import Job, finished, fit, start
 from torch_ldcrf.training.recipes.automatic import expanded, is_automatic
 from torch_ldcrf.training.start.origin import Origin
+
+Grid = dict[str, list[Any]]  # the values to try, by key
 
 
 class Trained(NamedTuple):
@@ -83,6 +85,11 @@ class Recipe:
     def choose(self) -> Job:
         """``job``, revised on held-out data. Every worker calls this, and gets the same answer."""
         return self.job
+
+    def grid(self) -> Grid:
+        """What ``tune`` tries beside the run as it is. Keys that the user has set are left out."""
+        states = {"model.states": [1, 2, 4]} if self.job.optimiser.serves_latent else {}
+        return {**states, "train.l2": [0.03, 0.1, 0.3, 1.0]}
 
     def describe(self, config: Config) -> list[str]:
         """Lines that tell the user what was chosen, if the features were left to the recipe."""

@@ -14,12 +14,13 @@ import numpy as np
 
 from torch_ldcrf.choices import FINE_TUNING
 from torch_ldcrf.config import AUTOMATIC, Config, FeatureGroup, TrainConfig
+from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.encoders.piece_inputs import PieceInputs
-from torch_ldcrf.training.data.holdout import Holdout
+from torch_ldcrf.training.data.holdout import share_of, sides
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.fit.finishing import scale_scores
 from torch_ldcrf.training.optimisers import fine_tuning
@@ -31,7 +32,7 @@ from torch_ldcrf.training.recipes.automatic import (
     lookup_templates,
     text_templates,
 )
-from torch_ldcrf.training.recipes.base import Recipe
+from torch_ldcrf.training.recipes.base import Grid, Recipe
 from torch_ldcrf.training.recipes.encoder import Encoder
 from torch_ldcrf.training.recipes.held_out import (
     DECODER_KEYS,
@@ -155,7 +156,10 @@ class FineTuning(Recipe):
                 "To start from it, leave model.encoder_mode unset."
             )
         if given.model.encoder not in (None, name):
-            log.warning(f"the encoder of {source} takes the place of {given.model.encoder}")
+            raise LDCRFError(
+                f"{source} brings its own encoder, {name}. To start from it, leave model.encoder "
+                f"unset. To use {given.model.encoder}, leave train.init_from unset."
+            )
         config = given.but_in("model", encoder=name, encoder_mode=FINE_TUNING)
         if earlier.extractor.has_sparse_features and not (given.features or given.model.template):
             config = config.but(features=[FeatureGroup(templates=[AUTOMATIC])])
@@ -196,18 +200,25 @@ class FineTuning(Recipe):
         data = self.data
         if data.dev is not None or not self.job.config.train.patience:
             return self.job
-        if data.survey.sentences >= _FEWEST_SENTENCES:
-            share = min(_HELD_OUT_SHARE, _MOST_HELD_OUT / data.survey.tokens)
-            needed = _have_rare_labels(data.blocks, data.survey)
-            train, dev = Holdout(data.blocks).share(share, needed)
-            if count := sum(map(len, dev)):
+        grouping = Grouping.of(data.blocks, are_recordings=False)
+        if data.survey.sentences >= _FEWEST_SENTENCES and grouping.size > 1:
+            flags = share_of(grouping, min(_HELD_OUT_SHARE, _MOST_HELD_OUT / data.survey.tokens))
+            needed = grouping.numbers[_have_rare_labels(data.blocks, data.survey)]
+            flags &= ~np.isin(grouping.numbers, needed)
+            if count := len(np.unique(grouping.numbers[flags])):
+                train, dev = sides(data.blocks, flags)
                 log.info(
-                    f"{count:,} sentences are held out, to choose the epoch and the decoder. "
+                    f"{count:,} of {grouping} are held out, to choose the epoch and the decoder. "
                     "To train on them too, pass --dev or set patience=0."
                 )
                 return replace(self.job, data=replace(data, blocks=train, dev=dev))
         log.info("there is too little data to hold some out, so the last epoch is kept")
         return self.job
+
+    def grid(self) -> Grid:
+        rate = self.job.config.train.learning_rate
+        assert rate is not None
+        return {"train.learning_rate": [rate / 2, rate * 2]}
 
     def describe(self, config: Config) -> list[str]:
         keys = describe_keys(config, model="states", train="learning_rate batch_size max_iter")
@@ -217,9 +228,10 @@ class FineTuning(Recipe):
         """Choose the scale and the decoder, and apply the scale."""
         config, given = job.config, self.given
         is_open = "final_scale" not in given.train.model_fields_set and config.model.kind == "crf"
-        if not job.data.dev or (not is_open and given.decode.model_fields_set & DECODER_KEYS):
+        dev = job.data.unseen_dev
+        if not dev or (not is_open and given.decode.model_fields_set & DECODER_KEYS):
             return config
-        held_out = HeldOut.of(engine, [sample_of_dev(job.data.dev)], job.data.rules)
+        held_out = HeldOut.of(engine, [sample_of_dev(dev)], job.data.rules)
         if is_open:
             config = with_best_scale(config, held_out)
             scale_scores(engine.module, config.train.final_scale)

@@ -9,13 +9,14 @@ import numpy as np
 
 from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.config import Config, DecodeConfig
+from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.labels.labels import LabelRules, LabelSet
 from torch_ldcrf.data.sentences import Column, Sentences, concatenated
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.evaluation.metrics import Tally
 from torch_ldcrf.evaluation.scoring import where_known
-from torch_ldcrf.evaluation.significance import f1_difference_error
+from torch_ldcrf.evaluation.significance import FEWEST_GROUPS, f1_difference_error
 from torch_ldcrf.lattice.host.arrays import factors_of
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.ragged import Array
@@ -33,7 +34,7 @@ log = logging.getLogger(__name__)
 
 class Result(NamedTuple):
     scores: dict[str, float]
-    by_sentence: Array  # gold, found and correct chunks
+    by_group: Array  # gold, found and correct chunks
 
     @property
     def f1(self) -> float:
@@ -46,7 +47,7 @@ class Gain(NamedTuple):
 
     @classmethod
     def of(cls, new: Result, old: Result) -> "Gain":
-        return cls(new.f1 - old.f1, f1_difference_error(old.by_sentence, new.by_sentence))
+        return cls(new.f1 - old.f1, f1_difference_error(old.by_group, new.by_group))
 
     @property
     def is_clear(self) -> bool:
@@ -66,11 +67,12 @@ class HeldOut:
     scored: list[tuple[Sentences, HostLattice]]
     labels: LabelSet
     rules: LabelRules
+    grouping: Grouping | None = None  # None where no gain is judged by its error
 
     @classmethod
     def of(cls, engine: Engine, blocks: Iterable[Sentences], rules: LabelRules) -> "HeldOut":
         scored = [pair for block in blocks for pair in engine.lattices(block)]
-        return cls(scored, engine.labels, rules)
+        return cls(scored, engine.labels, rules, for_errors(block for block, _ in scored))
 
     def predicted(self, decode: DecodeConfig = QUICKLY) -> list[Column]:
         """Each block's labels."""
@@ -83,7 +85,8 @@ class HeldOut:
         tally = Tally(self.labels.scored_as)
         for (block, _), found in zip(self.scored, predicted, strict=True):
             where_known(block, found, self.rules).add_to(tally)
-        return Result(tally.scores(), np.concatenate(tally.by_sentence))
+        counts = np.concatenate(tally.by_sentence)
+        return Result(tally.scores(), self.grouping.summed(counts) if self.grouping else counts)
 
     def result(self, decode: DecodeConfig = QUICKLY) -> Result:
         return self.result_of(self.predicted(decode))
@@ -122,6 +125,14 @@ class HeldOut:
             chances = (lattice.label_marginals() * is_gold[ids]).sum(1)
             total -= np.log(np.maximum(chances[is_gold[ids].any(1)], _LEAST_PROBABILITY)).sum()
         return float(total)
+
+
+def for_errors(blocks: Iterable[Sentences]) -> Grouping:
+    """The groups whose spread gives a gain its error. Too few would show none, so sentences do."""
+    grouping = Grouping.of(blocks, are_recordings=False)
+    if grouping.size >= FEWEST_GROUPS:
+        return grouping
+    return grouping._replace(numbers=np.arange(len(grouping.numbers)), by=None)
 
 
 def sample_of_dev(dev: Iterable[Sentences]) -> Sentences:

@@ -67,7 +67,7 @@ class Inputs(NamedTuple):
         for split in unread:
             blocks, _ = labelled_blocks(*self.given[split], splits.layout, data.rules(), split)
             splits = splits._replace(**{split: _filled(blocks, split)})  # type: ignore[arg-type]
-        return splits
+        return splits.checked(self.config)
 
     def _training_data(self) -> Splits | None:
         """None if it has to be read: a corpus does, too, if the config describes it otherwise."""

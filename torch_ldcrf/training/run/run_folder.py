@@ -12,9 +12,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch_ldcrf.config import Config
+from torch_ldcrf.config import Config, TrainConfig
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.key_uses import ignored
 from torch_ldcrf.storage.config_files import as_toml, read_tree, validated
 from torch_ldcrf.storage.destination import CONFIG_FILE, Destination, new_event_file
 from torch_ldcrf.storage.files import write_text
@@ -44,15 +45,18 @@ _METRICS_FILE = FileKind.by_start("a run's metrics", rb'\{\s*"version": 1,\s*"ob
 log = logging.getLogger(__name__)
 
 
-def _identity(job: Job) -> dict[str, Any]:
-    """What must stay the same for a checkpoint to be of use."""
-    settings = job.config.portable()
-    flat = {
+def _flat(settings: dict[str, Any]) -> dict[str, Any]:
+    return {
         f"{name}.{key}": value
         for name in ("data", "model", "train", "triggers")
         for key, value in settings.get(name, {}).items()
         if key not in _MAY_CHANGE
     }
+
+
+def _identity(job: Job) -> dict[str, Any]:
+    """What must stay the same for a checkpoint to be of use."""
+    settings = job.config.portable()
     plan = job.plan
     features = json.dumps(
         [plan.templates, plan.cutoffs.tolist(), plan.word_lists, plan.transitions]
@@ -62,8 +66,20 @@ def _identity(job: Job) -> dict[str, Any]:
         _DATA: data_digest(job.data.blocks),
         "the features": hashlib.sha256(features.encode()).hexdigest(),
         "the encoder": job.origin.digest,
+        "the dev data": data_digest(job.data.dev or ()) if job.config.train.patience else None,
         "stages": settings["stages"],
-    } | flat
+    } | _flat(settings)
+
+
+def _changes(earlier: dict[str, Any], identity: dict[str, Any]) -> list[str]:
+    """A key that the earlier run does not list had its default then."""
+    usual = _flat(Config().portable())
+    added = {key: usual.get(key) for key in identity if earlier and "." in key}
+    idle = [
+        f"train.{key}" for key in ignored(TrainConfig.model_fields, identity["train.algorithm"])
+    ]
+    before = earlier | {key: value for key, value in added.items() if key not in earlier}
+    return [key for key, value in before.items() if value != identity.get(key) and key not in idle]
 
 
 _BESIDE_MODEL = [IDENTITY, CONFIG, METRICS, CHECKPOINT]
@@ -141,7 +157,7 @@ class RunFolder:
     def open(self, job: Job, monitor: Monitor) -> tuple[Monitor, Checkpoints]:
         identity = _identity(job)
         path = self._path
-        changes = [key for key, value in self._earlier.items() if value != identity.get(key)]
+        changes = _changes(self._earlier, identity)
         is_at_stake = changes != [_DATA] and not self._folder.holds(CHECKPOINT)
         is_doubtful = self._is_older and was_read_otherwise(job.data.layout)
         if _DATA in changes and is_doubtful and not is_at_stake:

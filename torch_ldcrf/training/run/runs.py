@@ -11,7 +11,7 @@ import torch
 from torch_ldcrf.config import Config
 from torch_ldcrf.engine.devices import usable_device
 from torch_ldcrf.engine.engine import Engine
-from torch_ldcrf.errors import naming_a_full_device
+from torch_ldcrf.errors import LDCRFError, naming_a_full_device
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.storage.destination import Destination
 from torch_ldcrf.training.data.encoders import Encoders
@@ -20,6 +20,7 @@ from torch_ldcrf.training.data.splits import Splits
 from torch_ldcrf.training.data.workers import Workers, using_threads
 from torch_ldcrf.training.fit.loop import INTERRUPTED
 from torch_ldcrf.training.fit.monitor import ConsoleMonitor, Monitor
+from torch_ldcrf.training.optimisers.objective import DIVERGED
 from torch_ldcrf.training.recipes import recipe_for
 from torch_ldcrf.training.run.inputs import Inputs
 from torch_ldcrf.training.run.run_folder import RunFolder
@@ -90,12 +91,19 @@ def _run(
     data.encoders.forget()
     if not is_finished:
         raise Interrupted
+    if outcome.stop_reason == DIVERGED:
+        kept = "" if folder is None else " The run's folder has the last good weights."
+        raise LDCRFError(
+            f"training broke down in iteration {outcome.iterations + 1}, where {DIVERGED}. Lower "
+            f"train.learning_rate, or check for huge values of features.{kept}"
+        )
     return engine, metrics
 
 
 def _scores(engine: Engine, splits: Splits, config: Config) -> Metrics:
     found = {}
-    for name, blocks in [("dev", splits.dev), ("test", splits.test)]:
+    dev = "train" if splits.is_dev_seen else "dev"
+    for name, blocks in [(dev, splits.dev), ("test", splits.test)]:
         if blocks is not None:
             for block in blocks if name == "test" else ():  # as ``decode`` would
                 engine.check_readings(block)

@@ -5,17 +5,25 @@ from typing import Any
 
 import torch
 
+from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.engine.devices import usable_device
 from torch_ldcrf.engine.engine import Engine
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.training.data.prepared import prepare
 from torch_ldcrf.training.data.workers import Workers
 from torch_ldcrf.training.pipeline import start
 from torch_ldcrf.training.recipes import recipe_for
 from torch_ldcrf.training.run.inputs import Inputs
 
+# These keys of [train] shape the model or its first weights.
+_BEFORE_TRAINING = {"algorithm", "init_scale", "init_from", "seed", "device", "cache_dir"}
+
 
 @torch.inference_mode(False)
 def untrained(X: Any, y: Any, config: Any, keys: Mapping[str, Any]) -> Engine:
+    for key in keys:
+        if key == "stages" or key in TrainConfig.model_fields.keys() - _BEFORE_TRAINING:
+            raise LDCRFError(f"untrained has no use for {key}, as your own loop does the training")
     inputs = Inputs.of({"train": (X, y)}, config, keys, "untrained")
     given = inputs.config
     workers = Workers(device=usable_device(given.train.device))

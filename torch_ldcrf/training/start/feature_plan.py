@@ -127,8 +127,8 @@ def plan_features(config: Config, layout: Layout, imported: Sequence[Template] =
     )
 
 
-def warn_of_idle_inputs(config: Config, templates: Sequence[Template], template_of: Array) -> None:
-    """Of word lists and patterns. ``template_of`` has the template of each feature that fired."""
+def check_lookups(config: Config, templates: Sequence[Template], template_of: Array) -> None:
+    """Word lists and patterns must be used. ``template_of`` is of each feature that fired."""
 
     def steps_of(some: Iterable[Template]) -> set[tuple[str, str]]:
         references = (part for one in some for part in one if isinstance(part, Reference))
@@ -147,9 +147,9 @@ def warn_of_idle_inputs(config: Config, templates: Sequence[Template], template_
     silent = steps_of(unshifted.values()) - fired
     for name in config.word_lists:
         if ("list", name) not in used:
-            log.warning(f"no template uses the word list {name!r}. Add word[0]|list:{name}.")
-        elif ("list", name) in silent:
+            raise LDCRFError(f"no template uses the word list {name!r}. Add word[0]|list:{name}.")
+        if ("list", name) in silent:
             log.warning(f"nothing in the word list {name!r} occurs in the training data")
     for name, pattern in config.patterns.items():
         if not {("test", pattern), ("match", pattern)} & used:
-            log.warning(f"no template uses the pattern {name!r}. Add word[0]|test:{name}.")
+            raise LDCRFError(f"no template uses the pattern {name!r}. Add word[0]|test:{name}.")

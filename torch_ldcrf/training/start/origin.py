@@ -1,6 +1,5 @@
 """What a run starts from: the model that ``train.init_from`` names, and a source of a network."""
 
-import logging
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
@@ -11,6 +10,7 @@ import torch
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.labels.labels import LabelSet
 from torch_ldcrf.engine.engine import Engine
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.extractor import Extractor, NetworkInput
 from torch_ldcrf.features.templates import Template
 from torch_ldcrf.interchange.foreign import IMPORTED
@@ -23,7 +23,6 @@ from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.start.starting_weights import Earlier, old_states
 
 _OWN_SHARE = 0.5  # of a state's starting weights. The rest are its label's, which it learns first.
-log = logging.getLogger(__name__)
 
 
 class NetworkSource(Protocol):
@@ -78,7 +77,10 @@ def _matched(model: Engine, extractor: Extractor, labels: LabelSet, config: Conf
     label_ids = np.array([known.get(label, -1) for label in labels.inner])
     features = model.extractor.ids_of(extractor)
     if (features < 0).all() and model.extractor.network_input is None:
-        log.warning(f"{config.train.init_from} has none of this model's features")
+        raise LDCRFError(
+            f"train.init_from: {config.train.init_from} has none of this model's features. "
+            "Use the templates that it was trained with, or leave the key unset."
+        )
     return Earlier(model.weights(), features, label_ids)
 
 

@@ -44,7 +44,7 @@ def after_stages(
         if not design.sizes():
             raise LDCRFError(f"stage {number} has no weights: no feature passes its min_count")
         settings = config.train.but(
-            max_iter=stage.max_iter, patience=0, final_scale=1.0, state_rate=1.0
+            max_iter=stage.max_iter, patience=0, final_scale=1.0, switch_cost=0.0, state_rate=1.0
         )
         if stage.l2 is not None:
             settings = settings.but(l2=stage.l2, state_l2=None)

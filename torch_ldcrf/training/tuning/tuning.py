@@ -10,46 +10,77 @@ from typing import Any, NamedTuple
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.storage.config_files import Tree, as_toml, changed, validated
+from torch_ldcrf.key_uses import CHOOSING_KEYS, ignored
+from torch_ldcrf.storage.config_files import Tree, as_toml, changed, validated, without_ignored
 from torch_ldcrf.storage.destination import CONFIG_FILE, Destination, new_event_file
 from torch_ldcrf.storage.files import write_text
 from torch_ldcrf.storage.migrations.folders import own_files
 from torch_ldcrf.storage.outputs import FileKind
 from torch_ldcrf.storage.own_folder import FolderKind, OwnFolder
 from torch_ldcrf.training.data.encoders import Encoders
+from torch_ldcrf.training.data.prepared import prepare
 from torch_ldcrf.training.data.splits import Splits, data_digest
 from torch_ldcrf.training.fit.events import Events
+from torch_ldcrf.training.recipes import recipe_for
+from torch_ldcrf.training.recipes.base import Grid
 from torch_ldcrf.training.start.origin import with_earlier_templates
-from torch_ldcrf.training.tuning.validation import mean_scores, read_without_test, validate
+from torch_ldcrf.training.tuning.validation import (
+    checked_files,
+    mean_scores,
+    scores_on_test,
+    validate,
+)
 
 BEST = "best.toml"
 TRIALS = "trials.json"
+_HELD_OUT_SHARE = 0.2  # without dev data or folds
 _TRIALS_FILE = FileKind.by_start("a search's trials", rb'\{\s*"version": 1,\s*"identity"')
 
 
 class Search(NamedTuple):
     tree: Tree
-    space: dict[str, list[Any]]
+    space: Grid | None  # None leaves it to the recipe
     folds: int | None
     trials: int | None
 
     def config(self, settings: dict[str, Any]) -> Config:
-        return with_earlier_templates(validated(changed(self.tree, settings), "--search"))
+        """A key that only some of the searched trainers or decoders read goes to those alone."""
+        searched = {key.rpartition(".")[2] for key in settings}
+        sections = [name for name, key in CHOOSING_KEYS.items() if key in searched]
+        tree = without_ignored(changed(self.tree, settings), sections)
+        return with_earlier_templates(validated(tree, "--search"))
 
-    def best_of(self, trials: list[Any]) -> str:
-        """The config of the trial with the highest F1, as TOML."""
-        best = max(trials, key=lambda trial: trial["scores"]["f1"])
-        return as_toml(self.config(best["settings"]), only_set=True)
+    def best(self, trials: list[Any]) -> Config:
+        """That of the first trial with the highest F1."""
+        return self.config(max(trials, key=lambda trial: trial["scores"]["f1"])["settings"])
 
-    def points(self) -> Iterator[dict[str, Any]]:
-        size = math.prod(map(len, self.space.values()))
+    def points(self, splits: Splits, encoders: Encoders) -> list[dict[str, Any]]:
+        """The recipe's grid comes after the run as it is, so that a search cannot lose by it."""
+        if self.space is not None:
+            return list(self._points_of(self.space))
+        base = self.config({})
+        grid = recipe_for(base, prepare(base, splits, encoders=encoders)).grid()
+        open_keys = {key: values for key, values in grid.items() if _is_open(base, key)}
+        if not open_keys:
+            raise LDCRFError(f"{' and '.join(grid)} are set. Name what to try with --search.")
+        return [{}, *self._points_of(open_keys)]
+
+    def _points_of(self, space: Grid) -> Iterator[dict[str, Any]]:
+        size = math.prod(map(len, space.values()))
         rng = random.Random(self.config({}).train.seed)
         for code in rng.sample(range(size), min(self.trials, size)) if self.trials else range(size):
             point = {}
-            for key, values in reversed(self.space.items()):
+            for key, values in reversed(space.items()):
                 code, index = divmod(code, len(values))
                 point[key] = values[index]
             yield dict(reversed(point.items()))
+
+
+def _is_open(config: Config, key: str) -> bool:
+    section, name = key.split(".")
+    is_set = name in getattr(config, section).model_fields_set
+    has_trainer = "algorithm" in config.train.model_fields_set
+    return not (is_set or (has_trainer and ignored([name], config.train.algorithm)))
 
 
 _SEARCH = FolderKind(
@@ -84,23 +115,25 @@ def _log_trial(folder: OwnFolder, number: int, trial: dict[str, Any]) -> None:
 
 
 def tune_into(destination: Destination, search: Search) -> Iterator[dict[str, Any]]:
-    """Yields each trial. Without dev data or folds, a fifth of the data is held out."""
-    points = list(search.points())
+    """Yields each trial, and then any ``test`` scores of the best one."""
     base = search.config({})
-    configs = [search.config(point) for point in points]
-    folder = destination.reading([base, *configs]).open(_SEARCH)
     files = dict[str, Splits]()
     encoders = Encoders()
 
     def data_of(config: Config) -> Splits:
         """Read again only for a trial that searches over which files to read, or how."""
         data = config.data
-        key = repr((data.corpus, data.train, data.dev, data.layout(), config.train.cache_dir))
+        key = repr(
+            (data.corpus, data.train, data.dev, data.test, data.layout(), config.train.cache_dir)
+        )
         if key not in files:
-            files[key] = read_without_test(config)
+            files[key] = checked_files(config)
         return files[key]
 
     splits = data_of(base).holding_out(base.data.dev_share)
+    points = search.points(splits, encoders)
+    configs = [search.config(point) for point in points]
+    folder = destination.reading([base, *configs]).open(_SEARCH)
     data = [data_digest(blocks or ()) for blocks in (splits.train, splits.dev)]
     identity = {"data": data, "settings": base.portable(), "folds": search.folds}
     resumes = destination.resume and folder.holds(TRIALS)
@@ -110,7 +143,7 @@ def tune_into(destination: Destination, search: Search) -> Iterator[dict[str, An
         if trial is None:
             began = time.monotonic()
             if splits.dev is None and not search.folds:
-                config = config.but_in("data", dev_share=0.2)
+                config = config.but_in("data", dev_share=_HELD_OUT_SHARE)
             scores = mean_scores(
                 [fold.scores for fold in validate(config, data_of(config), search.folds, encoders)]
             )
@@ -119,10 +152,13 @@ def tune_into(destination: Destination, search: Search) -> Iterator[dict[str, An
             )
             saved = {"version": 1, "identity": identity, "trials": trials}
             write_text(folder.stage(TRIALS), json.dumps(saved, indent=1))
-            write_text(folder.stage(BEST), search.best_of(trials))
+            write_text(folder.stage(BEST), as_toml(search.best(trials), only_set=True))
             # An earlier search stays until this one has something to show.
             folder.publish(TRIALS, outdated=folder.names if len(trials) == 1 else ())
             _log_trial(folder, len(trials), trial)
         else:  # The paths in it may have changed.
-            folder.write(BEST, search.best_of(trials))
+            folder.write(BEST, as_toml(search.best(trials), only_set=True))
         yield trial
+    best = search.best(trials)
+    if test := scores_on_test(best, data_of(best), encoders):
+        yield {"test": test}

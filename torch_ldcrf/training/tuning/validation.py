@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from statistics import fmean, pstdev
 from typing import Any, NamedTuple
@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.files.formats.excerpt import PREDICTED
 from torch_ldcrf.data.files.formats.records import json_lines
+from torch_ldcrf.data.grouping import Grouping
+from torch_ldcrf.data.raw.passages import Span
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine.devices import usable_device
 from torch_ldcrf.engine.engine import Engine
@@ -22,7 +24,7 @@ from torch_ldcrf.storage.migrations.folders import own_files
 from torch_ldcrf.storage.outputs import FileKind
 from torch_ldcrf.storage.own_folder import FolderKind
 from torch_ldcrf.training.data.encoders import Encoders
-from torch_ldcrf.training.data.holdout import Holdout
+from torch_ldcrf.training.data.holdout import folds_of, sides
 from torch_ldcrf.training.data.prepared import prepare
 from torch_ldcrf.training.data.splits import Splits, read_files
 from torch_ldcrf.training.data.texts import split_anew
@@ -43,34 +45,57 @@ class Fold(NamedTuple):
     compared: list[Compared]
 
 
-def read_without_test(config: Config) -> Splits:
-    return read_files(config.but_in("data", test=[]))
+def checked_files(config: Config) -> Splits:
+    return read_files(config).checked(config)
+
+
+def _scored(
+    config: Config, splits: Splits, held_out: Iterable[Sentences], encoders: Encoders
+) -> Fold:
+    """Features, triggers and all else come from the training side alone."""
+    workers = Workers(device=usable_device(config.train.device))
+    blocks = list(held_out)
+    with using_threads(config.train.threads):
+        data = prepare(config, splits, workers, encoders)
+        recipe = recipe_for(config, data)
+        # This keeps the vectors of the held-out sentences too.
+        own = data.known_splitter and split_anew(blocks, data.known_splitter, keep=False)
+        encoders.dense_inputs(config, data.blocks, own or blocks, workers)
+        engine = recipe.train().engine
+        compared = list(compare(engine, blocks, config.data.rules()))
+    return Fold(engine, blocks, tally_of(engine, compared).scores(), compared)
 
 
 def validate(
     config: Config, whole: Splits, folds: int | None, encoders: Encoders | None = None
 ) -> Iterator[Fold]:
-    """Features, triggers and all else come from the training side alone."""
-    workers = Workers(device=usable_device(config.train.device))
+    """On each of the folds in turn, or else on the dev data."""
     splits = whole.holding_out(config.data.dev_share)
     encoders = encoders or Encoders()
-    if folds is None and splits.dev is None:
-        raise LDCRFError("there is nothing to score on: pass --dev or --folds")
-    for fold in range(folds or 1):
-        train, held_out = (
-            Holdout(splits.train, folds).fold(fold) if folds else (splits.train, splits.dev or ())
-        )
+    if folds is None:
+        if splits.dev is None or splits.is_dev_seen:
+            raise LDCRFError("there is nothing new to score on: pass other --dev data, or --folds")
+        # The data that scores a run must not choose its settings too.
         dev = splits.dev if config.train.patience else None
-        blocks = list(held_out)
-        with using_threads(config.train.threads):
-            data = prepare(config, splits._replace(train=train, dev=dev), workers, encoders)
-            recipe = recipe_for(config, data)
-            # This keeps the vectors of the held-out sentences too.
-            own = data.known_splitter and split_anew(blocks, data.known_splitter, keep=False)
-            encoders.dense_inputs(config, data.blocks, own or blocks, workers)
-            engine = recipe.train().engine
-            compared = list(compare(engine, blocks, config.data.rules()))
-        yield Fold(engine, blocks, tally_of(engine, compared).scores(), compared)
+        yield _scored(config, splits._replace(dev=dev), splits.dev, encoders)
+        return
+    grouping = Grouping.of(splits.train, splits.layout.is_of_recordings, folds)
+    fold_of = folds_of(grouping, folds)
+    log.info(f"the folds divide {grouping}")
+    for fold in range(folds):
+        train, held_out = sides(splits.train, fold_of == fold)
+        yield _scored(config, splits._replace(train=train), held_out, encoders)
+
+
+def scores_on_test(config: Config, whole: Splits, encoders: Encoders) -> dict[str, float] | None:
+    """Those of a run on all the training data, if there is test data."""
+    if whole.test is None:
+        return None
+    return _scored(config, whole.holding_out(config.data.dev_share), whole.test, encoders).scores
+
+
+def figures(scores: dict[str, float]) -> str:
+    return f"F1 {scores['f1']:.2f}  accuracy {scores['accuracy']:.2f}"
 
 
 def mean_scores(rows: list[dict[str, float]]) -> dict[str, float]:
@@ -78,9 +103,19 @@ def mean_scores(rows: list[dict[str, float]]) -> dict[str, float]:
     return {key: fmean(row[key] for row in rows) for key in shared}
 
 
+def _quoting(text: str, spans: list[Span]) -> list[dict[str, Any]]:
+    """Their own words show a reader how the spans count characters."""
+    return [{"start": a, "end": b, "label": kind, "text": text[a:b]} for a, b, kind in spans]
+
+
 def _records(compared: Compared, fold: int) -> Iterator[dict[str, Any]]:
     """As ``ldcrf eval`` reads them, each with its place in the training data."""
     block = compared.sentences
+    if compared.spans is not None:
+        for line, text, gold, found in zip(compared.text_lines, *compared.spans, strict=True):
+            place = {"file": block.source, "line": line, "fold": fold}
+            yield place | {"text": text, "label": _quoting(text, gold), PREDICTED: found}
+        return
     assert block.labels is not None
     assert block.lines is not None
     lists = (block.split(c.strings()) for c in (block.words, block.labels, compared.found))
@@ -117,18 +152,19 @@ def cross_validate_into(destination: Destination, config: Config, folds: int) ->
         _refuse_other_settings(folder.path / SUMMARY, config, folds)
     rows = []
     records = []
-    for number, fold in enumerate(validate(config, read_without_test(config), folds), 1):
+    splits, encoders = checked_files(config), Encoders()
+    for number, fold in enumerate(validate(config, splits, folds, encoders), 1):
         rows.append(fold.scores)
         records += [record for part in fold.compared for record in _records(part, number)]
-        print(
-            f"fold {number}: F1 {fold.scores['f1']:.2f}  accuracy {fold.scores['accuracy']:.2f}",
-            flush=True,
-        )
+        print(f"fold {number}: {figures(fold.scores)}", flush=True)
     mean = mean_scores(rows)
     spread = pstdev(row["f1"] for row in rows)
     print(f"mean: F1 {mean['f1']:.2f} ± {spread:.2f}  accuracy {mean['accuracy']:.2f}")
     records.sort(key=lambda record: (record["file"], record["line"]))
     summary = {"version": 1, "folds": rows, "mean": mean, "config": as_toml(config)}
+    if test := scores_on_test(config, splits, encoders):
+        summary["test"] = test
+        print(f"test, after training on all folds: {figures(test)}")
     write_text(folder.stage(HELD_OUT), json_lines(records))
     write_text(folder.stage(SUMMARY), json.dumps(summary, indent=1))
     folder.publish(SUMMARY)

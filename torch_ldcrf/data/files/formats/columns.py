@@ -22,6 +22,7 @@ from torch_ldcrf.data.files.formats.excerpt import (
     refuse_long,
 )
 from torch_ldcrf.data.files.text import Source, composed
+from torch_ldcrf.data.groups import Documents
 from torch_ldcrf.data.layout import Layout
 from torch_ldcrf.data.majority import most
 from torch_ldcrf.data.sentences import Column
@@ -31,6 +32,9 @@ SUFFIXES = ()
 _EMPTY_CELLS = r'""([ \t]+"")+\s*$'
 _MARKER = re.compile(
     rf'\ufeff?\s*("?-DOCSTART-|###MEDLINE|# ?(begin|end) document\b|{_EMPTY_CELLS})'
+)
+_DOCUMENT = re.compile(
+    r'\ufeff?\s*("?-DOCSTART-|###MEDLINE|# ?(begin document|newdoc|doc[_ ]id)\b)'
 )
 _METADATA = re.compile(r"# ?[\w.]+( id)? = ")
 _HEADING = re.compile(r"# (id|(sent|sentence|doc)[_ ]id|newdoc|text)[ :=]+\S|#\thttps?://.*\t\[")
@@ -134,6 +138,7 @@ class _KnownLines:
         self.lines = _Numbering()
         self.values = [_Numbering() for _ in range(parser.width)]
         self.kinds = np.zeros(0, np.int8)
+        self.opens_document = np.zeros(0, bool)
         self.fields = np.zeros((parser.width, 0), np.int32)  # numbers among the values
         self.openings = np.zeros(0, object)  # the line, and the separator if it takes a label
 
@@ -144,6 +149,10 @@ class _KnownLines:
         parsed = list(map(parser.parse, new))
         kinds = np.array([_kind(fields, parser.width) for fields in parsed], np.int8)
         is_token = kinds == _TOKEN
+        opens_document = np.zeros(len(new), bool)
+        for line in np.flatnonzero(~is_token).tolist():
+            opens_document[line] = _DOCUMENT.match(new[line]) is not None
+        self.opens_document = np.append(self.opens_document, opens_document)
         tokens: list[Any] = list(compress(parsed, is_token.tolist()))
         fields = np.zeros((parser.width, len(new)), np.int32)
         for i, values in enumerate(self.values):
@@ -194,7 +203,12 @@ def _answer(
 
 
 def _excerpt(
-    source: Source, known: _KnownLines, lines: list[str], done: int, first: int
+    source: Source,
+    known: _KnownLines,
+    documents: Documents,
+    lines: list[str],
+    done: int,
+    first: int,
 ) -> Excerpt:
     ids = known.number(lines)
     parser = known.parser
@@ -213,7 +227,11 @@ def _excerpt(
     sentence = np.cumsum(kinds == _SEPARATOR)[rows]
     offsets = np.append(np.flatnonzero(np.diff(sentence, prepend=-1)), len(rows))
     answer = partial(_answer, parser, known.openings, ids, rows)
-    return Excerpt(known.columns(ids[rows]), offsets, done + rows + 1, answer, tabs=parser.tabs)
+    numbers = done + rows + 1
+    openings = done + np.flatnonzero(known.opens_document[ids]) + 1
+    groups = documents.of(openings, numbers[offsets[:-1]])
+    fields = known.columns(ids[rows])
+    return Excerpt(fields, offsets, numbers, answer, tabs=parser.tabs, groups=groups)
 
 
 def recognises(source: Source, layout: Layout) -> bool:
@@ -227,6 +245,7 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
         return
     parser = _Parser(source, layout)
     known = _KnownLines(parser)
+    documents = Documents(source.name)
     pending: list[str] = []
     done = first_line = 0
     for batch in source.batches:
@@ -237,7 +256,7 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
         while cut and not parser.ends_sentence(batch[cut - 1]):
             cut -= 1
         if cut:
-            yield _excerpt(source, known, pending + batch[:cut], done, first_line)
+            yield _excerpt(source, known, documents, pending + batch[:cut], done, first_line)
             # Each block copies what is known, so the small blocks of a pipe must keep little.
             if len(known.lines) >= min(_REMEMBERED_LINES, _KEPT_PER_LINE * (len(pending) + cut)):
                 known = _KnownLines(parser)
@@ -247,4 +266,4 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
         if len(pending) > MAX_SEQUENCE_LENGTH:
             raise refuse_long(source, done + 1)
     if pending:
-        yield _excerpt(source, known, pending, done, first_line)
+        yield _excerpt(source, known, documents, pending, done, first_line)

@@ -14,12 +14,14 @@ from torch_ldcrf.data.files.formats.excerpt import (
     is_blank,
 )
 from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.groups import Documents
 from torch_ldcrf.data.layout import Layout
 
 SUFFIXES = (".conllu", ".conllup", ".cupt")
 NAMES = ["id", "form", "lemma", "upos", "xpos", "feats", "head", "deprel", "deps", "misc"]
 _ID = re.compile(r"\d+([-.]\d+)?")
 _MULTIWORD = re.compile(r"\d+-(\d{1,9})\t")
+_DOCUMENT = re.compile(r"\ufeff?#\s*newdoc\b")
 _DECLARATION = re.compile(r"#\s*global\.columns\s*=(.*\S.*)", re.I)
 
 
@@ -135,10 +137,14 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     usual = (find_name(own, LABEL_NAMES), *added[-1:], find_name(own, ["upos"]), len(own) - 1)
     names = [*own, *keys]
     label = next(i for i in usual if i is not None)
+    documents = Documents(source.name)
     for rows in in_blocks(source, _rows(source, own)):
         fields = rows.columns(len(own))
         answer = partial(_answer, rows, names, len(own), label)
         for key in keys:
             value_of = partial(lambda key, misc: _pairs(misc).get(key, "O"), key)
             fields.append(fields[own.index("misc")].map(value_of))
-        yield Excerpt(fields, rows.offsets, rows.lines, answer, names, [word], label)
+        openings = [r.number for r in rows.rows if r.fields is None and _DOCUMENT.match(r.text)]
+        lines = rows.lines
+        groups = documents.of(openings, lines[rows.offsets[:-1]])
+        yield Excerpt(fields, rows.offsets, lines, answer, names, [word], label, groups=groups)

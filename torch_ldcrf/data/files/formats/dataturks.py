@@ -4,13 +4,14 @@ import re
 from collections import Counter
 from typing import Any
 
+from torch_ldcrf.data.raw.passages import UNLABELLED
 from torch_ldcrf.errors import LDCRFError
 
 Row = dict[str, Any]
 
 _NEARBY = 100  # characters. Further off, the same words are more likely another mention.
 _MOVED = "spans did not match their quotation, and were moved to it nearby"
-_LOST = "spans do not match their quotation, which is nowhere nearby, and are left out"
+_LOST = "spans match their quotation nowhere nearby, so their text is learned only from the others"
 
 
 def is_waiting(row: Row) -> bool:
@@ -57,5 +58,6 @@ def as_usual_spans(text: str, values: list[Any], losses: Counter[str]) -> list[A
         label = value.get("label")
         label = [] if label in (None, "", [""]) else label
         found = (_span(text, point, losses) for point in value["points"])
-        spans += [span | {"label": label} for span in found if span]
+        anywhere = {"start": 0, "end": len(text), "label": UNLABELLED, "text": text}
+        spans += [span | {"label": label} if span else anywhere for span in found]
     return spans

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_ldcrf.data.files.text import Source, composed
+from torch_ldcrf.data.groups import NO_GROUPS, Groups, usual_group_names
 from torch_ldcrf.data.layout import Layout as Layout  # Old pickles look here.
 from torch_ldcrf.data.layout import Role
 from torch_ldcrf.data.raw.documents import Tokens
@@ -41,6 +42,7 @@ class Excerpt:
     text_key: str | None = None
     roles: Mapping[str, Role] | None = None  # of a table's columns that divide it
     are_frames: bool = False  # the table is of recordings
+    groups: Groups | None = None
     # The user's own fields of each text or, without ``locate``, of each sentence.
     others: Sequence[Mapping[str, Any]] = ()
 
@@ -54,6 +56,24 @@ class Record(NamedTuple):
 
     def error(self, source: Source, cause: str) -> Exception:
         return source.error(self.line, f"record {self.ordinal}: {cause}" if self.ordinal else cause)
+
+
+def groups_of(rows: Sequence[Mapping[str, Any]], wanted: str | None) -> Groups | None:
+    """Of each record, by the ``wanted`` field or one with a usual name."""
+    keys = dict.fromkeys(k for row in rows for k, v in row.items() if isinstance(v, str | int))
+    name = next(iter(usual_group_names(keys)), None) if wanted is None else wanted
+    if name is None or name not in keys:
+        return None
+    return Groups.named(name, ("" if row.get(name) is None else str(row[name]) for row in rows))
+
+
+def chosen_groups(source: Source, excerpt: Excerpt, wanted: str | None) -> Groups | None:
+    """Those of the excerpt, as far as they are what the user asked for."""
+    if wanted == NO_GROUPS:
+        return Groups(NO_GROUPS, np.zeros(len(excerpt.offsets) - 1, np.uint64))
+    if wanted is not None and (excerpt.groups is None or excerpt.groups.by != wanted):
+        raise source.error(excerpt.lines[0], f"there is no column {wanted!r} for the groups")
+    return excerpt.groups
 
 
 class Row(NamedTuple):

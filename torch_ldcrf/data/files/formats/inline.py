@@ -30,7 +30,7 @@ _NEARLY_ALL = 0.9  # of the text. A header may stand beside the records.
 _MUC_ENTITIES = ("ENAMEX", "TIMEX", "NUMEX")
 _BATCH_RECORDS = 2000
 _OUTSIDE = "words are outside the elements that are its records, and are left out"
-_NESTED = "tags are inside a field, and count only as part of that"
+_MARKUP = "tags are inside a field and name no type of field, so they count only as part of it"
 
 
 class _Marked(NamedTuple):
@@ -119,21 +119,31 @@ def _records(document: Element, losses: Counter[str]) -> list[Element]:
     return elements if all(map(_is_one_field, lines)) else lines
 
 
-def _marked(record: Element, losses: Counter[str]) -> _Marked:
+def _marked(record: Element, types: set[str], losses: Counter[str]) -> _Marked:
     """White space only lays the file out, so each run of it becomes one space."""
     parts = [" "]  # so that none comes first
     size = 0
-    spans = []
-    for child in record.children:
-        words = re.sub(r"[ \t\n]+", " ", child.string if isinstance(child, Text) else child.text())
-        words = words.removeprefix(" ") if parts[-1].endswith(" ") else words
-        if isinstance(child, Element):
-            losses[_NESTED] += len(list(child.elements()))
-            if words.strip():
-                start = size + len(words) - len(words.lstrip())
-                spans.append(Span(start, size + len(words.rstrip()), child.name))
-        parts += [words] if words else []
-        size += len(words)
+    spans: list[Span] = []
+
+    def add(parent: Element) -> None:
+        nonlocal size
+        for child in parent.children:
+            if isinstance(child, Text):
+                words = re.sub(r"[ \t\n]+", " ", child.string)
+                words = words.removeprefix(" ") if parts[-1].endswith(" ") else words
+                parts.extend([words] if words else [])
+                size += len(words)
+                continue
+            first, start, place = len(parts), size, len(spans)
+            add(child)
+            words = "".join(parts[first:])
+            if child.name not in types:
+                losses[_MARKUP] += 1
+            elif words.strip():
+                ends = size - len(words.lstrip()), start + len(words.rstrip())
+                spans.insert(place, Span(*ends, child.name))
+
+    add(record)
     return _Marked(record.line, "".join(parts[1:]).rstrip(), spans)
 
 
@@ -146,7 +156,7 @@ def _tags_each_word(records: list[_Marked]) -> bool:
 def _with_neighbours_joined(record: _Marked) -> _Marked:
     spans: list[Span] = []
     for span in record.spans:
-        is_alike = bool(spans) and spans[-1].type == span.type
+        is_alike = bool(spans) and spans[-1].type == span.type and spans[-1].end <= span.start
         if is_alike and not record.text[spans[-1].end : span.start].strip():
             span = span._replace(start=spans.pop().start)
         spans.append(span)
@@ -161,8 +171,11 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     if large := next((one for one in elements if len(one.text()) > MAX_LINE_LENGTH), None):
         raise source.error(large.line, TOO_LARGE)
     fields = [child for one in elements for child in one.children if isinstance(child, Element)]
+    tags = {field.name for field in fields}
+    fields += [inner for field in fields for inner in field.elements() if inner.name in tags]
     name_by_type(source, layout, fields)
-    records = [_marked(one, losses) for one in elements]
+    types = {field.name for field in fields}
+    records = [_marked(one, types, losses) for one in elements]
     if _tags_each_word(records):
         given, records = records, list(map(_with_neighbours_joined, records))
         if records != given:

@@ -13,6 +13,7 @@ from torch_ldcrf.data.files.formats.excerpt import (
     is_blank,
 )
 from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.groups import DOCUMENT, Groups
 from torch_ldcrf.data.layout import Layout
 
 SUFFIXES = ()
@@ -55,4 +56,6 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
         fields = rows.columns(len(names))
         answer = partial(_answer, rows)
         inputs = [_NAMES.index("word")]
-        yield Excerpt(fields, rows.offsets, rows.lines, answer, names, inputs, _NAMES.index("ner"))
+        groups = Groups.named(DOCUMENT, fields[0].take(rows.offsets[:-1]).strings())
+        named = names, inputs, _NAMES.index("ner")
+        yield Excerpt(fields, rows.offsets, rows.lines, answer, *named, groups=groups)

@@ -18,6 +18,7 @@ from torch_ldcrf.data.files.formats.excerpt import (
     Excerpt,
     Record,
     find_name,
+    groups_of,
     names_by_number,
 )
 from torch_ldcrf.data.files.formats.span_records import Write, read_spans
@@ -171,6 +172,7 @@ def _excerpt(
     rows = (record.value for record in records)
     sample = next((row[names[label]][0] for row in rows if label and row[names[label]]), 0)
     by_number = names_by_number(layout.label_names)
+    others = list(_other_fields(records, names))
     return Excerpt(
         [Column.of(field).map(composed) for field in fields],
         starts_of(lengths[lengths > 0]),
@@ -180,7 +182,8 @@ def _excerpt(
         [0],
         label,
         label_names=layout.label_names,
-        others=[] if layout.is_labelled else list(_other_fields(records, names)),
+        groups=groups_of(others, layout.group_column) if layout.is_labelled else None,
+        others=[] if layout.is_labelled else others,
     )
 
 

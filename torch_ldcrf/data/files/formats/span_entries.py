@@ -9,7 +9,7 @@ import numpy as np
 from torch_ldcrf.data.files.formats.label_studio import LABEL_KEYS
 from torch_ldcrf.data.labels.tag_sets import split_label
 from torch_ldcrf.data.raw.documents import tokens_in, words_in
-from torch_ldcrf.data.raw.passages import Span
+from torch_ldcrf.data.raw.passages import UNLABELLED, Span
 from torch_ldcrf.data.raw.spans import spans_in
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Column
@@ -22,10 +22,9 @@ _MISSING_TAG = "-"  # in spaCy's lists of tags
 _LARGEST_OFFSET = 2**62  # The sum of two still fits in int64.
 
 _REJECTED = "spans were rejected, and are left out"
-_NO_LABEL = "spans have no label, and are left out"
-_MORE_LABELS = "spans have several labels, of which only the first is read"
+_NO_LABEL = "spans have no label, so their words are neither learned nor scored"
 _PATHS = "spans have a path in a taxonomy, and are named by its last step"
-_MISSING_TAGS = "tags are missing (-), and are read as O"
+_MISSING_TAGS = "tags are missing (-), so their words are neither learned nor scored"
 
 
 class Entry(NamedTuple):
@@ -66,10 +65,6 @@ def looks_like_tags(value: Any) -> bool:
 
 
 def _type_name(kind: Any, names: Sequence[str] | None, losses: Counter[str]) -> Any:
-    if isinstance(kind, list):
-        if len(kind) > 1:
-            losses[_MORE_LABELS] += 1
-        kind = kind[0]
     if isinstance(kind, list) and kind:
         if len(kind) > 1:
             losses[_PATHS] += 1
@@ -81,13 +76,13 @@ def _type_name(kind: Any, names: Sequence[str] | None, losses: Counter[str]) -> 
     return names[number]
 
 
-def entry_of(value: Any, names: Sequence[str] | None, losses: Counter[str]) -> Entry | None:
-    """None for a span that is left out. ``names`` are for labels that are numbers."""
+def entries_of(value: Any, names: Sequence[str] | None, losses: Counter[str]) -> list[Entry]:
+    """One for each of a span's labels. ``names`` are for labels that are numbers."""
     start, end, kind, quoted = _parts(value)
     if isinstance(value, dict):
         if value.get("answer", "accept") != "accept":
             losses[_REJECTED] += 1
-            return None
+            return []
         if "start" in value and "startOffset" in value:
             raise LDCRFError(
                 "its spans count within HTML elements or paragraphs, which cannot be read. "
@@ -95,24 +90,28 @@ def entry_of(value: Any, names: Sequence[str] | None, losses: Counter[str]) -> E
             )
     if kind == []:
         losses[_NO_LABEL] += 1
-        return None
+        kind = UNLABELLED
     start = _whole_number(start)
     end = _whole_number(end)
-    kind = _type_name(kind, names, losses)
-    if start is None or end is None or not isinstance(kind, str | int) or kind == "":
+    kinds = [_type_name(own, names, losses) for own in (kind if isinstance(kind, list) else [kind])]
+    if start is None or end is None or not all(isinstance(k, str | int) and k != "" for k in kinds):
         found = str(value)[:80]
         raise LDCRFError(f"expected a span with a start, an end and a label, found {found}")
-    return Entry(Span(start, end, str(kind)), quoted if isinstance(quoted, str) else None)
+    quoted = quoted if isinstance(quoted, str) else None
+    return [Entry(Span(start, end, str(own)), quoted) for own in kinds]
 
 
 def entries_of_tags(text: str, tags: list[str], losses: Counter[str]) -> list[Entry]:
     """For tags that come without their tokens, as spaCy takes them."""
     losses[_MISSING_TAGS] += tags.count(_MISSING_TAG)
-    if {*tags} <= {"O", _MISSING_TAG}:
+    if {*tags} <= {"O"}:
         return []
     for tokens in (words_in([text]), tokens_in([text], Splitter())):
         if len(tokens.start) == len(tags):
             (spans,) = spans_in(tokens, np.array([0, len(tags)]), Column.of(tags), "BIO")
+            missing = [tag == _MISSING_TAG for tag in tags]
+            edges = zip(tokens.start[missing].tolist(), tokens.end[missing].tolist(), strict=True)
+            spans += [Span(start, end, UNLABELLED) for start, end in edges]
             return [Entry(span, text[span.start : span.end]) for span in spans]
     raise LDCRFError(
         f"found {len(tags)} tags, but the text splits into {len(tokens.start)} tokens. "

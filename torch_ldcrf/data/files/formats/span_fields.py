@@ -8,12 +8,13 @@ from torch_ldcrf.data.files.formats import dataturks, label_studio
 from torch_ldcrf.data.files.formats.excerpt import PREDICTED
 from torch_ldcrf.data.files.formats.span_entries import (
     Entry,
+    entries_of,
     entries_of_tags,
-    entry_of,
     looks_like_spans,
     looks_like_tags,
 )
 from torch_ldcrf.data.layout import Layout
+from torch_ldcrf.data.tables.texts import FAR_LONGER
 from torch_ldcrf.errors import LDCRFError, suggest
 
 Row = dict[str, Any]
@@ -94,7 +95,7 @@ class SpanFields:
 
     Attributes:
         text_key: The name of the text.
-        is_guess: Nothing but its length showed which of several fields is the text.
+        rival: Another field that could as well be the text.
         losses: What was left out, by the sentence that says so.
         names: Those that have held spans, with how many of them were read.
     """
@@ -121,7 +122,7 @@ class SpanFields:
         has_spans = any(map(looks_like_spans, (s for own in lists for s in own.values())))
         media = () if has_spans else filter(None, map(label_studio.other_medium, rows))
         self._medium = next(iter(media), None)
-        self.text_key, self.is_guess = ("data", False) if self._medium else self._find_text(rows)
+        self.text_key, self.rival = ("data", None) if self._medium else self._find_text(rows)
 
     def text(self, row: Row) -> str:
         if self._medium is not None:
@@ -147,7 +148,7 @@ class SpanFields:
         read = {}
         for name, values in self._chosen(lists).items():
             values = dataturks.as_usual_spans(text, values, self.losses)
-            read[name] = list(filter(None, (entry_of(v, names, self.losses) for v in values)))
+            read[name] = [one for value in values for one in entries_of(value, names, self.losses)]
         self.names.update({name: len(read.get(name, ())) for name in lists})
         _refuse_overlaps(read)
         entries = [entry for own in read.values() for entry in own]
@@ -204,9 +205,11 @@ class SpanFields:
         if usual is None:
             return lists
         for name, spans in lists.items():
-            if spans != lists[usual]:
-                loss = f"spans are under {name!r}, and are left out. --label-column would pick them"
-                self.losses[loss] += len(spans)
+            if spans and spans != lists[usual]:
+                raise LDCRFError(
+                    f"it has spans under {usual!r}, and others under {name!r}. "
+                    "Pick one with --label-column."
+                )
         return {usual: lists[usual]}
 
     def _commonest_target(self, rows: Sequence[Row]) -> str | None:
@@ -218,7 +221,7 @@ class SpanFields:
         )
         return next((target for target, _ in targets.most_common() if target), None)
 
-    def _find_text(self, rows: Sequence[Row]) -> tuple[str | None, bool]:
+    def _find_text(self, rows: Sequence[Row]) -> tuple[str | None, str | None]:
         """Of the fields that hold most quotations, the one with the best name, or the wordiest."""
         words = Counter[str]()
         quoting = Counter[str]()
@@ -229,15 +232,18 @@ class SpanFields:
                 quoted = spans[0].get("text") if spans and isinstance(spans[0], dict) else None
                 if isinstance(quoted, str) and self._wanted in (None, name):
                     quoting.update(key for key, text in strings.items() if quoted in text)
+        if (wanted := self._layout.text_key) in words and "text_key" not in self._layout.inherited:
+            return wanted, None
         is_studio = self._target is not None or not any(key in words for key in _TEXTS)
         most = max(quoting.values(), default=0) if is_studio else 0
         keys = [key for key, _ in words.most_common() if quoting[key] >= most]
         for key in (self._target, self._layout.text_key, *_TEXTS):
             if key in keys:
-                return key, False
+                return key, None
         if not any(map(has_text, rows)):
-            return None, False
-        return keys[0], len(keys) > 1
+            return None, None
+        rivals = (key for key in keys[1:] if FAR_LONGER * words[key] > words[keys[0]])
+        return keys[0], next(rivals, None)
 
 
 def _refuse_overlaps(by_name: dict[str, list[Entry]]) -> None:

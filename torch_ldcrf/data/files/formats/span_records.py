@@ -8,13 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.files.formats.excerpt import PREDICTED, Excerpt, Record
-from torch_ldcrf.data.files.formats.span_entries import entry_of
+from torch_ldcrf.data.files.formats.excerpt import PREDICTED, Excerpt, Record, groups_of
+from torch_ldcrf.data.files.formats.span_entries import entries_of
 from torch_ldcrf.data.files.formats.span_fields import Annotated, SpanFields, own_fields
 from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.groups import Groups
 from torch_ldcrf.data.labels.tag_sets import BARE
 from torch_ldcrf.data.layout import Layout
-from torch_ldcrf.data.raw.offsets import CODE_POINTS, UTF_16, Countings, by_counting, by_quotation
+from torch_ldcrf.data.raw.offsets import (
+    CODE_POINTS,
+    COUNTING_BY_NAME,
+    UTF_16,
+    Countings,
+    by_counting,
+    by_quotation,
+)
 from torch_ldcrf.data.raw.passages import Span
 from torch_ldcrf.data.raw.spans import Labelled, Layer, labelled_tokens, spans_in
 from torch_ldcrf.data.raw.splitter import Splitter
@@ -24,7 +32,7 @@ from torch_ldcrf.errors import LDCRFError
 Write = Callable[[list[dict[str, Any]]], str]
 
 _SAMPLE_RECORDS = 20_000  # are read ahead, to show how a file names and counts things
-_OVERLAPS = "spans overlap a longer one, and are left out"
+_OVERLAPS = "spans overlap a longer one. A model cannot learn those, and scores count them"
 _BLANKS = "spans hold only white space, and are left out"
 _UNLABELLED = "texts were rejected, skipped or never labelled, and are left out"
 
@@ -44,7 +52,10 @@ class Excerpts:
         """``key`` is the name of the text in the records."""
         found = labelled_tokens(texts, layers, self._layout.splitter or Splitter())
         self.losses.update({_OVERLAPS: found.overlaps, _BLANKS: found.blanks})
-        lines = np.array([record.line for record in records], np.int64)[found.tokens.owners()]
+        owners = found.tokens.owners()
+        lines = np.array([record.line for record in records], np.int64)[owners]
+        others = [own_fields(record.value, key) for record in records]
+        groups = groups_of(others, self._layout.group_column) or Groups.named("text", texts)
         return Excerpt(
             [found.tokens.words, *found.layers],
             found.offsets,
@@ -56,7 +67,8 @@ class Excerpts:
             locate=lambda: found.tokens,
             passages=found.passages,
             text_key=key,
-            others=[] if self._layout.is_labelled else [own_fields(r.value, key) for r in records],
+            groups=groups.take(owners[found.offsets[:-1]]),
+            others=[] if self._layout.is_labelled else others,
         )
 
     def report(self) -> None:
@@ -78,10 +90,17 @@ class _Reader:
         self._fields = SpanFields([record.value for record in sample], layout)
         self._has_guesses = layout.is_output and PREDICTED in sample[0].value
         # doccano, which exports this key, counts as JavaScript does unless a project says not to.
-        self._countings = Countings(UTF_16 if "Comments" in sample[0].value else CODE_POINTS)
+        self._is_doccano = "Comments" in sample[0].value
+        self._countings = Countings(UTF_16 if self._is_doccano else CODE_POINTS)
         if self._fields.text_key is None:
             cause = 'expected a list under "tokens" or a "text"'
             raise sample[0].error(source, f"{cause}, found the keys {list(sample[0].value)}")
+        wanted = None if "text_key" in layout.inherited else layout.text_key
+        if wanted not in (None, self._fields.text_key):
+            raise sample[0].error(source, f"there is no text under {wanted!r}")
+        if self._fields.rival is not None:
+            cause = f"both {self._fields.text_key!r} and {self._fields.rival!r} hold texts"
+            raise sample[0].error(source, f"{cause}. Name one with --text-column.")
 
     def parsed(self, records: list[Record]) -> list[tuple[Record, Annotated]]:
         """The records to be used, whose spans are still as their tool counts."""
@@ -103,7 +122,7 @@ class _Reader:
         return kept
 
     def excerpt(self, parsed: list[tuple[Record, Annotated]]) -> Excerpt:
-        counting = self._countings.best()
+        counting = COUNTING_BY_NAME.get(self._layout.offsets or "") or self._countings.best()
         gold: list[list[Span]] = []
         guesses: list[list[Span]] = []
         for record, (text, entries) in parsed:
@@ -121,37 +140,37 @@ class _Reader:
     def _guesses(self, record: Record, text: str) -> list[Span]:
         listed = record.value.get(PREDICTED) if self._has_guesses else None
         values = listed if isinstance(listed, list) else []
-        entries = (entry_of(value, None, self._excerpts.losses) for value in values)
-        return [_located(text, *entry, CODE_POINTS) for entry in entries if entry]
+        entries = (one for v in values for one in entries_of(v, None, self._excerpts.losses))
+        return [_located(text, *entry, CODE_POINTS) for entry in entries]
 
     def finish(self) -> None:
         """Say what was chosen and what was left out."""
         fields = self._fields
         say = self._source.say
-        if fields.is_guess:
-            say(f"took {fields.text_key!r} for the text, as that field has the most words")
         if len(used := +fields.names) > 1:
             listed = ", ".join(f"{name!r} ({count:,})" for name, count in used.items())
             say(f"the spans of {listed} are read together. --label-column picks one of them.")
-        self._say_counting()
+        if self._layout.offsets is None:
+            self._check_counting()
         self._excerpts.losses += fields.losses
         self._excerpts.report()
         if self._layout.is_labelled:
             fields.check_wanted_was_found(self._source.name)
 
-    def _say_counting(self) -> None:
+    def _check_counting(self) -> None:
         best = self._countings.best()
         undecided = self._countings.undecided()
-        if undecided and best in (CODE_POINTS, *undecided):
-            rival = undecided[0] if best == CODE_POINTS else best
-            self._source.say(
-                f"the words do not show whether its offsets count {CODE_POINTS} or {rival}, which "
-                f"matters for {self._countings.moved[rival]:,} spans. They are read as {best}. "
-                'A span\'s own "text" would settle it.'
+        if undecided and best == CODE_POINTS and not self._is_doccano:
+            rival = undecided[0]
+            names = [name for name, own in COUNTING_BY_NAME.items() if own in (best, rival)]
+            raise LDCRFError(
+                f"{self._source.name}: the words do not show whether its offsets count {best} or "
+                f"{rival}, which matters for {self._countings.moved[rival]:,} spans. "
+                f"Pass --offsets {' or '.join(names)}, or set data.offsets."
             )
-        elif best != CODE_POINTS:
+        if best != CODE_POINTS:
             self._source.say(
-                f"its offsets are read as {best}, because the spans then fit the words. "
+                f"its offsets are read as {best}, as its words or its tool show. "
                 f"That moves {self._countings.moved[best]:,} of them."
             )
 

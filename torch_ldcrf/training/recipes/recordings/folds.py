@@ -1,17 +1,21 @@
 """What the trials on recordings train on, and what they hold out.
 
 Neighbouring frames are near copies, so a split inside a recording would flatter every model. Whole
-recordings are held out if there are enough, and otherwise long stretches.
+subjects are held out. Where the data names none, whole recordings are if there are enough, and
+otherwise long stretches.
 """
 
 from collections.abc import Iterable
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.ragged import Array, even_pieces
+from torch_ldcrf.training.data.holdout import Side
 
 _FOLDS = 4
 _TURNS = 5  # that the folds take through the data, so that each has some of every part of it
@@ -67,6 +71,16 @@ def _fold(numbered: list[tuple[Sentences, Array]], fold: int) -> Fold:
     return Fold(side(False), thinned(held_out, count_frames(held_out), _HELD_OUT_FRAMES))
 
 
+def _whole(blocks: Iterable[Sentences], grouping: Grouping, fold: int) -> Fold:
+    numbers = grouping.numbers // max(grouping.size // (_FOLDS * _TURNS), 1)
+    is_held_out = numbers % _FOLDS == fold
+    train, held_out = (
+        thinned(Side(blocks, flags), int(grouping.lengths[flags].sum()), most)
+        for flags, most in [(~is_held_out, _TRAINING_FRAMES), (is_held_out, _HELD_OUT_FRAMES)]
+    )
+    return Fold(train, held_out)
+
+
 def _has_known_labels(fold: Fold) -> bool:
     known = {label for block in fold.train for label in (block.labels or [()])[0]}
     counts = (pair for b in fold.held_out if b.labels for pair in b.labels.counts().items())
@@ -77,7 +91,7 @@ def _has_known_labels(fold: Fold) -> bool:
 def recording_folds(
     blocks: Iterable[Sentences], dev: Iterable[Sentences] | None, survey: Survey
 ) -> tuple[list[Fold], str]:
-    """The folds, and what they hold out, in words."""
+    """The folds, of which there may be none, and what they hold out, in words."""
     sample = thinned(blocks, survey.tokens, _TRAINING_FRAMES)
     if dev is not None:
         return [Fold(sample, thinned(dev, count_frames(dev), _HELD_OUT_FRAMES))], "the dev data"
@@ -85,14 +99,15 @@ def recording_folds(
     if survey.runs >= _FOLDS * _ENOUGH_RUNS:
         count = 1
 
-    lengths = np.concatenate([np.diff(block.offsets) for block in sample])
-    numbers = np.arange(len(lengths)) // max(len(lengths) // (_FOLDS * _TURNS), 1)
-    by_block = np.split(numbers, np.cumsum([len(block) for block in sample])[:-1])
-    if lengths.max() <= _LARGEST_SHARE * lengths.sum():
-        numbered = list(zip(sample, by_block, strict=True))
-        folds = [_fold(numbered, fold) for fold in range(min(count, len(lengths)))]
+    grouping = Grouping.of(blocks, are_recordings=True, needed=_FOLDS)
+    whole = (_whole(blocks, grouping, fold) for fold in range(min(_FOLDS, grouping.size)))
+    if grouping.by is not None:  # A label that only the held-out subjects have would hide the rest.
+        folds = list(islice(filter(_has_known_labels, whole), count))
+        return folds, f"held-out groups by {grouping.by}"
+    if grouping.summed(grouping.lengths).max() <= _LARGEST_SHARE * survey.tokens:
+        folds = list(islice(whole, count))
         if all(map(_has_known_labels, folds)):
-            return folds, "held-out recordings" if len(lengths) == survey.sentences else "stretches"
+            return folds, "held-out recordings"
     folds = [_fold([_cut_in(block, _FOLDS) for block in sample], fold) for fold in range(count)]
     if all(map(_has_known_labels, folds)):
         return folds, "a held-out quarter of each recording"

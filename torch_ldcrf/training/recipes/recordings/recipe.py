@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from typing import NamedTuple
 
-from torch_ldcrf.choices import NETWORKS, NO_NETWORK
+from torch_ldcrf.choices import NETWORKS, NO_NETWORK, RECORDING_NETWORKS
 from torch_ldcrf.config import Config, ModelConfig
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine.engine import Engine
@@ -16,7 +16,7 @@ from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.data.workers import Workers
 from torch_ldcrf.training.pipeline import Job
 from torch_ldcrf.training.recipes.automatic import describe_keys, is_automatic, with_linear_model
-from torch_ldcrf.training.recipes.base import Recipe
+from torch_ldcrf.training.recipes.base import Grid, Recipe
 from torch_ldcrf.training.recipes.recordings import candidates
 from torch_ldcrf.training.recipes.recordings.folds import count_frames, recording_folds
 from torch_ldcrf.training.recipes.recordings.trials import Trials
@@ -91,16 +91,30 @@ class Recordings(Recipe):
             return self.job
         if data.workers.rank == 0:
             configs = candidates.candidates(self.given, config, data.layout, data.survey)
-            folds, held_out = recording_folds(data.blocks, data.dev, data.survey)
-            frames = sum(count_frames(fold.held_out) for fold in folds)
-            in_turn = f", in {len(folds)} turns" if len(folds) > 1 else ""
-            log.info(f"trials, scored on {frames:,} frames of {held_out}{in_turn}")
-            try:
-                config = Trials(self.given, folds, self._trial).choose(configs)
-            except LDCRFError as error:  # If the data is the cause, the run will meet it too.
-                log.warning(f"the trials were given up, so the first candidate is trained: {error}")
-                config = next(iter(configs.values()))
+            config = self._best_of(configs)
         return self.job_for(data.workers.gather(config)[0])
+
+    def _best_of(self, configs: dict[str, Config]) -> Config:
+        folds, held_out = recording_folds(self.data.blocks, self.data.unseen_dev, self.data.survey)
+        if not folds:
+            log.info(f"there are no trials, as {held_out} have labels that the others lack")
+            return next(iter(configs.values()))
+        frames = sum(count_frames(fold.held_out) for fold in folds)
+        in_turn = f", in {len(folds)} turns" if len(folds) > 1 else ""
+        log.info(f"trials, scored on {frames:,} frames of {held_out}{in_turn}")
+        try:
+            return Trials(self.given, folds, self._trial).choose(configs)
+        except LDCRFError as error:  # If the data is the cause, the run will meet it too.
+            log.warning(f"the trials were given up, so the first candidate is trained: {error}")
+            return next(iter(configs.values()))
+
+    def grid(self) -> Grid:
+        """A key of the linear model's trainer would switch the network off."""
+        if self.given.model.has_network:
+            return {"model.states": [1, 3], "train.learning_rate": [2e-3, 6e-3, 2e-2]}
+        if candidates.leaves_model_open(self.given, self.data.layout, self.data.survey):
+            return {"model.network": list(RECORDING_NETWORKS), "model.states": [1, 3]}
+        return super().grid()
 
     def _trial(self, config: Config, blocks: list[Sentences]) -> Engine:
         """A quiet run on less data, on the CPU of this process alone."""

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from torch_ldcrf.config import Config
+from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.pipeline import Job, featurise
 from torch_ldcrf.training.recipes import automatic
@@ -39,8 +40,11 @@ class Text(Recipe):
     def choose(self) -> Job:
         if not self._leaves_choices():
             return self.job
+        grouping = Grouping.of(self.data.blocks, are_recordings=False)
+        if grouping.size < 2:
+            return self.job
         extractor, dataset = featurise(self.job)
-        sample = Sample.of(self.job, extractor, dataset)
+        sample = Sample.of(self.job, extractor, dataset, grouping)
         config, splitter = choose_by_trials(
             self.job.config, self.given, sample, lambda: self.data.splitter_for(extractor)
         )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torch_ldcrf.config import Config
+from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.sentences import Sentences, concatenated
 from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.features.bags import Bags
@@ -15,11 +16,17 @@ from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Weights
 from torch_ldcrf.sparse.scorer import Scorer
 from torch_ldcrf.training.data.dataset import Dataset
-from torch_ldcrf.training.data.holdout import Side, spread_runs
+from torch_ldcrf.training.data.holdout import Side, share_of, spread_runs
 from torch_ldcrf.training.data.parts import Part
 from torch_ldcrf.training.optimisers.stochastic_gradient import AdaGrad
 from torch_ldcrf.training.pipeline import Job
-from torch_ldcrf.training.recipes.held_out import MOST_TOKENS, HeldOut, Result, sample_of_dev
+from torch_ldcrf.training.recipes.held_out import (
+    MOST_TOKENS,
+    HeldOut,
+    Result,
+    for_errors,
+    sample_of_dev,
+)
 from torch_ldcrf.training.start.starting_weights import new_objective
 from torch_ldcrf.training.start.structure import build_design
 
@@ -36,17 +43,21 @@ class Sample:
     template_of: Array
     held_out: Sentences
     held_out_bags: Bags
+    grouping: Grouping  # of the held-out sentences
+    origin: str  # of the held-out sentences, in words
 
     def __str__(self) -> str:
-        where = "of the dev data" if self.job.data.dev is not None else "held out"
-        return f"{self.text.tokens:,} tokens, scored on {self.held_out.tokens:,} {where}"
+        return f"{self.text.tokens:,} tokens, scored on {self.held_out.tokens:,} of {self.origin}"
 
     @classmethod
-    def of(cls, job: Job, extractor: Extractor, data: Dataset) -> Sample:
+    def of(cls, job: Job, extractor: Extractor, data: Dataset, grouping: Grouping) -> Sample:
         """Every worker must call this, as each has the features of only some sentences."""
-        survey, blocks, dev = job.data.survey, job.data.blocks, job.data.dev
-        share = min(_HELD_OUT_SHARE, MOST_TOKENS / survey.tokens) if dev is None else 0
-        held_out = spread_runs(survey.sentences, round(share * survey.sentences))
+        survey, blocks, dev = job.data.survey, job.data.blocks, job.data.unseen_dev
+        held_out = np.zeros(survey.sentences, bool)
+        origin = "the dev data"
+        if dev is None:
+            held_out = share_of(grouping, min(_HELD_OUT_SHARE, MOST_TOKENS / survey.tokens))
+            origin = f"{grouping.described(len(np.unique(grouping.numbers[held_out])))} held out"
         rest = np.flatnonzero(~held_out)
         trained = np.zeros(survey.sentences, bool)
         wanted = int(_TRAINING_TOKENS / survey.tokens * survey.sentences) + 1
@@ -65,7 +76,8 @@ class Sample:
         new_ids = np.where(useful, np.cumsum(useful) - 1, -1).astype(np.int32)
         bags, scored_bags = (b.gather(new_ids=new_ids) for b in (bags, scored_bags))
         template_of = extractor.template_of[useful]
-        return cls(job, survey, text, bags, template_of, scored, scored_bags)
+        own = for_errors([scored])
+        return cls(job, survey, text, bags, template_of, scored, scored_bags, own, origin)
 
 
 class Trial:
@@ -105,4 +117,6 @@ class Trial:
     def _scored(self, bags: Bags) -> HeldOut:
         block = self._sample.held_out
         lattice = Scorer(self.weights).lattice(bags, block.offsets)
-        return HeldOut([(block, lattice)], self._job.labels, self._job.data.rules)
+        return HeldOut(
+            [(block, lattice)], self._job.labels, self._job.data.rules, self._sample.grouping
+        )

@@ -194,7 +194,7 @@ def _revised(trial: Trial, result: Result, given: Config, sample: Sample) -> Con
     """Only the first worker's answer is whole, as the later choices need the weights."""
     workers = sample.job.data.workers
     trial = _leaning_to_recall(trial, result, given, sample)
-    chunks = int(result.by_sentence[:, 0].sum())
+    chunks = int(result.by_group[:, 0].sum())
     can_tell = chunks >= _FEWEST_CHUNKS
     if can_tell:
         trial = _best_keys(trial, given, sample, workers)
