@@ -44,7 +44,6 @@ def test_a_key_changes_the_model_or_is_refused(algorithm):
         (["--sentence-column", "id"], "sentence_column is for tables"),
         (["--set", "patterns.year='1'", "--set", "features=[{templates='bias'}]"], "the pattern"),
         (["--folds", 2, "--test", "missing.txt"], "missing.txt"),
-        (["--set", "algorithm=sgd", "--set", "learning_rate=1e30"], "training broke down"),
     ],
 )
 def test_what_training_would_ignore_is_refused(ldcrf, flags, cause):

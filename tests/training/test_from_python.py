@@ -14,7 +14,8 @@ from torch_ldcrf import LDCRFError, Tagger, read, train
 from torch_ldcrf.data.files import reading
 from torch_ldcrf.data.files.corpora import DEMO
 from torch_ldcrf.data.in_memory.tokens import labelled_from
-from torch_ldcrf.training.data.holdout import Holdout
+from torch_ldcrf.data.layout import Layout
+from torch_ldcrf.training.data.splits import Splits
 from torch_ldcrf.training.fit.monitor import Monitor
 
 TRAIN, DEV, TEST = (DEMO / f"{name}.txt" for name in ("train", "dev", "test"))
@@ -205,7 +206,8 @@ def test_ctrl_c_saves_and_then_reaches_the_caller(monkeypatch, tmp_path):
 @pytest.mark.parametrize("count", [2, 37, 219, 5000])
 def test_dev_share_is_the_share_that_is_held_out(share, count):
     words = [[str(number)] for number in range(count)]
-    sides = Holdout([labelled_from(words, [["O"]] * count, ["word"])]).share(share)
+    blocks = [labelled_from(words, [["O"]] * count, ["word"])]
+    sides = Splits(blocks, None, None, Layout()).holding_out(share)[:2]
     kept, held_out = ([int(w) for b in side for w in b.columns[0].strings()] for side in sides)
     assert sorted(kept + held_out) == list(range(count))
     assert len(held_out) == pytest.approx(max(1, share * count), abs=0.5 + 0.031 * share * count)

@@ -25,7 +25,7 @@ def run(arguments: Namespace) -> None:
     space = dict(map(_choices, arguments.search)) or None
     for key in space or ():
         if vars(arguments).get(name := key.rpartition(".")[2]) is not None and name not in SPLITS:
-            raise LDCRFError(f"both a flag and --search set {name}. Give one of them.")
+            raise LDCRFError(f"both a flag and --search set {name}")
     tree = config_tree(arguments)
     destination = destination_of(arguments, tree, "-tune")
     search = Search(tree, space, arguments.folds, arguments.trials)

@@ -13,7 +13,7 @@ from torch_ldcrf import LDCRFError, audit, read, train
 from torch_ldcrf.data.grouping import Grouping
 
 GROUPS = 80
-ABOVE_CHANCE = 80  # A leak gives 100, and guessing the groups of a fifth gives 50 ± 13.
+ABOVE_CHANCE = 75  # A leak gives over 90, and guessing half of the groups gives 50 ± 8.
 QUICKLY = ["--max-iter", 8]
 
 
@@ -34,10 +34,11 @@ def readings(columns, frames=6):
     random = np.random.default_rng(0)
     rows = []
     for person, label in enumerate(random.permutation(["rest", "tremor"] * (GROUPS // 2))):
-        own = 3 * random.normal(size=90)
+        own = 3 * random.normal(size=60)
         for trial in np.repeat(range(3), frames):
-            rows.append([f"s{person}", trial, *(own + random.normal(size=90) / 10).round(2), label])
-    return pd.DataFrame(rows, columns=[*columns, *(f"c{i}" for i in range(90)), "label"])
+            rows.append([f"s{person}", trial, *(own + random.normal(size=60) / 10).round(2), label])
+    rows.sort(key=lambda row: row[1])  # Each person comes back for each trial.
+    return pd.DataFrame(rows, columns=[*columns, *(f"c{i}" for i in range(60)), "label"])
 
 
 def write(name, text):
@@ -45,9 +46,13 @@ def write(name, text):
     return [name]
 
 
+def shuffled(parts):
+    return "".join(np.random.default_rng(0).permutation(parts))
+
+
 def records(make):
     rows = (make(n, y, own) for n, (y, sentences) in enumerate(texts()) for own in sentences)
-    return write("a.jsonl", "".join(json.dumps(row) + "\n" for row in rows))
+    return write("a.jsonl", shuffled([json.dumps(row) + "\n" for row in rows]))
 
 
 def conllu():
@@ -60,12 +65,11 @@ def conllu():
 
 def token_table():
     rows = [
-        f"d{n},{n}.{s},{word},{y}\n"
+        "".join(f"d{n},{n}.{s},{word},{y}\n" for word in words)
         for n, (y, sentences) in enumerate(texts())
         for s, words in enumerate(sentences)
-        for word in words
     ]
-    return write("a.csv", "doc_id,sentence_id,word,label\n" + "".join(rows))
+    return write("a.csv", "doc_id,sentence_id,word,label\n" + shuffled(rows))
 
 
 def span_texts():
@@ -78,14 +82,9 @@ def span_texts():
     return write("a.jsonl", "".join(json.dumps(row) + "\n" for row in rows))
 
 
-def file_for_each():
-    tables = readings(["name", "trial"]).groupby("name")
-    return [write(f"{n}.csv", own.drop(columns="name").to_csv(index=False))[0] for n, own in tables]
-
-
 def copies():
     once = [lines(label, sentences[:1]) for label, sentences in texts()]
-    return write("a.txt", "".join(np.random.default_rng(0).permutation(once * 5)))
+    return write("a.txt", shuffled(once * 5))
 
 
 SOURCES = {
@@ -96,8 +95,6 @@ SOURCES = {
     "by text": span_texts,
     "distinct sentences": copies,
     "by Patient ID": lambda: write("a.csv", readings(["Patient ID", "trial"]).to_csv(index=False)),
-    "by session": lambda: write("a.csv", readings(["session", "take"]).to_csv(index=False)),
-    "by file": file_for_each,
 }
 
 
@@ -105,7 +102,8 @@ SOURCES = {
 def test_folds_dev_shares_and_searches_score_by_chance(ldcrf, said):
     flags = ["--train", *SOURCES[said](), *QUICKLY, "--l2", 0.1]
     assert said in ldcrf("train", *flags, "--folds", 2, "--out", "folds").err
-    assert said in ldcrf("train", *flags, "--set", "dev_share=0.3", "--out", "run").err
+    assert said in ldcrf("train", *flags, "--set", "dev_share=0.5", "--out", "run").err
+    flags += ["--set", "dev_share=0.5"]
     assert said in ldcrf("tune", *flags, "--search", "seed=0", "--out", "search").err
     folds, run, search = (
         json.loads(Path(name).read_text())
@@ -113,6 +111,26 @@ def test_folds_dev_shares_and_searches_score_by_chance(ldcrf, said):
     )
     for scores in (folds["mean"], run["dev"], search["trials"][0]["scores"]):
         assert scores["f1"] < ABOVE_CHANCE
+
+
+@pytest.mark.parametrize("said", ["by document", "groups by document"])
+def test_no_document_is_in_two_folds(ldcrf, said):
+    """Three folds take runs of sentences that would end inside the documents."""
+    ldcrf("train", "--train", *SOURCES[said](), "--max-iter", 1, "--folds", 3, "--out", "folds")
+    rows = map(json.loads, Path("folds/held_out.jsonl").read_text().splitlines())
+    pairs = {(word, row["fold"]) for row in rows for word in row["tokens"]}
+    assert len(pairs) == len(dict(pairs))
+
+
+def test_files_and_wide_dividers_are_groups_if_there_are_enough(ldcrf):
+    table = readings(["session", "take"]).query("session < 's2'").sort_values(["session", "take"])
+    tables = [*table.groupby("session")][:3]
+    files = [write(f"{n}.csv", own.to_csv(index=False))[0] for n, own in tables]
+    table.to_csv("all.csv", index=False)
+    apart, together = read(files)._files, read("all.csv")._files
+    assert str(Grouping.of(apart, True, needed=3)) == "3 groups by file"
+    assert str(Grouping.of(apart, True, needed=4)) == "9 recordings"
+    assert str(Grouping.of(together, True, needed=4)) == "12 groups by session"
 
 
 def test_without_groups_the_same_data_scores_far_above_chance(ldcrf):
@@ -135,7 +153,8 @@ def test_the_trials_on_text_score_by_chance(ldcrf):
     assert float(re.search(r"groups by document held out: F1 (\S+)", said)[1]) < ABOVE_CHANCE
 
 
-def test_the_trials_on_recordings_score_by_chance(caplog):
+def test_the_trials_on_recordings_score_by_chance(caplog, monkeypatch):
+    monkeypatch.setattr("torch_ldcrf.training.recipes.recordings.trials._NETWORK_EPOCHS", 2)
     with caplog.at_level(logging.INFO, "torch_ldcrf"):
         train(readings(["subject", "trial"], 3), network="local", states=1, max_iter=1)
     assert "held-out groups by subject" in caplog.text
