@@ -31,6 +31,7 @@ nav:
       - recordings.md
       - configs.md
       - training.md
+      - scores.md
       - python.md
       - decoders.md
       - neural-head.md

@@ -56,7 +56,7 @@ def train(
     Examples:
         >>> X = [["Ada", "left", "Oslo"], ["Ivo", "sailed"]]
         >>> y = [["B-PER", "O", "B-LOC"], ["B-PER", "O"]]
-        >>> tagger = train(X, y, test=(X, y), states=2)
+        >>> tagger = train(X, y, test=([["Ivo", "left"]], [["B-PER", "O"]]), states=2)
         >>> tagger.metrics["test"]["f1"]
         100.0
     """

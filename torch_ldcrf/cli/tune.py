@@ -24,7 +24,8 @@ def _choices(text: str) -> tuple[str, list[Any]]:
 def run(arguments: Namespace) -> None:
     space = dict(map(_choices, arguments.search)) or None
     for key in space or ():
-        if vars(arguments).get(name := key.rpartition(".")[2]) is not None and name not in SPLITS:
+        name = key.rpartition(".")[2]
+        if vars(arguments).get(name) is not None and name not in SPLITS:
             raise LDCRFError(f"both a flag and --search set {name}")
     tree = config_tree(arguments)
     destination = destination_of(arguments, tree, "-tune")
