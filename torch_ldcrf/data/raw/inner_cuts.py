@@ -4,14 +4,17 @@ A rule is a kind, a colon and a text:
 
 - ``mark:_`` cuts on both sides of that mark;
 - ``pair:0a`` cuts between characters of those classes, as in ``5mg``;
-- ``suffix:에서`` cuts before that ending of a token, and ``prefix:al`` after that beginning.
+- ``suffix:에서`` cuts before that ending of a token, and ``prefix:al`` after that beginning;
+- ``key:123`` is the rule for a suffix or prefix that has this key, as a model file holds it.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import pairwise
 
 from torch_ldcrf.data.files.text import composed
 from torch_ldcrf.data.raw.atoms import grapheme_ends
+from torch_ldcrf.data.raw.word_keys import key_of
 
 _LONGEST_AFFIX = 8  # Korean particles stack up to about this many syllables.
 
@@ -41,6 +44,23 @@ def rules_by_position(token: str) -> Iterator[tuple[int, list[str]]]:
         yield ends[index - 1], rules
 
 
+def is_affix(rule: str) -> bool:
+    return rule.startswith(("prefix:", "suffix:"))
+
+
+def without_text(rule: str) -> str:
+    """An affix may be a whole name."""
+    return f"key:{key_of(rule)}" if is_affix(rule) else rule
+
+
+@lru_cache(16)
+def _have_keys(rules: frozenset[str]) -> bool:
+    return any(rule.startswith("key:") for rule in rules)
+
+
 def inner_cuts(token: str, rules: frozenset[str]) -> list[int]:
     """The positions at which the rules cut a token."""
-    return [position for position, own in rules_by_position(token) if not rules.isdisjoint(own)]
+    found = rules_by_position(token)
+    if _have_keys(rules):
+        found = ((position, list(map(without_text, own))) for position, own in found)
+    return [position for position, own in found if not rules.isdisjoint(own)]

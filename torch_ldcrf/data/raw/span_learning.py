@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.data.raw.documents import token_around, tokens_in
-from torch_ldcrf.data.raw.inner_cuts import rules_by_position
+from torch_ldcrf.data.raw.inner_cuts import is_affix, rules_by_position
 from torch_ldcrf.data.raw.passages import Texts
 from torch_ldcrf.data.raw.sentence_ends import ENDINGS, endings_before, split_texts
 from torch_ldcrf.data.raw.spans import joined_positions
@@ -55,10 +55,6 @@ def with_inner_cuts(splitter: Splitter, parts: Iterable[Texts]) -> Splitter:
     return replace(splitter, cuts=_chosen_rules(every_token, needed)) if needed else splitter
 
 
-def _is_affix(rule: str) -> bool:
-    return rule.startswith(("prefix:", "suffix:"))
-
-
 def _cuts_everywhere(rule: str) -> bool:
     return rule in ("pair:aa", "pair:xx", "pair:00")
 
@@ -67,9 +63,9 @@ def _cuts_everywhere(rule: str) -> bool:
 _RANKS: list[Callable[[str, int, int], bool]] = [
     lambda rule, tokens, spans: rule.startswith("mark:"),
     lambda rule, tokens, spans: rule.startswith("pair:") and not _cuts_everywhere(rule),
-    lambda rule, tokens, spans: _is_affix(rule) and tokens > 1,
+    lambda rule, tokens, spans: is_affix(rule) and tokens > 1,
     lambda rule, tokens, spans: _cuts_everywhere(rule) and tokens > 1,
-    lambda rule, tokens, spans: _is_affix(rule) and spans > 1,
+    lambda rule, tokens, spans: is_affix(rule) and spans > 1,
 ]
 
 

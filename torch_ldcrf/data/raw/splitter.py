@@ -6,12 +6,12 @@ import re
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
-from operator import add
 from typing import Any
 
 from torch_ldcrf.data.files.text import composed
 from torch_ldcrf.data.raw.atoms import atoms_of, grapheme_ends, is_unspaced, junctions
-from torch_ldcrf.data.raw.inner_cuts import inner_cuts
+from torch_ldcrf.data.raw.inner_cuts import inner_cuts, without_text
+from torch_ldcrf.data.raw.word_keys import key_of, longest_known
 
 MOST_PIECES = 12  # in a token that is kept whole
 _JOINS = "0.0 0,0 0:0 0/0 a'a A'a a_a A_a a_0 0_a 0_0 A&a a&a A.a A. #a @a @0 @_ __ .. -- `` ''"
@@ -21,6 +21,7 @@ _ABBREVIATIONS = (
 )
 _OPENING_QUOTE = re.compile(r"""^([(\[{‘'`—-]*)"(?=.)""")
 _EMOTICONS = ":) :( ;) :-) :-( ;-) :D :P <3"
+_USUAL_WHOLE = frozenset([*(f"{word}." for word in _ABBREVIATIONS.split()), *_EMOTICONS.split()])
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,7 @@ class Splitter:
     joins: frozenset[str] = frozenset(_JOINS.split())  # the junctions that are not cut
     endings: frozenset[str] = frozenset(["'s", "n't", "'re", "'ve", "'ll", "'d", "'m"])
     openings: frozenset[str] = frozenset(["l'", "d'", "qu'"])
-    whole: frozenset[str] = frozenset(  # tokens that the above would cut
-        [*(f"{word}." for word in _ABBREVIATIONS.split()), *_EMOTICONS.split()]
-    )
+    whole: frozenset[str] = _USUAL_WHOLE  # tokens that the above would cut
     spellings: dict[str, str] = field(default_factory=dict)  # as in "(" to "-LRB-"
     by_character: bool = False
     lower_case: bool = False
@@ -43,9 +42,18 @@ class Splitter:
     skips_invisible: bool = True  # marks such as U+200F are no tokens
     tokens_have_spaces: bool | None = None  # None if training did not show it
     finds_words: bool = False  # the model's chunks are words, so none may hold a space
+    whole_keys: frozenset[int] = frozenset()  # of more such tokens, as a model file holds them
+    has_unspaced_keys: bool = False  # some of those are Chinese or Thai words
 
     def stored(self) -> dict[str, Any]:
-        values = {part.name: getattr(self, part.name) for part in fields(self)}
+        """The tokens and affixes of training may be private, so only their keys are stored."""
+        learned = self.whole - _USUAL_WHOLE
+        values = {part.name: getattr(self, part.name) for part in fields(self)} | {
+            "whole": self.whole - learned,
+            "whole_keys": self.whole_keys.union(map(key_of, learned)),
+            "has_unspaced_keys": self._has_unspaced_words,
+            "cuts": frozenset(map(without_text, self.cuts)),
+        }
         return {k: sorted(v) if isinstance(v, frozenset) else v for k, v in values.items()}
 
     @classmethod
@@ -67,7 +75,11 @@ class Splitter:
     @cached_property
     def lacks_unspaced_words(self) -> bool:
         """Whether training showed that each Chinese or Thai character is a token."""
-        return self.tokens_have_spaces is not None and not any(map(is_unspaced, self.whole))
+        return self.tokens_have_spaces is not None and not self._has_unspaced_words
+
+    @property
+    def _has_unspaced_words(self) -> bool:
+        return self.has_unspaced_keys or any(map(is_unspaced, self.whole))
 
     def ends(self, word: str) -> list[int]:
         """Where each of a word's tokens ends."""
@@ -94,7 +106,8 @@ class Splitter:
             and stem[1:].isalpha()
             and stem[0].isalpha()
         ):
-            is_one = f"a{word[-1]}" in self.joins or plain in self.whole  # the next most usual word
+            # the next most usual word
+            is_one = f"a{word[-1]}" in self.joins or key_of(plain) in self._all_whole_keys
             return [len(word)] if is_one else [len(stem), len(word)]
         return self._merged(plain, self.ends_by_rule(plain))
 
@@ -142,21 +155,18 @@ class Splitter:
         """The longest known tokens, from the left."""
         if len(ends) == 1:
             return ends
-        pieces = [composed(plain[begin:end]) for begin, end in pairwise([0, *ends])]
-        if not any(map(self._whole_openings.__contains__, map(add, pieces, pieces[1:]))):
-            return ends
+        texts = (composed(plain[begin:end]) for begin, end in pairwise([0, *ends]))
+        pieces = [text.encode(errors="replace") for text in texts]
         kept = []
         first = 0
         while first < len(pieces):
-            lasts = range(min(first + MOST_PIECES, len(pieces)), first + 1, -1)
-            known = (last for last in lasts if "".join(pieces[first:last]) in self.whole)
-            first = next(known, first + 1)
+            first += longest_known(pieces[first : first + MOST_PIECES], self._all_whole_keys)
             kept.append(ends[first - 1])
         return kept
 
     @cached_property
-    def _whole_openings(self) -> set[str]:
-        return {word[:end] for word in self.whole for end in range(2, min(len(word), 100) + 1)}
+    def _all_whole_keys(self) -> frozenset[int]:
+        return self.whole_keys.union(map(key_of, self.whole))
 
     @cached_property
     def _table(self) -> dict[int, str]:
