@@ -279,7 +279,7 @@ def build_parser() -> ArgumentParser:
     add("model", metavar="MODEL", help=_MODEL)
     add("files", nargs="*", metavar="FILE", help="data on which to show the hidden states")
     add("--html", metavar="PAGE", help="write one self-contained page; recordings get a timeline")
-    add("--top", type=_positive, default=8, metavar="N", help="items per list")
+    add("--top", type=_positive, metavar="N", help="items per list; default: 8")
     add("--encoder", metavar="FOLDER", help="where the model's encoder is now")
     add("--dump", action="store_true", help="print every weight")
     add("--triggers", action="store_true", help="print every trigger with its gain")

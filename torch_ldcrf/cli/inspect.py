@@ -9,6 +9,7 @@ from textwrap import fill
 
 from tabulate import tabulate
 
+from torch_ldcrf.cli.model_flags import model_with_flags
 from torch_ldcrf.cli.streams import layout_from, page_path, write_results
 from torch_ldcrf.data.files.formats.cells import as_text
 from torch_ldcrf.data.files.reading import Block, named_labels, read_blocks
@@ -21,9 +22,10 @@ from torch_ldcrf.inspection.model_report import Analysis, Section, html_page, se
 from torch_ldcrf.inspection.recordings import analyse_recordings
 from torch_ldcrf.inspection.weights import named_weights
 from torch_ldcrf.storage.files import write_text
-from torch_ldcrf.storage.model_files import model_path, read_model
+from torch_ldcrf.storage.model_files import model_path
 
 _LAST_COLUMN = 80  # characters
+_USUAL_TOP = 8
 
 
 def _as_text(section: Section) -> str:
@@ -47,7 +49,7 @@ def _with_any_labels(block: Block, engine: Engine) -> Sentences:
     return replace(block.sentences, labels=labels)
 
 
-def _analysis(engine: Engine, arguments: Namespace) -> Analysis:
+def _analysis(engine: Engine, arguments: Namespace, top: int) -> Analysis:
     layout = layout_from(arguments)
     blocks = (
         _with_any_labels(block, engine)
@@ -59,15 +61,26 @@ def _analysis(engine: Engine, arguments: Namespace) -> Analysis:
         return analyse_recordings(engine, blocks, engine.layout.channels)
     if isinstance(channels := engine.extractor.network_input, Channels):
         return analyse_recordings(engine, blocks, channels.columns)
-    return analyse_states(engine, blocks, arguments.top)
+    return analyse_states(engine, blocks, top)
+
+
+def _refuse_mixed_views(arguments: Namespace) -> None:
+    if arguments.dump and arguments.triggers:
+        raise LDCRFError("--dump and --triggers print different lists. Run the command for each.")
+    of_report = {"--html": arguments.html, "--top": arguments.top, "a FILE": arguments.files}
+    for name, value in of_report.items():
+        if value and (arguments.dump or arguments.triggers):
+            raise LDCRFError(
+                f"--dump and --triggers print whole lists, so they cannot go with {name}"
+            )
 
 
 def run(arguments: Namespace) -> None:
-    if arguments.html and (arguments.dump or arguments.triggers):
-        raise LDCRFError("--dump and --triggers print text, so they cannot go with --html")
+    _refuse_mixed_views(arguments)
+    top = arguments.top or _USUAL_TOP
     page = page_path(arguments)
     path = model_path(Path(arguments.model))
-    engine = read_model(path, arguments.encoder, arguments.encoding)
+    engine = model_with_flags(arguments, bool(arguments.files), "a FILE")
     if arguments.triggers:
         return write_results(
             "".join(_line(f"{gain:.6g}", name) for name, gain in engine.about["triggers"])
@@ -77,8 +90,8 @@ def run(arguments: Namespace) -> None:
             cells = scope, "(transition)" if feature is None else feature, " > ".join(target)
             sys.stdout.write(_line(*cells, f"{value:.6g}"))
         return
-    analysis = _analysis(engine, arguments) if arguments.files else None
-    parts = sections(engine, path.stat().st_size, analysis, arguments.top)
+    analysis = _analysis(engine, arguments, top) if arguments.files else None
+    parts = sections(engine, path.stat().st_size, analysis, top)
     if page is None:
         return write_results("\n".join(map(_as_text, parts)))
     write_text(page, html_page(path.name, engine, parts, analysis))
