@@ -141,16 +141,18 @@ def test_a_shrunk_model_that_is_trained_further_is_saved_exactly(tmp_path):
     weights=arrays(np.float32, 30, elements=st.floats(width=32, allow_nan=False))
     | arrays(np.float32, 30, elements=st.integers(-200, 200).map(lambda n: n / 64)),
     ids=arrays(np.int32, 9, elements=st.integers(0, 2**31 - 1)),
+    keys=arrays(np.uint64, st.integers(0, 9)),
 )
-def test_packing_loses_nothing(weights, ids):
+def test_packing_loses_nothing(weights, ids, keys):
     given = {"weights": weights, "tables.label.features": ids, "features.names": ids.view(np.uint8)}
+    given["features.keys"] = keys
     found = packing.unpacked(*packing.packed(given, 1 / 64))
     assert {name: (a.dtype, a.tolist()) for name, a in found.items()} == {
         name: (a.dtype, a.tolist()) for name, a in given.items()
     }
 
 
-@pytest.mark.parametrize("name", ["weights", "weights.others", "features.names"])
+@pytest.mark.parametrize("name", ["weights", "weights.others", "features.names", "features.keys"])
 @pytest.mark.parametrize("damage", [lambda a: a[:-1], lambda a: np.roll(a.view(np.uint8), 1)])
 def test_a_damaged_small_model_is_refused(name, damage, tmp_path):
     train_demo(shrink=0.5, max_iter=3).tagger.save(path := tmp_path / "model")
@@ -178,9 +180,81 @@ def test_convert_reports_what_the_two_files_score(ldcrf, model_file):
     assert float(rows[1][3]) < float(rows[0][3])
 
 
-def test_convert_shrinks_another_tools_model_and_says_what_it_cannot_know(ldcrf):
+def test_convert_shrinks_another_tools_model(ldcrf):
     trained = Path(__file__).parent / "interchange/trained/crfpp.model"
     assert "pass labelled data" in ldcrf("convert", trained, "half", "--shrink", 0.5).err
     assert features(Tagger.load("half")) == pytest.approx(features(Tagger.load(trained)) / 2, abs=9)
-    train([[{"word": "a"}, {"word": "b"}]], [["A", "B"]]).save("dicts")
-    assert "taken to have the value 1" in ldcrf("convert", "dicts", "less", "--shrink").err
+
+
+def sized_words(seed):
+    """Only a small weight on a large number tells the labels."""
+    rng = random.Random(seed)
+    X = [[(f"w{rng.randrange(9)}", rng.uniform(0, 2000)) for _ in range(4)] for _ in range(60)]
+    return X, [["up" if size > 1000 else "down" for _, size in row] for row in X]
+
+
+def as_dicts(X, y):
+    return [[{"word": word, "size": size} for word, size in row] for row in X], y
+
+
+def loss_of_accuracy(*paths):
+    before, after = (Tagger.load(p).evaluate(*as_dicts(*sized_words(2))).accuracy for p in paths)
+    assert before > 80
+    return before - after
+
+
+def test_convert_knows_which_features_had_values_in_training(ldcrf):
+    train(*as_dicts(*sized_words(0))).save("whole")
+    ldcrf("convert", "whole", "small", "--shrink")
+    ldcrf("convert", "small", "smaller", "--shrink", 1)
+    assert loss_of_accuracy("whole", "smaller") < 1
+
+
+def test_a_feature_with_values_stays_exact_without_its_text(ldcrf):
+    X, y = sized_words(0)
+    templates = ["bias", "word[0] c1[0]|number"]
+    train([*X, [("rare", 5000.0)]], [*y, ["up"]], templates=templates).save("whole")
+    ldcrf("convert", "whole", "small", "--shrink", 0.1)
+    whole, small = (
+        ldcrf("inspect", name, "--dump").out.splitlines() for name in ("whole", "small")
+    )
+    assert (
+        [line for line in small if "(key " in line]
+        == [line for line in whole if "(key " in line]
+        != []
+    )
+
+
+def test_a_model_that_cannot_tell_its_values_is_shrunk_only_with_data_that_does(ldcrf):
+    train(*as_dicts(*sized_words(0))).save("foreign", "crfsuite")
+    X, y = sized_words(1)
+    rows = (zip(*pair, strict=True) for pair in zip(X, y, strict=True))
+    Path("test").write_text(
+        "\n".join("".join(f"{tag}\tword\\:{w}\tsize:{x}\n" for (w, x), tag in row) for row in rows)
+    )
+    Path("other").write_text("up\tlength:3\tb\n")
+    for flags in ([], ["--test", "other", "--input-format", "crfsuite"]):
+        said = ldcrf("convert", "foreign", "small", "--shrink", *flags, status=1).err
+        assert "Pass --test" in said
+    ldcrf("convert", "foreign", "small", "--shrink", "--test", "test", "--input-format", "crfsuite")
+    assert loss_of_accuracy("foreign", "small") < 1
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "convert out --label-column 1",
+        "convert out --encoding cp1252",
+        "convert out --encoder folder",
+        "inspect --input-format columns",
+        "inspect --sentence-column id",
+        "inspect --max-unpacked-mb 5",
+        "inspect --dump --triggers",
+        "inspect --dump --top 3",
+        "inspect FILE --dump",
+    ],
+)
+def test_a_flag_that_would_do_nothing_is_refused(flags, ldcrf, model_file):
+    verb, *rest = flags.split()
+    said = ldcrf(verb, model_file, *rest, status=1).err
+    assert all(flag in said for flag in rest if flag.startswith("--"))

@@ -310,3 +310,21 @@ def test_a_pickled_corpus_of_readings_trains_as_its_file_does():
     corpus, path = unpickled(STORED / "corpus-v1.pickle"), STORED / "readings.csv"
     found, expected = (torch_ldcrf.train(data).model.weights for data in (corpus, path))
     torch.testing.assert_close(found, expected)
+
+
+def test_a_model_finds_rare_words_by_their_keys():
+    tagger = Tagger.load(STORED / "model-v10.safetensors")
+    found = tagger.entities(["We met Qu+arn and Zofia/Lund and Other."])[0]
+    assert [(entity.text, entity.type) for entity in found] == [
+        ("Qu+arn", "X"),
+        ("Zofia/Lund", "Y"),
+    ]
+
+
+def test_an_older_model_shows_its_features_with_values_by_their_names(ldcrf):
+    ldcrf("convert", STORED / "model-v9.safetensors", "small", "--shrink", 0.01)
+    whole, small = (
+        {line for line in ldcrf("inspect", path, "--dump").out.splitlines() if "|z\t" in line}
+        for path in (STORED / "model-v9.safetensors", "small")
+    )
+    assert whole == small != set()

@@ -193,6 +193,11 @@ class ModelConfig(Section):
     state_min_count: Count = _key(
         5, "How often a feature must occur to get a weight for each hidden state. 0 is never."
     )
+    keep_words: bool = _key(
+        False,
+        "Keep the text of every feature. By default, one that a template makes only from words "
+        "of fewer than three sentences is stored by its key alone.",
+    )
     network: Annotated[str, _one_of(NO_NETWORK, *RECORDING_NETWORKS)] | None = _key(
         None,
         "A network for recordings, whose scores are added to the features'. By default trials "

@@ -209,11 +209,10 @@ def test_tune_resumes_and_writes_the_best_config(ldcrf):
 
 def test_inspect_keeps_tokens_as_text(ldcrf):
     rows = [[["<script>", "[red]", "B-<b>"], ["\x1b[2J", "X", "O"]]] * 12
-    ldcrf(
-        "train", "--train", write("data", as_columns(rows)), "--states", 2, "--out", "run", *QUICK
-    )
+    flags = "--states", 2, "--set", "keep_words=true", "--out", "run", *QUICK
+    ldcrf("train", "--train", write("data", as_columns(rows)), *flags)
     command = "inspect", "run/model.safetensors", "data"
-    shown = ldcrf(*command).out + ldcrf(*command, "--dump").out
+    shown = ldcrf(*command).out + ldcrf("inspect", "run", "--dump").out
     assert "<script>/[red] 1.00" in shown
     assert "\x1b" not in shown
     ldcrf(*command, "--html", "page.html")

@@ -24,7 +24,7 @@ def trained(**keys):
 
 
 def test_named_weights_and_transitions_give_the_models_probabilities():
-    tagger = trained(states=2)
+    tagger = trained(states=2, keep_words=True)
     engine, words = engine_of(tagger), ["Ivo", "Lund", "left", "Ivo"]
     names = state_names(engine.design.graph, engine.labels.inner)
     weights = {(w.feature, *w.target): w.value for w in named_weights(engine) if w.feature}
@@ -48,9 +48,9 @@ def test_named_weights_and_transitions_give_the_models_probabilities():
         assert np.exp(best.log_prob) == pytest.approx(expected, rel=1e-3)
 
 
-def test_top_keeps_the_strongest_features_of_each_target():
+def test_top_keeps_the_strongest_named_features_of_each_target():
     engine = engine_of(trained())
-    every = [weight for weight in named_weights(engine) if weight.feature]
+    every = [weight for weight in named_weights(engine) if "=" in (weight.feature or "")]
     strongest = [max((w for w in every if w.target == (y,)), key=lambda w: w.value) for y in Y[0]]
     assert sorted(w for w in named_weights(engine, 1) if w.feature) == sorted(strongest)
 
@@ -89,7 +89,7 @@ class Page(HTMLParser):
 
 
 def test_the_page_shows_users_text_as_text():
-    engine = engine_of(trained(states=2))
+    engine = engine_of(trained(states=2, keep_words=True))
     analysis = analyse_states(engine, [sentences_of(engine, X)], 5)
     page = Page(html_page(HOSTILE, engine, sections(engine, 1234, analysis, 5), analysis))
     assert not page.tags & {"script", "i"}

@@ -44,7 +44,7 @@ def test_it_shows_the_channels_the_labels_and_the_states(ldcrf, keys):
         assert [state.rpartition(".")[0] for state in states] == predicted
     lines = [path.get("d") for path in found[0].iter("path")]
     assert [line.count("M") for line in lines[:2]] == [1, 1]  # as the model saw them, with no gap
-    assert not re.search("word|token|sentence", ldcrf("inspect", "run", "a.csv").out)
+    assert not re.search(r"\bword|token|sentence", ldcrf("inspect", "run", "a.csv").out)
 
     Path("bare.csv").write_text(re.sub(",[^,]*\n", "\n", Path("a.csv").read_text()))
     assert bands(drawings(ldcrf, "bare.csv")[0]) == bands(found[0])[1:]

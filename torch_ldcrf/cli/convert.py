@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tabulate import tabulate
 
+from torch_ldcrf.cli.model_flags import model_with_flags
 from torch_ldcrf.cli.streams import layout_from, outputs_for, write_results
 from torch_ldcrf.data.files.reading import LabelledFiles
 from torch_ldcrf.data.sentences import Sentences
@@ -15,7 +16,7 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.features.encoders.piece_inputs import PieceInputs
 from torch_ldcrf.features.familiarity import warn_if_foreign
-from torch_ldcrf.storage.model_files import model_path, read_model, write_model
+from torch_ldcrf.storage.model_files import model_path, write_model
 from torch_ldcrf.storage.outputs import Outputs
 
 log = logging.getLogger(__name__)
@@ -36,19 +37,23 @@ def _check_target(target: Path, outputs: Outputs, overwrite: bool) -> None:
         raise LDCRFError(f"{target}: this {kind} exists. Pass --overwrite or another name.")
 
 
-def _smaller(engine: Engine, share: float | bool, test: list[Sentences]) -> Engine:
+def _smaller(engine: Engine, source: Path, share: float | bool, test: list[Sentences]) -> Engine:
     """The test data also shows which of a model's ready-made features come with values."""
-    if not test and engine.layout.inputs is None:
-        log.warning(
-            "this model takes ready-made features, and each is taken to have the value 1. "
-            "If some have other values, pass --test, so that their weights are kept as they are."
+    extractor = engine.extractor
+    has_network = extractor.network_input is not None
+    if has_network and not extractor.has_sparse_features:
+        raise LDCRFError(f"{source}: --shrink drops features, and this model has only a network")
+    features = list(map(extractor.extract_sparse, test))
+    if extractor.valued is None and not any((bags.ids >= 0).any() for bags in features):
+        raise LDCRFError(
+            f"{source}: this model does not say which of its features have values, and shrinking "
+            "those would change its labels. Pass --test with labelled data that has its features."
         )
-    elif not test:
+    if not test:
         log.info("to see what shrinking costs, pass labelled data with --test")
-    if engine.extractor.network_input is not None:
+    if has_network:
         log.warning("only the features are shrunk. The model's network stays as it is.")
-    valued = [bags.valued_ids() for bags in map(engine.extractor.extract_sparse, test)]
-    return shrunk(engine, share, valued)
+    return shrunk(engine, share, [bags.valued_ids() for bags in features])
 
 
 def _row(name: str, engine: Engine, path: Path, test: list[Sentences]) -> list[object]:
@@ -60,7 +65,7 @@ def _row(name: str, engine: Engine, path: Path, test: list[Sentences]) -> list[o
 def run(arguments: Namespace) -> None:
     source = model_path(Path(arguments.model))
     target = Path(arguments.out)
-    before = after = read_model(source, arguments.encoder, arguments.encoding)
+    before = after = model_with_flags(arguments, bool(arguments.test), "--test")
     outputs = outputs_for(arguments)
     _check_target(target, outputs, arguments.overwrite)
     test = []
@@ -70,7 +75,7 @@ def run(arguments: Namespace) -> None:
         for block in test:
             before.check_readings(block)
     if arguments.shrink:
-        after = _smaller(before, arguments.shrink, test)
+        after = _smaller(before, source, arguments.shrink, test)
     name = arguments.format or _usual_format(after, target)
     write_model(target, after, name, outputs)
     log.info(f"wrote {target} in the format {name}")

@@ -14,6 +14,8 @@ from torch_ldcrf.ragged import Array
 
 _BASE = np.uint64(0x9E3779B97F4A7C15)  # of the polynomial
 _MIX = np.uint64(0xD6E8FEB86659FD93)  # spreads keys over the slots
+KEY_BITS = 64
+_ALL_BITS = np.uint64((1 << KEY_BITS) - 1)
 _AHEAD = 12  # A slot is fetched this many keys early, which hides the wait for memory.
 
 
@@ -84,19 +86,25 @@ def hashed(text: Array) -> Strings:
 
 @kernel
 def number_keys(
-    keys: Array, begin: int, slots: Array, shift: int, size: int, capacity: int, ids: Array
+    keys: Array,
+    begin: int,
+    slots: Array,
+    shift: int,
+    unused_bits: int,
+    size: int,
+    capacity: int,
+    ids: Array,
 ) -> tuple[int, int]:
     """Look keys up, adding new ones while ``size < capacity``; a negative capacity adds none.
 
     A slot is a key and its id plus one. Returns how far it got, and the new size.
     """
     mask = len(slots) - 1
+    used_bits = _ALL_BITS >> np.uint64(unused_bits)
     for i in range(begin, len(keys)):
-        prefetch(
-            slots,
-            2 * np.int64((at(keys, min(i + _AHEAD, len(keys) - 1)) * _MIX) >> np.uint64(shift)),
-        )
-        key = at(keys, i)
+        ahead = at(keys, min(i + _AHEAD, len(keys) - 1)) & used_bits
+        prefetch(slots, 2 * np.int64((ahead * _MIX) >> np.uint64(shift)))
+        key = at(keys, i) & used_bits
         slot = np.int64((key * _MIX) >> np.uint64(shift))
         while at(slots, 2 * slot + 1) and at(slots, 2 * slot) != key:
             slot = (slot + 1) & mask
@@ -111,16 +119,17 @@ def number_keys(
 
 
 class KeyNumbers:
-    """Numbers distinct keys from 0, in order of first use."""
+    """Numbers distinct keys from 0, in order of first use. Only their low ``key_bits`` count."""
 
-    def __init__(self, expected: int = 1 << 14) -> None:
+    def __init__(self, expected: int = 1 << 14, key_bits: int = KEY_BITS) -> None:
+        self.key_bits = key_bits
         self._bits = (2 * expected + 2).bit_length()
         self.size = 0
         self._slots = np.zeros((1 << self._bits, 2), np.uint64)
 
-    def arrays(self) -> tuple[Array, int]:
-        """The slots and shift that ``number_keys`` takes."""
-        return self._slots, 64 - self._bits
+    def arrays(self) -> tuple[Array, int, int]:
+        """The slots, shift and unused bits that ``number_keys`` takes."""
+        return self._slots, KEY_BITS - self._bits, KEY_BITS - self.key_bits
 
     def find(self, keys: Array) -> Array:
         """The number of each key, or -1."""

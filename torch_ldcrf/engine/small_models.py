@@ -14,24 +14,27 @@ STEP = "weight_step"  # in the ``about`` of a shrunk model
 def shrunk(engine: Engine, share: float | bool, valued: Iterable[Array] = ()) -> Engine:
     """A copy with that share of the features, or for True with the share that is usually safe.
 
-    A small weight can matter if its feature has large values. So the features that read numbers
-    or word vectors stay as they are, and so do those whose ids are in ``valued``.
+    A small weight can matter if its feature has large values. So the features that the model
+    knows to have values stay as they are, and so do those whose ids are in ``valued``.
     """
     whole = engine.weights()
     strength = shrinking.strengths(whole)
     is_exact = np.zeros(len(strength), bool)
-    for ids in [engine.extractor.numeric_features(), *valued]:
-        is_exact[ids] = True
+    dense = engine.extractor.dense_ids
+    for ids in [engine.extractor.valued, dense[dense >= 0], *valued]:
+        if ids is not None:
+            is_exact[ids] = True
     strength[is_exact] = 0
     share = shrinking.safe_share(strength) if share is True else share
     kept = np.flatnonzero(shrinking.best_features(whole.design, strength, share) | is_exact)
     weights, step = shrinking.rounded(shrinking.with_features(whole, kept), is_exact[kept])
 
-    # Rounding leaves some rows empty. The names of the others compress best in sorted order.
+    # Rounding leaves some rows empty.
     filled = np.flatnonzero((shrinking.strengths(weights) > 0) | is_exact[kept])
-    filled = filled[engine.extractor.order_by_name(kept[filled])]
-    is_frequent = np.isin(kept[filled], shrinking.frequent_features(whole.design))
-    filled = filled[np.argsort(~is_frequent, kind="stable")]  # so that it can be shrunk again
-    weights = shrinking.with_features(weights, filled).copied()
-    extractor = engine.extractor.subset(kept[filled])
+    extractor = engine.extractor.subset(kept[filled], shortens_keys=True)
+    order = extractor.order_for_packing()
+    is_frequent = np.isin(kept[filled[order]], shrinking.frequent_features(whole.design))
+    order = order[np.argsort(~is_frequent, kind="stable")]  # so that it can be shrunk again
+    weights = shrinking.with_features(weights, filled[order]).copied()
+    extractor = extractor.subset(order)
     return Engine(extractor, weights, engine.labels, engine.layout, engine.about | {STEP: step})

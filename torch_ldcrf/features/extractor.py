@@ -10,7 +10,16 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from torch_ldcrf.data.files.text import composed
-from torch_ldcrf.data.keys import KeyNumbers, Strings, hashed, joined, separated, some_of, starts_in
+from torch_ldcrf.data.keys import (
+    KEY_BITS,
+    KeyNumbers,
+    Strings,
+    hashed,
+    joined,
+    separated,
+    some_of,
+    starts_in,
+)
 from torch_ldcrf.data.sentences import LARGEST_VALUE, Attributes, Column, Sentences
 from torch_ldcrf.features import spreads
 from torch_ldcrf.features.bags import ONES, Bags, stacked
@@ -24,7 +33,8 @@ from torch_ldcrf.features.one_sentence import SentenceExtractor
 from torch_ldcrf.features.spreads import Spread
 from torch_ldcrf.features.steps import in_steps, learn_cuts
 from torch_ldcrf.features.templates import Reference, Template, View, template_from_json
-from torch_ldcrf.features.transforms import WordList, transformed
+from torch_ldcrf.features.transforms import ABSENT, WordList, transformed
+from torch_ldcrf.features.unnamed import Unnamed, shortened, shown
 from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array, first_uses, starts_of
 from torch_ldcrf.storage.files import Arrays
@@ -34,6 +44,7 @@ NetworkInput = Channels | PieceInputs
 UNSCALED = (0.0, 1.0, LARGEST_VALUE)
 _FARTHEST = 10.0  # deviations. A wild reading counts as one so far, or as the farthest of training.
 _NO_TEXT = np.zeros(0, np.uint8)
+_ALL_NAMED = Unnamed()
 _NETWORK_KEYS: dict[type[NetworkInput], str] = {Channels: "channels", PieceInputs: "pieces"}
 
 
@@ -57,6 +68,8 @@ class Extractor:
         network_input: What the model's network reads: channels, or the pieces of words.
         cuts: For each view that ends in ``steps``, by its index, where its steps end.
         ranges: Of the channels of recordings in training, by column.
+        unnamed: The keys of the features whose text is not kept.
+        valued: The ids of the features that have other values than 1, or None if that is unknown.
     """
 
     def __init__(
@@ -69,6 +82,8 @@ class Extractor:
         network_input: NetworkInput | None = None,
         cuts: Mapping[int, list[float]] | None = None,
         ranges: Mapping[int, Spread] | None = None,
+        unnamed: Unnamed = _ALL_NAMED,
+        valued: Array | None = None,
     ) -> None:
         self.templates = list(templates)
         self.word_lists = dict(word_lists or {})
@@ -83,8 +98,13 @@ class Extractor:
         self._known_values = KnownValues(views)
         self._matchers: dict[View, WordList] = {}
         self._names = [names]
-        keys = hashed(names).keys
-        self._vocabulary = KeyNumbers(max(len(keys), 1 << 14))
+        self.valued = valued
+        _, starts, keys, _ = hashed(names)
+        # No template makes an empty name, though a user may.
+        self.unnamed_ids = np.flatnonzero((np.diff(starts) == 1) & bool(templates))
+        self._unnamed_keys = unnamed.keys.reshape(len(self.unnamed_ids))
+        keys[self.unnamed_ids] = self._unnamed_keys
+        self._vocabulary = KeyNumbers(max(len(keys), 1 << 14), unnamed.key_bits)
         self._vocabulary.add(keys)
         self.template_of = NO_ORIGINS  # of each feature that ``learn`` has added
 
@@ -92,7 +112,37 @@ class Extractor:
         return self._vocabulary.size
 
     def names(self) -> list[str]:
-        return separated(np.concatenate(self._names))
+        """A feature without text shows its key."""
+        names = separated(np.concatenate(self._names))
+        keys = self._unnamed_keys.tolist()
+        for feature, key in zip(self.unnamed_ids.tolist(), keys, strict=True):
+            names[feature] = shown(key)
+        return names
+
+    def keep_text_of(self, is_kept: Array) -> None:
+        """Forget the names of the other features. All are found as before."""
+        text = np.concatenate([*self._names, joined([""])])
+        wanted = np.where(is_kept, np.arange(len(self)), len(self))
+        self._names = [some_of(text, starts_in(text), wanted)]
+        self.unnamed_ids = np.flatnonzero(~is_kept)
+        self._unnamed_keys = self._vocabulary.keys()[self.unnamed_ids]
+
+    def spelled_columns(self) -> list[int]:
+        """Those whose characters may stand in a feature's name."""
+        return sorted({view.column for view in self._program.views if view.is_spelled})
+
+    def features_without(self, block: Sentences, is_left_out: Mapping[int, Array]) -> Array:
+        """The ids that fire without spelling out certain tokens, which are flagged by column."""
+        cells, pool = self._cells(block)
+        for index, view in enumerate(self._program.views):
+            if view.is_spelled:
+                cells.ids[index, is_left_out[view.column]] = len(pool.keys) - cells.bases[index]
+        absent = hashed(joined([ABSENT]))
+        pool = pool._replace(
+            keys=np.append(pool.keys, absent.keys), powers=np.append(pool.powers, absent.powers)
+        )
+        ids = self._looked_up(cells, pool).ids
+        return np.concatenate([self.dense_ids, ids[ids >= 0]])
 
     def takes_words_alone(self) -> bool:
         views = self._program.views
@@ -136,31 +186,35 @@ class Extractor:
         )
 
     def numeric_features(self) -> Array:
-        """The ids of those whose value is a number in the data, or a part of a word vector."""
-        reads_numbers = {
-            str(template[0])
-            for template in self.templates
+        """Of those that ``learn`` has added, the ids of the ones whose template reads a number."""
+        reads_numbers = [
+            index
+            for index, template in enumerate(self.templates)
             if any(isinstance(part, Reference) and part.view.is_numeric for part in template)
-        }
-        openings = tuple(f"{text}=" for text in reads_numbers)
-        names = self.names() if reads_numbers else []
-        own = [i for i, name in enumerate(names) if f"{name}=".startswith(openings)]
-        return np.concatenate([self.dense_ids[self.dense_ids >= 0], np.array(own, np.int32)])
+        ]
+        return np.flatnonzero(np.isin(self.template_of, reads_numbers))
 
-    def _text_of(self, features: Array) -> Array:
-        text = np.concatenate(self._names)
-        return some_of(text, starts_in(text), features)
+    def order_for_packing(self) -> Array:
+        """The ids by name, and then the others by key, as both compress best in sorted order."""
+        names = np.concatenate(self._names).tobytes().split(b"\0")[:-1]
+        named = np.delete(np.arange(len(self)), self.unnamed_ids).tolist()
+        by_name = np.array(sorted(named, key=names.__getitem__), np.int64)
+        return np.concatenate([by_name, self.unnamed_ids[self._unnamed_keys.argsort()]])
 
-    def order_by_name(self, features: Array) -> Array:
-        """The indices that sort these features."""
-        names = self._text_of(features).tobytes().split(b"\0")[:-1]
-        return np.array(sorted(range(len(names)), key=names.__getitem__), np.int64)
-
-    def subset(self, features: Array) -> Extractor:
+    def subset(self, features: Array, shortens_keys: bool = False) -> Extractor:
         """The same templates with only these features, numbered in this order."""
-        text = self._text_of(features)
+        text = np.concatenate(self._names)
+        text = some_of(text, starts_in(text), features)
+        is_unnamed = np.isin(features, self.unnamed_ids, kind="table")
+        bits = self._vocabulary.key_bits
+        keys = hashed(text).keys
+        keys[is_unnamed] = self._unnamed_keys[self.unnamed_ids.searchsorted(features[is_unnamed])]
+        if shortens_keys and is_unnamed.any():
+            keys, bits = shortened(keys, bits)
+        valued = None if self.valued is None else np.flatnonzero(np.isin(features, self.valued))
         learned = self.dense, self.network_input, self._cuts, self.ranges
-        return Extractor(self.templates, self.word_lists, self._scaling, text, *learned)
+        stored = Unnamed(keys[is_unnamed], bits), valued
+        return Extractor(self.templates, self.word_lists, self._scaling, text, *learned, *stored)
 
     def with_templates(self, templates: Sequence[Template]) -> Extractor:
         """For looking up the features of some templates that read no numbers."""
@@ -217,8 +271,9 @@ class Extractor:
     def extract_sparse(self, block: Sentences) -> Bags:
         if block.attributes is not None:
             return _attribute_bags(block.attributes, self.find(block.attributes.names.values))
-        cells, pool = self._cells(block)
+        return self._looked_up(*self._cells(block))
 
+    def _looked_up(self, cells: Cells, pool: Strings) -> Bags:
         def look_up(own: Cells) -> Bags:
             starts, keys, values, _ = self._expand(own, pool, traced=False)
             return Bags(starts, self._vocabulary.find(keys), values)
@@ -383,11 +438,15 @@ class Extractor:
         header |= dict.fromkeys(_NETWORK_KEYS.values())
         header["ranges"] = list(self.ranges.items())
         header["cuts"] = list(self._cuts.items())
+        header["key_bits"] = self._vocabulary.key_bits
+        if self.valued is not None:
+            arrays["features.valued"] = self.valued.astype(np.int32)
         if self.network_input is not None:
             header[_NETWORK_KEYS[type(self.network_input)]], own = self.network_input.stored()
             arrays |= own
         return header, arrays | {
             "features.names": np.concatenate(self._names),
+            "features.keys": self._unnamed_keys,
             "features.scaling": self._scaling,
             "features.word_lists": joined(list(self.word_lists.values())),
         }
@@ -405,7 +464,13 @@ class Extractor:
                 network_input = kind.restored(header[key], arrays)
         ranges = {column: Spread(*own) for column, own in header["ranges"]}
         learned = dense, network_input, dict(header["cuts"]), ranges
-        return cls(templates, lists, arrays["features.scaling"], arrays["features.names"], *learned)
+        unnamed = Unnamed(arrays["features.keys"], header["key_bits"])
+        if unnamed.key_bits not in range(1, KEY_BITS + 1):
+            raise ValueError("its keys have no usable length")
+        scaling, names = arrays["features.scaling"], arrays["features.names"]
+        return cls(
+            templates, lists, scaling, names, *learned, unnamed, arrays.get("features.valued")
+        )
 
 
 def _attribute_bags(attributes: Attributes, ids: Array) -> Bags:

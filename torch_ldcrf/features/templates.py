@@ -35,6 +35,11 @@ class View(NamedTuple):
     def has_steps(self) -> bool:
         return bool(self.steps) and self.steps[-1][0] == "steps"
 
+    @property
+    def is_spelled(self) -> bool:
+        """Whether it may give some of a value's characters, and not only a number or a class."""
+        return not any(name in (*NUMERIC, "steps", "test", "list") for name, _ in self.steps)
+
 
 class Reference(NamedTuple):
     view: View

@@ -24,7 +24,7 @@ def _strongest_per_column(values: Array, columns: Array, top: int) -> Array:
 
 
 def named_weights(engine: Engine, top: int | None = None) -> Iterator[Weight]:
-    """All that are not zero. With ``top``, only that many features for each target."""
+    """All that are not zero. With ``top``, only that many named features for each target."""
     model = engine.weights()
     features = engine.extractor.names()
     labels = engine.labels.inner
@@ -38,8 +38,9 @@ def named_weights(engine: Engine, top: int | None = None) -> Iterator[Weight]:
             wiring = model.design.table_wiring(scope)
             rows, columns = np.divmod(shape.cells(), shape.width)
             owners = shape.features[rows]
-            if top is not None:  # A word vector's component would tell a reader nothing.
-                indices = indices[~np.isin(owners[indices], engine.extractor.dense_ids)]
+            if top is not None:  # A word vector's component or a key would tell a reader nothing.
+                mute = np.concatenate([engine.extractor.dense_ids, engine.extractor.unnamed_ids])
+                indices = indices[~np.isin(owners[indices], mute)]
                 indices = indices[_strongest_per_column(values[indices], columns[indices], top)]
         else:
             wiring = model.design.transition_wiring(scope)

@@ -113,7 +113,11 @@ class ForeignModel(NamedTuple):
         used = np.union1d(model.singles.features, model.pairs.features)
         names = [self.names[feature] for feature in used.tolist()]
         names = _composed_where_free(names) if self.templates else names
-        extractor = Extractor(self.templates, names=joined(names))
+        if self.templates and "" in names:
+            raise file.damaged("a feature has no name")
+        # The templates of these tools read no numbers. Ready-made features may have any values.
+        valued = np.zeros(0, np.int32) if self.templates else None
+        extractor = Extractor(self.templates, names=joined(names), valued=valued)
         if len(extractor) < len(names):
             raise file.damaged("a feature is listed twice")
         count = len(self.labels)

@@ -1,7 +1,7 @@
 """How a shrunk model's arrays are compressed in its file. Unpacking gives back every bit.
 
 A weight that is a small multiple of the model's step takes one byte, and any other is listed apart.
-Ids are stored as differences. zlib then compresses both, and the features' names.
+Ids and keys are stored as differences. zlib then compresses them all, and the features' names.
 """
 
 import zlib
@@ -15,15 +15,16 @@ from torch_ldcrf.storage.files import Arrays
 
 _WEIGHTS = "weights"
 _OTHERS = "weights.others"
+_KEYS = "features.keys"
 _OTHER = -128  # in place of a multiple: the next of the weights that are listed apart
 _LEVEL = 5  # Higher levels of zlib take several times as long, and save a few percent.
 
 
-def _compressed(array: Array) -> Array:
+def compressed(array: Array) -> Array:
     return np.frombuffer(zlib.compress(array.tobytes(), _LEVEL), np.uint8)
 
 
-def _expanded(data: Array, dtype: Any) -> Array:
+def expanded(data: Array, dtype: Any) -> Array:
     try:
         return np.frombuffer(bytearray(zlib.decompress(data.tobytes())), dtype)
     except zlib.error as error:
@@ -40,8 +41,10 @@ def packed(arrays: Arrays, step: float) -> tuple[dict[str, Any], Arrays]:
     ids = {name: array for name, array in arrays.items() if name.startswith("tables.")}
     plain = {_WEIGHTS: codes, "features.names": arrays["features.names"]}
     plain |= {name: np.diff(array, prepend=0).astype(array.dtype) for name, array in ids.items()}
+    # The first bytes of all the keys, then the second, and so on: most of the later ones are zero.
+    plain[_KEYS] = np.diff(arrays[_KEYS], prepend=np.uint64(0)).view(np.uint8).reshape(-1, 8).T
     parts = list(plain.values())
-    stored = dict(zip(plain, run_parts(lambda i: _compressed(parts[i]), len(parts)), strict=True))
+    stored = dict(zip(plain, run_parts(lambda i: compressed(parts[i]), len(parts)), strict=True))
     described = {"step": step, "ids": {name: array.dtype.name for name, array in ids.items()}}
     return described, arrays | stored | {_OTHERS: weights[~fits]}
 
@@ -49,13 +52,15 @@ def packed(arrays: Arrays, step: float) -> tuple[dict[str, Any], Arrays]:
 def unpacked(described: dict[str, Any], stored: Arrays) -> Arrays:
     """Raises ``ValueError`` or the like if the arrays are damaged."""
     arrays = dict(stored)
-    codes = _expanded(stored[_WEIGHTS], np.int8)
+    codes = expanded(stored[_WEIGHTS], np.int8)
     arrays[_WEIGHTS] = codes * np.float32(described["step"])
     others = arrays.pop(_OTHERS)
     if len(others) != np.count_nonzero(codes == _OTHER):
         raise ValueError("some weights are missing")
     arrays[_WEIGHTS][codes == _OTHER] = others
-    arrays["features.names"] = _expanded(stored["features.names"], np.uint8)
+    arrays["features.names"] = expanded(stored["features.names"], np.uint8)
+    differences = expanded(stored[_KEYS], np.uint8).reshape(8, -1).T.ravel()
+    arrays[_KEYS] = differences.view(np.uint64).cumsum()
     for name, dtype in described["ids"].items():
-        arrays[name] = _expanded(stored[name], dtype).cumsum(dtype=dtype)
+        arrays[name] = expanded(stored[name], dtype).cumsum(dtype=dtype)
     return arrays

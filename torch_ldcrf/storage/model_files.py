@@ -34,7 +34,7 @@ from torch_ldcrf.storage.files import Arrays, write_bytes
 from torch_ldcrf.storage.migrations.models import upgraded
 from torch_ldcrf.storage.outputs import FileKind, Outputs
 
-FORMAT_VERSION = 9  # docs/internals.md says what each version adds
+FORMAT_VERSION = 10  # docs/internals.md says what each version adds
 RUN_MODEL = "model.safetensors"  # in a run's folder
 _PICKLE = "the tagger's pickle"
 _OF_ONE_READING = (
@@ -63,9 +63,9 @@ def stored(engine: Engine) -> tuple[dict[str, Any], Arrays]:
 
 
 def restored(header: dict[str, Any], arrays: Arrays) -> Engine:
+    header, arrays = upgraded(header, arrays)
     if "packing" in header:
         arrays = packing.unpacked(header["packing"], arrays)
-    header, arrays = upgraded(header, arrays)
     extractor = Extractor.restored(header["features"], arrays)
     weights = storage.restored(header["model"], arrays, len(extractor))
     labels = LabelSet(**header["labels"])
@@ -137,6 +137,9 @@ def _naming_damage(path: Path) -> Iterator[None]:
 
 def _check_parts(engine: Engine) -> None:
     """Raise ``ValueError`` or the like if they do not fit together. A scorer checks the tables."""
+    valued = engine.extractor.valued
+    if valued is not None and ((valued < 0) | (valued >= len(engine.extractor))).any():
+        raise ValueError("a feature with values is not among the features")
     network = engine.weights().network
     given = engine.extractor.network_input
     if network is None and given is None:

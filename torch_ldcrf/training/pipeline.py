@@ -32,6 +32,7 @@ from torch_ldcrf.training.optimisers import optimiser_for
 from torch_ldcrf.training.optimisers.base import Optimiser
 from torch_ldcrf.training.optimisers.objective import Objective, refusing_a_bad_start
 from torch_ldcrf.training.start.feature_plan import FeaturePlan, plan_features, warn_of_idle_inputs
+from torch_ldcrf.training.start.hidden_words import hide_rare_words
 from torch_ldcrf.training.start.memory import check_memory
 from torch_ldcrf.training.start.origin import Origin
 from torch_ldcrf.training.start.stages import after_stages
@@ -122,7 +123,12 @@ def start(job: Job, optimises: bool = True) -> Started:
         earlier = after_stages(config, dataset, job.labels, chosen, job.plan.transitions, device)
     model = new_model(design, dataset.counts, config.train, device, earlier, network)
     layout = replace(data.layout, splitter=data.splitter_for(extractor))
-    about = {"settings": config.portable(), "triggers": triggers}
+    is_ready_made = layout.inputs is None
+    extractor.valued = dataset.valued_features() if is_ready_made else extractor.numeric_features()
+    if not (config.model.keep_words or job.is_trial):
+        hide_rare_words(extractor, data, job.pieces, dataset.workers)
+    names = extractor.names() if triggers else []
+    about = {"settings": config.portable(), "triggers": [(names[f], s) for f, s in triggers]}
     return Started(Engine(extractor, model, job.labels, layout, about), dataset)
 
 
@@ -154,10 +160,10 @@ def fit(
 
 def finished(job: Job, started: Started) -> Engine:
     """Shrunk, or else without the weights that are zero, and on the run's device."""
-    engine, dataset = started
+    engine = started.engine
     share = job.config.train.shrink
     if share and not (share is True and has_few_features(engine.weights())):
-        engine = shrunk(engine, share, [dataset.valued_features()])
+        engine = shrunk(engine, share)
         job.say(f"kept {len(engine.extractor):,} features, at a byte a weight")
     else:
         engine = engine.compacted()

@@ -32,6 +32,7 @@ def random_tagger(request, tmp_path):
         order=order,
         supported=supported,
         states_by_label={"X": 2},
+        keep_words=True,
         max_iter=3,
     ).tagger
     tagger.model.weights.normal_()

@@ -54,6 +54,7 @@ def _tag(
     length: int,
     slots: Array,
     shift: int,
+    unused_bits: int,
     rows: Bags,
     transitions: Array,
     pool: Strings,
@@ -62,7 +63,7 @@ def _tag(
 ) -> None:
     """Look up one sequence's attributes, score them, and leave the best labels in ``chain``."""
     hash_strings(items.names, pool.starts, pool.keys, pool.powers)
-    number_keys(pool.keys[: at(items.starts, length)], 0, slots, shift, 0, -1, ids)
+    number_keys(pool.keys[: at(items.starts, length)], 0, slots, shift, unused_bits, 0, -1, ids)
     score(Bags(items.starts, ids, items.values), 0, length, rows, chain)
     viterbi(transitions, length, chain)
 

@@ -12,6 +12,7 @@ from itertools import islice
 
 import numpy as np
 
+from torch_ldcrf.data.rare_words import RareWords
 from torch_ldcrf.data.raw.atoms import Atom, atoms_of, is_unspaced, junctions
 from torch_ldcrf.data.raw.splitter import MOST_PIECES, Splitter, plainly
 from torch_ldcrf.data.sentences import Column, Sentences, joined_columns
@@ -70,6 +71,17 @@ class _Tokens:
         ids = self.words.ids.astype(np.int64)
         self._pairs = np.sort((ids[:-1] * len(self._number) + ids[1:])[self.follows[1:]])
 
+    def common_in_lower_case(self, words: list[str]) -> list[str]:
+        """Those of some words that a model may show."""
+        if not words:
+            return []
+        lowered = self.words.map(str.lower)
+        block = Sentences([lowered], starts_of(self.lengths))
+        rare = RareWords([0], [0])
+        rare.count(block)
+        common = set(lowered.take(np.flatnonzero(~rare.flags(block)[0])).values)
+        return [word for word in words if word in common]
+
     def in_a_row(self, first: str, second: str) -> int:
         if first not in self._number or second not in self._number:
             return 0
@@ -92,6 +104,7 @@ def _clitics(tokens: _Tokens, form: re.Pattern[str], usual: frozenset[str]) -> f
             (alone if form.fullmatch(word) else marked)[word.lower()] += count
     holds = str.endswith if form is _ENDING else str.startswith
     frequent = [word for word, count in alone.most_common(_MOST_CLITICS) if count > _CHANCE_COUNT]
+    frequent = tokens.common_in_lower_case([word for word in frequent if word not in usual])
     inside = {c: sum(n for w, n in marked.items() if holds(w, c)) for c in {*frequent, *usual}}
     found = {clitic for clitic, count in inside.items() if alone[clitic] > count}
     is_silent = found & usual or not any("'" in word for word in tokens.counts)

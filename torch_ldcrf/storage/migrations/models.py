@@ -1,4 +1,4 @@
-"""Models up to version 8. ``docs/internals.md`` says what each version adds.
+"""Models up to version 9. ``docs/internals.md`` says what each version adds.
 
 Old pickles of a tagger do not tell their version, so each step goes by what is missing.
 """
@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from torch_ldcrf.data.keys import KEY_BITS, separated
 from torch_ldcrf.data.layout import Role
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.features.expansion import Program
 from torch_ldcrf.features.extractor import UNSCALED
 from torch_ldcrf.features.spreads import Spread
-from torch_ldcrf.features.templates import View, template_from_json
+from torch_ldcrf.features.templates import Reference, Template, View, template_from_json
+from torch_ldcrf.features.unnamed import Unnamed
+from torch_ldcrf.sparse.packing import compressed, expanded
 from torch_ldcrf.storage.files import Arrays
 
 Header = dict[str, Any]
@@ -27,11 +30,37 @@ def _spread(mean: float, deviation: float) -> Spread:
 
 
 def upgraded(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
-    if "roles" in header["layout"]:
+    """The arrays of a shrunk model are still packed."""
+    if "key_bits" in header["features"]:
         return header, arrays
-    header = header | {"features": _LATER_INPUTS | header["features"]}
-    views = Program([template_from_json(parts) for parts in header["features"]["templates"]]).views
-    return _with_roles(_with_splitter(header, views), arrays, views)
+    templates = [template_from_json(parts) for parts in header["features"]["templates"]]
+    if "roles" not in header["layout"]:
+        header = header | {"features": _LATER_INPUTS | header["features"]}
+        views = Program(templates).views
+        header, arrays = _with_roles(_with_splitter(header, views), arrays, views)
+    return _with_keys(header, _with_valued(header, arrays, templates))
+
+
+def _with_keys(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
+    """Every feature has its name."""
+    none = compressed(Unnamed().keys) if "packing" in header else Unnamed().keys
+    features = header["features"] | {"key_bits": KEY_BITS}
+    return header | {"features": features}, arrays | {"features.keys": none}
+
+
+def _with_valued(header: Header, arrays: Arrays, templates: list[Template]) -> Arrays:
+    """The name of a template's feature shows whether it has values. A ready-made one does not."""
+    if header["layout"]["format"] == "crfsuite":
+        return arrays
+    openings = tuple(
+        f"{template[0]}="
+        for template in templates
+        if any(isinstance(part, Reference) and part.view.is_numeric for part in template)
+    )
+    text = arrays["features.names"]
+    names = separated(expanded(text, np.uint8) if "packing" in header else text) if openings else []
+    valued = [index for index, name in enumerate(names) if f"{name}=".startswith(openings)]
+    return arrays | {"features.valued": np.array(valued, np.int32)}
 
 
 def _with_splitter(header: Header, views: list[View]) -> Header:

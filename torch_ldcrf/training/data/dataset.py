@@ -63,7 +63,7 @@ class Dataset:
     def valued_features(self) -> Array:
         """The ids of those that somewhere have a value other than 1."""
         own = np.concatenate([part.bags.valued_ids() for part in self.parts])
-        return self.workers.concatenated(own)
+        return np.unique(self.workers.concatenated(own))
 
     @classmethod
     def of(cls, part: Part, features: int, outside: int) -> Dataset:

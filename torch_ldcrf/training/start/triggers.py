@@ -155,8 +155,8 @@ class Induction:
 
 def chosen_features(
     config: Config, prepared: Prepared, plan: FeaturePlan, extractor: Extractor, data: Dataset
-) -> tuple[Array, list[tuple[str, float]]]:
-    """``[features, scopes]`` booleans, and the triggers that were selected, with their scores."""
+) -> tuple[Array, list[tuple[int, float]]]:
+    """``[features, scopes]`` booleans, and the ids of the selected triggers, with their scores."""
     chosen = plan.chosen(data.counts, extractor.template_of)
     if (settings := config.triggers) is None:
         return chosen, []
@@ -174,6 +174,5 @@ def chosen_features(
     else:
         scores = by_information(settings, extractor, data, proposed, prepared.blocks)
     proposed[list(scores)] = False
-    names = extractor.names()
     best_first = sorted(scores, key=lambda feature: -scores[feature])
-    return chosen & ~proposed[:, None], [(names[f], scores[f]) for f in best_first]
+    return chosen & ~proposed[:, None], [(f, scores[f]) for f in best_first]
