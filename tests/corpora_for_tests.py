@@ -85,3 +85,6 @@ def loose_ends(sentences, seed=0):
             row += [[rng.choice("tuvw"), "O"] for _ in range(rng.randrange(1, 4))]
         rows.append(row)
     return rows
+
+
+ON_DEMO = ["--train", DEMO / "train.txt", "--dev", DEMO / "dev.txt"]  # as flags

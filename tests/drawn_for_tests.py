@@ -42,11 +42,11 @@ def marked_texts(**keys):
 
 
 def is_plainly_counted(texts):
-    """Spans that cut words at random may by chance fit another counting, which is then named."""
+    """Spans that cut words at random may by chance fit another counting, which is named or refused."""
     countings = Countings()
     for text, spans in texts:
         countings.add(text, [Span(*span) for span in spans])
-    return countings.best() == CODE_POINTS
+    return countings.best() == CODE_POINTS and not countings.undecided()
 
 
 COUNTINGS = {

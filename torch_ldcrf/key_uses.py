@@ -40,6 +40,6 @@ def refuse_ignored(keys: Iterable[str], kind: str, reader: str) -> None:
     """``kind`` is "algorithm" or "decoder"."""
     for key in ignored(keys, reader):
         raise LDCRFError(
-            f"the {kind} {reader} has no use for {key}. Leave that out, or choose the {kind} "
-            f"{' or '.join(_READERS[key])}."
+            f"the {kind} {reader} has no use for {key}. Leave that out, or choose one that has: "
+            f"{', '.join(_READERS[key])}."
         )

@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from corpora_for_tests import as_columns, demo_rows, inputs, planted_cue
+from corpora_for_tests import ON_DEMO, as_columns, demo_rows, inputs, planted_cue
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torch_ldcrf.data.files.corpora import DEMO
@@ -53,13 +53,13 @@ def test_train_decode_and_eval_agree_and_the_config_repeats_the_run(ldcrf):
         (["--train", "absent"], "absent: cannot read"),
         (["--train", "empty"], "empty: the file is empty"),
         (["--train", "ragged"], "ragged:2: expected 2 columns"),
-        (["--template", "template"], "template:1: %x[0,2] names column 2"),
+        ([*ON_DEMO, "--template", "template"], "template:1: %x[0,2] names column 2"),
         (["--device", "cuda:99"], "no such CUDA GPU"),
         (["typo.toml"], "typo.toml:3: unknown key 'model.sates'. Did you mean 'states'?"),
         (["broken.toml"], "broken.toml:1: not valid TOML"),
         (["--states", "0"], "model.states"),
         (["--set", "train.states=2"], "Did you mean 'model.states'?"),
-        (["--states", "5000"], "the limits are"),
+        ([*ON_DEMO, "--states", "5000"], "the limits are"),
     ],
     ids=str,
 )
@@ -188,9 +188,10 @@ def test_triggers_plain_text_and_cross_validation(ldcrf):
 
 def test_compare(ldcrf):
     first, second = (
-        write(name, f"a B-X {y}\n\n" * 6 + "b O O\n") for name, y in [("a", "O"), ("b", "B-X")]
+        write(name, "".join(f"a{n} B-X {y}\n\n" for n in range(6)) + "b O O\n")
+        for name, y in [("a", "O"), ("b", "B-X")]
     )
-    assert "p = 0.031" in ldcrf("compare", first, second).out
+    assert ldcrf("compare", first, second).out.count("p = 0.031") == 2
     assert json.loads(ldcrf("compare", first, second, "--json").out)["f1_interval"] == [100, 100]
     assert "sentence 1" in ldcrf("compare", first, write("c", "a O O\nb O O\n"), status=1).err
 
@@ -209,11 +210,10 @@ def test_tune_resumes_and_writes_the_best_config(ldcrf):
 
 def test_inspect_keeps_tokens_as_text(ldcrf):
     rows = [[["<script>", "[red]", "B-<b>"], ["\x1b[2J", "X", "O"]]] * 12
-    ldcrf(
-        "train", "--train", write("data", as_columns(rows)), "--states", 2, "--out", "run", *QUICK
-    )
+    flags = "--states", 2, "--set", "keep_words=true", "--out", "run", *QUICK
+    ldcrf("train", "--train", write("data", as_columns(rows)), *flags)
     command = "inspect", "run/model.safetensors", "data"
-    shown = ldcrf(*command).out + ldcrf(*command, "--dump").out
+    shown = ldcrf(*command).out + ldcrf("inspect", "run", "--dump").out
     assert "<script>/[red] 1.00" in shown
     assert "\x1b" not in shown
     ldcrf(*command, "--html", "page.html")

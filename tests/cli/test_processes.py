@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from corpora_for_tests import as_columns, loose_ends
+from corpora_for_tests import ON_DEMO, as_columns, loose_ends
 
 from torch_ldcrf import Tagger
 from torch_ldcrf.data.files.corpora import DEMO
@@ -20,6 +20,7 @@ from torch_ldcrf.storage.model_files import read_model
 LDCRF = [sys.executable, "-m", "torch_ldcrf"]
 LONG_RUN = [
     "train",
+    *ON_DEMO,
     "--states",
     "2",
     "--max-iter",
@@ -73,7 +74,7 @@ def test_stopped_and_killed_runs_resume_to_the_same_model(ldcrf):
 
 
 def test_a_failed_write_keeps_the_earlier_model(ldcrf):
-    ldcrf("train", "--out", "run", "--max-iter", 2)
+    ldcrf("train", *ON_DEMO, "--out", "run", "--max-iter", 2)
     before = Path("run/model.safetensors").read_bytes()
     process = start(
         "train",
@@ -103,7 +104,7 @@ def test_decode_answers_as_it_reads_in_any_locale_and_ends_quietly(model_file):
 
 
 def test_training_goes_on_when_nobody_reads_its_log(tmp_path):
-    with start("train", "--out", tmp_path, "--max-iter", 3) as process:
+    with start("train", *ON_DEMO, "--out", tmp_path, "--max-iter", 3) as process:
         process.stderr.readline()
         process.stderr.close()
         assert process.wait() == 0
@@ -149,7 +150,7 @@ def test_two_workers_share_the_featurising_and_choose_what_one_does(ldcrf):
     assert Path("two/config.toml").read_text() == Path("one/config.toml").read_text()
     shares = re.search(r"featurised (\S+), (\S+) tokens", log).groups()
     first, second = (int(share.replace(",", "")) for share in shares)
-    assert f"{first + second:,} tokens" in log.splitlines()[0]
+    assert f"{first + second:,} tokens" in log.splitlines()[1]
     assert first == pytest.approx(second, rel=0.05)
     one, two = (json.loads(Path(run, "metrics.json").read_text())["dev"] for run in ("one", "two"))
     assert two["f1"] == pytest.approx(one["f1"], abs=1.5)
@@ -172,6 +173,7 @@ def test_workers_that_cannot_meet_say_why(ldcrf, monkeypatch):
 def test_a_dead_worker_ends_the_run_with_an_error(ldcrf):
     first, second = workers(
         "train",
+        *ON_DEMO,
         "--states",
         4,
         "--max-iter",

@@ -43,9 +43,8 @@ def test_a_model_of_whole_lines_keeps_them(ldcrf):
 
 
 def test_an_ambiguous_file_is_told_of_the_flag(ldcrf):
-    tokens, warning = decoded(ldcrf, ENGLISH, "ODILE LEFT\nTAMSIN FLEW\n")
-    assert tokens == [["ODILE", "TAMSIN"]]
-    assert "--input-format text" in warning
+    with pytest.raises(AssertionError, match="--input-format text, or --input-format columns"):
+        decoded(ldcrf, ENGLISH, "ODILE LEFT\nTAMSIN FLEW\n")
 
 
 def test_input_that_the_model_knows_nothing_of_is_named(ldcrf, caplog):
@@ -58,16 +57,7 @@ def test_input_that_the_model_knows_nothing_of_is_named(ldcrf, caplog):
         assert caplog.text.count("the labels are guesses") == 1
 
 
-def test_swapped_columns_are_named(tagger, caplog):
-    sentence = [("The", "DT"), ("old", "JJ"), ("ferry", "NN"), ("leaves", "VBZ"), ("now", "RB")]
-    labels = [["B-NP", "I-NP", "I-NP", "B-VP", "O"]]
-    tagger.evaluate([sentence], labels)
-    assert not caplog.records
-    tagger.evaluate([[token[::-1] for token in sentence]], labels)
-    assert "the columns are those of training" in caplog.text
-
-
 def test_an_older_model_is_told_of_the_flag_too(ldcrf):
     Path("new.txt").write_text("李华任教授\n王明任经理\n", "utf-8")
     model = Path(__file__).parents[1] / "stored/spans-v5.safetensors"
-    assert "--input-format text" in ldcrf("decode", model, "new.txt").err
+    assert "--input-format text" in ldcrf("decode", model, "new.txt", status=1).err

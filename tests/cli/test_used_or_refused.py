@@ -50,6 +50,13 @@ def test_what_training_would_ignore_is_refused(ldcrf, flags, cause):
     assert cause in ldcrf("train", *DATA, *flags, status=1).err
 
 
+def test_a_run_that_breaks_down_fails_and_keeps_its_last_weights(tmp_path):
+    huge = [[{"x": 1e29}, {"x": -1e29}]] * 4
+    with pytest.raises(LDCRFError, match="training broke down"):
+        train(huge, [["a", "b"], ["b", "a"]] * 2, algorithm="sgd", out=tmp_path / "run")
+    assert Tagger.load(tmp_path / "run").labels == ["a", "b"]
+
+
 def test_a_runs_own_config_goes_with_another_trainer(ldcrf):
     ldcrf("train", *DATA, "--out", "run")
     ldcrf("train", "run/config.toml", "--set", "algorithm=perceptron", "--out", "other")

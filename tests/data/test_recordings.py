@@ -116,11 +116,13 @@ def test_bad_arrays_are_named(call, message):
         call()
 
 
-def test_missing_readings_repeat_the_last_and_are_counted(trained, caplog):
+def test_missing_readings_lie_between_their_neighbours_and_are_counted(trained, caplog):
     keys, _ = trained
     tagger = train(gaps := with_value(X, np.nan), Y, **keys)
     assert "recording 1, frame 7: column 'c0' has no reading here. In all, 2" in caplog.text
-    assert tagger.decode(gaps) == tagger.decode(with_value(X, X[1, 6]))
+    filled = gaps.copy()
+    filled[1, 7] = (X[1, 6] + X[1, 8]) / 2
+    assert np.allclose(tagger.marginals(gaps)[1], tagger.marginals(filled)[1], rtol=1e-4, atol=0)
 
 
 RANDOM = np.random.default_rng(0)

@@ -97,8 +97,11 @@ def test_eval_gives_the_score_of_training(ldcrf, kind):
     else:
         TABLE.assign(label=labels).to_csv("a.csv", index=False)
         flags, scoring = ["--set", "unknown_label=9"], ["--unlabelled", "9"]
-    ldcrf("train", "--train", "a.csv", "--test", "a.csv", "--out", "run", *flags)
-    Path("b.csv").write_text(ldcrf("decode", "run", "a.csv").out)
+    lines = Path("a.csv").read_text().splitlines(True)
+    Path("new.csv").write_text("".join(lines[:100]))
+    Path("a.csv").write_text("".join(lines[:1] + lines[100:]))
+    ldcrf("train", "--train", "a.csv", "--test", "new.csv", "--out", "run", *flags)
+    Path("b.csv").write_text(ldcrf("decode", "run", "new.csv").out)
     expected = json.loads(Path("run/metrics.json").read_text())["test"]["accuracy"]
     assert json.loads(ldcrf("eval", "b.csv", "--json", *scoring).out)["accuracy"] == expected > 95
 

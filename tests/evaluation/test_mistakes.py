@@ -89,7 +89,8 @@ def test_folds_save_the_predictions_that_they_scored(ldcrf, has_spans):
     lines = Path("data").read_text("utf-8").splitlines()
     records = list(map(json.loads, rows))
     assert len({record["line"] for record in records}) == 60
-    assert all(record["tokens"][0] in lines[record["line"] - 1] for record in records)
+    starts = [record["text"][:3] if has_spans else record["tokens"][0] for record in records]
+    assert all(s in lines[r["line"] - 1] for s, r in zip(starts, records, strict=True))
     folds = json.loads(Path("run/cross_validation.json").read_text())["folds"]
     for number, scores in enumerate(folds, 1):
         own = (row for row, record in zip(rows, records, strict=True) if record["fold"] == number)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from corpora_for_tests import demo_rows, labels
+from corpora_for_tests import ON_DEMO, demo_rows, labels
 from encoders_for_tests import KINDS, save_encoder
 from hypothesis import given
 from hypothesis import strategies as st
@@ -111,7 +111,7 @@ def test_no_token_of_a_long_or_odd_sequence_is_lost(encoders, kind):
 
 def test_vectors_are_computed_once_for_all_trials_and_kept_on_disk(encoders, encoded, ldcrf):
     flags = ["--encoder", encoders["bert"], "--max-iter", 2]
-    ldcrf("tune", *flags, "--search", "l2=0.1,1", "--out", "search")
+    ldcrf("tune", *ON_DEMO, *flags, "--search", "l2=0.1,1", "--out", "search")
     distinct = {tuple(t[0] for t in row) for s in ("train", "dev") for row in demo_rows(s)}
     assert sum(encoded) == len(distinct)
     flags += ["--set", "cache_dir=cache", "--train", DEMO / "train.txt"]
@@ -155,7 +155,7 @@ def test_a_frozen_model_refuses_other_weights_and_follows_a_move(encoders, tmp_p
 
 def test_what_cannot_be_loaded_gives_one_line(encoders, ldcrf, monkeypatch):
     def error(*flags):
-        return ldcrf("train", "--out", "run", *flags, status=1).err.splitlines()[-1]
+        return ldcrf("train", *ON_DEMO, "--out", "run", *flags, status=1).err.splitlines()[-1]
 
     assert "no such folder" in error("--encoder", "./not/a/folder")
     assert "pass --encoder" in error("--encoder-mode", "static")

@@ -35,7 +35,7 @@ def test_the_spoiled_sentences_come_first_with_their_places(ldcrf):
     scores = [one["score"] for one in found]
     assert scores == sorted(scores, reverse=True)
     assert scores[2] > 0 > scores[3]
-    assert said.err.count("150 sentences") == said.err.count("sentences") == 1
+    assert said.err.count("150 sentences") == said.err.count("tokens") == 1
 
     from_lists = audit(inputs(rows), labels(rows), top=5)
     assert [(s.sentence, s.file, s.line) for s in from_lists] == [

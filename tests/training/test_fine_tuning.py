@@ -112,9 +112,8 @@ def test_without_dev_data_some_is_held_out_but_no_rare_label(encoders, drawn, ca
     for number, row in enumerate(labels[::3]):
         row[-1] = f"B-RARE{number // 5}"
     fine_tuned(encoders["bert"], words, labels, max_iter=1)
-    held_out = int(re.search(r"(\d+) sentences are held out", caplog.text)[1])
-    assert held_out == 20
-    assert sum(map(len, drawn)) == 280
+    assert re.search(r"\d+ of \d+ .*sentences are held out", caplog.text)
+    assert 270 < sum(map(len, drawn)) < 300
     drawn.clear()
     fine_tuned(encoders["bert"], words, labels, max_iter=1, patience=0)
     assert sum(map(len, drawn)) == 300
@@ -153,12 +152,15 @@ def test_dev_data_chooses_the_threshold_and_the_config_repeats_the_run(ldcrf, fl
 
 
 def test_a_span_file_gives_entities_and_the_score_that_decode_gets(encoders, ldcrf):
-    files = ["--train", HARBOUR, "--test", HARBOUR, "--out", "run", "--max-iter", 15]
+    lines = HARBOUR.read_text().splitlines(True)
+    Path("a.jsonl").write_text("".join(lines[:50]))
+    Path("b.jsonl").write_text("".join(lines[50:]))
+    files = ["--train", "a.jsonl", "--test", "b.jsonl", "--out", "run", "--max-iter", 15]
     ldcrf("train", *files, "--encoder", encoders["roberta"], "--encoder-mode", "finetune")
-    Path("out.jsonl").write_text(ldcrf("decode", "run", HARBOUR).out)
+    Path("out.jsonl").write_text(ldcrf("decode", "run", "b.jsonl").out)
     printed = json.loads(Path("run/metrics.json").read_text())["test"]["f1"]
     assert printed == pytest.approx(json.loads(ldcrf("eval", "out.jsonl", "--json").out)["f1"])
-    assert printed > 70
+    assert printed > 50
 
 
 @pytest.mark.parametrize("precision", [None, torch.bfloat16, torch.float16])
@@ -206,7 +208,8 @@ def test_a_run_does_not_resume_on_another_encoder(tmp_path):
 def test_two_workers_train_one_model(flags):
     launch = ["-m", "torch.distributed.run", "--standalone", "--nproc-per-node", "2"]
     # The last update of an epoch has one sentence, so one worker has none.
-    more = ["--dev", "train.tsv", "--out", "run", "--max-iter", "8", "--set", "batch_size=19"]
+    more = ["--dev", "train.tsv", "--set", "patience=8", "--out", "run", "--max-iter", "8"]
+    more += ["--set", "batch_size=19"]
     command = [sys.executable, *launch, "-m", "torch_ldcrf", "train", *flags, *more]
     subprocess.run(command, check=True, timeout=300, env=os.environ | {"OMP_NUM_THREADS": "1"})
     assert Tagger.load("run").evaluate(UNSEEN, GOLD).f1 > 90

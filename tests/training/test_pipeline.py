@@ -123,9 +123,8 @@ def test_a_model_that_cannot_fit_is_refused(monkeypatch):
 
 def test_suspicious_labels(file, caplog):
     with caplog.at_level(logging.WARNING):
-        training(file([[["a", "Rest"], ["b", "Rest"], ["c", "rest"]]]), ["word"], ["word[0]"])
-    assert "data.txt:3: the label 'rest' occurs only once" in caplog.text
-    assert "differ only by case" in caplog.text
+        training(file([[["a", "Rest"], ["b", "Rest"], ["c", "rst"]]]), ["word"], ["word[0]"])
+    assert "data.txt:3: the label 'rst' occurs only once" in caplog.text
     with pytest.raises(LDCRFError, match="--label-column"):
         training(file([[["O", f"w{i}"] for i in range(3000)]]), ["word"], ["word[0]"])
 

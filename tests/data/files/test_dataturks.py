@@ -32,9 +32,10 @@ def test_spans_are_moved_to_their_quotation_or_counted(tmp_path, caplog):
     moved = [point(2, "R"), point(40, "Acme Corp", ["ORG"])]
     others = [point(17, "Rust"), point(900, "Java"), point(0, "Rita", [])]
     found = labelled_words(tmp_path, None, moved + others)
-    assert found == ["R/B-SKILL", "Acme/B-ORG", "Corp/I-ORG"]
+    assert [one for one in found if "-" in one] == ["R/B-SKILL", "Acme/B-ORG", "Corp/I-ORG"]
+    assert "Java/<unlabelled>" in found
     assert "2 of its spans did not match their quotation, and were moved" in caplog.text
-    assert "2 of its spans do not match their quotation, which is nowhere nearby" in caplog.text
+    assert "2 of its spans match their quotation nowhere nearby" in caplog.text
     assert "1 of its spans have no label" in caplog.text
     assert "1 of its texts were rejected, skipped or never labelled" in caplog.text
 

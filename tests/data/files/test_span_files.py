@@ -28,7 +28,7 @@ def chunks(tmp_path):
             for word, tag in zip(words, tags, strict=True):
                 if tag.startswith("B-"):
                     found.append((tag[2:], word))
-                elif tag != "O":
+                elif tag.startswith("I-"):
                     found[-1] = tag[2:], f"{found[-1][1]} {word}"
         return found
 
@@ -56,7 +56,7 @@ def test_the_counting_is_named_and_serves_the_whole_file(chunks, caplog):
     texts = [("😀😀 Odile left", [[3, 8, "PER"]]), ("😀 a b c", [[2, 3, "LOC"]])]
     records = [{"text": text, "label": counted(text, spans, "UTF-16")} for text, spans in texts]
     assert chunks(records) == [("PER", "Odile"), ("LOC", "a")]
-    assert "read as UTF-16 units, because the spans then fit the words" in caplog.text
+    assert "read as UTF-16 units, as its words or its tool show" in caplog.text
 
 
 def test_spans_inside_words_do_not_pass_for_another_counting(chunks, caplog):
@@ -65,15 +65,14 @@ def test_spans_inside_words_do_not_pass_for_another_counting(chunks, caplog):
     assert not caplog.records
 
 
-def test_without_spaces_the_names_or_the_tool_show_the_counting(chunks, caplog):
+def test_without_spaces_the_names_or_the_tool_show_the_counting(chunks):
     shifted = {"text": "😀我在北京住着", "label": [[4, 6, "LOC"]]}
     assert (
         chunks([shifted, {"text": "北京很大", "label": [[0, 2, "LOC"]]}]) == [("LOC", "北 京")] * 2
     )
     assert chunks([shifted | {"Comments": []}]) == [("LOC", "北 京")]
-    caplog.clear()
-    assert chunks([shifted]) == [("LOC", "京 住")]
-    assert "do not show whether its offsets count code points or UTF-16" in caplog.text
+    with pytest.raises(LDCRFError, match="whether its offsets count code points or UTF-16"):
+        chunks([shifted])
 
 
 def test_controls_are_picked_joined_or_refused(chunks, caplog):
@@ -121,7 +120,7 @@ SKIPPED = {"data": {"text": "Ivo"}, "completions": [{"result": [], "skipped": Tr
 @pytest.mark.parametrize(
     ("records", "expected", "warning"),
     [
-        ([with_region(labels=["PER", "CAPTAIN"])], BOTH[:1], "1 of its spans have several labels"),
+        ([with_region(labels=["PER", "CAPTAIN"])], BOTH[:1], "1 of its spans overlap"),
         ([with_region(taxonomy=[["Being", "PER"]])], BOTH[:1], "named by its last step"),
         ([with_region(labels=[])], [], "1 of its spans have no label"),
         ([with_region(choices=["sure"])], [], "have a choice or a note"),
@@ -135,21 +134,25 @@ SKIPPED = {"data": {"text": "Ivo"}, "completions": [{"result": [], "skipped": Tr
         ),
         ([{"text": TEXT, "label": [PER, [11, 12, "LOC"]]}], BOTH[:1], "hold only white space"),
         (
-            [{"text": TEXT, "ents": objects([PER]), "spans": {"sc": objects([MOOD])}}],
-            BOTH[:1],
-            "1 of its spans are under 'sc'",
-        ),
-        (
             [{"text": TEXT, "entities": ["B-PER", "L-PER", "-", "U-LOC", "O"]}],
             BOTH,
             "1 of its tags are missing",
         ),
-        ([task({"id": "7", "entry": "a b"}, [])], [], "took 'entry' for the text"),
     ],
 )
 def test_what_is_left_out_is_counted(chunks, caplog, records, expected, warning):
     assert chunks(records) == expected
     assert warning in caplog.text
+
+
+def test_rival_lists_and_texts_must_be_named(chunks):
+    rivals = [{"text": TEXT, "ents": objects([PER]), "spans": {"sc": objects([MOOD])}}]
+    with pytest.raises(LDCRFError, match="others under 'sc'. Pick one with --label-column"):
+        chunks(rivals)
+    two = [task({"title": "a b", "entry": "c d"}, [])]
+    with pytest.raises(LDCRFError, match="'title' and 'entry' hold texts"):
+        chunks(two)
+    assert chunks(two, text_column="entry") == []
 
 
 @pytest.mark.parametrize(
@@ -213,7 +216,7 @@ def test_each_parquet_file_has_its_own_class_names(tmp_path):
 def test_a_label_with_a_space_survives_training_and_scoring(ldcrf, first):
     lines = ["Ask -X- _ O", "Ivo -X- _ B-Crew member", "Lund -X- _ I-Crew member", "now -X- _ O"]
     Path("a.conll").write_text("\n".join([*lines[first:], "", ""]) * 4)
-    ldcrf("train", "--train", "a.conll", "--test", "a.conll", "--out", "run")
+    ldcrf("train", "--train", "a.conll", "--out", "run")
     Path("answers").write_text(ldcrf("decode", "run", "a.conll").out)
     assert json.loads(ldcrf("eval", "answers", "--json").out)["types"]["Crew member"]["f1"] == 100
 

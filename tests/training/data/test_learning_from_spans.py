@@ -63,13 +63,13 @@ def test_emissions_keep_the_tokens_of_the_corpus(tmp_path):
 
 
 def test_outputs_of_models_that_split_differently_can_be_compared(ldcrf):
-    test = file_of("test", ["Take [5:DOSE]mg. Add 7mg."])
+    test = file_of("test", [f"Take [{n}:DOSE]mg. Add 7mg." for n in range(6)])
     for name, marked in {"a": "Take [5:DOSE] mg.", "b": "Take [5:DOSE]mg. Add [7:DOSE]mg."}.items():
         torch_ldcrf.train(file_of(name, [marked] * 3)).save("model")
         Path(f"{name}.jsonl").write_text(ldcrf("decode", "model", test).out)
     scores = json.loads(ldcrf("compare", "a.jsonl", "b.jsonl", "--json").out)
     assert (scores["first"]["recall"], scores["second"]["recall"]) == (0, 100)
-    Path("new.txt").write_text("Take 5mg. Add 7mg.\n")
+    Path("new.txt").write_text("".join(f"Take {n}mg. Add 7mg.\n" for n in range(6)))
     Path("c.jsonl").write_text(ldcrf("decode", "model", "new.txt", "--format", "jsonl").out)
     assert json.loads(ldcrf("eval", "c.jsonl", "--gold", test, "--json").out)["precision"] == 50
 

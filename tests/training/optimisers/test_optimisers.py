@@ -7,6 +7,7 @@ from corpora_for_tests import as_columns, demo_rows, inputs, labels, run, train,
 
 from torch_ldcrf import LDCRFError
 from torch_ldcrf.choices import OPTIMISERS
+from torch_ldcrf.key_uses import ignored
 from torch_ldcrf.training import pipeline
 from torch_ldcrf.training.fit.checkpoints import Checkpoints
 from torch_ldcrf.training.optimisers.hessian_diagonal import hessian_diagonal
@@ -118,10 +119,12 @@ def test_trainers_that_cannot_serve_a_latent_model_say_so(algorithm):
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, changes):
     monkeypatch.setattr(Checkpoints, "is_due", lambda *_: True)
     checkpoints = Checkpoints(tmp_path / "checkpoint", writes=True, resumes=True)
+    if not ignored(["history"], changes.get("algorithm", "lbfgs")):
+        changes = changes | {"history": 2}
     for done in (6, 8, 10):  # L-BFGS rescales after 6.
-        resumed = run(training(max_iter=done, history=2, **changes), checkpoints=checkpoints)
+        resumed = run(training(max_iter=done, **changes), checkpoints=checkpoints)
         assert len(checkpoints.load("cpu")["progress"]["values"]) == done
-    unbroken = train(max_iter=10, history=2, **changes)
+    unbroken = train(max_iter=10, **changes)
     assert torch.equal(resumed.tagger.model.weights, unbroken.tagger.model.weights)
 
 

@@ -11,7 +11,7 @@ from torch_ldcrf import LDCRFError, Tagger
 
 WORDS, TAGS = ["a", "b", "a", "c", "b"], ["X", "Y", "Y", "X", "Z"]
 LABELLINGS = list(itertools.product("XYZ", repeat=len(WORDS)))
-KEYS = {"templates": ["word[0]", "word[-1]"], "l2": 0}
+KEYS = {"templates": ["word[0]", "word[-1]"]}
 
 
 def features(labels):
@@ -40,7 +40,7 @@ def relative_scores(tagger):
 def test_the_model_is_the_mean_of_the_textbooks_weights(tmp_path, algorithm, cap, epochs):
     # Weights of zero would tie all labellings, so the run starts from a model that has none.
     start = torch_ldcrf.train(
-        [WORDS] * 3, [list("ZZXYX"), list("YXZZY"), list("XZYZZ")], max_iter=3, **KEYS
+        [WORDS] * 3, [list("ZZXYX"), list("YXZZY"), list("XZYZZ")], max_iter=3, l2=0, **KEYS
     )
     start.save(tmp_path / "start")
     at_start = dict(zip(LABELLINGS, relative_scores(start), strict=True))
@@ -57,7 +57,8 @@ def test_the_model_is_the_mean_of_the_textbooks_weights(tmp_path, algorithm, cap
             weights.update({name: step * value for name, value in change.items()})
         total.update({name: value / epochs for name, value in weights.items()})
     expected = [at_start[y] + score(total, y) - score(total, LABELLINGS[0]) for y in LABELLINGS]
-    keys = {"algorithm": algorithm, "learning_rate": cap, "max_iter": epochs, "tolerance": 0}
+    keys = {"algorithm": algorithm, "max_iter": epochs, "tolerance": 0}
+    keys["learning_rate"] = None if algorithm == "perceptron" else cap
     tagger = torch_ldcrf.train([WORDS], [TAGS], init_from=tmp_path / "start", **keys, **KEYS)
     assert relative_scores(tagger) == pytest.approx(expected, abs=2e-3)
     assert relative_scores(Tagger.load(tmp_path / "start")) != pytest.approx(expected, abs=0.05)

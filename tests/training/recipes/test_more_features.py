@@ -65,16 +65,10 @@ def test_own_templates_say_what_they_replace(caplog):
 
 def test_idle_lists_and_patterns_are_named(caplog):
     Path("far.txt").write_text("elsewhere\n")
-    torch_ldcrf.train(
-        PAIRS, templates=["word[0]"], word_lists={"a": "far.txt"}, patterns={"b": "x"}
-    )
+    with pytest.raises(torch_ldcrf.LDCRFError, match="no template uses the word list 'a'"):
+        torch_ldcrf.train(PAIRS, templates=["word[0]"], word_lists={"a": "far.txt"})
     torch_ldcrf.train(PAIRS, word_lists={"c": "far.txt"})
-    for message in (
-        "uses the word list 'a'",
-        "uses the pattern 'b'",
-        "nothing in the word list 'c'",
-    ):
-        assert message in caplog.text
+    assert "nothing in the word list 'c'" in caplog.text
 
 
 def test_phrases_are_split_as_the_training_text_is():

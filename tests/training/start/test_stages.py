@@ -2,7 +2,7 @@ import json
 
 import numpy as np
 import pytest
-from corpora_for_tests import demo_rows, inputs, train, training
+from corpora_for_tests import ON_DEMO, demo_rows, inputs, train, training
 
 from torch_ldcrf import LDCRFError
 from torch_ldcrf.inspection.weights import named_weights
@@ -47,7 +47,7 @@ def test_stages_cannot_go_with_another_start(model_file):
 
 
 def test_a_run_does_not_resume_under_other_stages(ldcrf):
-    flags = "train", "--max-iter", 2, "--out", "run", "--set"
+    flags = "train", *ON_DEMO, "--max-iter", 2, "--out", "run", "--set"
     ldcrf(*flags, "stages=[{max_iter=2}]")
     ldcrf("train", "run/config.toml", "--out", "again")
     assert "stages changed" in ldcrf(*flags, "stages=[]", "--resume", status=1).err
