@@ -12,6 +12,8 @@ from torch_ldcrf.decoding import decode
 from torch_ldcrf.decoding.viterbi import best_hidden_path
 from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.lattice.backends.choice import uses_triton
+from torch_ldcrf.lattice.padding import described, is_dense
+from torch_ldcrf.lattice.scores import Scores
 from torch_ldcrf.lattice.tracing import is_exported, uncompiled
 from torch_ldcrf.nn.head import late_errors
 from torch_ldcrf.nn.head.head import LDCRFHead
@@ -21,7 +23,7 @@ __all__ = ["CRF"]
 
 
 class CRF(LDCRFHead):
-    """The interface and state dict of ``torchcrf.CRF``, which here accepts any mask.
+    """The interface and state dict of ``torchcrf.CRF``, whose mask may here have holes.
 
     Args:
         num_tags: How many tags there are.
@@ -32,6 +34,8 @@ class CRF(LDCRFHead):
     Raises:
         LDCRFError: A count is not positive.
     """
+
+    _has_second_derivative = True
 
     def __init__(
         self, num_tags: int, batch_first: bool = False, states_per_label: int | Sequence[int] = 1
@@ -54,16 +58,17 @@ class CRF(LDCRFHead):
         Args:
             emissions: ``[seq_length, batch_size, num_tags]`` scores, or batch first.
             tags: ``[seq_length, batch_size]`` tag ids, or batch first.
-            mask: Booleans of that shape, true at the real positions.
+            mask: Of that shape and any type, with 1 at the real positions and 0 at the others.
             reduction: ``"sum"``, ``"mean"``, ``"token_mean"`` or ``"none"``.
 
         Returns:
             A scalar or, with ``"none"``, ``[batch_size]``.
 
         Raises:
-            LDCRFError: A tensor has the wrong shape, or a tag is out of range.
+            LDCRFError: A tensor or a parameter has the wrong shape or type, a tag is out of range,
+                or the mask has other values than 0 and 1.
         """
-        self._check(emissions, tags=tags, mask=mask)
+        self._check(emissions, mask, tags=tags)
         if reduction not in REDUCTIONS:
             raise LDCRFError(
                 f"invalid reduction: {reduction}. {suggest(str(reduction), REDUCTIONS)}"
@@ -86,19 +91,21 @@ class CRF(LDCRFHead):
             For each sequence, the tag ids of its real positions.
 
         Raises:
-            LDCRFError: A tensor has the wrong shape.
+            LDCRFError: As for ``forward``.
         """
-        self._check(emissions, mask=mask)
+        self._check(emissions, mask)
+        emissions = self._batch_major(emissions)
+        mask = None if mask is None else self._batch_major(mask)
         with self._in_callers_terms():
-            return self._best_tags(emissions, None if mask is None else self._batch_major(mask))
-
-    def _best_tags(self, emissions: Tensor, mask: Tensor | None) -> list[list[int]]:
-        if uses_triton(emissions.device) and not is_exported():
-            rows = super().decode(self._batch_major(emissions), mask).labels.tolist()
+            if not uses_triton(emissions.device) or is_exported():
+                return self._through_hooks(self._best_tags, emissions, mask)
+            rows = super().decode(emissions, mask).labels.tolist()
             late_errors.raise_pending()
-            return [[tag for tag in row if tag >= 0] for row in rows]
+        return [[tag for tag in row if tag >= 0] for row in rows]
+
+    def _best_tags(self, scores: Scores, mask: Tensor | None) -> list[list[int]]:
         with torch.no_grad():
-            problem, padding = self._problem("CRF.decode", self._batch_major(emissions), mask)
+            problem, padding = self._problem("CRF.decode", scores, mask)
             latent = problem.lattice.graph.is_latent
             found = decode(problem, "exact") if latent else best_hidden_path(problem)
         labels = found.labels.tolist()
@@ -107,7 +114,12 @@ class CRF(LDCRFHead):
     def _batch_major(self, tensor: Tensor) -> Tensor:
         return tensor if self.batch_first else tensor.transpose(0, 1)
 
-    def _check(self, emissions: Tensor, **others: Tensor | None) -> None:
+    def _check(self, emissions: Tensor, mask: Tensor | None, **others: Tensor) -> None:
+        if mask is not None:
+            others["mask"] = mask
+        for name, tensor in [("emissions", emissions), *others.items()]:
+            if not is_dense(tensor):
+                raise LDCRFError(f"expected {name} as a tensor, got {described(tensor)}")
         axes = "batch_size, seq_length" if self.batch_first else "seq_length, batch_size"
         if emissions.dim() != 3:
             raise LDCRFError(
@@ -123,8 +135,6 @@ class CRF(LDCRFHead):
         if not emissions.is_floating_point():
             raise LDCRFError(f"expected emissions as floats, got {emissions.dtype}")
         for name, tensor in others.items():
-            if tensor is None:
-                continue
             are_sets = (
                 name == "tags"
                 and tensor.shape[2:] == (self.num_tags,)

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import register_pytree_node
 
-from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice import ops
 from torch_ldcrf.lattice.backends import reference
-from torch_ldcrf.lattice.padding import IGNORE, Padding
+from torch_ldcrf.lattice.padding import IGNORE, Padding, check_label_type
 from torch_ldcrf.lattice.scores import Lattice, Scores
 from torch_ldcrf.lattice.tracing import uncompiled
 
@@ -129,9 +128,8 @@ class LatentChain:
         return reference.entropy(self.lattice).to(self._dtype)
 
     def _without_ignored(self, labels: Tensor) -> LatentChain:
-        if labels.shape[:2] != self.padding.shape:
-            raise LDCRFError(f"expected labels of shape {self.padding.shape}, got {labels.shape}")
-        if labels.dim() == 3:
+        check_label_type(labels, self.padding.shape, self.lattice.graph.num_labels)
+        if labels.dim() == 3 or labels.dtype == torch.uint8:
             return self
         kept = self.padding.pack(labels) != IGNORE
         if kept.all():

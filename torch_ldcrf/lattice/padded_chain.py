@@ -16,7 +16,7 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.backends.reference import log_sum_exp, mixed_entropy
 from torch_ldcrf.lattice.chain import LatentChain
 from torch_ldcrf.lattice.graph import StateGraph
-from torch_ldcrf.lattice.padding import IGNORE, working_dtype
+from torch_ldcrf.lattice.padding import IGNORE, check_label_type, working_dtype
 from torch_ldcrf.lattice.scores import UNKNOWN, Scores
 
 
@@ -88,6 +88,7 @@ class PaddedChain(LatentChain):
 
     def restrict(self, labels: Tensor) -> PaddedChain:
         mask = self._mask
+        check_label_type(labels, mask.shape, self._graph.num_labels)
         if labels.dim() == 3:
             allowed = labels[..., self._state_label]
         else:

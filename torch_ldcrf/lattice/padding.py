@@ -11,32 +11,55 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.scores import UNKNOWN, Gold, Lattice, Scores
 from torch_ldcrf.lattice.transfers import refuse_capture, upload
-from torch_ldcrf.ragged import starts_of
+from torch_ldcrf.ragged import Array, starts_of
 
 IGNORE = -100
+FLOATS = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+_INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 
 
 def working_dtype(emissions: Tensor) -> torch.dtype:
     return torch.float64 if emissions.dtype == torch.float64 else torch.float32
 
 
-def check_label_type(labels: Tensor, shape: Sequence[int], num_labels: int) -> None:
-    if labels.dim() > 3 or tuple(labels.shape[:2]) != tuple(shape):
-        raise LDCRFError(f"expected labels of shape {list(shape)}, got {list(labels.shape)}")
+def is_dense(given: Any) -> bool:
+    return isinstance(given, Tensor) and given.layout == torch.strided and not given.is_nested
+
+
+def described(given: Any) -> str:
+    """For an error about what should have been a tensor of some type and shape."""
+    if is_dense(given):
+        return f"{given.dtype} {list(given.shape)}"
+    return "a sparse or nested tensor" if isinstance(given, Tensor) else type(given).__name__
+
+
+def check_label_type(labels: Any, shape: Sequence[int], num_labels: int) -> None:
+    if not is_dense(labels) or labels.dim() > 3 or tuple(labels.shape[:2]) != tuple(shape):
+        raise LDCRFError(f"expected labels as a tensor {list(shape)}, got {described(labels)}")
     if labels.dim() == 3 and (labels.dtype != torch.bool or labels.shape[2] != num_labels):
         raise LDCRFError(
-            f"expected label sets as booleans [batch, time, {num_labels}], "
-            f"got {labels.dtype} {list(labels.shape)}"
+            f"expected label sets as booleans [batch, time, {num_labels}], got {described(labels)}"
         )
-    if labels.dim() == 2 and (labels.is_floating_point() or labels.dtype == torch.bool):
-        raise LDCRFError(f"expected integer labels, got {labels.dtype}")
+    if labels.dim() == 2 and labels.dtype not in _INTEGERS:
+        raise LDCRFError(f"expected integer labels, such as torch.int64, got {labels.dtype}")
+
+
+def check_mask_values(mask: Array, name: str = "mask") -> None:
+    if mask.dtype != bool and (is_odd := mask != mask.astype(bool)).any():
+        raise LDCRFError(
+            f"the {name} holds {mask[is_odd][0]}, but must be 1 at real positions and 0 at the "
+            f"others. For a mask that is added to scores, pass {name} == 0."
+        )
 
 
 def kept_positions(labels: Tensor, mask: Tensor | None) -> Tensor | None:
     """The mask, without the positions that the labels drop."""
     if labels.dim() == 3 or labels.dtype == torch.uint8:
         return mask
-    return labels != IGNORE if mask is None else (labels != IGNORE).logical_and(mask)
+    is_kept = labels != IGNORE
+    if mask is None or mask.dtype == torch.bool:
+        return is_kept if mask is None else is_kept & mask
+    return mask * (is_kept | (mask != 1))  # An odd value stays, for ``Padding`` to refuse.
 
 
 class Padding:
@@ -50,6 +73,7 @@ class Padding:
             return
         refuse_capture(mask.device)
         host = mask.numpy(force=True)
+        check_mask_values(host)
         self.offsets = starts_of(np.count_nonzero(host, axis=1))
         if self.offsets[-1] < batch * time:
             self._rows = upload(np.flatnonzero(host), mask.device)
@@ -69,8 +93,7 @@ class Padding:
         return divmod(token if self._rows is None else int(self._rows[token]), self.shape[1])
 
     def gold(self, labels: Tensor, num_labels: int) -> Gold:
-        """Pack label ids or label sets, and check that they name labels."""
-        check_label_type(labels, self.shape, num_labels)
+        """Pack label ids or label sets of a checked type, and check that they name labels."""
         packed = self.pack(labels)
         if labels.dim() == 3:
             return Gold(packed.new_full(packed.shape[:1], UNKNOWN, dtype=torch.int32), packed)

@@ -14,6 +14,7 @@ from typing import Any
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.native.cache import KernelCache
 from torch_ldcrf.native.compiler import HelperCompiler, KernelCompiler
 
@@ -24,6 +25,11 @@ _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrap
 
 
 def _dispatcher(function: Kernel, **options: Any) -> Any:
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        raise LDCRFError(
+            "NUMBA_DISABLE_JIT is set, but torch-ldcrf's kernels use vector instructions and "
+            "cannot run as Python. Unset it for this process."
+        )
     compiled = _njit(**_OPTIONS | options)(function)
     template_for = compiled.get_call_template
 

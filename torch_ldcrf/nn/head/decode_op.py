@@ -12,11 +12,18 @@ from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.lattice.chain import LatentChain
 from torch_ldcrf.lattice.device import for_decoding
 from torch_ldcrf.lattice.graph import StateGraph, graph_of
-from torch_ldcrf.lattice.padding import IGNORE, Padding, kept_positions, working_dtype
+from torch_ldcrf.lattice.padding import (
+    IGNORE,
+    Padding,
+    check_mask_values,
+    kept_positions,
+    working_dtype,
+)
 from torch_ldcrf.lattice.scores import Scores
 from torch_ldcrf.lattice.tracing import is_exported, refuse_recording, uncompiled
 from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.nn.head import late_errors
+from torch_ldcrf.nn.head.checks import check_operands, with_bad_masks
 from torch_ldcrf.nn.head.on_device import (
     best_labels,
     chain_on_chip,
@@ -72,15 +79,18 @@ def _answers(
     if chain is None:
         return _answers_on_host(scores, mask, allowed, request)
     answers, found = best_labels(chain)
-    limits = (None, None) if allowed is None else chain.copy_labels()
-    late_errors.watch(found, partial(_refuse_rows, graph, *limits))
+    is_plain = allowed is None and (mask is None or mask.dtype == torch.bool)
+    limits = (None, None) if is_plain else chain.copy_labels()
+    late_errors.watch(with_bad_masks(found, mask), partial(_refuse_rows, graph, *limits))
     return answers
 
 
 def _refuse_rows(
     graph: StateGraph, allowed: Tensor | None, mask: Tensor | None, rows: Array
 ) -> None:
-    """The kernel found no path in these rows. An id that is no label's would explain that."""
+    """These rows have a bad mask, or no path. An id that is no label's would explain the latter."""
+    if mask is not None:
+        check_mask_values(mask.numpy(force=True))
     if allowed is not None:
         Padding(allowed.shape[:2], kept_positions(allowed, mask)).gold(allowed, graph.num_labels)
     decoding.refuse_pathless(rows)
@@ -130,7 +140,9 @@ def _decode(*arguments: Any) -> tuple[Tensor, ...]:
     request = Request(
         graph_key, TagScheme(labels, name) if name else None, Options(*options), decoder, ranks
     )
-    return _answers(Scores(*arguments[:5]), mask, allowed, request)
+    scores = Scores(*arguments[:5])
+    check_operands(graph_of(graph_key), scores, allowed, mask)
+    return _answers(scores, mask, allowed, request)
 
 
 def _shapes(*arguments: Any) -> tuple[Tensor, ...]:

@@ -1,8 +1,10 @@
 """The latent-dynamic CRF layer for neural encoders."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn, Unpack
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from numbers import Integral
+from typing import Any, NamedTuple, NoReturn, TypeVar, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -14,10 +16,11 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.chain import LatentChain
 from torch_ldcrf.lattice.graph import StateGraph, graph_of
 from torch_ldcrf.lattice.padded_chain import PaddedChain, constrained
-from torch_ldcrf.lattice.padding import Padding
+from torch_ldcrf.lattice.padding import IGNORE, Padding
 from torch_ldcrf.lattice.scores import Scores
 from torch_ldcrf.lattice.tracing import is_exported, is_transformed, refuse_recording, uncompiled
 from torch_ldcrf.nn.head import late_errors
+from torch_ldcrf.nn.head.checks import as_booleans, check_scores, checked_labels, checked_mask
 from torch_ldcrf.nn.head.decode_op import Request, chain_decode, marginals_and_path, padded_problem
 from torch_ldcrf.nn.head.head_arguments import (
     count_labels,
@@ -38,6 +41,7 @@ _FORBIDDEN = -1e30  # for -inf, whose differences would be NaN
 _OVER_HALF = math.log(0.5) + 0.003  # with a margin for rounding
 _INITIAL_RANGE = 0.1  # as in pytorch-crf
 _PICKLE_VERSION = 2
+Result = TypeVar("Result")
 
 
 class Decoded(NamedTuple):
@@ -109,6 +113,7 @@ class LDCRFHead(nn.Module):
     """
 
     _is_hf_initialized = _FilledWhenAsked()
+    _has_second_derivative = False  # of ``loss``, which would have to keep the emissions for it
 
     def __init__(
         self,
@@ -173,36 +178,65 @@ class LDCRFHead(nn.Module):
         """The sizes, for ``print(head)``."""
         return f"num_labels={self.num_labels}, num_states={self.num_states}"
 
-    @uncompiled
     def forward(
-        self, emissions: Tensor, mask: Tensor | None = None, *, transitions: Tensor | None = None
+        self,
+        emissions: Tensor,
+        mask: Tensor | None = None,
+        *,
+        transitions: Tensor | None = None,
+        _answer: Callable[..., Any] | None = None,
     ) -> LatentChain:
         """Make the distribution over labellings.
 
         Args:
             emissions: ``[batch, time, num_states]`` scores.
-            mask: ``[batch, time]`` booleans, true at the real positions. Masked positions may stand
-                anywhere. They are left out, and their neighbours are joined.
+            mask: ``[batch, time]`` in any type, with 1 at the real positions and 0 at the others.
+                Those may stand anywhere. They are left out, and their neighbours are joined.
             transitions: ``[batch, time, from, to]`` scores, which are added to the learned ones on
                 the step into each position.
+            _answer: Private. The other methods pass through here, so that hooks see them too.
 
         Returns:
             A chain that gives probabilities, marginals and samples.
 
         Raises:
-            LDCRFError: A tensor has the wrong shape.
+            LDCRFError: A tensor or a parameter has the wrong shape, type or device, or the mask
+                has other values than 0 and 1.
 
         Examples:
             >>> head(emissions).marginals.argmax(2)
             tensor([[1, 2, 0]])
         """
-        scores = self._scores(emissions, mask, transitions)
+        parameters = self.transitions, self.start_transitions, self.end_transitions
+        scores = Scores(emissions, *parameters, transitions)
+        check_scores(scores, self.num_states)
+        mask = None if mask is None else checked_mask(mask, emissions)
+        return (_answer or self._chain)(scores, mask)
+
+    def _through_hooks(
+        self,
+        answer: Callable[[Scores, Tensor | None], Result],
+        emissions: Tensor,
+        mask: Tensor | None,
+        transitions: Tensor | None = None,
+    ) -> Result:
+        """Call the module, as pruning and offloading provide its parameters only during a call.
+
+        A subclass's own ``forward`` takes other arguments, and is the call that its hooks see.
+        """
+        is_own = type(self).forward is LDCRFHead.forward
+        call: Any = self if is_own else partial(LDCRFHead.forward, self)
+        return call(emissions, mask, transitions=transitions, _answer=answer)
+
+    @uncompiled
+    def _chain(self, scores: Scores, mask: Tensor | None) -> LatentChain:
         if is_exported() or is_transformed():
-            return PaddedChain(graph_of(self._graph_key), scores, mask)
+            present = None if mask is None else as_booleans(mask)
+            return PaddedChain(graph_of(self._graph_key), scores, present)
         late_errors.raise_pending()
         # Views, as ``DistributedDataParallel`` takes a bare parameter in an output for unused.
         scores = scores._replace(start=scores.start.view(-1), end=scores.end.view(-1))
-        padding = Padding(emissions.shape[:2], mask)
+        padding = Padding(scores.emissions.shape[:2], mask)
         return LatentChain(padding.lattice(graph_of(self._graph_key), scores), padding)
 
     def loss(
@@ -228,7 +262,7 @@ class LDCRFHead(nn.Module):
             A scalar or, with ``"none"``, ``[batch]``. It is float32, or float64 like the emissions.
 
         Raises:
-            LDCRFError: A tensor has the wrong shape, or the constraints forbid a row's labels.
+            LDCRFError: As for ``forward``, or the constraints forbid a row's labels.
 
         Examples:
             >>> loss = head.loss(emissions, gold)
@@ -236,12 +270,13 @@ class LDCRFHead(nn.Module):
             >>> loss.item() < 0.01
             True
         """
-        scores = self._scores(emissions, mask, transitions)
-        if labels.dim() > 3 or labels.shape[:2] != emissions.shape[:2]:
-            expected = list(emissions.shape[:2])
-            actual = list(labels.shape)
-            raise LDCRFError(f"expected labels of shape {expected}, got {actual}")
-        return chain_loss(scores, labels, mask, self._graph_key, reduction)
+
+        def answer(scores: Scores, mask: Tensor | None) -> Tensor:
+            gold = checked_labels(labels, scores.emissions, self.num_labels)
+            twice = self._has_second_derivative
+            return chain_loss(scores, mask, gold, self._graph_key, reduction, twice)
+
+        return self._through_hooks(answer, emissions, mask, transitions)
 
     def decode(
         self,
@@ -268,20 +303,20 @@ class LDCRFHead(nn.Module):
             The ``labels``, their ``log_prob``, and whether they are ``proven`` the most probable.
 
         Raises:
-            LDCRFError: A tensor has the wrong shape, a name is unknown, or no labelling agrees
-                with ``allowed``.
+            LDCRFError: As for ``forward``, or a name is unknown, or no labelling agrees with
+                ``allowed``.
 
         Examples:
             >>> head.decode(emissions, torch.tensor([[True, True, False]])).labels
             tensor([[   1,    2, -100]])
         """
-        scores = self._scores(emissions, mask, transitions)
         request = Request(self._graph_key, self._chunking, Options.of(options), decoder)
         if torch.jit.is_tracing():
             if decoder != "bhp" or allowed is not None or transitions is not None:
                 raise LDCRFError(_ONLY_BHP)
-            return self._traceable_decode(scores, mask)
-        return Decoded(*chain_decode(scores, mask, allowed, request))
+            return self._through_hooks(self._traceable_decode, emissions, mask)
+        answer = partial(self._decoded, request, allowed)
+        return self._through_hooks(answer, emissions, mask, transitions)
 
     def nbest(
         self,
@@ -314,12 +349,19 @@ class LDCRFHead(nn.Module):
             >>> head.nbest(emissions, n=2).labels.shape
             torch.Size([1, 2, 3])
         """
-        if n < 1:
-            raise LDCRFError(f"n must be at least 1, got {n}")
+        if not isinstance(n, Integral) or n < 1:
+            raise LDCRFError(f"n must be at least 1, and a whole number; got {n!r}")
         if torch.jit.is_tracing():
             raise LDCRFError(_ONLY_BHP)
-        scores = self._scores(emissions, mask, transitions)
         request = Request(self._graph_key, self._chunking, Options(max_steps), ranks=n)
+        answer = partial(self._decoded, request, allowed)
+        return self._through_hooks(answer, emissions, mask, transitions)
+
+    def _decoded(
+        self, request: Request, allowed: Tensor | None, scores: Scores, mask: Tensor | None
+    ) -> Decoded:
+        if allowed is not None:
+            allowed = checked_labels(allowed, scores.emissions, self.num_labels)
         return Decoded(*chain_decode(scores, mask, allowed, request))
 
     @uncompiled
@@ -344,18 +386,25 @@ class LDCRFHead(nn.Module):
             For each row, chunks with ``start``, ``end``, ``type`` and ``confidence``.
 
         Raises:
-            LDCRFError: The head has no label names that form chunks.
+            LDCRFError: As for ``forward``, or a label is unknown, or the head has no label names
+                that form chunks.
 
         Examples:
             >>> [chunk[:3] for chunk in head.chunks(emissions, gold)[0]]
             [(0, 2, 'PER')]
         """
+        return self._through_hooks(partial(self._chunks, labels), emissions, mask, transitions)
+
+    def _chunks(self, labels: Tensor, scores: Scores, mask: Tensor | None) -> list[list[Chunk]]:
         if self._chunking is None:
             raise LDCRFError("chunks need a head built with label names such as B-X, I-X and O")
-        problem, padding = self._problem("chunks", emissions, mask, labels, transitions)
+        labels = checked_labels(labels, scores.emissions, self.num_labels)
+        problem, padding = self._problem("chunks", scores, mask, labels)
         packed = padding.pack(labels).numpy(force=True)
+        if packed.ndim > 1 or (packed < 0).any():
+            raise LDCRFError("chunks need one label id at each position, and no set or -1")
         found, confidences = chunk_posteriors(problem.lattice, self._chunking, packed)
-        rows: list[list[Chunk]] = [[] for _ in emissions]
+        rows: list[list[Chunk]] = [[] for _ in labels]
         for start, end, kind, confidence in zip(*found, confidences.tolist(), strict=True):
             row, first = padding.locate(int(start))
             _, last = padding.locate(int(end) - 1)
@@ -368,41 +417,20 @@ class LDCRFHead(nn.Module):
             "Use torch.export, or trace LDCRFHead.decode(emissions, mask, decoder='bhp')."
         )
 
-    def _scores(self, emissions: Tensor, mask: Tensor | None, local: Tensor | None) -> Scores:
-        shape = emissions.shape
-        states = self.num_states
-        if len(shape) != 3 or shape[2] != states or not emissions.is_floating_point():
-            raise LDCRFError(
-                f"expected float emissions [batch, time, {states}] (head.num_states), "
-                f"got {emissions.dtype} {list(shape)}"
-            )
-        if mask is not None and mask.shape != shape[:2]:
-            raise LDCRFError(f"expected a mask of shape {list(shape[:2])}, got {list(mask.shape)}")
-        if local is not None and local.shape != (*shape, states):
-            raise LDCRFError(f"expected transitions {[*shape, states]}, got {list(local.shape)}")
-        return Scores(
-            emissions, self.transitions, self.start_transitions, self.end_transitions, local
-        )
-
     def _problem(
-        self,
-        what: str,
-        emissions: Tensor,
-        mask: Tensor | None,
-        allowed: Tensor | None = None,
-        local: Tensor | None = None,
+        self, what: str, scores: Scores, mask: Tensor | None, allowed: Tensor | None = None
     ) -> tuple[Problem, Padding]:
         """For the answers that are lists, whose sizes depend on the data."""
         if is_exported() or is_transformed():
             refuse_recording(f"the lists of {what}", "LDCRFHead.decode gives tensors, and can.")
         late_errors.raise_pending()
         request = Request(self._graph_key, self._chunking, Options(), "bhp")
-        return padded_problem(self._scores(emissions, mask, local), mask, allowed, request)[:2]
+        return padded_problem(scores, mask, allowed, request)[:2]
 
     def _marginals_and_path(self, emissions: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """For the output of a training step, beside its loss."""
         request = Request(self._graph_key, self._chunking, Options(), "bhp")
-        return marginals_and_path(self._scores(emissions, mask, None), mask, request)
+        return self._through_hooks(partial(marginals_and_path, request=request), emissions, mask)
 
     @torch.no_grad()
     def _traceable_decode(self, scores: Scores, mask: Tensor | None) -> Decoded:
@@ -412,5 +440,9 @@ class LDCRFHead(nn.Module):
         state_label = torch.tensor(graph.state_label, device=emissions.device)
         shared = constrained(graph, scores, _FORBIDDEN)
         labels, log_prob = scripted_decode()(emissions, present, *shared, state_label)
+        if mask is not None and mask.dtype != torch.bool:  # ONNX cannot raise an error.
+            is_bad = (mask != present.to(mask.dtype)).sum(1) > 0
+            labels = labels.masked_fill(is_bad[:, None], IGNORE)
+            log_prob = log_prob.masked_fill(is_bad, torch.nan)
         # With hidden states, only a path that holds most of the probability is a proof.
         return Decoded(labels, log_prob, log_prob > (_OVER_HALF if graph.is_latent else -torch.inf))

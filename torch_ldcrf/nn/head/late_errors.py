@@ -28,8 +28,8 @@ from torch_ldcrf.ragged import Array
 Explain = Callable[[Array], None]  # raises the error that the bad rows have, if they have one
 
 _IN_A_REPLAY = (
-    "in a replay of a CUDA graph, a row's labels were out of range or forbidden. "
-    "Call the head on your batches outside the graph to find the row."
+    "in a replay of a CUDA graph, a row's labels were out of range or forbidden, or its mask was "
+    "not 0 and 1. Call the head on your batches outside the graph to find the row."
 )
 
 

@@ -1,10 +1,11 @@
 """The head's loss, as an operator and with its gradient.
 
 For a reduced loss the forward pass also returns the gradient; for a loss per row, backward runs the
-operator again.
+operator again. A second derivative comes from the plain recurrence of ``PaddedChain``.
 """
 
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from torch_ldcrf.lattice.padding import Padding, kept_positions, working_dtype
 from torch_ldcrf.lattice.scores import Gold, Scores
 from torch_ldcrf.lattice.tracing import is_transformed
 from torch_ldcrf.nn.head import late_errors
+from torch_ldcrf.nn.head.checks import check_operands, with_bad_masks
 from torch_ldcrf.nn.head.on_device import (
     BOTH_PASSES,
     chain_on_chip,
@@ -113,13 +115,15 @@ def _refuse_labels(graph: StateGraph, labels: Tensor, mask: Tensor | None, rows:
 def _forward_on_chip(chain: "Chain") -> tuple[Tensor, Tensor]:
     """A bad label leaves the gold pass no path, like a forbidden one."""
     totals, alphas = chain.forward(BOTH_PASSES)
-    late_errors.watch(totals[1], partial(_refuse_labels, chain.graph, *chain.copy_labels()))
+    flags = with_bad_masks(totals[1], chain.mask)
+    late_errors.watch(flags, partial(_refuse_labels, chain.graph, *chain.copy_labels()))
     return totals, alphas
 
 
 def _loss(*arguments: Any) -> tuple[Tensor, ...]:
     scores = Scores(*arguments[:5])
     labels, mask, row_weights, graph_key, reduction, gradients = arguments[5:]
+    check_operands(graph_of(graph_key), scores, labels, mask)
     late_errors.raise_pending()
     chain = chain_on_chip(graph_of(graph_key), scores, labels, mask, try_loss)
     if chain is None:
@@ -156,25 +160,40 @@ register(
 )
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+def _save(
+    ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...], twice: bool = False
+) -> None:
+    """Gradients come first among the saved tensors, and the inputs last."""
     ctx.graph = inputs[8]
     ctx.has_gradients = inputs[10]
     ctx.has_local = inputs[4] is not None
-    ctx.save_for_backward(*(output[1:] if ctx.has_gradients else inputs[:7]))
+    ctx.twice = twice
+    gradients = output[1:] if ctx.has_gradients else ()
+    ctx.save_for_backward(*gradients, *(inputs[:7] if twice or not gradients else ()))
     ctx.reduction = inputs[9]
     ctx.mark_non_differentiable(*output[1:])
     ctx.set_materialize_grads(False)
 
 
-def _refuse_second_derivative() -> None:
-    if torch.is_grad_enabled():
+def _recorded_gradients(ctx: Any, upstream: Tensor) -> list[Tensor | None]:
+    """Those of the five scores, for a backward pass that is itself being differentiated."""
+    if not ctx.twice:
         raise LDCRFError("loss has no second derivative; use -head(emissions).log_prob(labels)")
+    *given, labels, mask = ctx.saved_tensors[-7:]
+    # Views, or a score that was computed from another would count twice.
+    scores = [part if part is None else part.view_as(part) for part in given]
+    loss = _plain_loss(Scores(*scores), labels, mask, ctx.graph, ctx.reduction)
+    are_needed = [part is not None and part.requires_grad for part in scores]
+    needed = list(compress(scores, are_needed))
+    found = iter(torch.autograd.grad(loss, needed, upstream, create_graph=True, allow_unused=True))
+    return [next(found) if is_needed else None for is_needed in are_needed]
 
 
 def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Tensor | None, ...]:
     if upstream is None:
         return (None,) * 11
-    _refuse_second_derivative()
+    if torch.is_grad_enabled():
+        return *_recorded_gradients(ctx, upstream), *(None,) * 6
     count = 5 if ctx.has_local else 4  # emissions, transitions, start, end and perhaps local
     if ctx.has_gradients:
         gradients = [part * upstream for part in ctx.saved_tensors[:count]]
@@ -199,58 +218,66 @@ class _EagerLoss(torch.autograd.Function):
     """The same operator without the dispatcher."""
 
     @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
-        _save(ctx, inputs, output := _packed_loss(Scores(*inputs[:5]), *inputs[5:]))
+    def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
+        inputs, twice = arguments[:-1], arguments[-1]
+        _save(ctx, inputs, output := _packed_loss(Scores(*inputs[:5]), *inputs[5:]), twice)
         return output
 
-    backward = staticmethod(_backward)
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor | None, *_: Any) -> Any:
+        return *_backward(ctx, upstream), None
 
 
 class _LossOnChip(torch.autograd.Function):
     """One launch each way. The second takes the upstream gradient, so nothing is scaled after."""
 
     @staticmethod
-    def forward(ctx: Any, chain: "Chain", reduction: str, *scores: Tensor) -> Tensor:
+    def forward(ctx: Any, chain: "Chain", reduction: str, twice: bool, *scores: Any) -> Tensor:
         totals, alphas = _forward_on_chip(chain)
-        ctx.save_for_backward(totals, alphas, *scores, chain.mask, chain.ids, chain.sets)
-        ctx.make_chain = partial(type(chain), chain.graph)
+        ctx.save_for_backward(totals, alphas, *scores, chain.labels, chain.mask)
+        ctx.make_chain = partial(type(chain).padded, chain.graph)
+        ctx.graph = chain.graph.key
         ctx.reduction = reduction
+        ctx.twice = twice
         return loss_of(totals, reduction)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> Any:
-        _refuse_second_derivative()
-        totals, alphas, *inputs = ctx.saved_tensors
-        chain = ctx.make_chain(Scores(*inputs[:4]), *inputs[4:])
-        return None, None, *loss_gradients(chain, totals, alphas, upstream, ctx.reduction)[:4]
+        if torch.is_grad_enabled():
+            return None, None, None, *_recorded_gradients(ctx, upstream)
+        totals, alphas, *scores, labels, mask = ctx.saved_tensors
+        chain = ctx.make_chain(Scores(*scores), labels, mask)
+        return None, None, None, *loss_gradients(chain, totals, alphas, upstream, ctx.reduction)
 
 
 def chain_loss(
-    scores: Scores, labels: Tensor, mask: Tensor | None, graph_key: str, reduction: str
+    scores: Scores, mask: Tensor | None, labels: Tensor, graph_key: str, reduction: str, twice: bool
 ) -> Tensor:
-    """Negative log-likelihood of padded scores, as ``LDCRFHead.loss`` describes it."""
+    """Negative log-likelihood of padded scores, as ``LDCRFHead.loss`` describes it.
+
+    With ``twice`` it has a second derivative, for which the scores are kept until ``backward``.
+    """
     if reduction not in REDUCTIONS:
         raise LDCRFError(f"expected a reduction in {REDUCTIONS}, got {reduction!r}")
     if not torch.compiler.is_compiling() and is_transformed():
-        return _transformed_loss(scores, labels, mask, graph_key, reduction)
+        # ``torch.func`` may ask for any derivative, so the operator only checks labels and mask.
+        torch.ops.ldcrf.loss(*detached(*scores), labels, mask, None, graph_key, "sum", False)
+        return _plain_loss(scores, labels, mask, graph_key, reduction)
     # A trace must not depend on the mode that it was made in. Its backward runs the operator again.
     gradients = torch.is_grad_enabled() and reduction != "none" and not torch.jit.is_tracing()
-    run: Any = torch.ops.ldcrf.loss
-    if not needs_operator(scores.emissions):
-        late_errors.raise_pending()
-        chain = chain_on_chip(graph_of(graph_key), scores, labels, mask, try_loss)
-        if chain is not None:
-            return _LossOnChip.apply(chain, reduction, *scores[:4])
-        run = _EagerLoss.apply
-    loss: Tensor = run(*scores, labels, mask, None, graph_key, reduction, gradients)[0]
-    return loss
+    arguments = *scores, labels, mask, None, graph_key, reduction, gradients
+    if needs_operator(scores.emissions):
+        return torch.ops.ldcrf.loss(*arguments)[0]
+    late_errors.raise_pending()
+    chain = chain_on_chip(graph_of(graph_key), scores, labels, mask, try_loss)
+    if chain is not None:
+        return _LossOnChip.apply(chain, reduction, twice, *scores)
+    return _EagerLoss.apply(*arguments, twice)[0]
 
 
-def _transformed_loss(
+def _plain_loss(
     scores: Scores, labels: Tensor, mask: Tensor | None, graph_key: str, reduction: str
 ) -> Tensor:
-    """``torch.func`` may ask for any derivative, so the operator only checks the labels."""
-    torch.ops.ldcrf.loss(*detached(*scores), labels, mask, None, graph_key, "sum", False)
     losses = -PaddedChain(graph_of(graph_key), scores, mask).log_prob(labels)
 
     def count_tokens() -> Tensor | int:

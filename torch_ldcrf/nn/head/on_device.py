@@ -16,7 +16,7 @@ from torch_ldcrf.lattice.backends.choice import uses_triton
 from torch_ldcrf.lattice.backends.placement import fits_on_chip, goes_to_cpu
 from torch_ldcrf.lattice.backends.self_check import agrees, drawn_like, tiny_lengths
 from torch_ldcrf.lattice.graph import StateGraph
-from torch_ldcrf.lattice.padding import Padding, check_label_type
+from torch_ldcrf.lattice.padding import Padding
 from torch_ldcrf.lattice.scores import UNKNOWN, Gold, Lattice, Scores
 from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.nn.head.reduction import divisor, reduced
@@ -38,7 +38,7 @@ def chain_on_chip(
     device = scores.emissions.device
     if not (uses_triton(device) and scores.emissions.numel()):
         return None
-    if not fits_on_chip(graph, scores) or any(part.device != device for part in scores[1:4]):
+    if not fits_on_chip(graph, scores):
         return None
     is_forced = bool(os.environ.get("LDCRF_BACKEND"))
     rows, length, _ = scores.emissions.shape
@@ -46,10 +46,8 @@ def chain_on_chip(
         return None
     from torch_ldcrf.lattice.backends.cuda.on_chip import Chain
 
-    if labels is not None:
-        check_label_type(labels, scores.emissions.shape[:2], graph.num_labels)
-        labels = labels.short() if labels.dtype == torch.uint8 else labels
-    labels, mask = (None if given is None else upload(given, device) for given in (labels, mask))
+    if labels is not None and labels.dtype == torch.uint8:
+        labels = labels.short()
     chain = Chain.padded(graph, scores, labels, mask)
     kind = trial, graph.key, *(part is not None and part.dtype for part in (*scores, *chain[2:]))
     return chain if is_forced or agrees(device, kind, lambda: trial(_tiny(chain))) else None

@@ -16,20 +16,30 @@ def _decode(
     best = start.unsqueeze(0).expand(emissions.size(0), start.size(0))
     stay = torch.arange(start.size(0), device=start.device).unsqueeze(0)
     begun = torch.zeros_like(mask[:, :1])
-    pointers: list[Tensor] = []
-    for t in range(length):
-        present = mask[:, t].unsqueeze(1)
-        moved, pointer = (best.unsqueeze(2) + transitions).max(1)
-        pointers.append(torch.where(present & begun, pointer, stay))
-        best = torch.where(present, torch.where(begun, moved, best) + emissions[:, t], best)
-        begun = begun | present
+    # ONNX copies a list whenever it grows, so the steps are gathered in blocks of short lists.
+    size = 128
+    blocks = (length + size - 1) // size
+    pointer_blocks: list[Tensor] = []
+    for block in range(blocks):
+        pointers: list[Tensor] = []
+        for step in range(min(size, length - block * size)):
+            t = block * size + step
+            present = mask[:, t].unsqueeze(1)
+            moved, pointer = (best.unsqueeze(2) + transitions).max(1)
+            pointers.append(torch.where(present & begun, pointer, stay))
+            best = torch.where(present, torch.where(begun, moved, best) + emissions[:, t], best)
+            begun = begun | present
+        pointer_blocks.append(torch.stack(pointers))
     state = (best + end).argmax(1, keepdim=True)
-    stacked = torch.stack(pointers)
-    path: list[Tensor] = []
-    for back in range(length):
-        path.append(state)
-        state = stacked[length - 1 - back].gather(1, state)
-    states = torch.cat(path, 1).flip(1)
+    stacked = torch.cat(pointer_blocks)
+    path_blocks: list[Tensor] = []
+    for block in range(blocks):
+        path: list[Tensor] = []
+        for step in range(min(size, length - block * size)):
+            path.append(state)
+            state = stacked[length - 1 - block * size - step].gather(1, state)
+        path_blocks.append(torch.cat(path, 1))
+    states = torch.cat(path_blocks, 1).flip(1)
     labels = label.index_select(0, states.reshape(-1)).reshape(states.size(0), length)
 
     # The free and the restricted forward pass, stacked.

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_ldcrf.lattice.tracing import is_transformed
 
@@ -27,7 +27,7 @@ def register(schema: str, run: Callable[..., Any], shapes: Callable[..., Any]) -
 def needs_operator(emissions: Tensor) -> bool:
     """Otherwise the same code runs without the dispatcher, which is slow beside a small batch."""
     recorded = torch.compiler.is_compiling() or torch.jit.is_tracing()
-    return recorded or type(emissions) is not Tensor or is_transformed()
+    return recorded or type(emissions) not in (Tensor, nn.Parameter) or is_transformed()
 
 
 def detached(*tensors: Tensor | None) -> list[Any]:
@@ -44,4 +44,6 @@ def _one_by_one(name: str, info: Any, axes: Any, *arguments: Any) -> Any:
         )
         for i in range(info.batch_size)
     ]
+    if isinstance(results[0], Tensor):
+        return torch.stack(results), 0
     return tuple(map(torch.stack, zip(*results, strict=True))), (0,) * len(results[0])

@@ -62,10 +62,13 @@ class Chain(NamedTuple):
     def rows(self) -> int:
         return len(self.scores.emissions) if self.offsets is None else len(self.offsets) - 1
 
+    @property
+    def labels(self) -> Tensor | None:
+        return self.ids if self.sets is None else self.sets
+
     def copy_labels(self) -> list[Any]:
         """The ids or sets, and the mask, safe from a caller who reuses their memory."""
-        labels = self.ids if self.sets is None else self.sets
-        return [None if part is None else part.clone() for part in (labels, self.mask)]
+        return [None if part is None else part.clone() for part in (self.labels, self.mask)]
 
     def forward(self, passes: range) -> tuple[Tensor, Tensor]:
         """Pass 0 is free, and pass 1 keeps to the labels.
