@@ -413,6 +413,7 @@ class Tagger:
             parts.append(part._replace(inputs=engine.extractor.extract_for_network(block)))
         whole = Part.merged(parts, len(engine.labels.inner))
         batch = engine.module.indexer.batch(whole.bags, whole.offsets, trainable=True)
+        batch.identity = engine.module.identity
         return batch.with_inputs(whole.inputs).labelled(whole.labels, whole.sets, whole.weights)
 
     def decode(

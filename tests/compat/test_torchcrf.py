@@ -21,6 +21,21 @@ def test_equal_likelihood_gradients_and_paths(batch_first, reduction):
     assert ours.decode(emissions, mask.byte()) == theirs.decode(emissions, mask)
 
 
+@pytest.mark.parametrize("reduction", ["none", "sum", "mean", "token_mean"])
+def test_equal_gradient_penalties(reduction):
+    theirs, ours = torchcrf.CRF(4), CRF(4)
+    ours.load_state_dict(theirs.state_dict())
+    inputs, tags = torch.nn.Parameter(torch.randn(5, 3, 4)), torch.randint(4, (5, 3))
+    mask, results = torch.ones(5, 3).triu(-2).bool(), []
+    for layer in (theirs, ours):
+        leaves = [inputs, *(parameter for _, parameter in sorted(layer.named_parameters()))]
+        for emissions in (inputs, inputs @ layer.transitions):
+            value = layer(emissions, tags, mask, reduction).sin().sum()
+            slopes = torch.autograd.grad(value, leaves, create_graph=True)
+            results.append(torch.autograd.grad(sum(s.square().sum() for s in slopes), leaves))
+    torch.testing.assert_close(results[:2], results[2:], atol=1e-3, rtol=1e-3)
+
+
 def test_hidden_states_and_bad_arguments():
     layer = CRF(3, states_per_label=2)
     assert set(layer.decode(torch.randn(50, 1, 6))[0]) == {0, 1, 2}

@@ -203,14 +203,77 @@ def test_an_adapter_trains_and_keeps_all_that_stands_on_the_encoder(keys, tmp_pa
         torch.testing.assert_close(other.eval()(**inputs).logits.exp(), expected.exp())
 
 
-def test_a_later_adapter_without_a_head_is_named(encoders, caplog):
+def test_a_later_adapter_without_a_head_is_refused(encoders):
     def config():
         return peft.LoraConfig(task_type="TOKEN_CLS", target_modules=["query"])
 
     model = peft.get_peft_model(load(encoders["bert"], id2label=BIO), config())
     model.add_adapter("second", config())
     model(torch.tensor([[2, 40, 3]]))
-    assert "'second' has a classifier, but no transitions" in caplog.text
+    model.set_adapter("second")
+    with pytest.raises(LDCRFError, match="'second' has a classifier, but no transitions"):
+        model(torch.tensor([[2, 40, 3]]))
+    model.merge_and_unload()(torch.tensor([[2, 40, 3]]))
+
+
+@pytest.mark.parametrize("place", ["cpu", "disk"])
+def test_offloaded_weights_give_the_same_answers(encoders, place, tmp_path):
+    model, ids = load(encoders["bert"], id2label=BIO), torch.tensor([[2, 40, 41, 3]])
+    model.save_pretrained(tmp_path / "saved")
+    keys = {"device_map": {"": place}, "offload_folder": tmp_path / "disk"}
+    saved, fresh = load(tmp_path / "saved", **keys), load(encoders["bert"], id2label=BIO, **keys)
+    for name in ("head", "classifier"):
+        getattr(fresh, name).load_state_dict(getattr(model, name).state_dict())
+    inputs = {"input_ids": ids, "labels": torch.tensor([[-100, 1, 2, -100]])}
+    for other in (saved, fresh):
+        torch.testing.assert_close(other(**inputs).to_tuple(), model(**inputs).to_tuple())
+        torch.testing.assert_close(other.nbest(input_ids=ids), model.nbest(input_ids=ids))
+
+
+def test_accumulated_batches_take_the_step_of_one_large_batch(encoders, tmp_path):
+    no_dropout = {"hidden_dropout_prob": 0, "attention_probs_dropout_prob": 0}
+    model, ends = load(encoders["bert"], id2label=BIO, **no_dropout), []
+    rows = [{"input_ids": [40] * 6, "labels": [1] * n + [-100] * (6 - n)} for n in (1, 6)]
+    keys = {"max_steps": 1, "optim": "sgd", "learning_rate": 0.1, "save_strategy": "no"}
+    keys |= {"max_grad_norm": 0, "report_to": [], "use_cpu": True, "disable_tqdm": True}
+    for size in (2, 1):
+        keys |= {"per_device_train_batch_size": size, "gradient_accumulation_steps": 2 // size}
+        arguments = transformers.TrainingArguments(tmp_path, **keys)
+        transformers.Trainer(own := copy.deepcopy(model), arguments, train_dataset=rows).train()
+        ends.append(list(own.parameters()))
+    torch.testing.assert_close(*ends)
+    batch = transformers.default_data_collator(rows)
+    shared = model(**batch, num_items_in_batch=torch.tensor([[14]])).loss  # as among two devices
+    torch.testing.assert_close(2 * shared, model(**batch).loss)
+
+
+@pytest.mark.parametrize("name", ["attention_mask", "word_starts"])
+def test_a_mask_of_other_values_is_refused(encoders, name):
+    model, ids = load(encoders["bert"], id2label=BIO), torch.tensor([[2, 40, 3, 0]])
+    with pytest.raises(LDCRFError, match=f"the {name} holds -10000"):
+        model(ids, **{name: torch.tensor([[0, 0, 0, -1e4]])})
+
+
+@pytest.mark.parametrize("names", [BIO, BIO[::-1]])
+def test_a_stock_classifier_is_carried_over(encoders, names, tmp_path):
+    stock = AutoModelForTokenClassification.from_pretrained(
+        encoders["bert"], id2label=dict(enumerate(BIO))
+    )
+    torch.nn.init.normal_(stock.classifier.bias)
+    stock.save_pretrained(tmp_path)
+    ids, columns = torch.tensor([[2, 40, 41, 3]]), [BIO.index(name) for name in names]
+    emissions, _ = load(tmp_path, id2label=names).emissions(input_ids=ids)
+    torch.testing.assert_close(emissions, stock(ids).logits[..., columns].repeat_interleave(2, 2))
+
+
+def test_without_a_tokenizer_training_shows_the_words(tmp_path):
+    tokenizer = word_pieces("mira ##bel saw os ##lo sail ##ing")
+    config = transformers.BertConfig(vocab_size=len(tokenizer), intermediate_size=24, **SMALL)
+    transformers.BertModel(config).save_pretrained(tmp_path)
+    rows = [row(tokenizer, ["mirabel", "saw", "oslo", "sailing"], ["B-PER", "O", "B-LOC", "O"])]
+    model = fit(load(tmp_path, id2label=BIO), tokenizer, rows, 3)
+    starts = model.emissions(**tokenizer("oslo saw mirabel saw", return_tensors="pt"))[1]
+    assert starts.int().tolist() == [[0, 1, 0, 1, 1, 0, 1, 0]]
 
 
 @pytest.mark.parametrize("prefixes", ["BIIB", "BIES", "BILU", "BMES"])

@@ -22,7 +22,7 @@ def assert_equal_answers(tagger, folder, sentences):
     )
     words = (inputs.word_ids(row) for row in range(len(sentences)))
     starts = [[w is not None and ids.index(w) == i for i, w in enumerate(ids)] for ids in words]
-    found = model.decode(**inputs, word_starts=torch.tensor(starts))
+    found = model.decode("exact", **inputs, word_starts=torch.tensor(starts))
     expected = tagger.decode(sentences, "exact")
     labels = [[model.config.id2label[y] for y in row if y >= 0] for row in found.labels.tolist()]
     assert labels == [answer.labels for answer in expected]
@@ -45,6 +45,15 @@ def test_the_folder_answers_as_the_tagger_does(encoders, ldcrf, kind, keys):
     assert_equal_answers(tagger, "folder", [UNSEEN[0], LONG])
     again = Tagger.load("folder").log_prob([*UNSEEN, LONG], tagger.tag([*UNSEEN, LONG]))
     assert again == pytest.approx([a.log_prob for a in tagger.decode([*UNSEEN, LONG])], abs=2e-3)
+
+
+def test_the_folder_keeps_the_taggers_decoder(encoders, tmp_path):
+    tagger = fine_tuned(encoders["bert"], config={"decode": {"decoder": "span", "threshold": 1}})
+    tagger.save(tmp_path / "folder", "huggingface")
+    assert tagger.tag(UNSEEN, "exact") != tagger.tag(UNSEEN)
+    assert Tagger.load(tmp_path / "folder").tag(UNSEEN) == tagger.tag(UNSEEN)
+    find = pipeline("ner", str(tmp_path / "folder"), aggregation_strategy="simple")
+    assert [len(find(" ".join(words))) for words in UNSEEN] == [*map(len, tagger.chunks(UNSEEN))]
 
 
 @pytest.mark.parametrize("kind", ["bert", "roberta"])

@@ -180,6 +180,23 @@ def test_a_forbidden_label_is_refused_next_though_it_was_overwritten(then):
     torch.testing.assert_close(head.state_dict(), before)
 
 
+@pytest.mark.parametrize("call", ["loss", "decode"])
+def test_so_is_an_additive_mask(call):
+    head, scores, _ = bad_batch()
+    labels, mask = torch.tensor([[0, 0, -100]] * 2), torch.ones(2, 3)
+    arguments = (scores, labels, mask) if call == "loss" else (scores, mask)
+    with counting(scores, labels, mask, *head.parameters()) as costs:
+        for _ in range(2):
+            getattr(head, call)(*arguments)
+        mask[1].copy_(scores.new_tensor([0, 0, -1e4]))
+        costs.reset()
+        getattr(head, call)(*arguments)
+        assert (costs.waits.total(), costs.events_awaited) == (0, 1)
+        mask.fill_(1)
+        with pytest.raises(LDCRFError, match="the mask holds -10000"):
+            head.decode(scores)
+
+
 @pytest.mark.parametrize(("label", "message"), [(2, "row 1: no labelling"), (7, "label 7 is not")])
 def test_so_are_allowed_labels(label, message):
     head, scores, allowed = bad_batch()

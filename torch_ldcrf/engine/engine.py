@@ -5,6 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch_ldcrf.data.layout import Layout
 from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.engine.held_weights import HeldWeights
+from torch_ldcrf.engine.identity import identity_of
 from torch_ldcrf.engine.search import Search
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.features.familiarity import warn_if_foreign
@@ -63,7 +65,7 @@ class Engine:
         self.layout = layout
         self.about = about
         self.design = weights.design
-        self.held = HeldWeights(weights)
+        self.held = HeldWeights(weights, partial(identity_of, self.design, extractor, labels.inner))
         self.per_thread = threading.local()  # the arrays that ``best_of_one`` keeps
         self.has_checked_input = False
         self._batch_tokens = weights.design.batch_tokens()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from torch_ldcrf.data.sentences import Sentences
@@ -16,11 +17,13 @@ if TYPE_CHECKING:
     import torch
 
     from torch_ldcrf.nn.model.model import LDCRF
+    from torch_ldcrf.nn.model.state_dicts import Identity
 
 
 class HeldWeights:
-    def __init__(self, weights: Weights | LDCRF) -> None:
+    def __init__(self, weights: Weights | LDCRF, identify: Callable[[], Identity]) -> None:
         self._weights = weights
+        self._identify = identify
         self._device: torch.device | str = "cpu"  # where the module will be made
         self._scorer: Scorer | None = None
         self._scorer_addresses: list[int] = []
@@ -37,6 +40,8 @@ class HeldWeights:
 
             with torch.inference_mode(False):
                 self._weights = LDCRF(self._weights).to(self._device)
+        if self._weights.identity is None:
+            self._weights.identity = self._identify()
         return self._weights
 
     def replace(self, given: torch.nn.Module) -> None:
@@ -47,6 +52,7 @@ class HeldWeights:
             raise LDCRFError(f"expected an LDCRF, got {type(given).__name__}")
         module = inside[0]
         same_features = module.indexer.fingerprint == own.indexer.fingerprint
+        same_features &= module.identity in (None, own.identity)
         same_features &= (module.network is None) == (own.network is None)
         if not same_features or module.design.sizes() != own.design.sizes():
             raise LDCRFError("this module belongs to another tagger, with other features or labels")

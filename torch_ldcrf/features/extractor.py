@@ -162,6 +162,11 @@ class Extractor:
         learned = self.dense, self.network_input, self._cuts, self.ranges
         return Extractor(self.templates, self.word_lists, self._scaling, text, *learned)
 
+    def meanings(self) -> tuple[Array, Array, list[list[float]]]:
+        """Each feature's key, the scaling of the views that are numbers, and the ends of steps."""
+        cuts = [list(map(float, ends)) for _, ends in sorted(self._cuts.items())]
+        return self._vocabulary.keys(), self._scaling[self._numeric], cuts
+
     def with_templates(self, templates: Sequence[Template]) -> Extractor:
         """For looking up the features of some templates that read no numbers."""
         other = Extractor(templates, self.word_lists)

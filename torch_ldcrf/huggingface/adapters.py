@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch_ldcrf.errors import LDCRFError
+
 OWN_MODULES = ["head", "words"]
 
 
@@ -26,8 +28,14 @@ def merged(model: Any, adapter: str, hub_keys: dict[str, Any]) -> Any:
     return whole.requires_grad_(True).eval()
 
 
-def lacks_own_modules(model: Any) -> list[str]:
-    """The adapters that have their own classifier, but not their own head."""
+def refuse_partial(model: Any) -> None:
+    """An adapter with a classifier and no head would be saved without its transitions."""
     with_classifier = getattr(model.classifier, "_modules", {}).get("modules_to_save", ())
     with_head = getattr(model.head, "_modules", {}).get("modules_to_save", ())
-    return [name for name in with_classifier if name not in with_head]
+    for name in with_classifier:
+        if name not in with_head and name in model.classifier.active_adapters:
+            raise LDCRFError(
+                f"the adapter {name!r} has a classifier, but no transitions to go with it. Train "
+                f"it with modules_to_save={OWN_MODULES} in its config. To use it with the "
+                "model's own transitions, call merge_and_unload()."
+            )

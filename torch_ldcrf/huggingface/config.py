@@ -18,6 +18,7 @@ class LDCRFConfig(PreTrainedConfig):
         known_pieces: The size of the vocabulary when the model was made.
         ldcrf_version: The format of the folder that the config comes from.
         window: If set, a row with more pieces than this is read in overlapping windows.
+        decoding: Keywords of ``LDCRFHead.decode``, such as ``decoder``, for the model's own path.
         **keys: Those of any config of ``transformers``, such as ``id2label``.
 
     Raises:
@@ -36,6 +37,7 @@ class LDCRFConfig(PreTrainedConfig):
         known_pieces: int | None = None,
         ldcrf_version: int = FORMAT_VERSION,
         window: int | None = None,
+        decoding: dict[str, Any] | None = None,
         **keys: object,
     ) -> None:
         check_version(ldcrf_version)
@@ -45,6 +47,7 @@ class LDCRFConfig(PreTrainedConfig):
         self.states_per_label = states_per_label
         self.constraints = constraints
         self.window = window
+        self.decoding = decoding
         self.known_pieces = known_pieces or getattr(self.text_config, "vocab_size", 0)
         # transformers passes these on to the encoder's config. None would erase what a loaded
         # encoder chose, and it would then build no attention mask. An empty dict changes nothing.

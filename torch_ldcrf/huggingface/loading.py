@@ -7,16 +7,26 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-from transformers import AutoModel, AutoTokenizer, PreTrainedConfig
+import torch
+from transformers import AutoModel, AutoModelForTokenClassification, AutoTokenizer, PreTrainedConfig
 from transformers.utils import find_adapter_config_file, is_peft_available
 
+from torch_ldcrf.features.encoders.pretrained import quietly
 from torch_ldcrf.huggingface.config import LDCRFConfig
 from torch_ldcrf.nn.head.head_arguments import label_names
-from torch_ldcrf.nn.words.piece_kinds import SPECIAL, kinds_of
+from torch_ldcrf.nn.words.piece_kinds import SPECIAL, UNSEEN, kinds_of
 
 Keys = dict[str, Any]
 
-_HEAD_KEYS = ("id2label", "label2id", "num_labels", "states_per_label", "constraints", "window")
+_HEAD_KEYS = (
+    "id2label",
+    "label2id",
+    "num_labels",
+    "states_per_label",
+    "constraints",
+    "window",
+    "decoding",
+)
 _HUB_KEYS = ("cache_dir", "force_download", "local_files_only", "revision", "subfolder", "token")
 _OUTPUT_KEYS = ("output_attentions", "output_hidden_states")
 log = logging.getLogger(__name__)
@@ -77,12 +87,51 @@ def on_encoder(model_type: Any, name: str, arguments: tuple[Any, ...], keys: Key
     if "id2label" not in own and own.get("num_labels") in (None, encoder.config.num_labels):
         own = with_both_label_maps({**own, "id2label": encoder.config.id2label})
     model = model_type(LDCRFConfig(encoder.config, name_or_path=name, **own), encoder)
+    has_classifier = "classifier.weight" in report["unexpected_keys"]
+    is_carried = has_classifier and _carry_classifier(model, name, keys)
     for part in (model.head, model.classifier, model.words):
-        part.to(encoder.device)
+        part.to(_working_device(encoder))
     weights = model.state_dict()
     missing = {f"model.{key}" for key in report["missing_keys"]} & set(weights)
-    missing |= {key for key in weights if key.startswith(("head.", "classifier."))}
+    missing |= {
+        key
+        for key in weights
+        if key.startswith("head." if is_carried else ("head.", "classifier."))
+    }
     return model.eval(), {**report, "missing_keys": missing}
+
+
+def _working_device(encoder: Any) -> Any:
+    """Offloaded weights are on ``meta`` between calls, and their hooks know where they run."""
+    if encoder.device.type != "meta":
+        return encoder.device
+    hooks = (getattr(module, "_hf_hook", None) for module in encoder.modules())
+    devices = (getattr(hook, "execution_device", None) for hook in hooks)
+    return next((device for device in devices if device is not None), encoder.device)
+
+
+@torch.no_grad()
+def _carry_classifier(model: Any, name: str, keys: Keys) -> bool:
+    """Give each state its label's row of a stock token classifier, if that has as many labels."""
+    settings, _ = PreTrainedConfig.get_config_dict(name, **hub_keys(keys))
+    if not any(
+        kind.endswith("ForTokenClassification") for kind in settings.get("architectures") or ()
+    ):
+        return False
+    trusted = keys["trust_remote_code"]
+    with quietly():
+        stock = AutoModelForTokenClassification.from_pretrained(
+            name, trust_remote_code=trusted, **hub_keys(keys)
+        )
+    head = model.head
+    if stock.classifier.weight.shape != (head.num_labels, model.classifier.in_features):
+        return False
+    theirs = label_names(stock.config.id2label) or []
+    order = map(theirs.index, head.labels) if {*theirs} == {*head.labels} else range(len(theirs))
+    rows = torch.tensor(list(order)).repeat_interleave(torch.tensor(head.states_per_label))
+    for key, parameter in stock.classifier.named_parameters():
+        getattr(model.classifier, key).copy_(parameter[rows])
+    return True
 
 
 def read_vocabulary(model: Any, name: str | os.PathLike[str], tokenizer: Any, keys: Keys) -> None:
@@ -98,9 +147,10 @@ def read_vocabulary(model: Any, name: str | os.PathLike[str], tokenizer: Any, ke
         model.words.kinds.copy_(kinds_of(tokenizer, model.config.known_pieces))
         return
     log.warning(
-        f"{name} has no tokenizer, so without labels every piece counts as a word. "
+        f"{name} has no tokenizer, so a piece begins a word unless training shows otherwise. "
         "Pass tokenizer= to from_pretrained, or word_starts= to the model."
     )
+    model.words.kinds.fill_(UNSEEN)
     for key in ("pad_token_id", "bos_token_id", "eos_token_id"):
         if isinstance(number := getattr(model.model.config, key, None), int):
             model.words.kinds[number : number + 1] = SPECIAL

@@ -1,6 +1,5 @@
 """The model class."""
 
-import logging
 import os
 from typing import Any, Self
 
@@ -24,6 +23,7 @@ from torch_ldcrf.huggingface.config import LDCRFConfig
 from torch_ldcrf.huggingface.encoder_inputs import WithEncoderInputs, encoding_part, input_names
 from torch_ldcrf.huggingface.logits import Words, first_pieces, piece_logits
 from torch_ldcrf.lattice.transfers import upload
+from torch_ldcrf.nn.head.checks import as_booleans, checked_labels, checked_mask
 from torch_ldcrf.nn.head.head import Decoded, LDCRFHead
 from torch_ldcrf.nn.networks.transformer import last_layer, scores_in_windows
 from torch_ldcrf.nn.words.word_starts import WordStarts
@@ -33,11 +33,14 @@ from torch_ldcrf.storage.migrations.huggingface import MISSING_WEIGHTS
 _IGNORED = -100  # the label of a piece that begins no word
 _USUAL_DROPOUT = 0.1  # as in BERT's own classifier
 _ALWAYS_PASSED = ("output_hidden_states", "output_attentions")  # encoders take them as **kwargs
-log = logging.getLogger(__name__)
 
 
 def _label_names(config: PreTrainedConfig) -> dict[int, str]:
     return {int(number): str(name) for number, name in (config.id2label or {}).items()}
+
+
+def _flags(mask: Tensor, like: Tensor, name: str) -> Tensor:
+    return as_booleans(checked_mask(mask, like, name), name)
 
 
 class LDCRFForTokenClassification(PreTrainedModel):
@@ -54,11 +57,10 @@ class LDCRFForTokenClassification(PreTrainedModel):
     config_class = LDCRFConfig
     base_model_prefix = "model"
     supports_gradient_checkpointing = True
-    accepts_loss_kwargs = False
+    accepts_loss_kwargs = True
     _supports_sdpa = _supports_flash_attn = _supports_flex_attn = True  # The encoder decides.
     _keys_to_ignore_on_load_missing = MISSING_WEIGHTS
     _constraints: Any = "auto"  # those that the head has
-    _has_warned_of_adapter = False
 
     def __init__(self, config: LDCRFConfig, encoder: PreTrainedModel | None = None) -> None:
         super().__init__(config)
@@ -91,7 +93,7 @@ class LDCRFForTokenClassification(PreTrainedModel):
             *arguments: Those of ``AutoModel.from_pretrained``.
             tokenizer: Shows which pieces begin words. By default it is the encoder's own.
             **keys: ``id2label`` (a dict or a list), ``states_per_label``, ``constraints``,
-                ``window``, and the keywords of ``AutoModel.from_pretrained``.
+                ``window``, ``decoding``, and the keywords of ``AutoModel.from_pretrained``.
 
         Returns:
             The model, in evaluation mode. With ``output_loading_info=True``, a pair of the model
@@ -138,6 +140,7 @@ class LDCRFForTokenClassification(PreTrainedModel):
         labels: Tensor | None = None,
         word_starts: Tensor | None = None,
         return_dict: bool | None = None,
+        num_items_in_batch: Tensor | int | None = None,
         **others: object,
     ) -> TokenClassifierOutput | tuple[Tensor, ...]:
         """Score and decode a batch.
@@ -151,6 +154,8 @@ class LDCRFForTokenClassification(PreTrainedModel):
             labels: ``[batch, pieces]`` ids at first pieces, -1 if unknown, and -100 at the others.
             word_starts: ``[batch, pieces]`` booleans, for words that you have split yourself.
             return_dict: If false, the result is a tuple.
+            num_items_in_batch: What the summed loss is divided by. ``Trainer`` passes the words of
+                all accumulated batches. By default it is the words of this one.
             **others: Further inputs of the encoder, such as ``bbox``.
 
         Returns:
@@ -159,7 +164,7 @@ class LDCRFForTokenClassification(PreTrainedModel):
             ``labels``, that is the path of ``bhp``, which needs no search.
 
         Raises:
-            LDCRFError: The constraints forbid a row's labels.
+            LDCRFError: The constraints forbid a row's labels, or a mask is not 0 and 1.
         """
         emissions, words, encoded = self._read(
             input_ids,
@@ -175,14 +180,16 @@ class LDCRFForTokenClassification(PreTrainedModel):
         loss: Any = None
         if labels is not None:
             known = labels.masked_fill(starts & (labels == _IGNORED), -1)
-            loss = self.head.loss(emissions, known, starts, "sum") / starts.sum().clamp(min=1)
+            count = starts.sum() if num_items_in_batch is None else num_items_in_batch
+            count = count.sum().clamp(min=1) if isinstance(count, Tensor) else max(count, 1)
+            loss = self.head.loss(emissions, known, starts, "sum") / count
         if self.training and loss is not None:  # A search would make the host wait for a GPU.
             marginals, path = self.head._marginals_and_path(emissions, starts)
         else:
             # Marginals with gradients are slow, and only a caller's own loss needs them.
             with torch.set_grad_enabled(torch.is_grad_enabled() and self.training):
                 marginals = self.head(emissions, starts).marginals
-            path = self.head.decode(emissions.detach(), starts).labels
+            path = self.head.decode(emissions.detach(), starts, **self.config.decoding or {}).labels
         logits: Any = piece_logits(self.head.labels or [], marginals, path, words)
         output = TokenClassifierOutput(
             loss, logits, encoded.get("hidden_states"), encoded.get("attentions")
@@ -190,17 +197,19 @@ class LDCRFForTokenClassification(PreTrainedModel):
         as_dict = self.config.return_dict if return_dict is None else return_dict
         return output if as_dict else output.to_tuple()
 
-    def decode(self, decoder: str = "exact", **inputs: Tensor) -> Decoded:
+    def decode(self, decoder: str | None = None, **inputs: Tensor) -> Decoded:
         """Find one labelling for each row.
 
         Args:
-            decoder: A name from ``docs/decoders.md``.
+            decoder: A name from ``docs/decoders.md``. By default it is that of ``config.decoding``,
+                or ``exact``.
             **inputs: The tokenizer's output, and any other keywords of ``forward``.
 
         Returns:
             As ``LDCRFHead.decode``. Labels stand at first pieces, and -100 at all others.
         """
-        return self.head.decode(*self.emissions(**inputs), decoder)
+        keys = (self.config.decoding or {}) | ({"decoder": decoder} if decoder else {})
+        return self.head.decode(*self.emissions(**inputs), **keys)
 
     def nbest(self, n: int = 5, **inputs: Tensor) -> Decoded:
         """Find the most probable distinct labellings of each row.
@@ -247,16 +256,22 @@ class LDCRFForTokenClassification(PreTrainedModel):
     ) -> tuple[Tensor, Words, Any]:
         """The emissions, the words, and the encoder's output."""
         self._follow_config()
-        self._warn_of_partial_adapter()
+        adapters.refuse_partial(self)
         network = encoding_part(self.model)
         taken = (*input_names(type(network)), *_ALWAYS_PASSED)
         others["return_dict"] = True
         given = {key: value for key, value in others.items() if value is not None and key in taken}
         shaped = others["inputs_embeds"][..., 0] if input_ids is None else input_ids
-        attended = torch.ones_like(shaped) if attention_mask is None else attention_mask
-        words = self._words(input_ids, attended.bool(), labels, word_starts)
+        attended = torch.ones_like(shaped, dtype=torch.bool)
+        if attention_mask is not None:
+            attended = _flags(attention_mask, shaped, "attention_mask")
+        if word_starts is not None:
+            word_starts = _flags(word_starts, shaped, "word_starts")
+        if labels is not None:
+            labels = checked_labels(labels, shaped, self.num_labels)
+        words = self._words(input_ids, attended, labels, word_starts)
         if self.config.window is not None and shaped.shape[1] > self.config.window:
-            return self._in_windows(input_ids, attended.bool(), given), words, {}
+            return self._in_windows(input_ids, attended, given), words, {}
         encoded = network(input_ids=input_ids, attention_mask=attention_mask, **given)
         # An encoder of pages appends the patches of the image to the pieces.
         emissions = self.classifier(self.dropout(encoded[0][:, : shaped.shape[1]]))
@@ -297,7 +312,7 @@ class LDCRFForTokenClassification(PreTrainedModel):
         if starts is None and labels is not None:
             starts = labels != _IGNORED
         if starts is not None:
-            starts = attended & starts.bool()
+            starts = attended & starts
         if ids is None:
             return Words(attended if starts is None else starts, attended, attended & False)
         if starts is None:
@@ -321,14 +336,6 @@ class LDCRFForTokenClassification(PreTrainedModel):
         if self.head.labels not in (None, names) or constraints is not self._constraints:
             self.head._rename(names, constraints)
             self._constraints = constraints
-
-    def _warn_of_partial_adapter(self) -> None:
-        if not self._has_warned_of_adapter and (names := adapters.lacks_own_modules(self)):
-            self._has_warned_of_adapter = True
-            log.warning(
-                f"the adapter {names[0]!r} has a classifier, but no transitions to go with it. "
-                f"Train it with modules_to_save={adapters.OWN_MODULES} in its config."
-            )
 
     def _init_weights(self, module: nn.Module) -> None:
         super()._init_weights(module)

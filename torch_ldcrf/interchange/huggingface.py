@@ -1,7 +1,6 @@
 """A fine-tuned tagger as a folder of ``LDCRFForTokenClassification``, and back."""
 
 import json
-import logging
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -58,7 +57,6 @@ _FOLDER = FolderKind(
     {**dict.fromkeys(_FILES), CONFIG: _OWN_CONFIG},
     lambda path: _FILES if is_own_folder(path) else (),
 )
-log = logging.getLogger(__name__)
 
 
 def _graph(names: list[str], states: Any, constraints: Any) -> tuple[StateGraph, str | None]:
@@ -134,6 +132,7 @@ def _folder_config(engine: Engine, inputs: PieceInputs) -> dict[str, Any]:
         "constraints": _constraints(engine),
         "known_pieces": len(inputs.word_starts["kinds"]) - 1,
         "window": Frame.of_network(network.sizes).limit,
+        "decoding": engine.about["settings"]["decode"],
     }
 
 
@@ -180,8 +179,6 @@ def write_folder(path: Path, engine: Engine, outputs: Outputs) -> None:
         folder.remove(folder.staged)
         raise
     folder.publish(WEIGHTS)
-    if (decoder := engine.about["settings"]["decode"]["decoder"]) != "exact":
-        log.warning(f"the model's decoder is {decoder}, but pipelines will decode with exact")
 
 
 # Reading
@@ -230,7 +227,8 @@ def read_folder(path: Path) -> Engine:
     special_tokens = pretrained.special_tokens(encoder.tokenizer)
     inputs = PieceInputs(encoder.identity, encoder.pieces, special_tokens, word_starts)
     layout = Layout("columns", None, usual_names(1), splitter=Splitter(), takes_first=True)
-    about = {"settings": {"data": {}, "decode": {"decoder": "exact"}}, "triggers": []}
+    decode = {"decoder": "exact"} | (config.get("decoding") or {})
+    about = {"settings": {"data": {}, "decode": decode}, "triggers": []}
     labels = LabelSet(names, scheme, repaired=False)
     extractor = Extractor([], network_input=inputs)
     return Engine(extractor, weights._replace(network=network), labels, layout, about)

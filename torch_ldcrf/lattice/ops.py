@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.backends import reference
 from torch_ldcrf.lattice.backends.choice import backend_for
 from torch_ldcrf.lattice.scores import Gold, Lattice
@@ -17,6 +17,15 @@ def _wants_gradient(lattice: Lattice) -> bool:
     return torch.is_grad_enabled() and any(
         s is not None and s.requires_grad for s in lattice.scores
     )
+
+
+def refuse_second_derivative() -> None:
+    """In a backward pass that records nothing. A penalty on its gradient would count as zero."""
+    if torch.is_grad_enabled():
+        raise LDCRFError(
+            "LDCRF.loss cannot be differentiated with create_graph=True. "
+            "For a second derivative, use torch.func.grad or torch.func.hessian."
+        )
 
 
 class _LogMass(torch.autograd.Function):
@@ -52,8 +61,8 @@ class _TotalLogMass(torch.autograd.Function):
         return values @ weights.to(values.dtype)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, scale: Tensor) -> Any:
+        refuse_second_derivative()
         gradients = ctx.gradients
         if not (scale.is_cpu and scale == 1):
             gradients = [None if part is None else part * scale for part in gradients]

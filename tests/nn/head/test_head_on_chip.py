@@ -113,6 +113,15 @@ def test_label_sets_other_types_and_strides(both):
     torch.testing.assert_close(found, expected)
 
 
+def test_the_drop_ins_second_derivative(both):
+    def call(crf, emissions, labels, mask):
+        emissions = emissions.nan_to_num().requires_grad_()
+        (slope,) = torch.autograd.grad(crf(emissions, labels, mask), emissions, create_graph=True)
+        return torch.autograd.grad(slope.square().sum(), [emissions, *crf.parameters()])
+
+    torch.testing.assert_close(*both(call, CRF(3, True), *drawn(3)))
+
+
 def test_more_rows_than_programs(both, monkeypatch):
     monkeypatch.setattr("torch_ldcrf.lattice.backends.cuda.on_chip._GRADIENT_PROGRAMS", 2)
     torch.testing.assert_close(*both(with_gradients("none"), LDCRFHead(3), *drawn(3, 7, 4)))

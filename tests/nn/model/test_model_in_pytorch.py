@@ -1,15 +1,17 @@
 """``LDCRF`` among PyTorch's other parts: its parameters are the truth, whatever happens to them."""
 
 import copy
+import dataclasses
 import io
 import pickle
 
+import accelerate
 import numpy as np
 import pytest
 import torch
 from corpora_for_tests import TEMPLATES, demo_rows, inputs, labels
-from safetensors.torch import load_model, save_model
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
+from safetensors.torch import load_file, load_model, save_file, save_model
+from torch.nn.utils import parameters_to_vector, parametrizations, prune, vector_to_parameters
 from torch.utils.data import DataLoader
 
 from torch_ldcrf import LDCRFError, Tagger, train
@@ -233,8 +235,156 @@ def test_a_frozen_parameter_gets_no_gradient():
     assert [p.grad is not None for p in tagger.model.parameters()] == [False, False, True, True]
 
 
-def test_safetensors_saves_the_module(tmp_path):
-    tagger, other = randomised(), untrained()
-    save_model(tagger.model, str(tmp_path / "state"))
-    load_model(other.model, tmp_path / "state")
-    np.testing.assert_array_equal(other.log_prob(X, Y), tagger.log_prob(X, Y))
+def test_stock_savers_keep_a_flattened_module_and_its_identity(tmp_path):
+    tagger, path = randomised(), str(tmp_path / "state")
+    holder = torch.nn.Sequential(tagger.model)
+    tagger.model.weights.neg_()
+    for save, load in [
+        (lambda: save_model(holder, path), lambda into: load_model(into, path)),
+        (
+            lambda: save_file(holder.state_dict(), path),
+            lambda into: into.load_state_dict(load_file(path)),
+        ),
+        (
+            lambda: torch.save(holder.state_dict(), path),
+            lambda into: into.load_state_dict(torch.load(path)),
+        ),
+    ]:
+        save()
+        load(torch.nn.Sequential((other := untrained()).model))
+        np.testing.assert_array_equal(other.log_prob(X, Y), tagger.log_prob(X, Y))
+        with pytest.raises(LDCRFError, match="another tagger"):
+            load(torch.nn.Sequential(Tagger.untrained(X[::-1], Y[::-1], **KEYS, states=2).model))
+    for value in tagger.model.state_dict().values():
+        value.zero_()
+    assert not tagger.model.weights.any()
+
+
+def two_words(words=("a", "b"), tags=("P", "Q"), template="word[0]"):
+    return Tagger.untrained([list(words)], [list(tags)], templates=[template])
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"words": "ba"}, "features"),
+        ({"words": "ac"}, "features"),
+        ({"template": "word[0]|lower"}, "features"),
+        ({"tags": "PR"}, "labels"),
+    ],
+    ids=str,
+)
+def test_what_belongs_to_a_tagger_of_the_same_sizes_is_refused(keys, cause):
+    tagger, other = two_words(), two_words(**keys)
+    other.model.weights.fill_(1)
+    own, state = tagger.model.state_dict(), other.model.state_dict()
+    for given in (state, {name: 0.7 * own[name] + 0.3 * state[name] for name in own}):
+        with pytest.raises(LDCRFError, match=f"another tagger, with other {cause}"):
+            tagger.model.load_state_dict(given, strict=False)
+    assert not tagger.model.weights.any()
+    with pytest.raises(LDCRFError, match="another tagger"):
+        tagger.model = other.model
+    with pytest.raises(LDCRFError, match="another tagger"):
+        tagger.model.loss(other.encode([["a"]], [["P"]]))
+    del state["_extra_state"]
+    tagger.model.load_state_dict(state)
+    assert tagger.model.weights.all()
+
+
+def test_the_identity_survives_files_casts_and_averages(tmp_path):
+    tagger = randomised()
+    tagger.save(tmp_path / "model")
+    states = [t.model.state_dict() for t in (tagger, Tagger.load(tmp_path / "model"), randomised())]
+    mean = {name: sum(s[name].bfloat16() / 3 for s in states) for name in states[0]}
+    tagger.model.load_state_dict(mean)
+    averaged = torch.optim.swa_utils.AveragedModel(tagger.model, use_buffers=True)
+    for other in (randomised(), randomised()):
+        averaged.update_parameters(other.model)
+    tagger.model.load_state_dict(averaged.module.state_dict())
+    batch = tagger.encode(X, Y)
+    assert torch.func.functional_call(other.model, tagger.model.state_dict(), batch) == averaged(
+        batch
+    )
+
+
+def recording_tagger(scale=1, order=1):
+    readings = scale * np.random.default_rng(0).normal(size=(4, 30, 2))[::order]
+    tags = np.tile(np.repeat(["up", "down"], 15), (4, 1))
+    config = {"model": {"network": "local"}, "features": [{"templates": ["bias"]}]}
+    return Tagger.untrained(readings, tags, config=config), readings, tags
+
+
+def test_a_state_dict_keeps_to_the_scale_of_its_readings():
+    state = recording_tagger()[0].model.state_dict()
+    recording_tagger(order=-1)[0].model.load_state_dict(state)
+    with pytest.raises(LDCRFError, match="other features"):
+        recording_tagger(scale=2)[0].model.load_state_dict(state)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda module, name: prune.l1_unstructured(module, name, 0.5), parametrizations.weight_norm],
+    ids=["prune", "weight_norm"],
+)
+def test_computed_weights_train_on_and_are_saved_as_they_are_used(change, tmp_path):
+    tagger, readings, tags = recording_tagger()
+    model, batch = tagger.model, tagger.encode(readings, tags)
+    model.weights.normal_(std=0.1)
+    change(model.tables["label"].bag, "weight")
+    change(model.transitions, "label_pair")
+    change(model.network.first, "weight")
+    optimiser = torch.optim.SGD(model.double().parameters(), 0.01)
+    for _ in range(2):
+        optimiser.zero_grad()
+        model.loss(batch).backward()
+        optimiser.step()
+    tagger.save(tmp_path / "model")
+    saved = Tagger.load(tmp_path / "model").log_prob(readings, tags)
+    assert -sum(saved) == pytest.approx(model.loss(batch).item(), rel=1e-4)
+
+
+def test_the_loss_and_the_tagger_follow_a_hook_on_a_bag():
+    tagger = randomised()
+    doubled, batch = copy.deepcopy(tagger), tagger.encode(X, Y)
+    doubled.model.tables["label"].bag.weight.data *= 2
+    bag = tagger.model.tables["label"].bag
+    assert torch.equal(bag(torch.tensor([[1]])), bag.weight[1:2])
+    bag.register_forward_hook(lambda _, inputs, sums: 2 * sums)
+    torch.testing.assert_close(tagger.model.loss(batch), doubled.model.loss(batch))
+    assert tagger.log_prob(X, Y) == pytest.approx(doubled.log_prob(X, Y), abs=1e-3)
+    bag.register_forward_hook(lambda _, inputs, sums: sums[1:])
+    with pytest.raises(LDCRFError, match="the sums of tables"):
+        tagger.model.loss(batch)
+
+
+def test_offloaded_weights_and_a_cast_batch_give_the_same_loss():
+    tagger = randomised()
+    model, batch = tagger.model, tagger.encode(X, Y)
+    expected = model.loss(batch)
+    for field in dataclasses.fields(batch):  # as Lightning does
+        value = getattr(batch, field.name)
+        setattr(batch, field.name, value.bfloat16() if torch.is_tensor(value) else value)
+    assert accelerate.cpu_offload(model, "cpu").loss(batch) == expected
+
+
+@pytest.mark.parametrize("keys", KINDS[:2], ids=str)
+def test_a_parameter_of_another_shape_or_type_is_refused(keys, tmp_path):
+    tagger = randomised(**keys)
+    model, batch = tagger.model, tagger.encode(X, Y)
+    uses = [lambda: model.loss(batch), lambda: tagger.tag(X), lambda: tagger.tag(X[:1])]
+    tagger.tag(X)
+    for parameter in model.requires_grad_(False).parameters():
+        right = parameter.data
+        for wrong in (right[:-1], torch.cat([right, right], -1), right[None], right.long()):
+            parameter.data = wrong
+            for use in [*uses, lambda: tagger.save(tmp_path / "model")]:
+                with pytest.raises(LDCRFError, match="as floats"):
+                    use()
+        parameter.data = right
+
+
+def test_a_gradient_penalty_is_refused_and_never_counts_as_zero():
+    tagger = randomised()
+    loss = tagger.model.loss(tagger.encode(X, Y))
+    with pytest.raises(LDCRFError, match="create_graph"):
+        torch.autograd.grad(loss, list(tagger.model.parameters()), create_graph=True)

@@ -181,7 +181,7 @@ def _recorded_gradients(ctx: Any, upstream: Tensor) -> list[Tensor | None]:
         raise LDCRFError("loss has no second derivative; use -head(emissions).log_prob(labels)")
     *given, labels, mask = ctx.saved_tensors[-7:]
     # Views, or a score that was computed from another would count twice.
-    scores = [part if part is None else part.view_as(part) for part in given]
+    scores: list[Any] = [part if part is None else part.view_as(part) for part in given]
     loss = _plain_loss(Scores(*scores), labels, mask, ctx.graph, ctx.reduction)
     are_needed = [part is not None and part.requires_grad for part in scores]
     needed = list(compress(scores, are_needed))

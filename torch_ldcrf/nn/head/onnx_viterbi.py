@@ -17,17 +17,22 @@ def _decode(
     stay = torch.arange(start.size(0), device=start.device).unsqueeze(0)
     begun = torch.zeros_like(mask[:, :1])
     # ONNX copies a list whenever it grows, so the steps are gathered in blocks of short lists.
-    size = 128
-    blocks = (length + size - 1) // size
+    # An index such as ``[:, t]`` would copy the whole tensor too, where ``select`` does not.
+    longest = 128  # TorchScript cannot read a global.
+    blocks = (length + longest - 1) // longest
+    size = (length + blocks - 1) // blocks
+    extra = blocks * size - length  # Opset 11 needs equal blocks, so masked positions fill them.
+    filled = torch.cat([emissions, emissions[:, :extra]], 1)
+    filled_mask = torch.cat([mask, torch.zeros_like(mask[:, :extra])], 1)
     pointer_blocks: list[Tensor] = []
     for block in range(blocks):
         pointers: list[Tensor] = []
-        for step in range(min(size, length - block * size)):
+        for step in range(size):
             t = block * size + step
-            present = mask[:, t].unsqueeze(1)
+            present = filled_mask.select(1, t).unsqueeze(1)
             moved, pointer = (best.unsqueeze(2) + transitions).max(1)
             pointers.append(torch.where(present & begun, pointer, stay))
-            best = torch.where(present, torch.where(begun, moved, best) + emissions[:, t], best)
+            best = torch.where(present, torch.where(begun, moved, best) + filled.select(1, t), best)
             begun = begun | present
         pointer_blocks.append(torch.stack(pointers))
     state = (best + end).argmax(1, keepdim=True)
@@ -35,11 +40,11 @@ def _decode(
     path_blocks: list[Tensor] = []
     for block in range(blocks):
         path: list[Tensor] = []
-        for step in range(min(size, length - block * size)):
+        for step in range(size):
             path.append(state)
-            state = stacked[length - 1 - block * size - step].gather(1, state)
+            state = stacked[(blocks - block) * size - 1 - step].gather(1, state)
         path_blocks.append(torch.cat(path, 1))
-    states = torch.cat(path_blocks, 1).flip(1)
+    states = torch.cat(path_blocks, 1).flip(1)[:, :length]
     labels = label.index_select(0, states.reshape(-1)).reshape(states.size(0), length)
 
     # The free and the restricted forward pass, stacked.
@@ -51,9 +56,9 @@ def _decode(
     alpha = start.unsqueeze(0).expand(both.size(0), start.size(0))
     begun = torch.zeros_like(present_in_both[:, :1])
     for t in range(length):
-        present = present_in_both[:, t].unsqueeze(1)
+        present = present_in_both.select(1, t).unsqueeze(1)
         moved = (alpha.unsqueeze(2) + transitions).logsumexp(1)
-        alpha = torch.where(present, torch.where(begun, moved, alpha) + both[:, t], alpha)
+        alpha = torch.where(present, torch.where(begun, moved, alpha) + both.select(1, t), alpha)
         begun = begun | present
     log_mass = (alpha + end).logsumexp(1).reshape(2, -1)
     return torch.where(mask, labels, torch.full_like(labels, -100)), log_mass[1] - log_mass[0]

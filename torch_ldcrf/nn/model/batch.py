@@ -17,6 +17,7 @@ from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.lattice.scores import Gold
 from torch_ldcrf.lattice.tracing import constant
 from torch_ldcrf.lattice.transfers import upload
+from torch_ldcrf.nn.model.state_dicts import Identity
 from torch_ldcrf.ragged import Array, even_pieces, members, starts_of
 from torch_ldcrf.sparse.design import Design, Shape
 
@@ -95,7 +96,8 @@ class Index:
         return self._moved[device]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+# It is not frozen, as Lightning casts a batch by assigning to the fields of a copy.
+@dataclass(eq=False, repr=False)
 class Batch:
     """What ``Tagger.encode`` gives and ``LDCRF.loss`` takes. Tokens keep their order."""
 
@@ -105,6 +107,7 @@ class Batch:
     gold: Gold | None = None
     weights: Tensor | None = None  # [sentences]
     inputs: Tensor | None = None  # [tokens, channels or pieces], for a model with a network
+    identity: Identity | None = None  # of the tagger whose ``encode`` made it
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -123,8 +126,10 @@ class Batch:
     def with_inputs(self, inputs: Array | None) -> Batch:
         return self if inputs is None else replace(self, inputs=torch.from_numpy(inputs))
 
-    def to(self, device: str | int | torch.device, non_blocking: bool = False) -> Batch:
+    def to(self, device: str | int | torch.device | None, non_blocking: bool = False) -> Batch:
         """The batch on a device, without waiting. Indexes follow on their first use, and stay."""
+        if device is None:  # as with ``Tensor.to``, on which accelerate relies
+            return self
 
         def moved(tensor: Any) -> Any:
             return None if tensor is None else upload(tensor, torch.device(device))

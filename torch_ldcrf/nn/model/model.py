@@ -16,17 +16,29 @@ from torch_ldcrf.lattice import ops
 from torch_ldcrf.lattice.padding import working_dtype
 from torch_ldcrf.lattice.scores import Lattice, Scores
 from torch_ldcrf.lattice.tracing import is_exported, uncompiled
+from torch_ldcrf.lattice.transfers import upload
+from torch_ldcrf.nn.model import state_dicts
 from torch_ldcrf.nn.model.batch import Batch, Indexer
 from torch_ldcrf.nn.model.routing import Routing, normalised_by_step
-from torch_ldcrf.nn.model.weight_table import WeightTable
+from torch_ldcrf.nn.model.weight_table import WeightTable, check_weights
 from torch_ldcrf.nn.networks.base import Network
-from torch_ldcrf.nn.pickles import VERSION, without_version
+from torch_ldcrf.nn.pickles import VERSION, recast, without_version
+from torch_ldcrf.nn.weights_in_use import weights_in_use
 from torch_ldcrf.sparse.design import Routes, Weights
 from torch_ldcrf.sparse.storage import restored_design, stored_design
 from torch_ldcrf.storage.migrations.modules import upgraded_model
 
 _PICKLE_VERSION = 4
 _DERIVED = ("graph", "indexer", "_routes", "_routings")
+
+
+class _Transitions(nn.ParameterDict):
+    """It is called for its values, so that hooks and pruning work on it too."""
+
+    __call__ = nn.Module.__call__
+
+    def forward(self) -> dict[str, Tensor]:
+        return dict(self.items())
 
 
 class LDCRF(nn.Module):
@@ -40,12 +52,14 @@ class LDCRF(nn.Module):
         weights: The internal arrays, which a tagger supplies. The parameters share their memory.
     """
 
+    identity: state_dicts.Identity | None = None  # Its tagger sets this.
+
     def __init__(self, weights: Weights) -> None:
         super().__init__()
         self.design = weights.design
         self.graph = weights.design.graph
         self.tables = nn.ModuleDict()
-        self.transitions = nn.ParameterDict()
+        self.transitions = _Transitions()
         for name, segment in weights.segments.items():
             family, scope = name.split(".")
             if family == "tables":
@@ -105,7 +119,26 @@ class LDCRF(nn.Module):
         if batch.weights is not None and batch.weights.device != lattice.device:
             batch = batch.to(lattice.device)
         assert batch.weights is not None
-        return ops.total_log_mass(lattice, self.design.kind != "memm", batch.gold, batch.weights)
+        weights = batch.weights.to(working_dtype(batch.weights))  # A trainer may have cast them.
+        return ops.total_log_mass(lattice, self.design.kind != "memm", batch.gold, weights)
+
+    def state_dict(self, *arguments: Any, **keys: Any) -> Any:
+        """As in any module, with an entry ``_extra_state`` that identifies features and labels."""
+        state = super().state_dict(*arguments, **keys)
+        state_dicts.give_own_storages(state, keys.get("prefix", ""))
+        return state
+
+    def get_extra_state(self) -> Tensor:
+        """The identity, for ``state_dict``."""
+        return upload(state_dicts.as_signs(self.identity), self.device)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Refuse another tagger's state dict. PyTorch calls this before any weight changes."""
+        state_dicts.refuse_foreign(state, self.identity)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        state_dict.setdefault(prefix + state_dicts.IDENTITY_KEY, state_dicts.as_signs(None))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:
         """The sizes, for ``print(model)``."""
@@ -153,17 +186,36 @@ class LDCRF(nn.Module):
 
     def as_arrays(self) -> Weights:
         """In float32. They share the memory of the parameters that ``addresses`` finds."""
-        arrays = (p.detach().float().flatten().cpu().numpy() for p in self._segment_parameters())
-        segments = dict(zip(self.design.sizes(), arrays, strict=True))
+        tables = weights_in_use(self.tables)
+        transitions = weights_in_use(self.transitions)
+        self._check_transitions(transitions)
+        found = {f"transitions.{scope}": part for scope, part in transitions.items()}
+        table: Any
+        for scope, table in self.tables.items():
+            found[f"tables.{scope}"] = weight = tables[f"{scope}.bag.weight"]
+            check_weights("a table's bag.weight", weight, table.weight_shape)
+        segments = {
+            name: found[name].float().flatten().cpu().numpy() for name in self.design.sizes()
+        }
         return Weights(
             self.design, segments, None if self.network is None else self.network.stored()
         )
 
     def addresses(self) -> list[int] | None:
-        """Where the parameters lie, or None unless all are plain float32 arrays on the CPU."""
+        """Where the parameters lie, or None unless they are plain float32 arrays on the CPU.
+
+        It is None too where a hook could change what they give.
+        """
+        modules: Any = self._modules
+        transitions = modules["transitions"]
+        places = [(transitions, s, c.shape) for s, c in self.design.transitions.items()]
+        for table in modules["tables"]._modules.values():
+            places.append((table._modules["bag"], "weight", table.weight_shape))
         found = []
-        for p in self._segment_parameters():
-            if not (type(p) is nn.Parameter and p.is_cpu and p.dtype == torch.float32):
+        for owner, name, shape in places:
+            p = owner._parameters.get(name)
+            is_plain = type(p) is nn.Parameter and p.is_cpu and p.dtype == torch.float32
+            if not is_plain or p.shape != shape or owner._forward_hooks or owner._forward_pre_hooks:
                 return None
             found.append(p.data_ptr() if p.is_contiguous() else 0)
         return found if all(found) else None
@@ -176,13 +228,20 @@ class LDCRF(nn.Module):
     @property
     def device(self) -> torch.device:
         """Where the parameters are."""
-        return self._routing().start.device
+        first = next(self.parameters(), None)
+        return torch.device("cpu") if first is None else first.device
 
     def lattice(self, batch: Batch, emissions: Tensor | None = None) -> Lattice:
         """Sum the weights into the scores of states and edges. ``sparse.scorer`` does the same."""
-        if batch.fingerprint != self.indexer.fingerprint:
+        is_foreign = self.identity and batch.identity and self.identity != batch.identity
+        if is_foreign or batch.fingerprint != self.indexer.fingerprint:
             raise LDCRFError("this batch was encoded by another tagger, with other features")
-        routing = self._routing()
+        sums = {scope: table(batch.indexes[scope]) for scope, table in self.tables.items()}
+        for scope, shape in self.design.tables.items():  # A hook may have replaced them.
+            check_weights(f"the sums of tables.{scope}", sums[scope], (batch.tokens, shape.width))
+        transitions = self.transitions()
+        self._check_transitions(transitions)
+        routing = self._routing([*sums.values(), *transitions.values()])
         totals = list[Tensor | None]([None, None])
         like = routing.start
         kind = routing.start.device.type
@@ -192,6 +251,7 @@ class LDCRF(nn.Module):
             if batch.inputs is None:
                 raise LDCRFError("this batch was encoded by another tagger, which has no network")
             own = self.network(batch.inputs, batch.offsets).to(like.dtype)
+            check_weights("the network's scores", own, (batch.tokens, self.num_states))
             emissions = own if emissions is None else own + emissions
         if emissions is not None:
             scores = emissions.to(like.dtype)
@@ -203,12 +263,12 @@ class LDCRF(nn.Module):
             else nullcontext()
         ):
             for spread in routing.spreads:
-                scores = self.tables[spread.scope].forward(batch.indexes[spread.scope], like.dtype)
+                scores = sums[spread.scope].to(like.dtype)
                 totals[spread.on_edges] = spread.add(scores, totals[spread.on_edges])
         by_state, local = totals
         if by_state is None:
             by_state = like.new_zeros(batch.tokens, self.graph.num_states)
-        edges = routing.edge_scores(self.transitions.values())
+        edges = routing.edge_scores(transitions.values())
         summed = Scores(by_state, edges, routing.start, routing.end, local)
         lattice = Lattice(self.graph, summed, batch.offsets, self._routes.edge_group)
         return normalised_by_step(lattice, routing.fans) if self.design.kind == "memm" else lattice
@@ -221,20 +281,27 @@ class LDCRF(nn.Module):
         if emissions.device != like.device:
             raise LDCRFError(f"the emissions are on {emissions.device}, the model on {like.device}")
 
+    def _check_transitions(self, transitions: dict[str, Tensor]) -> None:
+        for scope, columns in self.design.transitions.items():
+            check_weights(f"transitions.{scope}", transitions.get(scope), columns.shape)
+
     def _network_parameters(self) -> list[Tensor]:
         return [] if self.network is None else list(self.network.trained_parameters())
 
     def _segment_parameters(self) -> Iterator[Tensor]:
-        for table in self._modules["tables"]._modules.values():  # type: ignore[union-attr]
-            yield table._modules["bag"].weight  # type: ignore[union-attr, misc]
-        yield from self.transitions.values()
+        yield from self.tables.parameters()
+        yield from self.transitions.parameters()
 
     @cached_property
     def _routes(self) -> Routes:
         return Routes.of(self.design)
 
-    def _routing(self) -> Routing:
-        first = next(self._segment_parameters(), None)
+    def _routing(self, parts: list[Tensor]) -> Routing:
+        """For these sums and transitions, as offloaded parameters do not show their device."""
+        devices = {str(part.device) for part in parts}
+        if len(devices) > 1 or "meta" in devices:
+            raise LDCRFError(f"expected the weights on one real device, got {sorted(devices)}")
+        first = next(iter(parts), None)
         made = vars(self).setdefault("_routings", {})
         location = ("cpu", torch.float32) if first is None else (first.device, working_dtype(first))
         if location not in made:
@@ -251,16 +318,18 @@ class LDCRF(nn.Module):
             scope: table.plain() if type(table) is WeightTable else table  # A wrapper stays whole.
             for scope, table in self.tables.items()
         }
+        transitions = recast(self.transitions, _Transitions, nn.ParameterDict)
         return state | {
             VERSION: _PICKLE_VERSION,
             "design": (*stored_design(self.design), self.design.num_features),
-            "_modules": self._modules | {"tables": tables},
+            "_modules": self._modules | {"tables": tables, "transitions": transitions},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = without_version(upgraded_model(state), _PICKLE_VERSION)
         design = restored_design(*state["design"])
         super().__setstate__(state | {"design": design, "graph": design.graph})
+        self.transitions = recast(self.transitions, nn.ParameterDict, _Transitions)
         for scope, table in self.tables.items():
             if isinstance(table, dict):
                 self.tables[scope] = WeightTable.of_plain(table, design.tables[scope])

@@ -7,15 +7,34 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
+from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.lattice.ops import refuse_second_derivative
+from torch_ldcrf.lattice.padding import FLOATS, described, working_dtype
 from torch_ldcrf.lattice.tracing import is_transformed
 from torch_ldcrf.nn.model.batch import Index
+from torch_ldcrf.nn.pickles import recast
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Shape
 from torch_ldcrf.sparse.table_sums import TableSums
 
 _DERIVED = ("gradient", "_sums")
+
+
+def check_weights(name: str, given: Any, shape: tuple[int, ...]) -> None:
+    """The kernels check no bounds."""
+    if not (isinstance(given, Tensor) and given.dtype in FLOATS and given.shape == shape):
+        raise LDCRFError(f"expected {name} as floats {list(shape)}, got {described(given)}")
+
+
+class FeatureBag(nn.EmbeddingBag):
+    """Its table's lookup runs as a call of this module, which is what hooks and pruning need."""
+
+    def forward(self, *inputs: Any, table: WeightTable | None = None, **keys: Any) -> Tensor:
+        """With ``table``, the input is an ``Index``. Without, it is as in ``nn.EmbeddingBag``."""
+        if table is None:
+            return super().forward(*inputs, **keys)
+        return table.look_up(self.weight, *inputs)
 
 
 class WeightTable(nn.Module):
@@ -27,11 +46,20 @@ class WeightTable(nn.Module):
     def __init__(self, shape: Shape, weights: Array) -> None:
         super().__init__()
         self.shape = shape
-        store = torch.from_numpy(weights.reshape(-1, shape.width if shape.support is None else 1))
-        self.bag = nn.EmbeddingBag(len(store), store.shape[1], mode="sum", _weight=store)
+        store = torch.from_numpy(weights.reshape(self.weight_shape))
+        self.bag = FeatureBag(len(store), store.shape[1], mode="sum", _weight=store)
 
-    def forward(self, index: Index, dtype: torch.dtype) -> Tensor:
-        weight = self.bag.weight.to(dtype).contiguous()
+    @property
+    def weight_shape(self) -> tuple[int, int]:
+        features, width, support = self.shape
+        return (len(features), width) if support is None else (len(support.ids), 1)
+
+    def forward(self, index: Index) -> Tensor:
+        return self.bag(index, table=self)
+
+    def look_up(self, weight: Tensor, index: Index) -> Tensor:
+        check_weights("a table's bag.weight", weight, self.weight_shape)
+        weight = weight.to(working_dtype(weight)).contiguous()
         if torch.is_grad_enabled() and weight.requires_grad and not is_transformed():
             return _Lookup.apply(weight, self, index)
         return self.sum_rows(weight, index)
@@ -39,9 +67,14 @@ class WeightTable(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key not in _DERIVED}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.bag = recast(self.bag, nn.EmbeddingBag, FeatureBag)
+
     def plain(self) -> dict[str, Any]:
         """For the model's pickle, which names none of our inner classes."""
-        return self.__getstate__() | {"shape": None}
+        bag = recast(self.bag, FeatureBag, nn.EmbeddingBag)
+        return self.__getstate__() | {"shape": None, "_modules": self._modules | {"bag": bag}}
 
     @classmethod
     def of_plain(cls, state: dict[str, Any], shape: Shape) -> WeightTable:
@@ -89,8 +122,8 @@ class _Lookup(torch.autograd.Function):
         return table.sum_rows(weight, index)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> Any:
+        refuse_second_derivative()
         shared = ctx.table.gradient
         gradient = upstream.new_zeros(ctx.shape) if shared is None else shared
         ctx.table.add_gradient(gradient, ctx.index, upstream.contiguous())

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torch_ldcrf.nn.weights_in_use import weights_in_use
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import NetworkWeights
 
@@ -37,7 +38,7 @@ class Network(nn.Module):
         return self.parameters()
 
     def stored(self) -> NetworkWeights:
-        arrays = {name: p.detach().float().cpu().numpy() for name, p in self.named_parameters()}
+        arrays = {name: p.float().cpu().numpy() for name, p in weights_in_use(self).items()}
         return NetworkWeights(self.name, self.sizes, arrays)
 
     @classmethod

@@ -94,7 +94,7 @@ class Convolutions(Network):
         return 6 * self.step  # 3 steps at the coarsest level, 1 to pool, and 4/3 for the others
 
     def forward(self, inputs: Tensor, offsets: Array) -> Tensor:
-        like = self.first.weight
+        like = next(self.first.parameters())  # A pruned ``weight`` does not follow a cast.
         inputs = upload(inputs, like.device).to(like.dtype).asinh()  # This tames outliers.
         return in_windows(self._padded, inputs, offsets, self.step, self.reach)
 

@@ -20,6 +20,7 @@ UNSPACED = 8  # is in a script that puts no spaces between words
 SPACE = 9  # is one space, which belongs to the word after it
 BREAK = 10  # is any other white space, such as a line break
 GOES_ON = 11  # is not the last of its word, in a vocabulary that shows where words end
+UNSEEN = 12  # could be anything, as there was no tokenizer to ask
 
 _SPACE_SIGNS = "Ġ▁"  # how byte-level and SentencePiece vocabularies write a space
 _MANY_PIECES = 0.1  # of a vocabulary. So many do not end alike by chance.

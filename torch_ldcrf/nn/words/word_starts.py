@@ -22,6 +22,7 @@ from torch_ldcrf.nn.words.piece_kinds import (
     SPACE,
     SPECIAL,
     STARTS,
+    UNSEEN,
     UNSPACED,
     kinds_of,
 )
@@ -100,7 +101,7 @@ def _is_at_mark(pieces: _Pieces) -> Tensor:
 def _is_unmarked(pieces: _Pieces) -> Tensor:
     """The pieces that ``cuts`` decides: the others of which no space says that they begin."""
     is_open = _is_one_of(pieces.kinds, CONTINUES, CLOSES, UNSPACED, BREAK)
-    return is_open & pieces.follows_text & ~_is_at_mark(pieces)
+    return (is_open & pieces.follows_text & ~_is_at_mark(pieces)) | (pieces.kinds == UNSEEN)
 
 
 def _mark_contexts(pieces: _Pieces) -> Tensor:
@@ -194,8 +195,8 @@ class WordStarts(nn.Module):
         is_wrong = wanted * self._cut_scores(slots, _guessed_starts(pieces)) < 0
         votes = wanted.where(is_wrong & _is_unmarked(pieces), 0).repeat(len(slots), 1, 1)
         # A particle may be labelled apart only after names. A needless cut in another word changes
-        # no entity, so it counts against that pair of pieces alone.
-        votes[1:] = votes[1:].masked_fill(is_outside & ~starts, 0)
+        # no entity, so it counts against that pair of pieces alone. Unseen pieces may be special.
+        votes[1:] = votes[1:].masked_fill(is_outside & ~starts & (pieces.kinds != UNSEEN), 0)
         # A step of 1 for each batch, or a common piece would swing with the batch's size.
         totals = torch.zeros_like(self.cuts).index_add_(0, slots.flatten(), votes.flatten())
         self.cuts += totals.sign()

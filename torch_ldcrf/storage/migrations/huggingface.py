@@ -3,7 +3,7 @@
 from typing import Any
 
 MISSING_WEIGHTS = ["words.cuts"]
-MISSING_SETTINGS = {"window": None}
+MISSING_SETTINGS = {"window": None, "decoding": None}
 
 
 def add_cuts(buffers: dict[str, Any], prefix: str = "") -> None:
