@@ -65,7 +65,14 @@ def test_a_pickled_drop_in_layer_keeps_its_weights():
 
 
 @pytest.mark.parametrize(
-    "name", ["module-v1.pickle", "module-v2.pickle", "module-v4.pickle", "state-dict-v1.pt"]
+    "name",
+    [
+        "module-v1.pickle",
+        "module-v2.pickle",
+        "module-v4.pickle",
+        "state-dict-v1.pt",
+        "state-dict-v2.pt",
+    ],
 )
 def test_a_used_module_keeps_its_parameters(name):
     """It was cast and then halved, so its parameters differ from those of the model file."""

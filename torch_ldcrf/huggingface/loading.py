@@ -93,11 +93,8 @@ def on_encoder(model_type: Any, name: str, arguments: tuple[Any, ...], keys: Key
         part.to(_working_device(encoder))
     weights = model.state_dict()
     missing = {f"model.{key}" for key in report["missing_keys"]} & set(weights)
-    missing |= {
-        key
-        for key in weights
-        if key.startswith("head." if is_carried else ("head.", "classifier."))
-    }
+    new = ("head.",) if is_carried else ("head.", "classifier.")
+    missing |= {key for key in weights if key.startswith(new)}
     return model.eval(), {**report, "missing_keys": missing}
 
 
@@ -114,9 +111,8 @@ def _working_device(encoder: Any) -> Any:
 def _carry_classifier(model: Any, name: str, keys: Keys) -> bool:
     """Give each state its label's row of a stock token classifier, if that has as many labels."""
     settings, _ = PreTrainedConfig.get_config_dict(name, **hub_keys(keys))
-    if not any(
-        kind.endswith("ForTokenClassification") for kind in settings.get("architectures") or ()
-    ):
+    classes = settings.get("architectures") or ()
+    if not any(kind.endswith("ForTokenClassification") for kind in classes):
         return False
     trusted = keys["trust_remote_code"]
     with quietly():

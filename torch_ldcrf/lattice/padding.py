@@ -11,7 +11,7 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.scores import UNKNOWN, Gold, Lattice, Scores
 from torch_ldcrf.lattice.transfers import refuse_capture, upload
-from torch_ldcrf.ragged import Array, starts_of
+from torch_ldcrf.ragged import Array
 
 IGNORE = -100
 FLOATS = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
@@ -68,15 +68,16 @@ class Padding:
     def __init__(self, shape: Sequence[int], mask: Tensor | None) -> None:
         self.shape = batch, time = tuple(shape)
         self._rows: Tensor | None = None
+        self.offsets = np.arange(batch + 1) * time
         if mask is None:
-            self.offsets = np.arange(batch + 1) * time
             return
         refuse_capture(mask.device)
         host = mask.numpy(force=True)
         check_mask_values(host)
-        self.offsets = starts_of(np.count_nonzero(host, axis=1))
-        if self.offsets[-1] < batch * time:
-            self._rows = upload(np.flatnonzero(host), mask.device)
+        tokens = host.ravel().nonzero()[0]
+        self.offsets = tokens.searchsorted(self.offsets)
+        if len(tokens) < batch * time:
+            self._rows = upload(tokens, mask.device)
 
     def pack(self, padded: Tensor) -> Tensor:
         flat = padded.flatten(0, 1)
@@ -99,8 +100,8 @@ class Padding:
             return Gold(packed.new_full(packed.shape[:1], UNKNOWN, dtype=torch.int32), packed)
         refuse_capture(packed.device)
         host = packed.numpy(force=True)
-        if len(host) and (host.min() < UNKNOWN or host.max() >= num_labels):
-            token = int(np.argmax((host < UNKNOWN) | (host >= num_labels)))
+        if len(wrong := ((host < UNKNOWN) | (host >= num_labels)).nonzero()[0]):
+            token = int(wrong[0])
             row, position = self.locate(token)
             raise LDCRFError(
                 f"row {row}, position {position}: label {host[token]} is not in "

@@ -88,6 +88,8 @@ def as_booleans(mask: Tensor, name: str = "mask") -> Tensor:
     """For a mask that no kernel reads. On a GPU, an error about its values comes late."""
     if mask.dtype == torch.bool:
         return mask
+    if torch.jit.is_tracing() and torch.onnx.is_in_onnx_export():  # ONNX cannot raise an error.
+        return mask == 1
     if is_exported() or is_transformed():
         return torch.ops.ldcrf.booleans(mask.detach(), name)
     return _booleans(mask.detach(), name)

@@ -40,6 +40,7 @@ _ONLY_BHP = (
 _FORBIDDEN = -1e30  # for -inf, whose differences would be NaN
 _OVER_HALF = math.log(0.5) + 0.003  # with a margin for rounding
 _INITIAL_RANGE = 0.1  # as in pytorch-crf
+_NO_OPTIONS = Options()
 _PICKLE_VERSION = 2
 Result = TypeVar("Result")
 
@@ -424,12 +425,12 @@ class LDCRFHead(nn.Module):
         if is_exported() or is_transformed():
             refuse_recording(f"the lists of {what}", "LDCRFHead.decode gives tensors, and can.")
         late_errors.raise_pending()
-        request = Request(self._graph_key, self._chunking, Options(), "bhp")
+        request = Request(self._graph_key, self._chunking, _NO_OPTIONS, "bhp")
         return padded_problem(scores, mask, allowed, request)[:2]
 
     def _marginals_and_path(self, emissions: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
         """For the output of a training step, beside its loss."""
-        request = Request(self._graph_key, self._chunking, Options(), "bhp")
+        request = Request(self._graph_key, self._chunking, _NO_OPTIONS, "bhp")
         return self._through_hooks(partial(marginals_and_path, request=request), emissions, mask)
 
     @torch.no_grad()

@@ -4,6 +4,7 @@ For a reduced loss the forward pass also returns the gradient; for a loss per ro
 operator again. A second derivative comes from the plain recurrence of ``PaddedChain``.
 """
 
+import math
 from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -85,7 +86,7 @@ def _packed_loss(
         row_weights = lattice.scores.emissions.new_full((rows,), weight)
     losses, counts = backend_for(lattice).log_mass(lattice, True, gold, row_weights)
     loss = reduced(losses, reduction, count_tokens)
-    if not np.isfinite((loss.sum() if loss.dim() else loss).item()):
+    if not math.isfinite((loss.sum() if loss.dim() else loss).item()):
         bad_rows = np.flatnonzero(~np.isfinite(losses.numpy(force=True)))
         _refuse_forbidden(graph, gold, padding, bad_rows)
     loss = loss.to(lattice.scores.emissions.dtype)

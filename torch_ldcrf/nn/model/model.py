@@ -35,7 +35,7 @@ _DERIVED = ("graph", "indexer", "_routes", "_routings")
 class _Transitions(nn.ParameterDict):
     """It is called for its values, so that hooks and pruning work on it too."""
 
-    __call__ = nn.Module.__call__
+    __call__ = nn.Module.__call__  # A stock one refuses to be called.
 
     def forward(self) -> dict[str, Tensor]:
         return dict(self.items())

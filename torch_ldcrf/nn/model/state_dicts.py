@@ -39,7 +39,9 @@ def give_own_storages(state: dict[str, Any], prefix: str) -> None:
     """safetensors refuses views of one vector. These still share the parameters' memory."""
     for key, value in state.items():
         is_plain = key.startswith(prefix) and type(value) is Tensor and not value.is_meta
-        if is_plain and value.is_contiguous() and value.nbytes < value.untyped_storage().nbytes():
+        if not is_plain or value.requires_grad:
+            continue
+        if value.is_contiguous() and value.nbytes < value.untyped_storage().nbytes():
             begin = value.storage_offset() * value.itemsize
             storage = value.untyped_storage()[begin : begin + value.nbytes]
             state[key] = value.new_empty(0).set_(storage, 0, value.shape)
