@@ -37,7 +37,7 @@ class LDCRFConfig(PreTrainedConfig):
         known_pieces: int | None = None,
         ldcrf_version: int = FORMAT_VERSION,
         window: int | None = None,
-        decoding: dict[str, Any] | None = None,
+        decoding: dict[str, object] | None = None,
         **keys: object,
     ) -> None:
         check_version(ldcrf_version)

@@ -185,7 +185,7 @@ class LDCRFHead(nn.Module):
         mask: Tensor | None = None,
         *,
         transitions: Tensor | None = None,
-        _answer: Callable[..., Any] | None = None,
+        _answer: Callable[..., object] | None = None,
     ) -> LatentChain:
         """Make the distribution over labellings.
 
@@ -212,7 +212,8 @@ class LDCRFHead(nn.Module):
         scores = Scores(emissions, *parameters, transitions)
         check_scores(scores, self.num_states)
         mask = None if mask is None else checked_mask(mask, emissions)
-        return (_answer or self._chain)(scores, mask)
+        answer: Any = _answer or self._chain
+        return answer(scores, mask)
 
     def _through_hooks(
         self,
