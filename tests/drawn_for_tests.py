@@ -42,7 +42,7 @@ def marked_texts(**keys):
 
 
 def is_plainly_counted(texts):
-    """Spans that cut words at random may by chance fit another counting, which is named or refused."""
+    """Spans that cut words at random may by chance fit another counting, or several."""
     countings = Countings()
     for text, spans in texts:
         countings.add(text, [Span(*span) for span in spans])

@@ -1,8 +1,8 @@
 """Which trainers and decoders read which keys. One that would be ignored is refused."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
-from torch_ldcrf.choices import OPTIMISERS
+from torch_ldcrf.choices import DECODERS, OPTIMISERS
 from torch_ldcrf.errors import LDCRFError
 
 _LBFGS = ("lbfgs", "lean_lbfgs")
@@ -43,3 +43,9 @@ def refuse_ignored(keys: Iterable[str], kind: str, reader: str) -> None:
             f"the {kind} {reader} has no use for {key}. Leave that out, or choose one that has: "
             f"{', '.join(_READERS[key])}."
         )
+
+
+def refuse_ignored_options(options: Mapping[str, object], decoder: str) -> None:
+    """For a caller's keywords, of which one that is None was not given."""
+    DECODERS[decoder]  # This refuses a name that is unknown.
+    refuse_ignored((key for key in options if options[key] is not None), "decoder", decoder)

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torch_ldcrf import decoding
-from torch_ldcrf.choices import DECODERS
 from torch_ldcrf.data.labels.labels import LabelRules, LabelSet
 from torch_ldcrf.data.layout import Layout
 from torch_ldcrf.data.sentences import Column, Sentences
@@ -22,7 +21,7 @@ from torch_ldcrf.engine.search import Search
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.features.units import refuse_other_units
-from torch_ldcrf.key_uses import refuse_ignored
+from torch_ldcrf.key_uses import refuse_ignored_options
 from torch_ldcrf.lattice.host.arrays import Sweep
 from torch_ldcrf.lattice.host.lattice import HostLattice
 from torch_ldcrf.ragged import Array
@@ -127,9 +126,8 @@ class Engine:
         defaults = dict(self.about["settings"]["decode"])
         own_name = defaults.pop("decoder")
         name = name or own_name
-        DECODERS[name]  # This refuses a name that is unknown.
         settings = Options.of({**defaults, **options})
-        refuse_ignored((key for key in options if options[key] is not None), "decoder", name)
+        refuse_ignored_options(options, name)
         gain = settings.gain
         if gain is not None and self.labels.is_translated:
             outer = self.labels.to_outer.argmax(1)

@@ -147,7 +147,7 @@ def test_what_is_left_out_is_counted(chunks, caplog, records, expected, warning)
 
 def test_rival_lists_and_texts_must_be_named(chunks):
     rivals = [{"text": TEXT, "ents": objects([PER]), "spans": {"sc": objects([MOOD])}}]
-    with pytest.raises(LDCRFError, match="others under 'sc'. Pick one with --label-column"):
+    with pytest.raises(LDCRFError, match="others under 'sc'"):
         chunks(rivals)
     two = [task({"title": "a b", "entry": "c d"}, [])]
     with pytest.raises(LDCRFError, match="'title' and 'entry' hold texts"):

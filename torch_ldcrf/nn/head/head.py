@@ -13,6 +13,7 @@ from torch_ldcrf.data.schemes import TagScheme
 from torch_ldcrf.decoding.problem import DecoderOptions, Options, Problem
 from torch_ldcrf.decoding.span import Chunk, chunk_posteriors
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.key_uses import refuse_ignored_options
 from torch_ldcrf.lattice.chain import LatentChain
 from torch_ldcrf.lattice.graph import StateGraph, graph_of
 from torch_ldcrf.lattice.padded_chain import PaddedChain, constrained
@@ -313,6 +314,7 @@ class LDCRFHead(nn.Module):
             tensor([[   1,    2, -100]])
         """
         request = Request(self._graph_key, self._chunking, Options.of(options), decoder)
+        refuse_ignored_options(options, decoder)
         if torch.jit.is_tracing():
             if decoder != "bhp" or allowed is not None or transitions is not None:
                 raise LDCRFError(_ONLY_BHP)
