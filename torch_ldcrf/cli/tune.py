@@ -35,7 +35,6 @@ def run(arguments: Namespace) -> None:
             write_results(f"The best, trained again and scored on test: {figures(trial['test'])}\n")
             continue
         settings = "  ".join(f"{key}={value}" for key, value in trial["settings"].items())
-        write_results(
-            f"F1 {trial['scores']['f1']:6.2f}  {trial['seconds']:6.1f} s  {settings or 'as it is'}\n"
-        )
+        figure = f"F1 {trial['scores']['f1']:6.2f}  {trial['seconds']:6.1f} s"
+        write_results(f"{figure}  {settings or 'as it is'}\n")
     write_results(f"The best config is in {destination.path / BEST}\n")
