@@ -67,6 +67,11 @@ def test_files_of_other_words_are_refused(ldcrf, command):
     assert "b.txt:5: it has 'Leith' where a.txt:5 has 'Hull'" in ldcrf(*command, status=1).err
 
 
+def test_a_file_without_predictions_is_not_scored(ldcrf):
+    Path("a.txt").write_text("Ada PROPN\nleft VERB\nfor ADP\nOslo PROPN\n")
+    assert "holds no gold labels, but 'Ada'" in ldcrf("eval", "a.txt", status=1).err
+
+
 def test_spans_of_other_texts_are_refused(ldcrf):
     for name, port in [("a.jsonl", "Oslo"), ("b.jsonl", "Hull")]:
         Path(name).write_text(json.dumps({"text": f"to {port}", "label": [[3, 7, "LOC"]]}))

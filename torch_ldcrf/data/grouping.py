@@ -47,6 +47,15 @@ def fingerprints(block: Sentences) -> Array:
     return _sums(_mixed(keys), block.offsets)
 
 
+def fingerprints_of_stretches(block: Sentences, frames: int) -> Array:
+    """A number for every so many frames in a row, which they keep wherever a recording is cut."""
+    keys = np.zeros(block.tokens, np.uint64)
+    for column in block.columns:
+        keys = _mixed(keys) + _keys_of(column)
+    sums = _mixed(_mixed(keys[:-1]) + keys[1:]).cumsum()
+    return sums[frames:] - sums[:-frames]
+
+
 def _numbered(keys: Array) -> Array:
     """From 0, in the order of first use."""
     _, firsts, ids = np.unique(keys, return_index=True, return_inverse=True)

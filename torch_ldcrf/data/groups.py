@@ -13,12 +13,12 @@ from torch_ldcrf.ragged import Array
 
 NO_GROUPS = "none"  # as the value of ``data.group_column``
 DOCUMENT = "document"
-_NUMBERED = r"[ _.-]?(#|id|idx|index|no|nr|num(ber)?|name|code)?"
+_NUMBERED = r"[ _.-]?(#|id|idx|index|no|nr|num(ber)?|name|code|key)?"
 # A person comes first, as one may have several documents.
 _USUAL_NAMES = [
     re.compile(f"({names}){_NUMBERED}", re.I)
     for names in (
-        "subj(ect)?|participant|patient|person|user|volunteer|animal|pid",
+        "sub(j|ject)?|participant|patient|person|user|volunteer|student|speaker|animal|pid",
         "doc(ument)?|article|note|report|dialog(ue)?|conversation",
     )
 ]

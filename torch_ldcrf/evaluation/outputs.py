@@ -41,6 +41,7 @@ from torch_ldcrf.evaluation.mistakes import on_shared_ids
 from torch_ldcrf.evaluation.spans import Spans, on_tokens
 from torch_ldcrf.ragged import Array, run_bounds, starts_of
 
+_FEW_SHARED = 0.02  # of the tokens have a gold label that the tagger ever gives
 _ROUNDING = 0.01  # of a channel's deviation
 _SPACES = re.compile(r"[\s_]")
 log = logging.getLogger(__name__)
@@ -302,9 +303,22 @@ def read_output(path: str, gold_path: str | None, layout: Layout) -> Output:
     return _beside_its_gold(path, gold_path, layout).where_labelled(layout.unknown_label)
 
 
+def _with_two_sides(output: Output) -> Output:
+    """In a file that no tagger has answered, the column before the labels holds something else."""
+    predicted, counts = {*output.found.values}, output.gold.counts()
+    shared = sum(count for label, count in counts.items() if label in predicted)
+    if len(counts) > len(predicted) > 2 and shared < _FEW_SHARED * len(output.gold.ids):
+        sample = ", ".join(map(repr, list(counts)[:3]))
+        raise LDCRFError(
+            f"{output.name}: the column before the last holds no gold labels, but {sample} and so "
+            "on. Score the output of ldcrf decode, or pass the other file with --gold."
+        )
+    return output
+
+
 def _beside_its_gold(path: str, gold_path: str | None, layout: Layout) -> Output:
     if gold_path is None:
-        return _read(path, layout, needs_gold=True)
+        return _with_two_sides(_read(path, layout, needs_gold=True))
     truth = _read(gold_path, layout, needs_gold=False)
     output = _read(path, replace(layout, prefers_spans=truth.spans is not None), needs_gold=False)
     _refuse_other_input(truth, output._replace(gold=truth.gold))

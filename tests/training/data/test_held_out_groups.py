@@ -194,6 +194,29 @@ def test_training_data_is_not_scored_under_another_name(ldcrf, split):
         train(pairs, **{split: pairs})
 
 
+def test_doubled_training_data_and_cut_recordings_hide_no_copy():
+    pairs = [(words, [label] * 4) for label, own in texts() for words in own]
+    with pytest.raises(LDCRFError, match="100% of it is a copy"):
+        train(pairs * 2, test=pairs[:100])
+    frames = np.random.default_rng(0).normal(size=(900, 2))
+    labels = frames[:, 0] > 0
+    with pytest.raises(LDCRFError, match="100% of it is a copy"):
+        train([frames], [labels], test=([frames[600:]], [labels[600:]]))
+
+
+def test_the_test_data_chooses_nothing_as_dev_data(ldcrf):
+    write("b.txt", "to left\nsea right\n")
+    flags = ["--train", *copies(), "--dev", "b.txt", "--test", "b.txt", *QUICKLY]
+    assert "the dev data chooses no settings" in ldcrf("train", *flags).err
+    assert "its own best iteration" in ldcrf("train", *flags, "--set", "patience=2", status=1).err
+    assert "neither training nor test" in ldcrf("tune", *flags, status=1).err
+
+
+def test_a_column_that_spans_several_recordings_is_a_group_under_any_name(ldcrf):
+    readings(["who", "trial"]).sort_values(["who", "trial"]).to_csv("a.csv", index=False)
+    assert str(Grouping.of(read("a.csv")._files, True)) == "80 groups by who"
+
+
 def test_text_that_repeats_itself_may_repeat_in_the_test_data():
     random = np.random.default_rng(0)
     pairs = [(["to", f"port{n}"], ["O", "B-LOC"]) for n in random.integers(20, size=200)]

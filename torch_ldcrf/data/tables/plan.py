@@ -40,6 +40,7 @@ Answer = Callable[[Table, list[str], int | None], str]  # as in ``Excerpt``, for
 _DECIDING_CELLS = 20_000_000
 _TIME_OF_DAY = re.compile(r".*\d[:/.-]\d\d?[:/.-]\d|.*\d:\d\d")
 _FEWEST_NAMED = 3  # recordings. Two words that each have one run are more often a property.
+_FEWEST_GROUPS = 4  # A column of fewer values is more often a condition than a person.
 _SHORTEST_RUN = 5  # rows on average, of a recording's name and of a behaviour
 
 
@@ -149,7 +150,7 @@ class _Planner:
         return self.source.error(self.table.lines[0], cause)
 
     def _with_group(self, plan: Plan) -> Plan:
-        """The column that the user names, one with a usual name, or the widest of the dividers."""
+        """The column that the user names, one with a usual name, or else the widest that may be one."""
         names, fields = self.names, self.table.fields
         if (wanted := self.layout.group_column) in names:
             group = names.index(wanted)
@@ -160,10 +161,26 @@ class _Planner:
             is_by_sequence = len(changes) and np.isin(changes, plan.offsets(self.table)).all()
             if index != self.label and (index in plan.dividers or is_by_sequence):
                 return plan._replace(group=index)
-        if len(plan.dividers) < 2:
+        wide = plan.dividers if len(plan.dividers) > 1 else []
+        if plan.are_frames and plan.dividers:
+            offsets = plan.offsets(self.table)
+            wide = wide + [i for i in range(len(names)) if self._names_several(i, offsets)]
+        if not wide:
             return plan
-        widest = min(plan.dividers, key=lambda index: len(behaviour.run_starts(fields[index])))
+        widest = min(wide, key=lambda index: len(behaviour.run_starts(fields[index])))
         return plan._replace(group=widest, guessed_in=self.source.name)
+
+    def _names_several(self, index: int, offsets: Array) -> bool:
+        """Whether each of its values stands for some recordings in a row, as a person's does."""
+        column = self.table.fields[index]
+        if len(behaviour.run_starts(column.take(np.arange(offsets[1])))) > 1:  # This is quick.
+            return False
+        starts = behaviour.run_starts(column)
+        is_wide = (
+            _FEWEST_GROUPS <= len(starts) < len(offsets) - 1 and np.isin(starts, offsets).all()
+        )
+        is_label = index == self.label or self._follows_label(column)
+        return bool(is_wide) and not is_label and behaviour.never_returns(column)
 
     def _in_index(self) -> list[int]:
         """The outer levels of a data frame's index."""

@@ -75,6 +75,19 @@ def share_of(grouping: Grouping, share: float) -> Array:
     return is_held_out[numbers]
 
 
+def for_trials(grouping: Grouping, share: float) -> tuple[Array, Array]:
+    """Flags for the sentences to train on and to score. Trials need not use all of them.
+
+    So they keep whole runs apart, and do not score the few whose group goes on outside.
+    """
+    numbers = grouping.numbers
+    in_runs = spread_runs(len(numbers), round(share * len(numbers)))
+    scored = in_runs & ~np.isin(numbers, numbers[~in_runs])
+    if scored.sum() < (1 - _CLOSE_ENOUGH) * in_runs.sum():
+        in_runs = scored = share_of(grouping, share)
+    return ~in_runs, scored
+
+
 def _nearest_sum(sizes: Array, wanted: int) -> Array:
     """Flags for some of the sizes. Each is taken if that brings their sum nearer."""
     flags = np.zeros(len(sizes), bool)

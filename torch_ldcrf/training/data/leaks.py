@@ -6,11 +6,13 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from torch_ldcrf.data.grouping import fingerprints
+from torch_ldcrf.data.grouping import fingerprints, fingerprints_of_stretches
 from torch_ldcrf.data.groups import Groups
 from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.ragged import Array
 
-_FEWEST_COPIED = 100  # tokens. A few short sentences come back in any text.
+_FEWEST_COPIED = 200  # distinct tokens. A few short sentences come back in any text.
+_STRETCH = 16  # frames. Fewer readings may come back by chance.
 # Of the tokens, beyond the share in which the training data repeats itself. Queries and templated
 # text repeat a lot, and new data of their kind would too.
 _MOST_COPIED = 0.2
@@ -24,23 +26,36 @@ def _files(blocks: Iterable[Sentences]) -> dict[tuple[int, int], str]:
     return {(status.st_dev, status.st_ino): path for status, path in found}
 
 
-def leak(train: Iterable[Sentences], scored: Iterable[Sentences]) -> str | None:
-    """What shows that ``scored`` is training data, if anything does."""
-    own_files = _files(train)
+def _parts(blocks: Iterable[Sentences], are_recordings: bool) -> tuple[Array, Array]:
+    """The fingerprints of sentences or of stretches, and how many tokens each stands for."""
+    if are_recordings:
+        prints = np.concatenate([fingerprints_of_stretches(block, _STRETCH) for block in blocks])
+        return prints, np.ones(len(prints), int)
+    own, lengths = zip(*((fingerprints(b), np.diff(b.offsets)) for b in blocks), strict=True)
+    return np.concatenate(own), np.concatenate(lengths)
+
+
+def leak(
+    known: Iterable[Sentences], scored: Iterable[Sentences], name: str, are_recordings: bool
+) -> str | None:
+    """What shows that ``scored`` is a part of the ``known`` data of that name, if anything does."""
+    known_files = _files(known)
     for identity, path in _files(scored).items():
-        if identity in own_files:
-            return f"{path} is among the training files"
-    (known, known_lengths), (prints, lengths) = (
-        map(np.concatenate, zip(*((fingerprints(b), np.diff(b.offsets)) for b in own), strict=True))
-        for own in (train, scored)
+        if identity in known_files:
+            return f"{path} is among the {name} files"
+    (seen, seen_lengths), (prints, lengths) = (
+        _parts(own, are_recordings) for own in (known, scored)
     )
-    _, ids, uses = np.unique(known, return_inverse=True, return_counts=True)
-    usual = known_lengths[uses[ids] > 1].sum() / known_lengths.sum()
-    copied = lengths[np.isin(prints, known)].sum()
-    is_same = np.array_equal(known, prints)
-    if copied < _FEWEST_COPIED or not (is_same or copied > (usual + _MOST_COPIED) * lengths.sum()):
+    is_copy = np.isin(prints, seen)
+    if lengths[is_copy][np.unique(prints[is_copy], return_index=True)[1]].sum() < _FEWEST_COPIED:
         return None
-    return f"{copied / lengths.sum():.0%} of it is a copy of training data"
+    _, ids, uses = np.unique(seen, return_inverse=True, return_counts=True)
+    usual = (
+        seen_lengths[uses[ids] > uses.min()].sum() / seen_lengths.sum()
+    )  # It may all be doubled.
+    share = lengths[is_copy].sum() / lengths.sum()
+    is_leak = share > usual + _MOST_COPIED or np.array_equal(seen, prints)
+    return f"{share:.0%} of it is a copy of {name} data" if is_leak else None
 
 
 def say_shared_groups(train: Iterable[Sentences], scored: Iterable[Sentences], name: str) -> None:

@@ -37,13 +37,13 @@ class Prepared:
     workers: Workers
     encoders: Encoders
     known_splitter: Splitter | None  # from spans, or from a worker that has learned it
-    is_dev_seen: bool = False
+    dev_repeats: str | None = None  # as in ``Splits``
     _label_sets: dict[bool, LabelSet] = field(default_factory=dict)
 
     @property
     def unseen_dev(self) -> Iterable[Sentences] | None:
         """The dev data, if it can choose settings."""
-        return None if self.is_dev_seen else self.dev
+        return None if self.dev_repeats else self.dev
 
     def labels(self, model: ModelConfig) -> LabelSet:
         if (bioes := model.bioes) not in self._label_sets:
@@ -91,5 +91,5 @@ def prepare(
         log.info(f"roles of the columns: {describe_roles(layout)}")
     shared = workers or Workers(), encoders or Encoders()
     return Prepared(
-        blocks, dev, layout, rules, survey, channels, *shared, splitter, splits.is_dev_seen
+        blocks, dev, layout, rules, survey, channels, *shared, splitter, splits.dev_repeats
     )

@@ -26,24 +26,30 @@ class Splits(NamedTuple):
     dev: Iterable[Sentences] | None
     test: Iterable[Sentences] | None
     layout: Layout
-    is_dev_seen: bool = False  # It is training data, which may only say when to stop.
+    dev_repeats: str | None = None  # "train" or "test". Such dev data must not choose settings.
 
     def checked(self, config: Config) -> "Splits":
         """Refuses dev or test data whose score would be one of the training data."""
-        is_dev_seen = False
+        are_recordings = self.layout.is_of_recordings
+        repeats = None
         for name, scored in [("dev", self.dev), ("test", self.test)]:
             if scored is None:
                 continue
-            if (cause := leak(self.train, scored)) is None:
+            if (cause := leak(self.train, scored, "training", are_recordings)) is None:
                 say_shared_groups(self.train, scored, name)
             elif name == "dev" and config.train.patience:
                 log.info(f"the dev data only says when to stop, as {cause}")
-                is_dev_seen = True
+                repeats = "train"
             else:
                 raise LDCRFError(
                     f"the {name} data would not give a fair score: {cause}. Train without it."
                 )
-        return self._replace(is_dev_seen=is_dev_seen)
+        if self.dev and self.test and (cause := leak(self.dev, self.test, "dev", are_recordings)):
+            if config.train.patience:
+                raise LDCRFError(f"the test data would choose its own best iteration: {cause}")
+            log.info(f"the dev data chooses no settings, as it is test data: {cause}")
+            repeats = "test"
+        return self._replace(dev_repeats=repeats)
 
     def holding_out(self, share: float) -> "Splits":
         """With that share of the training data as its dev data."""

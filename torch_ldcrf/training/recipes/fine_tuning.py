@@ -198,6 +198,8 @@ class FineTuning(Recipe):
     def choose(self) -> Job:
         """Without dev data, some sentences are held out for ``finish`` and for the best epoch."""
         data = self.data
+        if data.dev_repeats == "test":
+            data = replace(data, dev=None, dev_repeats=None)
         if data.dev is not None or not self.job.config.train.patience:
             return self.job
         grouping = Grouping.of(data.blocks, are_recordings=False)
@@ -213,7 +215,7 @@ class FineTuning(Recipe):
                 )
                 return replace(self.job, data=replace(data, blocks=train, dev=dev))
         log.info("there is too little data to hold some out, so the last epoch is kept")
-        return self.job
+        return replace(self.job, data=data)
 
     def grid(self) -> Grid:
         rate = self.job.config.train.learning_rate

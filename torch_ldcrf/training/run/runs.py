@@ -102,7 +102,7 @@ def _run(
 
 def _scores(engine: Engine, splits: Splits, config: Config) -> Metrics:
     found = {}
-    dev = "train" if splits.is_dev_seen else "dev"
+    dev = "train" if splits.dev_repeats == "train" else "dev"
     for name, blocks in [(dev, splits.dev), ("test", splits.test)]:
         if blocks is not None:
             for block in blocks if name == "test" else ():  # as ``decode`` would

@@ -73,8 +73,10 @@ def validate(
     splits = whole.holding_out(config.data.dev_share)
     encoders = encoders or Encoders()
     if folds is None:
-        if splits.dev is None or splits.is_dev_seen:
-            raise LDCRFError("there is nothing new to score on: pass other --dev data, or --folds")
+        if splits.dev is None or splits.dev_repeats:
+            raise LDCRFError(
+                "a search needs --folds, or dev data that is neither training nor test data"
+            )
         # The data that scores a run must not choose its settings too.
         dev = splits.dev if config.train.patience else None
         yield _scored(config, splits._replace(dev=dev), splits.dev, encoders)

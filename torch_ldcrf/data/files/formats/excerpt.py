@@ -60,6 +60,8 @@ class Record(NamedTuple):
 
 def groups_of(rows: Sequence[Mapping[str, Any]], wanted: str | None) -> Groups | None:
     """Of each record, by the ``wanted`` field or one with a usual name."""
+    nested = [row["meta"] if isinstance(row.get("meta"), dict) else {} for row in rows]
+    rows = [{**meta, **row} for meta, row in zip(nested, rows, strict=True)]
     keys = dict.fromkeys(k for row in rows for k, v in row.items() if isinstance(v, str | int))
     name = next(iter(usual_group_names(keys)), None) if wanted is None else wanted
     if name is None or name not in keys:

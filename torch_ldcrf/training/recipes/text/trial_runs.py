@@ -16,7 +16,7 @@ from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Weights
 from torch_ldcrf.sparse.scorer import Scorer
 from torch_ldcrf.training.data.dataset import Dataset
-from torch_ldcrf.training.data.holdout import Side, share_of, spread_runs
+from torch_ldcrf.training.data.holdout import Side, for_trials, spread_runs
 from torch_ldcrf.training.data.parts import Part
 from torch_ldcrf.training.optimisers.stochastic_gradient import AdaGrad
 from torch_ldcrf.training.pipeline import Job
@@ -53,12 +53,13 @@ class Sample:
     def of(cls, job: Job, extractor: Extractor, data: Dataset, grouping: Grouping) -> Sample:
         """Every worker must call this, as each has the features of only some sentences."""
         survey, blocks, dev = job.data.survey, job.data.blocks, job.data.unseen_dev
-        held_out = np.zeros(survey.sentences, bool)
+        may_train = np.ones(survey.sentences, bool)
         origin = "the dev data"
         if dev is None:
-            held_out = share_of(grouping, min(_HELD_OUT_SHARE, MOST_TOKENS / survey.tokens))
+            share = min(_HELD_OUT_SHARE, MOST_TOKENS / survey.tokens)
+            may_train, held_out = for_trials(grouping, share)
             origin = f"{grouping.described(len(np.unique(grouping.numbers[held_out])))} held out"
-        rest = np.flatnonzero(~held_out)
+        rest = np.flatnonzero(may_train)
         trained = np.zeros(survey.sentences, bool)
         wanted = int(_TRAINING_TOKENS / survey.tokens * survey.sentences) + 1
         trained[rest[spread_runs(len(rest), min(wanted, len(rest)))]] = True
