@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST := .venv-oldest
+TOOLS := .venv-tools
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test test-oldest lint docs benchmark
+.PHONY: demo test test-oldest lint docs benchmark check-tools
 
 demo: .venv/installed
 	$(BIN)/ldcrf train --out runs/demo --overwrite
@@ -29,6 +30,15 @@ docs: .venv/installed-dev
 
 benchmark: .venv/installed-dev
 	$(BIN)/python -m benchmarks.speed
+
+# Two rounds of labelling in the real Label Studio and doccano, each in a venv of its own.
+check-tools: .venv/installed $(TOOLS)/label-studio/installed $(TOOLS)/doccano/installed
+	$(BIN)/python -m checks.rounds $(TOOLS)
+
+$(TOOLS)/%/installed: checks/%.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --requirement $<
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -83,7 +83,8 @@ OFFSETS = (
     *("code-points-nfc", "utf-16-nfc", "utf-8"),
 )
 
-LABELLING_TOOLS = ("label-studio", "prodigy")  # beside doccano, which imports our JSON Lines
+LABELLING_TOOLS = ("doccano", "label-studio", "prodigy")
+CHECKED = ("all", "changed")  # which texts of an export count, where its tool does not say
 FOREIGN_MODELS = Choices("tool", "interchange", crfsuite="crfsuite", crfpp="crfpp", wapiti="wapiti")
 MODEL_FORMATS = ("ldcrf", "crfsuite", "huggingface")  # that can be written
 

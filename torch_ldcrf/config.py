@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 from torch_ldcrf.choices import (
+    CHECKED,
     DECODERS,
     ENCODER_MODES,
     FINE_TUNING,
@@ -134,6 +135,11 @@ class DataConfig(Section):
         None,
         "How spans count characters. `-lf` counts CRLF as one, and `-nfc` composes accents. By "
         "default the words show it.",
+    )
+    checked: Annotated[str, _one_of(*CHECKED)] | None = _key(
+        None,
+        "Which texts from doccano or BRAT somebody has checked: `all`, or only the `changed` ones. "
+        "By default it is all but long runs of unchanged ones at a file's ends.",
     )
     weight_column: int | str | None = _key(
         None, "The column with each sentence's weight, which is read from its first token."

@@ -69,9 +69,10 @@ def test_prodigy(tasks, verb):
 
 @pytest.mark.parametrize("verb", ["decode", "select"])
 def test_doccano(tasks, verb):
-    rows = tasks(verb, "jsonl")
+    rows = tasks(verb, "doccano")
+    assert rows[0]["label"][0] == [3, 12, "PERSON"]  # The emoji counts twice.
     rows[0]["label"][0][2] = "SHIP"
-    assert_trains_as_corrected({"id": number, **row} for number, row in enumerate(rows))
+    assert_trains_as_corrected({"id": n, **row, "Comments": []} for n, row in enumerate(rows))
 
 
 def test_tokens_become_a_text_and_no_input_an_empty_array(ldcrf, harbour):

@@ -53,7 +53,7 @@ def test_a_long_stream_is_pruned_without_losing_the_best(monkeypatch):
         kept = shortlist.Shortlist(10)
         for number, (words, doubts) in enumerate(stream):
             kept.offer(words, doubts, number)
-        found.append(kept.best())
+        found.append(kept.best(lambda _: True))
     assert found[0] == found[1]
     assert len(kept._entries) < 80
 

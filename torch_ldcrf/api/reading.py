@@ -18,9 +18,9 @@ def read(files: Paths, **keys: ConfigValue) -> Corpus:
         files: A path, or a list of paths. With the key ``corpus``, they are that corpus's files.
         **keys: The keys of a config's ``[data]`` that describe files: ``corpus``, ``format``,
             ``encoding``, ``columns``, ``label_column``, ``sentence_column``, ``group_column``,
-            ``text_column``, ``offsets``, ``weight_column``, ``label_names``, ``max_unpacked_mb``,
-            ``scheme``, ``chunk_types``, ``unknown_label``, ``label_separator`` and
-            ``labels_differ_by_case``. ``docs/reference/keys.md`` explains each.
+            ``text_column``, ``offsets``, ``checked``, ``weight_column``, ``label_names``,
+            ``max_unpacked_mb``, ``scheme``, ``chunk_types``, ``unknown_label``, ``label_separator``
+            and ``labels_differ_by_case``. ``docs/reference/keys.md`` explains each.
 
     Returns:
         A sequence of pairs, each a sentence and its labels. It also has the attributes

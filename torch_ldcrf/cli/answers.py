@@ -1,17 +1,20 @@
 """Answers with probabilities: in CRF++'s layouts, or as JSON Lines."""
 
+from argparse import Namespace
 from collections.abc import Mapping, Sequence
+from itertools import repeat
 from math import exp
 from typing import Any
 
 import numpy as np
 
 from torch_ldcrf.choices import LABELLING_TOOLS
-from torch_ldcrf.cli.labelling_tools import Record, tasks_for
+from torch_ldcrf.cli.labelling_tools import Task, Tool, bounds_by_text, controls_for, version_of
 from torch_ldcrf.data.files.formats.cells import as_text
 from torch_ldcrf.data.files.formats.records import json_lines
 from torch_ldcrf.data.files.reading import Block
 from torch_ldcrf.data.raw.documents import Tokens
+from torch_ldcrf.data.raw.provenance import LABEL_STUDIO
 from torch_ldcrf.data.raw.spans import Entity
 from torch_ldcrf.decoding.span import Chunk
 from torch_ldcrf.engine.entities import find_chunks
@@ -19,6 +22,10 @@ from torch_ldcrf.engine.search import Labelling
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.tagger import Tagger, engine_of
+
+Record = dict[str, Any]
+
+_NOTES = ("sentence", "score")  # that ``select`` adds
 
 
 def as_columns(
@@ -53,23 +60,47 @@ def as_columns(
     return "\n".join(lines) + "\n"
 
 
-def check_format(tagger: Tagger, format: str | None) -> None:
-    if format in LABELLING_TOOLS and not tagger.columns:
-        raise LDCRFError(f"--format {format} needs words, but this model takes ready-made features")
+def tool_for(tagger: Tagger, arguments: Namespace) -> Tool | None:
+    """The labelling tool that ``--format`` names, if it names one."""
+    controls = controls_for(arguments, engine_of(tagger).layout.controls)
+    if arguments.format not in LABELLING_TOOLS:
+        return None
+    if not tagger.columns:
+        raise LDCRFError(
+            f"--format {arguments.format} needs words, but this model takes ready-made features"
+        )
+    return Tool(arguments.format, controls, version_of(arguments.model))
 
 
-def as_json(
-    records: list[Record], tokens: Tokens | None, format: str, others: Sequence[Mapping[str, Any]]
+def as_json(records: list[Record], others: Sequence[Mapping[str, Any]]) -> str:
+    """A line for each record. ``others`` has the user's own fields of each, or is empty."""
+    return json_lines(list(map(_beside, map(dict, others or repeat({})), records)))
+
+
+def as_tasks(
+    tagger: Tagger,
+    tool: Tool,
+    records: list[Record],
+    tokens: Tokens,
+    others: Sequence[Mapping[str, Any]],
 ) -> str:
-    """A line for each record: as it is, or as the labelling tool of that name takes it.
-
-    ``others`` has the user's own fields of each, or is empty.
-    """
-    own = [dict(fields) for fields in others] or [{} for _ in records]
-    if format in LABELLING_TOOLS:
-        assert tokens is not None
-        return json_lines(tasks_for(format, records, tokens, own))
-    return json_lines(list(map(_beside, own, records)))
+    """The same for a labelling tool. Any further text that its project labels is tagged too."""
+    own = list(others) or [{} for _ in records]
+    further: list[dict[str, list[Entity]]] = [{} for _ in records]
+    fields = {control.field for control in tool.controls} - {tool.controls[0].field}
+    for field in sorted(fields) if tool.name == LABEL_STUDIO else ():
+        texts = [one[field] if isinstance(one.get(field), str) else "" for one in own]
+        for found, entities in zip(further, tagger.entities(texts), strict=True):
+            found[field] = entities
+    tasks = []
+    for record, given, more, bounds in zip(
+        records, own, further, bounds_by_text(tokens), strict=True
+    ):
+        notes = {key: record[key] for key in _NOTES if key in record}
+        entities = [Entity(**entity) for entity in record["entities"]]
+        text, score = record["text"], record["probability"]
+        tasks.append(Task(text, entities, {**notes, **given}, score, bounds, more))
+    return tool.lines(tasks)
 
 
 def _beside(fields: Record, record: Record) -> Record:

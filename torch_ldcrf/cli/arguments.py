@@ -7,6 +7,7 @@ from typing import Any
 
 from torch_ldcrf import __version__
 from torch_ldcrf.choices import (
+    CHECKED,
     DECODERS,
     ENCODER_MODES,
     FORMATS,
@@ -37,6 +38,13 @@ def _column(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
 
 
+def _project_names(text: str) -> list[str]:
+    names = [name.strip().removeprefix("$") for name in text.split(",")]
+    if len(names) != 3 or not all(names):
+        raise ArgumentTypeError(f"expected three names, such as label,text,text, got {text!r}")
+    return names
+
+
 def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FORMATS) -> None:
     add = parser.add_argument_group("reading files").add_argument
     add(
@@ -54,11 +62,22 @@ def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FO
     add("--sentence-column", metavar="NAME", help="the CSV column of sentences or recordings")
     add("--text-column", metavar="NAME", help="the column or field of whole texts")
     add("--offsets", choices=OFFSETS, help="how spans count characters; default: as the words show")
+    add("--checked", choices=CHECKED, help="which texts from doccano or BRAT count as labelled")
     add(
         "--max-unpacked-mb",
         type=_positive,
         metavar="N",
         help="the most that a gzip or Parquet file may unpack to",
+    )
+
+
+def _add_project_flag(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--project-names",
+        type=_project_names,
+        metavar="LABELS,TEXT,FIELD",
+        help="for Label Studio: the names of its <Labels> and <Text>, and the field that it "
+        "shows; default: those of the training data, or label,text,text",
     )
 
 
@@ -157,8 +176,9 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
     add(
         "--format",
         choices=["conll", "jsonl", *LABELLING_TOOLS],
-        help="what to write; doccano imports jsonl; default: the format of the input",
+        help="what to write; default: the format of the input",
     )
+    _add_project_flag(parser)
     add("--max-steps", type=_positive, metavar="N", help="the bound of a search")
     add("--alpha", type=float, help="relaxes the stop condition of ldi")
     add("--threshold", type=float, metavar="P", help="the least posterior of a chunk, for span")
@@ -175,7 +195,12 @@ def _add_audit_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("train", nargs="+", metavar="FILE", help="labelled data; - is standard input")
     add("--top", type=_positive, default=100, metavar="N", help="how many to list; default: 100")
-    add("--format", choices=["text", "jsonl"], help="what to write; default: text")
+    add(
+        "--format",
+        choices=["text", "jsonl", "doccano", "label-studio"],
+        help="what to write; default: text",
+    )
+    _add_project_flag(parser)
     add("--html", metavar="PAGE", help="also write a page that shows them")
     add("--folds", type=_positive, default=4, metavar="K", help="models to train; default: 4")
     add("--config", metavar="CONFIG.toml", help="settings, which the flags override")
@@ -191,8 +216,18 @@ def _add_selection_flags(parser: ArgumentParser) -> None:
     add(
         "--format",
         choices=["text", "jsonl", *LABELLING_TOOLS],
-        help="what to write; doccano imports jsonl; default: text",
+        help="what to write; default: text",
     )
+    _add_project_flag(parser)
+    add(
+        "--exclude",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="FILE",
+        help="training data, exports or earlier tasks, whose texts are not offered again",
+    )
+    add("--whole", action="store_true", help="pick whole texts or records, and not sentences")
     _add_tagging_flags(parser)
 
 

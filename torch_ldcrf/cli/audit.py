@@ -5,26 +5,33 @@ from itertools import chain, pairwise
 
 import numpy as np
 
+from torch_ldcrf.choices import LABELLING_TOOLS
+from torch_ldcrf.cli.audit_tasks import tasks_for
+from torch_ldcrf.cli.labelling_tools import Tool, controls_for, writing
 from torch_ldcrf.cli.settings import config_tree, split_setting
 from torch_ldcrf.cli.streams import page_path, write_results
 from torch_ldcrf.data.files.formats.records import json_lines
 from torch_ldcrf.data.in_memory.tokens import word_of
 from torch_ldcrf.data.labels.tag_sets import scoring_scheme
 from torch_ldcrf.data.sentences import Column
-from torch_ldcrf.errors import printable
+from torch_ldcrf.errors import LDCRFError, printable
 from torch_ldcrf.evaluation.error_page import Shown, suspects_page
 from torch_ldcrf.evaluation.mistakes import judge
 from torch_ldcrf.ragged import run_bounds, starts_of
-from torch_ldcrf.review.suspects import Suspect, audit, refuse_keys_of_scoring
+from torch_ldcrf.review.doubted_texts import doubted_records
+from torch_ldcrf.review.suspects import Audited, Suspect, audited, refuse_keys_of_scoring
 from torch_ldcrf.storage.config_files import validated
 from torch_ldcrf.storage.files import write_text
+from torch_ldcrf.training.run.inputs import Inputs
 
 _MOST_WORDS = 60  # of a line in the text. A recording would fill the screen.
 _MOST_CHANGES = 10
 
 
 def _caption(suspect: Suspect) -> str:
-    return f"{suspect.file}:{suspect.line}: sentence {suspect.sentence}, score {suspect.score:.2f}"
+    parts = [f"sentence {suspect.sentence}", f"score {suspect.score:.2f}"]
+    parts = parts if suspect.id is None else [f"id {suspect.id}", *parts]
+    return f"{suspect.file}:{suspect.line}: {', '.join(parts)}{', disputed' * suspect.is_disputed}"
 
 
 def _shortened(items: list[str]) -> str:
@@ -58,14 +65,32 @@ def _page(suspects: list[Suspect], name: str) -> str:
     return suspects_page(name, Shown(words, offsets, list(map(_caption, suspects)), judged))
 
 
+def _write_tasks(found: Audited, arguments: Namespace) -> None:
+    layout = found.data.layout
+    if layout.inputs is None or layout.is_of_recordings:
+        raise LDCRFError(f"--format {arguments.format} needs text, and this data has no words")
+    suggestions = {suspect.sentence: suspect.suggested for suspect in found.suspects}
+    survey = found.data.survey
+    records = doubted_records(
+        found.blocks, suggestions, survey.scheme or scoring_scheme(survey.counts)
+    )
+    tool = Tool(arguments.format, controls_for(arguments, layout.controls), "torch-ldcrf audit")
+    with writing(arguments.format) as write:
+        write(tool.lines(tasks_for(tool, records)))
+
+
 def run(arguments: Namespace) -> None:
     refuse_keys_of_scoring(split_setting(text, "--set")[0] for text in arguments.set)
     tree = config_tree(arguments)
     page = page_path(arguments, validated(tree, "the command line"))
-    suspects = audit(config=tree, top=arguments.top, folds=arguments.folds)
+    controls_for(arguments, [])  # A flag that does not fit is refused before the work.
+    found = audited(Inputs.of({}, tree, {}, "the command line"), arguments.top, arguments.folds)
+    suspects = found.suspects
     if page:  # first, because a closed pipe ends the command
         write_text(page, _page(suspects, ", ".join(arguments.train)))
-    if arguments.format == "jsonl":
+    if arguments.format in LABELLING_TOOLS:
+        _write_tasks(found, arguments)
+    elif arguments.format == "jsonl":
         rows = [suspect._replace(score=round(suspect.score, 4))._asdict() for suspect in suspects]
         write_results(json_lines(rows))
     else:

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch_ldcrf.choices import LABELLING_TOOLS, SEARCHES
 from torch_ldcrf.cli import answers
-from torch_ldcrf.cli.labelling_tools import writing
+from torch_ldcrf.cli.labelling_tools import Tool, writing
 from torch_ldcrf.cli.tagging import blocks_to_tag, open_tagger
 from torch_ldcrf.data.files.formats.bundles import distinct_files
 from torch_ldcrf.data.files.reading import Block
@@ -40,7 +40,7 @@ def _constrained(tagger: Tagger, sentences: Sentences) -> Sentences:
 
 
 def _answer(
-    tagger: Tagger, block: Block, arguments: Namespace, options: dict[str, Any]
+    tagger: Tagger, tool: Tool | None, block: Block, arguments: Namespace, options: dict[str, Any]
 ) -> tuple[str, int]:
     """The text to write, and how many of its sentences are not proven."""
     sentences: Any = block.sentences
@@ -62,11 +62,13 @@ def _answer(
     if arguments.format not in _AS_JSON:
         return answers.as_columns(tagger, block, ranked, *details), unproven
     tokens = block.located()
-    if tokens is None and arguments.format in LABELLING_TOOLS:
+    if tokens is None and tool is not None:
         tokens = with_spaces_between(sentences.words, sentences.offsets)
     records = answers.records_of(tagger, sentences, tokens, ranked, *details)
     others = answers.others_of(block, bool(arguments.nbest))
-    return answers.as_json(records, tokens, arguments.format, others), unproven
+    if tool is None or tokens is None:
+        return answers.as_json(records, others), unproven
+    return answers.as_tasks(tagger, tool, records, tokens, others), unproven
 
 
 def _decode_files(
@@ -75,12 +77,13 @@ def _decode_files(
     """Returns how many sentences there were, and how many of them are not proven."""
     sentences = unproven = 0
     engine = engine_of(tagger)
+    tool = answers.tool_for(tagger, arguments)
     gap = ""
     for path in distinct_files(arguments.files):
         write(gap)  # Or the next file's first sentence would join this one's last.
         gap = ""
         for block in blocks_to_tag(engine, path, arguments, labelled=arguments.constrain):
-            text, count = _answer(tagger, block, arguments, options)
+            text, count = _answer(tagger, tool, block, arguments, options)
             write(text)
             sentences += len(block.sentences)
             unproven += count
@@ -99,7 +102,6 @@ def _decode(arguments: Namespace) -> None:
         raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
     if arguments.format in LABELLING_TOOLS and (arguments.nbest or arguments.verbose):
         raise LDCRFError(f"--format {arguments.format} has no place for --nbest or --verbose")
-    answers.check_format(tagger, arguments.format)
     with writing(arguments.format) as write:
         sentences, unproven = _decode_files(tagger, arguments, options, write)
     kind = "recordings" if engine.extractor.numeric_columns() else "sentences"

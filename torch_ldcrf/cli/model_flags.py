@@ -10,7 +10,7 @@ from torch_ldcrf.storage.model_files import model_path, read_model
 
 _FOR_DATA = (
     *("input_format", "label_column", "sentence_column", "text_column", "offsets"),
-    *("max_unpacked_mb", "encoder"),
+    *("checked", "max_unpacked_mb", "encoder"),
 )
 
 

@@ -37,6 +37,7 @@ _FLAGS = {
     "group_column": "data.group_column",
     "text_column": "data.text_column",
     "offsets": "data.offsets",
+    "checked": "data.checked",
     "max_unpacked_mb": "data.max_unpacked_mb",
 }
 _OF_THE_MACHINE = {"train.threads", "train.device"}

@@ -42,6 +42,7 @@ def layout_from(arguments: Namespace) -> Layout:
         text_key=arguments.text_column,
         group_column=vars(arguments).get("group_column"),
         offsets=arguments.offsets,
+        checked=arguments.checked,
     )
 
 
@@ -54,7 +55,9 @@ def outputs_for(arguments: Namespace, config: Config | None = None) -> Outputs:
 
     inputs = [
         *named("config", "template", "word_list"),
-        *files_of_data(named("file", "files", "first", "second", "gold", "train", "dev", "test")),
+        *files_of_data(
+            named("file", "files", "exclude", "first", "second", "gold", "train", "dev", "test")
+        ),
         *chain.from_iterable(map(files_of_model, named("model"))),
         *chain.from_iterable(map(files_of_encoder, named("encoder"))),
         *(() if config is None else files_of_config(config)),

@@ -33,7 +33,7 @@ class Groups(NamedTuple):
     def named(cls, by: str, names: Iterable[str]) -> Groups:
         """From the name of each sentence's group, which is empty if it has none."""
         listed = list(names)
-        keys = {name: _key(name) if name else 0 for name in set(listed)}
+        keys = {name: key_of(name) if name else 0 for name in set(listed)}
         return cls(by, np.array([keys[name] for name in listed], np.uint64))
 
     @classmethod
@@ -47,7 +47,7 @@ class Groups(NamedTuple):
         return self._replace(keys=self.keys[sentences])
 
 
-def _key(name: str) -> int:
+def key_of(name: str) -> int:
     """Unlike Python's own hash, it is the same in the process that unpickles a corpus."""
     return int.from_bytes(blake2b(name.encode(errors="replace"), digest_size=8).digest())
 

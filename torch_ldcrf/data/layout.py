@@ -6,6 +6,7 @@ from enum import StrEnum
 from functools import cached_property
 
 from torch_ldcrf.data.labels.labels import LabelSet
+from torch_ldcrf.data.raw.provenance import Control
 from torch_ldcrf.data.raw.splitter import Splitter
 
 
@@ -55,6 +56,8 @@ class Layout:
     inherited: frozenset[str] = frozenset()  # the keys that come from a model, not from the user
     group_column: str | None = None
     offsets: str | None = None  # how the spans count characters
+    checked: str | None = None
+    controls: Sequence[Control] = ()  # of the Label Studio project that the labels came from
     model_labels: LabelSet | None = None  # of the model that is to tag the file
 
     @property

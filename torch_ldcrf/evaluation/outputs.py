@@ -29,7 +29,10 @@ from torch_ldcrf.data.labels.brackets import without_brackets
 from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.labels.tag_sets import name_classes
 from torch_ldcrf.data.layout import Layout
+from torch_ldcrf.data.merging.unchanged import Answer
+from torch_ldcrf.data.merging.verdicts import Verdicts
 from torch_ldcrf.data.raw.passages import UNLABELLED
+from torch_ldcrf.data.raw.provenance import Provenance, identity_of
 from torch_ldcrf.data.readings import plain_number
 from torch_ldcrf.data.sentences import Column, Sentences, joined_columns
 from torch_ldcrf.data.tables.behaviour import distinct_numbers, holds_readings
@@ -171,7 +174,21 @@ def _are_unnamed_frames(excerpt: Excerpt, labels: tuple[int, int]) -> bool:
     return any(map(holds_readings, inputs))
 
 
-def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
+def _merged(
+    file: str, spans: Spans, provenances: list[Provenance], checked: str | None
+) -> tuple[list[int], Spans]:
+    """The places of the texts that training would keep too, and their spans."""
+    rows = zip(spans.texts, spans.gold, provenances, strict=True)
+    answers = [Answer(file, identity_of(row[0]), *row) for row in rows]
+    verdicts = Verdicts.of(answers, checked)
+    for line in verdicts.report():
+        log.warning(line)
+    kept = {p: one for p, own in enumerate(answers) if (one := verdicts.changes.get(p, own))}
+    texts, gold = [one.text for one in kept.values()], [list(one.spans) for one in kept.values()]
+    return list(kept), Spans(texts, gold, [spans.found[place] for place in kept])
+
+
+def _read(path: str, layout: Layout, needs_gold: bool, has_gold: bool = True) -> Output:
     first, *more = distinct_files([path])
     source = Source(
         path if more else first, layout.encoding, max_unpacked_mb=layout.max_unpacked_mb
@@ -190,6 +207,7 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
     spans = Spans([], [], [])
     groups = []
     text_firsts = []
+    provenances: list[Provenance] = []
     for excerpt in (excerpt for excerpt in excerpts if len(excerpt.lines)):
         positions = positions or _fields(source, excerpt, layout, needs_gold)
         for side, position in zip((gold, found), positions, strict=True):
@@ -202,6 +220,7 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
             spans.texts.extend(texts.strings)
             spans.gold.extend(texts.layers[positions[0] - 1])  # The words are the first field.
             spans.found.extend(texts.layers[positions[1] - 1])
+            provenances += texts.provenances
             text_firsts.append(texts.first_sentences + sum(map(len, lengths)))
         are_frames |= excerpt.are_frames or _are_unnamed_frames(excerpt, positions)
         lengths.append(np.diff(excerpt.offsets))
@@ -227,6 +246,9 @@ def _read(path: str, layout: Layout, needs_gold: bool) -> Output:
     if not spans.texts:
         return output
     firsts = np.concatenate(text_firsts)
+    if has_gold:
+        kept, spans = _merged(source.name, spans, provenances, layout.checked)
+        firsts = firsts[kept]
     own = output.lines[output.offsets[firsts]], output.groups and output.groups.take(firsts)
     return output._replace(spans=spans, text_lines=own[0], text_groups=own[1])
 
@@ -320,7 +342,10 @@ def _beside_its_gold(path: str, gold_path: str | None, layout: Layout) -> Output
     if gold_path is None:
         return _with_two_sides(_read(path, layout, needs_gold=True))
     truth = _read(gold_path, layout, needs_gold=False)
-    output = _read(path, replace(layout, prefers_spans=truth.spans is not None), needs_gold=False)
+    output = _read(
+        path, replace(layout, prefers_spans=truth.spans is not None), False, has_gold=False
+    )
+    output = _for_texts_of(truth, output)
     _refuse_other_input(truth, output._replace(gold=truth.gold))
     if truth.spans is not None and output.spans is not None:
         spans = output.spans._replace(gold=truth.spans.gold)
@@ -333,6 +358,20 @@ def _beside_its_gold(path: str, gold_path: str | None, layout: Layout) -> Output
     if layout.label_column is None and output.found.strings() == truth.gold.strings():
         return _by_changed_field(output._replace(gold=truth.gold), truth)
     return output._replace(gold=truth.gold)
+
+
+def _for_texts_of(truth: Output, output: Output) -> Output:
+    """``decode`` also answers the texts that nobody has labelled, and those of two people twice."""
+    if truth.spans is None or output.spans is None or truth.spans.texts == output.spans.texts:
+        return output
+    place_of = {text: place for place, text in enumerate(output.spans.texts)}
+    if not all(text in place_of for text in truth.spans.texts):
+        return output
+    places = [place_of[text] for text in truth.spans.texts]
+    found = [output.spans.found[place] for place in places]
+    return output._replace(
+        spans=truth.spans._replace(found=found), text_lines=output.text_lines[places]
+    )
 
 
 def _by_changed_field(output: Output, truth: Output) -> Output:

@@ -4,11 +4,13 @@ import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.corpus import Paths, paths_in
 from torch_ldcrf.data.files.formats.bundles import distinct_files
 from torch_ldcrf.data.files.reading import read_blocks
 from torch_ldcrf.data.in_memory.given import texts_of
@@ -16,12 +18,14 @@ from torch_ldcrf.data.in_memory.pairs import is_frame, is_table
 from torch_ldcrf.data.in_memory.tokens import Token, tokens_of
 from torch_ldcrf.data.layout import Layout
 from torch_ldcrf.data.raw.documents import Tokens, with_spaces_between
+from torch_ldcrf.data.raw.provenance import Provenance, identity_of
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.tables.texts import holds_texts
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.engine.inputs import raw_blocks, sentences_of
 from torch_ldcrf.errors import LDCRFError, check_count
 from torch_ldcrf.ragged import Array
+from torch_ldcrf.review.exclusions import by_sentence, excluded_by, identities, is_done
 from torch_ldcrf.review.shortlist import Shortlist
 from torch_ldcrf.tagger import Tagger, engine_of
 
@@ -34,7 +38,8 @@ class Part(NamedTuple):
 
     block: Sentences
     located: Tokens | None = None  # where their tokens stand, if they come from raw text
-    others: Sequence[Mapping[str, Any]] = ()  # as in ``Excerpt``
+    others: Sequence[Mapping[str, Any]] = ()  # These two are as in ``Excerpt``.
+    provenances: Sequence[Provenance] = ()
 
 
 class Pick(NamedTuple):
@@ -62,13 +67,18 @@ class Placed(NamedTuple):
     pick: Pick
     starts: Array  # of its tokens, in its text
     ends: Array
+    offsets: Array  # of its sentences
     others: Mapping[str, Any]  # the user's own fields of its text
+    identities: set[int]
 
 
 def select(
     tagger: Tagger,
     pool: str | os.PathLike[str] | Iterable[str] | Iterable[Sequence[Token]],
     top: int = 100,
+    *,
+    exclude: Paths = (),
+    whole: bool = False,
 ) -> list[Pick]:
     """Choose the sentences to label next, as ``ldcrf select`` does.
 
@@ -80,6 +90,9 @@ def select(
             sentences as ``Tagger.tag`` takes them. It is read once,
             so it may be a generator of any length.
         top: How many sentences to choose.
+        exclude: Files whose texts are not offered: training data, a tool's exports, or earlier
+            tasks. Nor is a text offered that an export in the pool shows as labelled or skipped.
+        whole: Choose whole texts or records, and not their sentences.
 
     Returns:
         The ``top`` sentences, best first, or fewer if the pool has fewer distinct ones. Each has
@@ -98,7 +111,10 @@ def select(
         raise LDCRFError(f"expected a Tagger, got {type(tagger).__name__}. Use Tagger.load.")
     check_count("top", top, 1)
     engine = engine_of(tagger)
-    return [placed.pick for placed in choose(engine, _parts(engine, pool), top)]
+    if exclude and not paths_in(exclude):
+        raise LDCRFError(f"expected exclude as a path or paths, got {type(exclude).__name__}")
+    excluded = excluded_by(paths_in(exclude), Layout(), engine.layout)
+    return [placed.pick for placed in choose(engine, _parts(engine, pool), top, excluded, whole)]
 
 
 def _parts(engine: Engine, pool: Any) -> Iterator[Part]:
@@ -107,7 +123,7 @@ def _parts(engine: Engine, pool: Any) -> Iterator[Part]:
         for path in distinct_files([os.fspath(pool)]):
             for block in read_blocks(path, layout, labelled=False, model=engine.layout):
                 engine.check_input(block.sentences)
-                yield Part(block.sentences, block.located())
+                yield Part(block.sentences, block.located(), (), block.excerpt.provenances)
         return
     if is_frame(pool) and engine.layout.splitter is not None:
         texts = texts_of(pool, engine.layout)
@@ -139,38 +155,73 @@ def _parts_of_texts(engine: Engine, texts: Iterable[str]) -> Iterator[Part]:
         done += len(tokens.bases) - 1
 
 
-def _offer(shortlist: Shortlist[Placed], engine: Engine, part: Part, done: int) -> None:
-    block, located, others = part
-    owners = np.repeat(np.arange(len(block)), np.diff(block.offsets))
-    owners = owners if located is None else located.owners()
-    doubts = 1 - engine.all_marginals(block).max(1).astype(float)
-    sums = np.diff(np.append(0, doubts.cumsum())[block.offsets])
-    lengths = np.diff(block.offsets)
-    located = located or with_spaces_between(block.words, block.offsets)
-    tokens = tokens_of(block)
-    # Sentences are told apart by their words or, where they have none, by their features.
-    words = block.words.strings() if block.columns else list(map(str, tokens))
-    for index in np.flatnonzero((lengths > 0) & (sums >= shortlist.floor * lengths)).tolist():
-        own = slice(*block.offsets[index : index + 2].tolist())
-        starts, ends = located.start[own], located.end[own]
-        line = None if block.lines is None else int(block.lines[own.start])
-        text = located.text[starts[0] : ends[-1]]
-        pick = Pick(done + index, block.source or None, line, text, tokens[own], 0.0)
-        placed = Placed(
-            pick, starts - starts[0], ends - starts[0], others[owners[own.start]] if others else {}
+class _Chooser(NamedTuple):
+    engine: Engine
+    shortlist: Shortlist[Placed]
+    excluded: set[int]
+    whole: bool
+
+    def offer(self, part: Part, done: int) -> None:
+        """``done`` is the number of sentences before the part."""
+        block, located, others, provenances = part
+        located = located or with_spaces_between(block.words, block.offsets)
+        owners = located.owners()
+        filled = block.cut(np.unique(block.offsets))
+        if any(map(is_done, provenances)):
+            flags = list(map(is_done, by_sentence(filled, located, provenances)))
+            self.excluded.update(identities(filled, located)[flags].ravel().tolist())
+        offsets = block.offsets
+        if self.whole:
+            offsets = np.append(np.flatnonzero(np.diff(owners, prepend=-1)), block.tokens)
+        doubts = 1 - self.engine.all_marginals(block).max(1).astype(float)
+        sums, lengths = np.diff(np.append(0, doubts.cumsum())[offsets]), np.diff(offsets)
+        tokens = tokens_of(block)
+        # Sentences are told apart by their words or, where they have none, by their features.
+        words = block.words.strings() if block.columns else list(map(str, tokens))
+        identity_of_text = cache(
+            lambda n: identity_of(located.text[slice(*located.bases[n : n + 2])])
         )
-        shortlist.offer(words[own], doubts[own].tolist(), placed)
+        for index in np.flatnonzero((lengths > 0) & (sums >= self.shortlist.floor * lengths)):
+            own = slice(*offsets[index : index + 2].tolist())
+            owner = owners[own.start]
+            base, limit = located.bases[owner], located.bases[owner + 1] - 1
+            starts, ends = located.start[own], located.end[own]
+            first, end = (base, limit) if self.whole else (starts[0], ends[-1])
+            text = located.text[first:end]
+            keys = {identity_of(text), identity_of_text(owner)}
+            if not self.excluded.isdisjoint(keys):
+                continue
+            inner = block.offsets[
+                slice(*block.offsets.searchsorted([own.start, own.stop], "right"))
+            ]
+            number = done + int(block.offsets.searchsorted(own.start, "right")) - 1
+            line = None if block.lines is None else int(block.lines[own.start])
+            pick = Pick(number, block.source or None, line, text, tokens[own], 0.0)
+            bounds = starts - first, ends - first, np.unique([0, *(inner - own.start)])
+            placed = Placed(pick, *bounds, others[owner] if others else {}, keys)
+            self.shortlist.offer(words[own], doubts[own].tolist(), placed)
 
 
-def choose(engine: Engine, parts: Iterable[Part], top: int) -> list[Placed]:
-    """The best sentences of a stream, best first."""
-    shortlist = Shortlist[Placed](top)
+def choose(
+    engine: Engine, parts: Iterable[Part], top: int, excluded: set[int], whole: bool
+) -> list[Placed]:
+    """The best sentences or ``whole`` texts of a stream, best first.
+
+    Args:
+        excluded: The identities of texts and sentences that must not be offered.
+    """
+    if excluded and engine.layout.inputs is None:
+        raise LDCRFError("excluding goes by words, but this model takes ready-made features")
+    chooser = _Chooser(engine, Shortlist[Placed](top), set(excluded), whole)
     done = 0
     for part in parts:
         if part.block.tokens:
-            _offer(shortlist, engine, part, done)
+            chooser.offer(part, done)
         done += len(part.block)
-    best = shortlist.best()
+    # A later file of the pool may have shown that a text is labelled.
+    best = chooser.shortlist.best(lambda one: chooser.excluded.isdisjoint(one.identities))
     if len(best) < top:
-        log.warning(f"the pool has only {len(best):,} distinct sentences")
+        log.warning(
+            f"the pool has only {len(best):,} distinct {'texts' if whole else 'sentences'} to offer"
+        )
     return [one._replace(pick=one.pick._replace(score=worth)) for worth, one in best]

@@ -6,7 +6,7 @@ multiplied by the share of its word pairs that no better sentence has, which sin
 
 import heapq
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Generic, NamedTuple, TypeVar
 
@@ -53,8 +53,9 @@ class Shortlist(Generic[Item]):
         if len(self._entries) >= 2 * self._kept:
             self._prune()
 
-    def best(self) -> list[tuple[float, Item]]:
+    def best(self, is_wanted: Callable[[Item], bool]) -> list[tuple[float, Item]]:
         """Each with its worth, best first."""
+        self._entries = {key: pair for key, pair in self._entries.items() if is_wanted(pair[1])}
         return [(worth, item) for worth, _, item in self._ranked(self._wanted)]
 
     def _prune(self) -> None:

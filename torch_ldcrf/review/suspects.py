@@ -23,6 +23,7 @@ from torch_ldcrf.engine.devices import usable_device
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError, check_count
 from torch_ldcrf.ragged import Array, starts_of
+from torch_ldcrf.review.doubted_texts import are_disputed, provenances
 from torch_ldcrf.training.data.holdout import Side, fold_numbers, folds_of
 from torch_ldcrf.training.data.prepared import Prepared, prepare
 from torch_ldcrf.training.data.splits import Splits
@@ -48,6 +49,8 @@ class Suspect(NamedTuple):
         given: Its labels in the data.
         suggested: The labels from a model that was trained without it.
         score: The log-odds against its most doubtful label. Above 0, another is more probable.
+        id: That of its text in the labelling tool or the file, if there is one.
+        is_disputed: The people who labelled it disagree.
     """
 
     sentence: int
@@ -57,6 +60,14 @@ class Suspect(NamedTuple):
     given: list[str]
     suggested: list[str]
     score: float
+    id: str | None = None
+    is_disputed: bool = False
+
+
+class Audited(NamedTuple):
+    suspects: list[Suspect]
+    blocks: list[Sentences]  # with their texts
+    data: Prepared
 
 
 def audit(
@@ -79,8 +90,9 @@ def audit(
         **keys: Any key of a config, as for ``train``.
 
     Returns:
-        The ``top`` sentences, worst first. Each has ``sentence``, ``file``, ``line``, ``tokens``,
-        ``given``, ``suggested`` and ``score``.
+        The ``top`` sentences: those on which people disagree, and then the worst first. Each has
+        ``sentence``, ``file``, ``line``, ``tokens``, ``given``, ``suggested``, ``score``, ``id``
+        and ``is_disputed``.
 
     Raises:
         LDCRFError: The data or a setting is wrong, or there are fewer sentences than folds.
@@ -92,11 +104,15 @@ def audit(
         >>> worst.sentence, worst.suggested
         (11, ['B-PER', 'O', 'B-LOC'])
     """
+    refuse_keys_of_scoring(keys)
+    return audited(Inputs.of({"train": (X, y)}, config, keys, "audit"), top, folds).suspects
+
+
+def audited(inputs: Inputs, top: int, folds: int) -> Audited:
+    """What ``audit`` finds, and the data that it is found in."""
     check_count("top", top, 1)
     check_count("folds", folds, 2)
-    refuse_keys_of_scoring(keys)
-    inputs = Inputs.of({"train": (X, y)}, config, keys, "audit")
-    settings, data = _all_the_data(inputs)
+    settings, given, data = _all_the_data(inputs)
     blocks = list(data.blocks)
     rules = data.rules
     offsets = starts_of(np.concatenate([np.diff(block.offsets) for block in blocks]))
@@ -115,14 +131,14 @@ def audit(
 
     by_token = _combined(odds, np.repeat(fold_of, np.diff(offsets)))
     scores = np.maximum.reduceat(by_token, offsets[:-1])
-    worst = np.argsort(-scores, kind="stable")[:top].tolist()
+    worst = np.lexsort((-scores, ~np.concatenate(list(map(are_disputed, given)))))[:top].tolist()
     firsts = starts_of(list(map(len, blocks)))
     suspects = []
     for number in worst:
         index = int(firsts.searchsorted(number, "right")) - 1
-        one = blocks[index].select(np.array([number - firsts[index]]))
+        one = given[index].select(np.array([number - firsts[index]]))
         suspects.append(_suspect(number, one, rules, suggested[number], float(scores[number])))
-    return suspects
+    return Audited(suspects, given, data)
 
 
 def refuse_keys_of_scoring(keys: Iterable[str]) -> None:
@@ -145,7 +161,7 @@ def _folds(grouping: Grouping, wanted: int) -> Array:
     return folds_of(grouping, min(wanted, grouping.size))
 
 
-def _all_the_data(inputs: Inputs) -> tuple[Config, Prepared]:
+def _all_the_data(inputs: Inputs) -> tuple[Config, list[Sentences], Prepared]:
     """This checks the data, warns of odd labels, and fills in the settings."""
     config = inputs.config
     if config.data.dev or config.data.test or config.data.dev_share or config.train.patience:
@@ -155,10 +171,11 @@ def _all_the_data(inputs: Inputs) -> tuple[Config, Prepared]:
     splits = inputs._replace(config=config).read()
     workers = Workers(device=usable_device(config.train.device))
     # Without their texts, the sentences keep the numbers that ``read`` gives.
-    blocks = [replace(block, passages=None) for block in splits.train]
+    given = list(splits.train)
+    blocks = [replace(block, passages=None) for block in given]
     whole = prepare(config, splits._replace(train=blocks), workers)
     filled = recipe_for(config, whole).job.config
-    return _for_auditing(filled, config, is_automatic(config, splits.layout)), whole
+    return _for_auditing(filled, config, is_automatic(config, splits.layout)), given, whole
 
 
 def _for_auditing(filled: Config, given: Config, is_ours: bool) -> Config:
@@ -230,4 +247,5 @@ def _suspect(
     assert one.labels is not None
     file, line = (None, None) if one.lines is None else (one.source, int(one.lines[0]))
     given = rules.filtered(one.labels).strings()
-    return Suspect(number, file, line, tokens_of(one), given, suggested, score)
+    known = provenances(one)[0].id, bool(are_disputed(one)[0])
+    return Suspect(number, file, line, tokens_of(one), given, suggested, score, *known)

@@ -12,6 +12,7 @@ from safetensors import SafetensorError
 from torch_ldcrf.choices import MODEL_FORMATS
 from torch_ldcrf.data.labels.labels import LabelSet
 from torch_ldcrf.data.layout import Layout, Role
+from torch_ldcrf.data.raw.provenance import Control
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.engine.small_models import STEP
@@ -48,6 +49,7 @@ _OF_ONE_READING = (
     "inherited",
     "group_column",
     "offsets",
+    "checked",
     "model_labels",
 )
 
@@ -73,7 +75,12 @@ def restored(header: dict[str, Any], arrays: Arrays) -> Engine:
     labels = LabelSet(**header["labels"])
     roles = {name: Role(role) for name, role in header["layout"]["roles"].items()}
     splitter = header["layout"]["splitter"] and Splitter.restored(header["layout"]["splitter"])
-    layout = Layout(**header["layout"] | {"roles": roles, "splitter": splitter})
+    controls = [
+        Control(*own[:3])._replace(types=tuple(own[3])) for own in header["layout"]["controls"]
+    ]
+    layout = Layout(
+        **header["layout"] | {"roles": roles, "splitter": splitter, "controls": controls}
+    )
     return Engine(extractor, weights, labels, layout, header["about"])
 
 

@@ -10,6 +10,7 @@ from torch_ldcrf.data.labels.labels import UNLABELLED
 from torch_ldcrf.data.labels.tag_sets import guess_scheme, split_label
 from torch_ldcrf.data.layout import Layout
 from torch_ldcrf.data.majority import most
+from torch_ldcrf.data.raw.provenance import State
 from torch_ldcrf.data.sentences import Sentences
 
 _TOKENS = 4  # This and the next two are how much a preview shows.
@@ -41,6 +42,11 @@ def show_first_tokens(blocks: Iterable[Sentences], layout: Layout) -> None:
         )
 
 
+def _has_only_yes_or_no(block: Sentences) -> bool:
+    known = block.passages and block.passages.joined().provenances
+    return all(own.state == State.PARTIAL for own in known) if known else False
+
+
 def refuse_senseless(blocks: Iterable[Sentences], layout: Layout, may_lack_labels: bool) -> None:
     """Refuse a file with no input, one token, one label, or words for labels."""
     first = next(iter(blocks))
@@ -51,6 +57,12 @@ def refuse_senseless(blocks: Iterable[Sentences], layout: Layout, may_lack_label
     hint = "Name the column of labels with --label-column"
     if first.lines is None:
         return
+    if all(map(_has_only_yes_or_no, blocks)):
+        raise first.error(
+            0,
+            "these answers say what is an entity, but never what is none, so a model would find "
+            "one everywhere. Add some texts that are labelled in full.",
+        )
     if layout.inputs == []:
         raise first.error(0, f"read as {layout.format}, it has no input beside the label. {hint}.")
     if first.tokens == 1 and sum(block.tokens for block in blocks) == 1:

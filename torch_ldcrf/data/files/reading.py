@@ -23,9 +23,13 @@ from torch_ldcrf.data.files.formats.excerpt import (
 from torch_ldcrf.data.files.text import Source
 from torch_ldcrf.data.labels.brackets import without_brackets
 from torch_ldcrf.data.layout import Layout, Role
+from torch_ldcrf.data.merging.blocks import Merge
 from torch_ldcrf.data.raw.documents import Tokens
+from torch_ldcrf.data.raw.provenance import DOCCANO
+from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.readings import plain_number
 from torch_ldcrf.data.sentences import Column, Sentences
+from torch_ldcrf.data.tables.idle_columns import is_from_label_studio
 from torch_ldcrf.data.tables.roles import in_roles, with_roles
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
@@ -94,6 +98,7 @@ def _as_found(layout: Layout, excerpt: Excerpt, fields: Fields) -> Layout:
         label_column=label_column,
         label_names=excerpt.label_names or layout.label_names,
         text_key=excerpt.text_key,
+        controls=excerpt.controls,
         places=fields.inputs if fields.is_partial and excerpt.names is None else None,
         width=len(excerpt.fields) if fields.is_partial else None,
         tabs=excerpt.tabs,
@@ -231,6 +236,8 @@ def _in_usual_sizes(block: Block) -> Iterator[Sentences]:
 class LabelledFiles:
     """Labelled files, which are read again on each pass unless they are kept in memory."""
 
+    _merge = Merge({})
+
     def __init__(
         self, paths: Sequence[str], layout: Layout, model: Layout | None = None, keep: bool = True
     ) -> None:
@@ -239,9 +246,15 @@ class LabelledFiles:
         self._wanted = model
         self._found = model
         self._said = set[str]()
+        self._studio_files = set[str]()
         self._kept = list(self._read()) if keep or "-" in paths else None
-        if self._kept is None:
-            next(self._read())
+        first = next(iter(self))
+        if len(paths) > 1 or first.passages is not None or self._studio_files:
+            self._merge = Merge.of(self, self._studio_files, layout.checked)
+        if self._kept is not None:
+            self._kept = list(self._merged(self._kept))
+        if self._merge.changes and next(iter(self), None) is None:
+            raise LDCRFError(f"{paths[0]}: nobody has labelled any of its texts")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgraded_files(state))
@@ -256,7 +269,10 @@ class LabelledFiles:
         return self._kept is not None
 
     def __iter__(self) -> Iterator[Sentences]:
-        return self._read() if self._kept is None else iter(self._kept)
+        return self._merged(self._read()) if self._kept is None else iter(self._kept)
+
+    def _merged(self, blocks: Iterable[Sentences]) -> Iterator[Sentences]:
+        return self._merge.applied(blocks, (self._wanted or Layout()).splitter or Splitter())
 
     def for_model(self, model: Layout) -> LabelledFiles:
         return LabelledFiles(self.paths, self._given, model)
@@ -275,19 +291,25 @@ class LabelledFiles:
 
     def _read(self) -> Iterator[Sentences]:
         model = self._wanted
+        empty: list[str] = []
+        tools = set[str | None]()
         for path in distinct_files(self.paths):
-            empty = True
+            empty.append("<stdin>" if path == "-" else path)
+            before = len(empty) - 1
             for block in read_blocks(
                 path, self._given, labelled=True, model=model, said=self._said
             ):
                 if len(block.sentences):
                     self._found = self._found or block.layout
-                    empty = False
+                    if block.layout.controls and self._wanted is None:  # of the latest project
+                        self._found = replace(self._found, controls=block.layout.controls)
+                    if is_from_label_studio(block.excerpt):
+                        self._studio_files.add(block.sentences.source)
+                    del empty[before:]
+                    tools.update(one.tool for one in block.excerpt.provenances[:1])
                     if self._wanted is None:
                         self._refuse_late_channel(block)
                     yield from _in_usual_sizes(block)
-            if empty:
-                raise LDCRFError(
-                    f"{'<stdin>' if path == '-' else path}: the file is empty: it has no tokens"
-                )
             model = self._found
+        if empty and DOCCANO not in tools:  # It writes a file for each member, however idle.
+            raise LDCRFError(f"{empty[0]}: the file is empty: it has no tokens that are labelled")

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
@@ -108,9 +109,24 @@ def by_quotation(text: str, pieces: Sequence[Span], quoted: str) -> list[Span]:
             for order in (found, sorted(found)):
                 if _same_words(" ".join(text[a:b] for a, b, _ in order), quoted):
                     return found
+    if "\n" in text and "\r" not in text:  # It may have had CRLF, as a cell of a table loses.
+        with suppress(LDCRFError):
+            before = text.replace("\n", "\r\n")
+            return [_without_returns(before, span) for span in by_quotation(before, pieces, quoted)]
     words = " ".join(text[a:b] for a, b, _ in (by_counting(text, p, CODE_POINTS) for p in pieces))
     positions = ";".join(f"{start}-{end}" for start, end, _ in pieces)
     raise LDCRFError(f"the span {positions} is {words!r}, not {quoted!r}")
+
+
+def _without_returns(text: str, span: Span) -> Span:
+    start, end = (edge - text.count("\r", 0, edge) for edge in span[:2])
+    return Span(start, end, span.type)
+
+
+def in_utf_16(text: str, span: Span) -> Span:
+    """From code points."""
+    totals = _totals(text, UTF_16)
+    return Span(int(totals[span.start]), int(totals[span.end]), span.type)
 
 
 def by_counting(text: str, span: Span, counting: str) -> Span:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.raw.provenance import Provenance
 from torch_ldcrf.ragged import Array
 
 UNLABELLED = "<unlabelled>"  # the label of a token, or the type of a span, that nobody has judged
@@ -26,6 +27,7 @@ class Texts(NamedTuple):
     strings: list[str]
     layers: list[list[list[Span]]]  # for gold and perhaps predicted labels, the spans of each text
     first_sentences: Array  # [texts]
+    provenances: list[Provenance]
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Passages:
     owners: Array
     starts: Array
     ends: Array
+    provenances: list[Provenance] | None = None  # of each text
 
     @classmethod
     def of(
@@ -71,7 +74,8 @@ class Passages:
         ).tolist()
         strings = [self.texts[owner][start:end] for owner, start, end in cuts]
         layers = [_within(layer, self.texts, cuts) for layer in self.layers]
-        return Texts(strings, layers, firsts)
+        known = self.provenances or [Provenance()] * len(self.texts)
+        return Texts(strings, layers, firsts, [known[owner] for owner, _, _ in cuts])
 
 
 def _within(layer: list[list[Span]], texts: list[str], cuts: list[list[int]]) -> list[list[Span]]:

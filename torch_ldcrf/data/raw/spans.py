@@ -1,6 +1,7 @@
 """The one route from character spans to labelled tokens, and back."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from torch_ldcrf.data.raw.passages import UNLABELLED, Passages, Span
 from torch_ldcrf.data.raw.sentence_ends import split_texts
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.schemes import Chunks, TagScheme
-from torch_ldcrf.data.sentences import Column
+from torch_ldcrf.data.sentences import Column, Sentences
 from torch_ldcrf.ragged import Array, starts_of
 
 Layer = Sequence[Sequence[Span]]  # the spans of each text
@@ -106,6 +107,24 @@ def labelled_tokens(texts: Sequence[str], layers: Sequence[Layer], splitter: Spl
         overlaps=count - len(ranges),
         blanks=int((ranges[:, 1] <= ranges[:, 0]).sum()),
     )
+
+
+def cut_anew(block: Sentences, splitter: Splitter) -> Sentences:
+    """With the splitter's tokens and sentences, cut further only where a span needs it."""
+    if block.passages is None or block.lines is None or not len(block):
+        return block
+    texts = block.passages.joined()
+    found = labelled_tokens(texts.strings, texts.layers[:1], splitter)
+    firsts = texts.first_sentences[found.tokens.owners()]
+    return Sentences(
+        [found.tokens.words],
+        found.offsets,
+        found.layers[0],
+        source=block.source,
+        lines=block.lines[block.offsets[firsts]],
+        passages=replace(found.passages, provenances=texts.provenances),
+        groups=block.groups and block.groups.take(firsts[found.offsets[:-1]]),
+    ).padded(len(block.columns))
 
 
 def entities_in(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from torch_ldcrf.data.files.formats.excerpt import WORD_NAMES, Excerpt
+from torch_ldcrf.data.files.formats.label_studio import CONLL_FILLERS
 from torch_ldcrf.data.labels.tag_sets import scoring_scheme, type_of
 from torch_ldcrf.data.layout import Role
 from torch_ldcrf.data.majority import most
@@ -177,10 +178,17 @@ def refuse_copy_of_label(block: Sentences) -> None:
             )
 
 
+def is_from_label_studio(excerpt: Excerpt) -> bool:
+    """Whether these are the columns of its export as CoNLL."""
+    return [field.values for field in excerpt.fields[1:3] if field.numbers is None] == CONLL_FILLERS
+
+
 def idle_columns(excerpt: Excerpt, inputs: Sequence[int], label: int | None) -> dict[int, str]:
     """Some of the inputs, but never all, each with what it seems to be."""
     if len(inputs) < 2:
         return {}
+    if is_from_label_studio(excerpt):
+        return {i: _EMPTY for i in inputs if i in (1, 2)}
     rows = np.arange(min(SAMPLE, len(excerpt.lines)))
     inner = ~np.isin(rows[1:], excerpt.offsets)
     names = excerpt.names or [""] * len(excerpt.fields)

@@ -150,7 +150,7 @@ class _Planner:
         return self.source.error(self.table.lines[0], cause)
 
     def _with_group(self, plan: Plan) -> Plan:
-        """The column that the user names, one with a usual name, or else the widest that may be one."""
+        """The column that the user names, one with a usual name, or else the widest."""
         names, fields = self.names, self.table.fields
         if (wanted := self.layout.group_column) in names:
             group = names.index(wanted)

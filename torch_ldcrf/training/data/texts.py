@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -14,7 +15,7 @@ from torch_ldcrf.data.raw.documents import tokens_in
 from torch_ldcrf.data.raw.learning import learn_splitter
 from torch_ldcrf.data.raw.passages import UNLABELLED, Texts
 from torch_ldcrf.data.raw.span_learning import count_misses, with_inner_cuts, with_joined_sentences
-from torch_ldcrf.data.raw.spans import flat, labelled_tokens
+from torch_ldcrf.data.raw.spans import cut_anew, flat
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Sentences
 
@@ -105,19 +106,7 @@ def _describe(splitter: Splitter, blocks: Blocks) -> None:
 
 
 def split_anew(blocks: Blocks, splitter: Splitter, keep: bool) -> Blocks:
-    """With the splitter's tokens and sentences, cut further only where a span needs it."""
-
-    def split(block: Sentences) -> Sentences:
-        if block.passages is None or block.lines is None or not len(block):
-            return block
-        texts = block.passages.joined()
-        found = labelled_tokens(texts.strings, texts.layers[:1], splitter)
-        firsts = texts.first_sentences[found.tokens.owners()]
-        groups = block.groups and block.groups.take(firsts[found.offsets[:-1]])
-        own = Sentences([found.tokens.words], found.offsets, found.layers[0], source=block.source)
-        own = replace(own, lines=block.lines[block.offsets[firsts]], groups=groups)
-        return replace(own, passages=found.passages).padded(len(block.columns))
-
+    split = partial(cut_anew, splitter=splitter)
     return list(map(split, blocks)) if keep else _Changed(blocks, split)
 
 

@@ -16,6 +16,7 @@ from torch_ldcrf.data.files.text import MAX_LINE_LENGTH, TOO_LARGE, Source
 from torch_ldcrf.data.layout import Layout
 from torch_ldcrf.data.raw.offsets import CODE_POINTS, by_counting, by_quotation
 from torch_ldcrf.data.raw.passages import Span
+from torch_ldcrf.data.raw.provenance import Provenance, State
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array
 
@@ -122,7 +123,10 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
         if (size := size + len(text)) > _BATCH_CHARACTERS or path == paths[-1]:
             texts = [record.value["text"] for record in records]
             layer = [record.value["label"] for record in records]
-            excerpt = excerpts.of(records, texts, [layer] if layout.is_labelled else [])
+            # BRAT makes an empty file for each text, before anybody has opened it.
+            states = (State.WHOLE if spans else State.UNCHANGED for spans in layer)
+            known = [Provenance(s, id=r.value["id"]) for s, r in zip(states, records, strict=True)]
+            excerpt = excerpts.of(records, texts, [layer] if layout.is_labelled else [], known)
             yield replace(excerpt, lines=_lines(excerpt))
             records = []
             size = 0

@@ -12,6 +12,7 @@ from torch_ldcrf.data.layout import Layout as Layout  # Old pickles look here.
 from torch_ldcrf.data.layout import Role
 from torch_ldcrf.data.raw.documents import Tokens
 from torch_ldcrf.data.raw.passages import Passages
+from torch_ldcrf.data.raw.provenance import Control, Provenance
 from torch_ldcrf.data.sentences import Attributes, Column
 from torch_ldcrf.ragged import Array, starts_of
 
@@ -43,6 +44,8 @@ class Excerpt:
     roles: Mapping[str, Role] | None = None  # of a table's columns that divide it
     are_frames: bool = False  # the table is of recordings
     groups: Groups | None = None
+    provenances: Sequence[Provenance] = ()  # of each text, in a format with spans
+    controls: Sequence[Control] = ()  # of a Label Studio project
     # The user's own fields of each text or, without ``locate``, of each sentence.
     others: Sequence[Mapping[str, Any]] = ()
 
@@ -60,7 +63,7 @@ class Record(NamedTuple):
 
 def groups_of(rows: Sequence[Mapping[str, Any]], wanted: str | None) -> Groups | None:
     """Of each record, by the ``wanted`` field or one with a usual name."""
-    nested = [row["meta"] if isinstance(row.get("meta"), dict) else {} for row in rows]
+    nested: list[Any] = [row["meta"] if isinstance(row.get("meta"), dict) else {} for row in rows]
     rows = [{**meta, **row} for meta, row in zip(nested, rows, strict=True)]
     keys = dict.fromkeys(k for row in rows for k, v in row.items() if isinstance(v, str | int))
     name = next(iter(usual_group_names(keys)), None) if wanted is None else wanted

@@ -13,7 +13,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import Any
 
-from torch_ldcrf.data.files.formats import cells
+from torch_ldcrf.data.files.formats import cells, label_studio
 from torch_ldcrf.data.files.formats.excerpt import (
     LABEL_NAMES,
     PREDICTED,
@@ -33,6 +33,7 @@ from torch_ldcrf.data.tables.texts import holds_texts, named_text, text_column
 SUFFIXES = (".csv",)
 _STRING = r"""(?<!\\)(?:'(?:\\.|[^'\\])*+'|"(?:\\.|[^"\\])*+")"""
 _ITEM = re.compile(rf"{_STRING}|-?\d+\.?\d*")
+_SPANS = re.compile(r"""\[(\{["']+start|[\[(]\d+, ?\d+, ?["'])""")
 _BATCH_ROWS = 2000  # sentences; about one block of tokens
 _SAMPLE_ROWS = 20
 _TOKEN_NAMES = ("word", "token", "form")  # Such a cell is one token, also with spaces in it.
@@ -43,12 +44,16 @@ _SOME_ROWS = 0.25  # Rows with empty lists do not show that they hold lists.
 def _dialect(source: Source) -> tuple[str, str]:
     """The delimiter and the header: commas in the lists would outvote the true one."""
     splits = ((d, line) for line in source.head[:5] for d in "\t;," if d in line)
-    named = (pair for pair in splits if _word(cells.split(*pair[::-1])) is not None)
+    named = (pair for pair in splits if _is_header(cells.split(*pair[::-1])))
     return next(named, (",", source.head[0]))
 
 
 def _word(names: list[str]) -> int | None:
     return find_name(names, (*WORD_NAMES, "sentence"))
+
+
+def _is_header(names: list[str]) -> bool:
+    return _word(names) is not None or label_studio.is_flat_export(names)
 
 
 def _parsed(cell: str) -> Any:
@@ -80,10 +85,13 @@ def _form(source: Source) -> str | None:
     delimiter, header = _dialect(source)
     names = cells.split(header, delimiter)
     below = source.head[source.head.index(header) + 1 :][:_SAMPLE_ROWS]
+    if label_studio.is_flat_export(names):
+        return "lists"
     if _word(names) is None:
         return None
     opens_list = rf"""(^|{delimiter})"?\[\s*(['"][^\t]|[\[({{])"""
-    if share_true(re.search(opens_list, line) for line in below) > _SOME_ROWS:
+    has_spans = any(_SPANS.search(line) for line in source.head)  # Most texts may have none.
+    if has_spans or share_true(re.search(opens_list, line) for line in below) > _SOME_ROWS:
         return "lists"
     is_spaced = most(_are_spaced(cells.split(line, delimiter), names) for line in below)
     return "spaced" if is_spaced else None
@@ -181,10 +189,13 @@ def read(source: Source, layout: Layout) -> Iterator[Excerpt]:
     names = cells.split(header, delimiter)
     places = _word(names), find_name(names, LABEL_NAMES), find_name(names, [PREDICTED])
     spaced = {names[index] for index in places if index is not None and is_spaced}
+    is_from_studio = label_studio.is_flat_export(names)
     has_header = False
 
     def parse(name: str, cell: str) -> Any:
         if text_key:  # The user's other cells go back as they came.
+            return cell
+        if is_from_studio and name != PREDICTED and not cell.startswith("[{"):  # as a text may be
             return cell
         return cell.split() if name in spaced else _parsed(cell)
 

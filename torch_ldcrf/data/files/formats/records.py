@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.data.files.formats import span_fields
+from torch_ldcrf.data.files.formats import doccano, label_studio, own_answers, span_fields
 from torch_ldcrf.data.files.formats.excerpt import (
     LABEL_NAMES,
     PREDICTED,
@@ -153,7 +153,7 @@ def _excerpt(
         if (
             layout.is_labelled
             and layout.label_column in (None, "labels")
-            and span_fields.is_corrected(row)
+            and own_answers.is_corrected(row)
         ):
             cause = 'its "label" was corrected, and no longer agrees with its "labels"'
             raise record.error(source, f"{cause}. Pass --label-column label to read the spans.")
@@ -188,11 +188,13 @@ def _excerpt(
 
 
 def _spans_outrank_tokens(batch: list[Record], layout: Layout) -> bool:
-    """``decode`` writes both. A labelling tool changes only the spans, and adds an id."""
+    """``decode`` writes both. A labelling tool changes only the spans, and hands the rest back."""
     rows = [record.value for record in batch]
-    if span_fields.own_entities(rows[0]) is None:
+    if doccano.is_export(rows[0]) or label_studio.is_flat_export(rows[0]):
+        return span_fields.has_text(rows[0])
+    if own_answers.own_entities(rows[0]) is None:
         return False
-    return layout.prefers_spans or "id" in rows[0] or any(map(span_fields.is_corrected, rows))
+    return layout.prefers_spans or "id" in rows[0] or any(map(own_answers.is_corrected, rows))
 
 
 def _checked(source: Source, records: list[Record]) -> list[Record]:
@@ -214,6 +216,12 @@ def read_records(
     batches = (_checked(source, batch) for batch in batches if batch)
     if (first := next(batches, None)) is None:
         return
+    if (
+        layout.is_labelled
+        and not layout.is_output
+        and (cause := own_answers.refusal(first[0].value))
+    ):
+        raise first[0].error(source, cause)
     batches = chain([first], batches)
     names = _names(first[0].value, layout)
     if not names or _spans_outrank_tokens(first, layout):

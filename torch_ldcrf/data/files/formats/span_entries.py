@@ -21,7 +21,6 @@ _TYPES = ("label", *LABEL_KEYS, "type", "entity", "entity_group", "entity_type",
 _MISSING_TAG = "-"  # in spaCy's lists of tags
 _LARGEST_OFFSET = 2**62  # The sum of two still fits in int64.
 
-_REJECTED = "spans were rejected, and are left out"
 _NO_LABEL = "spans have no label, so their words are neither learned nor scored"
 _PATHS = "spans have a path in a taxonomy, and are named by its last step"
 _MISSING_TAGS = "tags are missing (-), so their words are neither learned nor scored"
@@ -79,15 +78,11 @@ def _type_name(kind: Any, names: Sequence[str] | None, losses: Counter[str]) -> 
 def entries_of(value: Any, names: Sequence[str] | None, losses: Counter[str]) -> list[Entry]:
     """One for each of a span's labels. ``names`` are for labels that are numbers."""
     start, end, kind, quoted = _parts(value)
-    if isinstance(value, dict):
-        if value.get("answer", "accept") != "accept":
-            losses[_REJECTED] += 1
-            return []
-        if "start" in value and "startOffset" in value:
-            raise LDCRFError(
-                "its spans count within HTML elements or paragraphs, which cannot be read. "
-                "Label the plain text, with Label Studio's <Text> tag."
-            )
+    if isinstance(value, dict) and "start" in value and "startOffset" in value:
+        raise LDCRFError(
+            "its spans count within HTML elements or paragraphs, which cannot be read. "
+            "Label the plain text, with Label Studio's <Text> tag."
+        )
     if kind == []:
         losses[_NO_LABEL] += 1
         kind = UNLABELLED

@@ -1,10 +1,10 @@
 """Which of a record's values are its text and its spans."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from torch_ldcrf.data.files.formats import dataturks, label_studio
+from torch_ldcrf.data.files.formats import dataturks, doccano, label_studio, own_answers, prodigy
 from torch_ldcrf.data.files.formats.excerpt import PREDICTED
 from torch_ldcrf.data.files.formats.span_entries import (
     Entry,
@@ -14,6 +14,8 @@ from torch_ldcrf.data.files.formats.span_entries import (
     looks_like_tags,
 )
 from torch_ldcrf.data.layout import Layout
+from torch_ldcrf.data.raw.passages import UNLABELLED, Span
+from torch_ldcrf.data.raw.provenance import MARK, Control, Provenance, State
 from torch_ldcrf.data.tables.texts import FAR_LONGER
 from torch_ldcrf.errors import LDCRFError, suggest
 
@@ -22,50 +24,41 @@ Row = dict[str, Any]
 _TEXTS = ("text", "content", "sentence", "document", "data")
 _SPANS = ("entities", "spans", "label", "labels", "annotations", "annotation", "ents", "ner")
 _NEVER_SPANS = (PREDICTED, "tokens", "chunks")  # Chunks, as ``decode`` writes them, count tokens.
-_NEVER_TEXTS = ("annotator", "created_at", "updated_at")
-_OTHER_TEXT = "spans are in another field than the text that is read, and are left out"
+_OF_A_TOOL = (MARK, "spans", "answer", "Comments", "relations")  # and never the user's own
 
 
 class Annotated(NamedTuple):
+    """One answer for one text, with its spans as its tool counts them."""
+
     text: str
     entries: list[Entry]
+    provenance: Provenance
+    denied: Sequence[Entry] = ()
 
 
-def _strings(row: Row) -> dict[str, str]:
-    fields = row["data"] if label_studio.is_task(row) else row
-    return {k: v for k, v in fields.items() if isinstance(v, str) and k not in _NEVER_TEXTS}
+def strings_of(row: Row) -> dict[str, str]:
+    fields = label_studio.data_of(row).items()
+    strings = {key: value for key, value in fields if isinstance(value, str) and key != MARK}
+    if strings.get("sentence", "").isdecimal():  # ``select`` gave it, and a table lost its type.
+        del strings["sentence"]
+    return strings
 
 
 def has_text(row: Row) -> bool:
     """Label Studio keeps it under a name that the user chose."""
-    is_export = label_studio.is_task(row) or label_studio.is_short_export(row)
-    if is_export or any(map(label_studio.is_control, row.values())):
-        return bool(_strings(row))
+    if label_studio.is_own(row):
+        return bool(strings_of(row))
     return any(isinstance(row.get(key), str) for key in _TEXTS)
 
 
-def own_entities(row: Row) -> list[Row] | None:
-    """The ``entities`` that ``decode`` wrote beside ``label``, if the row has them."""
-    entities = row.get("entities")
-    if not (isinstance(entities, list) and isinstance(row.get("label"), list)):
-        return None
-    are_ours = all(isinstance(entity, dict) and "confidence" in entity for entity in entities)
-    return entities if are_ours and (entities or "confidences" in row) else None
-
-
-def is_corrected(row: Row) -> bool:
-    """Whether ``decode`` wrote the row, and someone has changed its ``label`` since."""
-    if (entities := own_entities(row)) is None:
-        return False
-    return row["label"] != [[e.get("start"), e.get("end"), e.get("type")] for e in entities]
-
-
 def span_lists(row: Row) -> dict[str, list[Any]]:
-    """By name, all that could be a list of spans, in a row that is no task of a full export."""
-    ignored = [*_NEVER_SPANS, *(["entities"] if own_entities(row) is not None else [])]
-    if label_studio.is_short_export(row):  # Any other lists were imported with the task.
-        return {key: value for key, value in row.items() if label_studio.is_control(value)}
+    """By name, all that could be a list of spans."""
+    is_decoded = own_answers.own_entities(row) is not None
+    ignored = [*_NEVER_SPANS, *(["entities"] if is_decoded else [])]
     found: dict[str, list[Any]] = {}
+    if doccano.is_export(row):  # Any other lists were imported with the text.
+        own = (key for key in ("entities", "label") if key not in ignored and key in row)
+        row = {key: row[key] for key in list(own)[:1]} or row
     for key in [*(key for key in _SPANS if key in row), *row]:
         value = row[key]
         if key == "spans" and isinstance(value, dict):  # spaCy's groups
@@ -81,115 +74,154 @@ def span_lists(row: Row) -> dict[str, list[Any]]:
 def own_fields(row: Row, text_key: str | None) -> Row:
     """What a row has beside its text and its labels, such as an id."""
     if label_studio.is_task(row):
-        return {key: value for key, value in row["data"].items() if key != text_key}
-    labelling = {text_key, *_NEVER_SPANS, *span_lists(row), "spans", "answer"}
-    return {key: value for key, value in row.items() if key not in labelling}
+        return {key: value for key, value in row["data"].items() if key not in (text_key, MARK)}
+    labelling = {text_key, *_NEVER_SPANS, *span_lists(row), *_OF_A_TOOL}
+    if own_answers.written_spans(row) is not None:
+        labelling |= {"entities", *own_answers.DECODED}
+    fields = label_studio.data_of(row) if label_studio.is_flat_export(row) else row
+    return {key: value for key, value in fields.items() if key not in labelling}
 
 
-def _is_usual(name: str, spans: list[Any]) -> bool:
-    return name in _SPANS and not label_studio.is_control(spans)
-
-
-class SpanFields:
+class Fields:
     """Chosen once for a file, from its first rows.
 
     Attributes:
-        text_key: The name of the text.
-        rival: Another field that could as well be the text.
+        text_key: The name of the text, or of the main one.
+        wanted: The list of spans that the user has named.
         losses: What was left out, by the sentence that says so.
         names: Those that have held spans, with how many of them were read.
     """
 
-    def __init__(self, rows: Sequence[Row], layout: Layout) -> None:
+    def __init__(self, layout: Layout) -> None:
         self._layout = layout
+        self._named = None if "text_key" in layout.inherited else layout.text_key
+        self.text_key: str | None = None
+        self.wanted = layout.label_column if isinstance(layout.label_column, str) else None
         self.losses = Counter[str]()
         self.names = Counter[str]()
-        self._wanted = layout.label_column if isinstance(layout.label_column, str) else None
-        self._target: str | None = None
-        lists = [self._lists(row, Counter()) or {} for row in rows]
-        present = {name for own in lists for name in own}
-        # A model's column is only a wish, and "label" is what our own tables call any spans.
-        is_a_wish = "label_column" in layout.inherited or self._wanted == "label"
-        if (
-            is_a_wish
-            and not any(self._wanted in row for row in rows)
-            and self._wanted not in present
-        ):
-            self._wanted = None
-        filled = {name for own in lists for name, s in own.items() if s and _is_usual(name, s)}
-        self._usual = next((name for name in _SPANS if name in filled), None)
-        self._target = self._commonest_target(rows)
-        has_spans = any(map(looks_like_spans, (s for own in lists for s in own.values())))
-        media = () if has_spans else filter(None, map(label_studio.other_medium, rows))
-        self._medium = next(iter(media), None)
-        self.text_key, self.rival = ("data", None) if self._medium else self._find_text(rows)
 
     def text(self, row: Row) -> str:
-        if self._medium is not None:
-            raise LDCRFError(
-                f"this export of Label Studio labels {self._medium}, and only those of text can be "
-                "read. For recordings, give a CSV file with a frame and its label on each row."
-            )
-        strings = _strings(row)
+        strings = strings_of(row)
         key = next((key for key in (self.text_key, *_TEXTS) if key in strings), None)
         if key is None:
             raise LDCRFError(f'expected a string under "{self.text_key or "text"}"')
         return strings[key]
 
-    def annotated(self, row: Row) -> Annotated | None:
-        """None if the row is not to be learned from."""
-        lists = self._lists(row, self.losses)
-        if lists is None:
-            return None
-        text = self.text(row)
-        if tags := self._tags(row, lists):
-            return Annotated(text, entries_of_tags(text, tags, self.losses))
-        names = self._layout.label_names
-        read = {}
-        for name, values in self._chosen(lists).items():
-            values = dataturks.as_usual_spans(text, values, self.losses)
-            read[name] = [one for value in values for one in entries_of(value, names, self.losses)]
-        self.names.update({name: len(read.get(name, ())) for name in lists})
-        _refuse_overlaps(read)
-        entries = [entry for own in read.values() for entry in own]
-        is_from_studio = any(map(label_studio.is_control, lists.values()))
-        if is_from_studio and label_studio.is_address(text) and not any(q for _, q in entries):
-            raise LDCRFError(
-                f"its text is only an address, {text[:60]}. Import the texts themselves into "
-                "Label Studio, or put each in the place of its address."
-            )
-        return Annotated(text, _with_own_quotations(row, entries))
+    def provenance(self, row: Row) -> Provenance:
+        """For a row whose labels are not read."""
+        raise NotImplementedError
+
+    def annotated(self, row: Row) -> list[Annotated]:
+        """Every answer that the row has, for each of its texts."""
+        raise NotImplementedError
+
+    def controls(self) -> list[Control]:
+        """Of a Label Studio project, as far as its rows have shown them."""
+        return []
 
     def check_wanted_was_found(self, file: str) -> None:
-        if self._wanted is not None and self._wanted not in self.names:
-            known = suggest(self._wanted, list(self.names)) if self.names else ""
-            raise LDCRFError(f"{file}: it has no spans under {self._wanted!r}. {known}".rstrip())
+        if self.wanted is not None and self.wanted not in self.names:
+            known = suggest(self.wanted, list(self.names)) if self.names else ""
+            raise LDCRFError(f"{file}: it has no spans under {self.wanted!r}. {known}".rstrip())
 
-    def _lists(self, row: Row, losses: Counter[str]) -> dict[str, list[Any]] | None:
-        is_waiting = label_studio.is_waiting(row) or dataturks.is_waiting(row)
-        if is_waiting or row.get("answer", "accept") != "accept":
-            return None
-        if not label_studio.is_task(row):
-            lists = span_lists(row)
-            if isinstance(named := row.get(self._wanted or ""), list) and not looks_like_tags(
-                named
-            ):
-                lists[self._wanted or ""] = [v for v in named if isinstance(v, list | dict)]
-            return lists
-        regions = label_studio.regions_of(row, self._wanted, losses)
-        if regions is None:
-            return None
-        lists = {}
-        for control, target, value in regions:
-            is_elsewhere = self._target is not None and target not in (None, self._target)
-            if is_elsewhere and self._wanted in (None, control):
-                losses[_OTHER_TEXT] += 1
-            else:
-                lists.setdefault(control, []).append(value)
+    def _drop_absent_wish(self, present: Collection[str]) -> None:
+        """A model's column is only a wish, and "label" is what our own tables call any spans."""
+        is_a_wish = "label_column" in self._layout.inherited or self.wanted == "label"
+        if is_a_wish and self.wanted not in present:
+            self.wanted = None
+
+    def _find_text(self, words: Counter[str], hints: Sequence[str | None]) -> str | None:
+        """``words`` counts those of each field."""
+        if self._named is not None and self._named not in words:
+            raise LDCRFError(
+                f"there is no text under {self._named!r}. {suggest(self._named, words)}"
+            )
+        return self._likeliest_text(words, [self._named, *hints])
+
+    def _likeliest_text(self, words: Counter[str], hints: Sequence[str | None]) -> str | None:
+        """The field with the best name, or by far the most words."""
+        for key in (*hints, self._layout.text_key, *_TEXTS):
+            if key in words:
+                return key
+        first, second, *_ = [*(key for key, _ in words.most_common()), "", ""]
+        if second and words[first] < FAR_LONGER * words[second]:
+            raise LDCRFError(
+                f"both {first!r} and {second!r} hold texts. Name one with --text-column."
+            )
+        return first or None
+
+    def _joined(self, by_name: Mapping[str, list[Entry]]) -> list[Entry]:
+        """Lists whose spans cross each other answer different questions."""
+        self.names.update({name: len(own) for name, own in by_name.items()})
+        reach = 0
+        owner = ""
+        before = None
+        for span, name in sorted((e.span, name) for name, own in by_name.items() for e in own):
+            if span.start < reach and name != owner and span != before:
+                raise LDCRFError(
+                    f"the spans of {owner!r} and {name!r} overlap. Pick one with --label-column."
+                )
+            if span.end > reach:
+                reach, owner, before = span.end, name, span
+        return [entry for own in by_name.values() for entry in own]
+
+
+class SpanFields(Fields):
+    """For every tool but Label Studio: a row has one text, and one answer."""
+
+    def __init__(self, rows: Sequence[Row], layout: Layout) -> None:
+        super().__init__(layout)
+        lists = list(map(self._lists, rows))
+        self._drop_absent_wish({name for own in (*lists, *rows) for name in own})
+        filled = {name for own in lists for name, spans in own.items() if spans}
+        self._usual = next((name for name in _SPANS if name in filled), None)
+        words = Counter[str]()
+        for row in rows:
+            words.update({key: len(text.split()) for key, text in strings_of(row).items()})
+        if layout.text_key in words or self._named is not None or any(map(has_text, rows)):
+            self.text_key = self._find_text(words, [])
+
+    def provenance(self, row: Row) -> Provenance:
+        if doccano.is_export(row):
+            values = (value for own in span_lists(row).values() for value in own)
+            spans = [entry.span for value in values for entry in entries_of(value, None, Counter())]
+            found = doccano.provenance(row, spans, own_answers.written_spans(row))
+        elif prodigy.is_own(row):
+            found = prodigy.provenance(row)
+        else:
+            is_waiting = dataturks.is_waiting(row) or row.get("annotation_id", True) in (None, "")
+            found = Provenance(State.UNTOUCHED if is_waiting else State.WHOLE)
+        return found._replace(id=str(row["id"])) if row.get("id") is not None else found
+
+    def annotated(self, row: Row) -> list[Annotated]:
+        provenance = self.provenance(row)
+        if provenance.state in (State.SKIPPED, State.UNTOUCHED):
+            return [Annotated("", [], provenance)]
+        text, lists = self.text(row), self._lists(row)
+        if tags := self._tags(row, lists):
+            return [Annotated(text, entries_of_tags(text, tags, self.losses), provenance)]
+        self.names.update(dict.fromkeys(lists, 0))
+        accepted: dict[str, list[Entry]] = {}
+        denied: list[Entry] = []
+        for name, values in self._chosen(lists).items():
+            for value in dataturks.as_usual_spans(text, values, self.losses):
+                is_denied = provenance.tool and prodigy.is_denied(row, value)
+                side = denied if is_denied else accepted.setdefault(name, [])
+                side += entries_of(value, self._layout.label_names, self.losses)
+        entries = _with_own_quotations(row, text, self._joined(accepted))
+        if provenance.state == State.PARTIAL:
+            entries.append(Entry(Span(0, len(text), UNLABELLED), text))
+        return [Annotated(text, entries, provenance, denied)]
+
+    def _lists(self, row: Row) -> dict[str, list[Any]]:
+        lists = span_lists(row)
+        named = row.get(self.wanted or "")
+        if isinstance(named, list) and not looks_like_tags(named):
+            lists[self.wanted or ""] = [value for value in named if isinstance(value, list | dict)]
         return lists
 
     def _tags(self, row: Row, lists: dict[str, list[Any]]) -> list[str] | None:
-        keys = [self._wanted] if self._wanted else [] if lists else _SPANS
+        keys = [self.wanted] if self.wanted else [] if lists else _SPANS
         for key in keys:
             if looks_like_tags(row.get(key)):
                 self.names[key] += 0
@@ -197,10 +229,10 @@ class SpanFields:
         return None
 
     def _chosen(self, lists: dict[str, list[Any]]) -> dict[str, list[Any]]:
-        """The usual keys are rivals, while controls and groups may each hold some of the types."""
-        if self._wanted is not None:
-            return {self._wanted: lists.get(self._wanted, [])}
-        filled = (name for name, spans in lists.items() if spans and _is_usual(name, spans))
+        """The usual keys are rivals, while groups may each hold some of the types."""
+        if self.wanted is not None:
+            return {self.wanted: lists.get(self.wanted, [])}
+        filled = (name for name, spans in lists.items() if spans and name in _SPANS)
         usual = self._usual if self._usual in lists else next(filled, None)
         if usual is None:
             return lists
@@ -212,62 +244,11 @@ class SpanFields:
                 )
         return {usual: lists[usual]}
 
-    def _commonest_target(self, rows: Sequence[Row]) -> str | None:
-        targets = Counter(
-            region.target
-            for row in filter(label_studio.is_task, rows)
-            for region in label_studio.regions_of(row, self._wanted, Counter()) or ()
-            if self._wanted in (None, region.control)
-        )
-        return next((target for target, _ in targets.most_common() if target), None)
 
-    def _find_text(self, rows: Sequence[Row]) -> tuple[str | None, str | None]:
-        """Of the fields that hold most quotations, the one with the best name, or the wordiest."""
-        words = Counter[str]()
-        quoting = Counter[str]()
-        for row in rows:
-            strings = _strings(row)
-            words.update({key: len(text.split()) for key, text in strings.items()})
-            for name, spans in (self._lists(row, Counter()) or {}).items():
-                quoted = spans[0].get("text") if spans and isinstance(spans[0], dict) else None
-                if isinstance(quoted, str) and self._wanted in (None, name):
-                    quoting.update(key for key, text in strings.items() if quoted in text)
-        if (wanted := self._layout.text_key) in words and "text_key" not in self._layout.inherited:
-            return wanted, None
-        is_studio = self._target is not None or not any(key in words for key in _TEXTS)
-        most = max(quoting.values(), default=0) if is_studio else 0
-        keys = [key for key, _ in words.most_common() if quoting[key] >= most]
-        for key in (self._target, self._layout.text_key, *_TEXTS):
-            if key in keys:
-                return key, None
-        if not any(map(has_text, rows)):
-            return None, None
-        rivals = (key for key in keys[1:] if FAR_LONGER * words[key] > words[keys[0]])
-        return keys[0], next(rivals, None)
-
-
-def _refuse_overlaps(by_name: dict[str, list[Entry]]) -> None:
-    """Lists whose spans cross each other answer different questions."""
-    if len(by_name) < 2:
-        return
-    reach = 0
-    owner = ""
-    before = None
-    for span, name in sorted((e.span, name) for name, own in by_name.items() for e in own):
-        if span.start < reach and name != owner and span != before:
-            raise LDCRFError(
-                f"the spans of {owner!r} and {name!r} overlap. Pick one with --label-column."
-            )
-        if span.end > reach:
-            reach = span.end
-            owner = name
-            before = span
-
-
-def _with_own_quotations(row: Row, entries: list[Entry]) -> list[Entry]:
+def _with_own_quotations(row: Row, text: str, entries: list[Entry]) -> list[Entry]:
     """A span that is still as ``decode`` wrote it counts code points, whatever its tool does."""
-    entities = own_entities(row) or ()
-    words = {str([e.get("start"), e.get("end")]): e.get("text") for e in entities}
-    if not words:
-        return entries
-    return [Entry(span, quoted or words.get(str(list(span[:2])))) for span, quoted in entries]
+    written = {str(span[:2]) for span in own_answers.written_spans(row) or ()}
+    return [
+        Entry(span, text[span.start : span.end] if str([*span[:2]]) in written else quoted)
+        for span, quoted in entries
+    ]

@@ -1,16 +1,19 @@
 """Texts with character spans, as doccano, Label Studio, Prodigy, spaCy and others write them."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from torch_ldcrf.data.files.formats import doccano, label_studio
 from torch_ldcrf.data.files.formats.excerpt import PREDICTED, Excerpt, Record, groups_of
 from torch_ldcrf.data.files.formats.span_entries import entries_of
-from torch_ldcrf.data.files.formats.span_fields import Annotated, SpanFields, own_fields
+from torch_ldcrf.data.files.formats.span_fields import Annotated, Fields, SpanFields, own_fields
+from torch_ldcrf.data.files.formats.studio_fields import StudioFields
 from torch_ldcrf.data.files.text import Source
 from torch_ldcrf.data.groups import Groups
 from torch_ldcrf.data.labels.tag_sets import BARE
@@ -24,6 +27,7 @@ from torch_ldcrf.data.raw.offsets import (
     by_quotation,
 )
 from torch_ldcrf.data.raw.passages import Span
+from torch_ldcrf.data.raw.provenance import Provenance, State
 from torch_ldcrf.data.raw.spans import Labelled, Layer, labelled_tokens, spans_in
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.sentences import Column
@@ -47,15 +51,22 @@ class Excerpts:
         self.losses = Counter[str]()
 
     def of(
-        self, records: list[Record], texts: list[str], layers: list[Layer], key: str | None = None
+        self,
+        records: list[Record],
+        texts: list[str],
+        layers: list[Layer],
+        provenances: Sequence[Provenance] = (),
+        key: str | None = None,
     ) -> Excerpt:
-        """``key`` is the name of the text in the records."""
+        """A record stands once for each of its texts. ``key`` is the name of the main one."""
         found = labelled_tokens(texts, layers, self._layout.splitter or Splitter())
         self.losses.update({_OVERLAPS: found.overlaps, _BLANKS: found.blanks})
         owners = found.tokens.owners()
         lines = np.array([record.line for record in records], np.int64)[owners]
         others = [own_fields(record.value, key) for record in records]
-        groups = groups_of(others, self._layout.group_column) or Groups.named("text", texts)
+        given = provenances or [Provenance()] * len(texts)
+        known = [one._replace(others=own) for one, own in zip(given, others, strict=True)]
+        groups = groups_of(others, self._layout.group_column) or _by_task(records, texts)
         return Excerpt(
             [found.tokens.words, *found.layers],
             found.offsets,
@@ -65,7 +76,8 @@ class Excerpts:
             [0],
             1 if layers else None,
             locate=lambda: found.tokens,
-            passages=found.passages,
+            passages=replace(found.passages, provenances=known),
+            provenances=known,
             text_key=key,
             groups=groups.take(owners[found.offsets[:-1]]),
             others=[] if self._layout.is_labelled else others,
@@ -82,60 +94,80 @@ class Excerpts:
         return self._write([{**r.value, PREDICTED: s} for r, s in zip(records, spans, strict=True)])
 
 
+def _by_task(records: list[Record], texts: list[str]) -> Groups:
+    """A title goes with its body."""
+    mains: dict[int, str] = {}
+    pairs = zip(records, texts, strict=True)
+    return Groups.named("text", (mains.setdefault(id(record), text) for record, text in pairs))
+
+
+def _fields_of(source: Source, sample: list[Record], layout: Layout) -> Fields:
+    rows = [record.value for record in sample]
+    try:
+        fields = (StudioFields if any(map(label_studio.is_own, rows)) else SpanFields)(rows, layout)
+    except LDCRFError as error:
+        raise sample[0].error(source, str(error)) from None
+    if fields.text_key is None:
+        cause = 'expected a list under "tokens" or a "text"'
+        raise sample[0].error(source, f"{cause}, found the keys {list(rows[0])}")
+    return fields
+
+
 class _Reader:
     def __init__(self, source: Source, layout: Layout, write: Write, sample: list[Record]) -> None:
         self._source = source
         self._layout = layout
         self._excerpts = Excerpts(source, layout, write)
-        self._fields = SpanFields([record.value for record in sample], layout)
+        self._fields = _fields_of(source, sample, layout)
         self._has_guesses = layout.is_output and PREDICTED in sample[0].value
-        # doccano, which exports this key, counts as JavaScript does unless a project says not to.
-        self._is_doccano = "Comments" in sample[0].value
+        # doccano counts as JavaScript does unless a project says not to.
+        self._is_doccano = doccano.is_export(sample[0].value)
         self._countings = Countings(UTF_16 if self._is_doccano else CODE_POINTS)
-        if self._fields.text_key is None:
-            cause = 'expected a list under "tokens" or a "text"'
-            raise sample[0].error(source, f"{cause}, found the keys {list(sample[0].value)}")
-        wanted = None if "text_key" in layout.inherited else layout.text_key
-        if wanted not in (None, self._fields.text_key):
-            raise sample[0].error(source, f"there is no text under {wanted!r}")
-        if self._fields.rival is not None:
-            cause = f"both {self._fields.text_key!r} and {self._fields.rival!r} hold texts"
-            raise sample[0].error(source, f"{cause}. Name one with --text-column.")
 
     def parsed(self, records: list[Record]) -> list[tuple[Record, Annotated]]:
-        """The records to be used, whose spans are still as their tool counts."""
+        """The answers to be used, whose spans are still as their tool counts."""
         kept = []
         for record in records:
             try:
-                if self._layout.is_labelled:
-                    annotated = self._fields.annotated(record.value)
-                else:
-                    annotated = Annotated(self._fields.text(record.value), [])
+                answers = self._answers(record.value)
             except LDCRFError as error:
                 raise record.error(self._source, str(error)) from None
-            if annotated is None:
-                self._excerpts.losses[_UNLABELLED] += 1
-                continue
-            unquoted = (span for span, quoted in annotated.entries if quoted is None)
-            self._countings.add(annotated.text, unquoted)
-            kept.append((record, annotated))
+            self._excerpts.losses[_UNLABELLED] += not answers
+            for one in answers:
+                entries = (*one.entries, *one.denied)
+                self._countings.add(one.text, (span for span, quoted in entries if quoted is None))
+                kept.append((record, one))
         return kept
+
+    def _answers(self, row: dict[str, Any]) -> list[Annotated]:
+        fields = self._fields
+        if not self._layout.is_labelled:
+            return [Annotated(fields.text(row), [], fields.provenance(row))]
+        idle = (State.SKIPPED, State.UNTOUCHED)
+        answers = [one for one in fields.annotated(row) if one.provenance.state not in idle]
+        if self._has_guesses:  # ``decode`` tags the main text.
+            return [one for one in answers if one.provenance.field in (None, fields.text_key)]
+        return answers
 
     def excerpt(self, parsed: list[tuple[Record, Annotated]]) -> Excerpt:
         counting = COUNTING_BY_NAME.get(self._layout.offsets or "") or self._countings.best()
         gold: list[list[Span]] = []
         guesses: list[list[Span]] = []
-        for record, (text, entries) in parsed:
+        provenances = []
+        for record, (text, entries, provenance, denied) in parsed:
             try:
                 gold.append([_located(text, *entry, counting) for entry in entries])
                 guesses.append(self._guesses(record, text))
+                spans = tuple(_located(text, *entry, counting) for entry in denied)
             except LDCRFError as error:
                 raise record.error(self._source, str(error)) from None
+            provenances.append(provenance._replace(denied=spans))
         layers: list[Layer] = [gold] if self._layout.is_labelled else []
         layers += [guesses] if self._has_guesses else []
         records = [record for record, _ in parsed]
         texts = [one.text for _, one in parsed]
-        return self._excerpts.of(records, texts, layers, self._fields.text_key)
+        excerpt = self._excerpts.of(records, texts, layers, provenances, self._fields.text_key)
+        return replace(excerpt, controls=self._fields.controls())
 
     def _guesses(self, record: Record, text: str) -> list[Span]:
         listed = record.value.get(PREDICTED) if self._has_guesses else None

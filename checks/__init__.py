@@ -1,0 +1,1 @@
+"""Checks against programs that are too large for the tests."""
