@@ -138,8 +138,8 @@ class DataConfig(Section):
     )
     checked: Annotated[str, _one_of(*CHECKED)] | None = _key(
         None,
-        "Which texts from doccano or BRAT somebody has checked: `all`, or only the `changed` ones. "
-        "By default it is all but long runs of unchanged ones at a file's ends.",
+        "Which texts from doccano, BRAT or `decode` somebody has checked: `all`, or only the "
+        "`changed` ones. By default it is all but long runs of unchanged ones at a file's ends.",
     )
     weight_column: int | str | None = _key(
         None, "The column with each sentence's weight, which is read from its first token."

@@ -138,6 +138,41 @@ def test_tasks_of_json_lines_give_their_corrections_too(ldcrf, model):
     assert marked(write("all.jsonl", [row])) == ["O B-PERSON I-PERSON O O O B-DAY O"]
 
 
+@pytest.mark.parametrize("command", ["decode", "select"])
+def test_a_models_own_labels_are_no_gold_until_somebody_says_so(ldcrf, model, command):
+    Path("pool.txt").write_text("Ada Lund sailed to Bergen.\n")
+    Path("own.jsonl").write_text(ldcrf(command, model, "pool.txt", "--format", "jsonl").out)
+    with pytest.raises(LDCRFError, match=r"own.jsonl:1: these are a model's own labels"):
+        read([NOTES, "own.jsonl"])
+    assert marked("own.jsonl", checked="all") == ["B-PERSON I-PERSON O O B-PORT O"]
+
+
+@pytest.mark.parametrize("more", [{}, {"predicted": [ADA]}])
+def test_texts_with_no_field_for_spans_do_not_erase_labels(more):
+    files = (
+        write("a.jsonl", [{"text": TEXT, "label": [ADA]}]),
+        write("b.jsonl", [{"text": TEXT} | more]),
+    )
+    with pytest.raises(LDCRFError, match=r"b.jsonl: its texts have no labels"):
+        marked(*files)
+    assert marked(*files, checked="all") == ["O O O"]
+
+
+@pytest.mark.parametrize("view", ["classification", "choice"])
+def test_an_answer_about_a_whole_text_leaves_its_spans(view):
+    spans = [{"start": a, "end": b, "label": y} for a, b, y in (ADA, OSLO)]
+    first = {"text": TEXT, "spans": spans, "answer": "accept", "_view_id": "ner_manual"}
+    rows = [first, first | {"spans": spans[:1], "_view_id": view}]
+    assert marked(write("a.jsonl", rows)) == ["B-PER O B-LOC"]
+
+
+def test_a_newer_answer_that_loses_to_a_reviewed_one_is_counted(caplog):
+    old = annotation([OSLO], ground_truth=True, updated_at="2024-01-01T00:00:00Z")
+    new = annotation([SHIP], updated_at="2025-01-01T00:00:00Z")
+    assert marked(write("a.jsonl", [task(old, new)])) == ["O O B-LOC"]
+    assert "kept the reviewed answers of 1 texts" in caplog.text
+
+
 def test_yes_and_no_are_partial_labels():
     def answer(span, answer, time, view="ner"):
         spans = [dict(zip(("start", "end", "label"), span, strict=True))]

@@ -62,7 +62,7 @@ def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FO
     add("--sentence-column", metavar="NAME", help="the CSV column of sentences or recordings")
     add("--text-column", metavar="NAME", help="the column or field of whole texts")
     add("--offsets", choices=OFFSETS, help="how spans count characters; default: as the words show")
-    add("--checked", choices=CHECKED, help="which texts from doccano or BRAT count as labelled")
+    add("--checked", choices=CHECKED, help="which unchanged or empty texts count as labelled")
     add(
         "--max-unpacked-mb",
         type=_positive,

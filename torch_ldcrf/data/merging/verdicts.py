@@ -52,6 +52,7 @@ class Verdicts:
     changes: dict[int, Answer | None] = field(default_factory=dict)  # by place. None drops one.
     merged: int = 0  # texts that had several answers
     differing: int = 0  # and of those, the ones whose answers differed
+    outranked: int = 0  # and of those, the ones with a newer answer than the reviewed one
     untouched: int = 0
     seen_by_several: int = 0
     disputed: int = 0
@@ -91,6 +92,11 @@ class Verdicts:
         agree = len(whole) == len(answers) and all(
             m.keys() == marks[place].keys() for m in marks.values()
         )
+        self.outranked += winner.provenance.is_reviewed and any(
+            (answers[other].provenance.when or 0) > (winner.provenance.when or math.inf)
+            and marks[other].keys() != marks[place].keys()
+            for other in whole
+        )
         if disputed := self._disputed([(answers[other], marks[other]) for other in whole]):
             own = winner.provenance._replace(disputed=_in_text(winner.text, disputed))
             winner = winner if own.is_reviewed else winner._replace(provenance=own)
@@ -119,6 +125,11 @@ class Verdicts:
             yield (
                 f"merged the answers of {self.merged:,} texts that had several, and chose among "
                 f"different ones for {self.differing:,}"
+            )
+        if self.outranked:
+            yield (
+                f"kept the reviewed answers of {self.outranked:,} texts that have newer ones. "
+                "To use a newer answer, review it or mark it as ground truth."
             )
         if self.seen_by_several:
             f1 = 200 * self.shared_spans / self.given_spans if self.given_spans else 100

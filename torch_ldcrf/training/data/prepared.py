@@ -15,7 +15,6 @@ from torch_ldcrf.data.raw.splitter import FOR_SEGMENTING, Splitter
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.data.tables.roles import describe_roles
-from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.training.data.encoders import Encoders
 from torch_ldcrf.training.data.splits import Splits

@@ -1,5 +1,6 @@
 """Knows what our own commands wrote, so that none of it is taken for people's labels."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch_ldcrf.data.files.formats import doccano
@@ -11,8 +12,20 @@ Row = dict[str, Any]
 DECODED = ("tokens", "labels", "log_prob", "proven", "probability", "confidences", "chunks")
 
 
-def refusal(row: Row) -> str | None:
-    """Why a row cannot be labelled data, if it cannot."""
+def is_decoded(row: Row) -> bool:
+    """Whether it is a line of ``--format jsonl`` that has been through no tool."""
+    is_exported = doccano.is_export(row) or "annotator" in row or "answer" in row
+    return {"labels", "log_prob", "proven"} <= row.keys() and not is_exported
+
+
+def refusal(rows: Sequence[Row], checked: str | None) -> str | None:
+    """Why a file that begins with these rows cannot be labelled data, if it cannot."""
+    row = rows[0]
+    if is_decoded(row) and checked != "all" and not any(map(is_corrected, rows)):
+        return (
+            "these are a model's own labels, as ldcrf decode or select wrote them. "
+            "If somebody has checked them, or you mean to train on them, pass --checked all."
+        )
     if {"tokens", "given", "suggested"} <= row.keys():
         return (
             "this is a list of ldcrf audit, whose suggestions are no labels. Correct the files "

@@ -7,6 +7,7 @@ from torch_ldcrf.data.raw.provenance import MARK, PRODIGY, Provenance, State
 Row = dict[str, Any]
 
 _YES_OR_NO_VIEWS = ("ner", "spans")
+_VIEWS_OF_WHOLE_TEXTS = ("classification", "choice", "text", "text_input", "diff", "compare")
 
 
 def _spans(row: Row) -> list[Row]:
@@ -23,10 +24,14 @@ def is_own(row: Row) -> bool:
     return has_answer or is_ours
 
 
+def _view(row: Row) -> Any:
+    return row.get("view_id") or row.get("_view_id")  # A review has the first.
+
+
 def _is_yes_or_no(row: Row) -> bool:
     """Old versions name no view, but give the one span of such a question a score."""
     spans = _spans(row)
-    if view := row.get("view_id") or row.get("_view_id"):  # A review has the first.
+    if view := _view(row):
         return bool(spans) and view in _YES_OR_NO_VIEWS
     return any("answer" in span for span in spans) or (len(spans) == 1 and "score" in spans[0])
 
@@ -40,7 +45,9 @@ def provenance(row: Row) -> Provenance:
     answer = row.get("answer")
     if answer is None and not any("answer" in span for span in _spans(row)):
         return Provenance(State.UNTOUCHED)
-    if answer != "ignore" and _is_yes_or_no(row):
+    if _view(row) in _VIEWS_OF_WHOLE_TEXTS:  # Nobody was asked about its spans.
+        state = State.UNTOUCHED
+    elif answer != "ignore" and _is_yes_or_no(row):
         state = State.PARTIAL
     else:
         state = State.WHOLE if answer == "accept" else State.SKIPPED

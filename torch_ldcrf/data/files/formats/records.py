@@ -216,11 +216,8 @@ def read_records(
     batches = (_checked(source, batch) for batch in batches if batch)
     if (first := next(batches, None)) is None:
         return
-    if (
-        layout.is_labelled
-        and not layout.is_output
-        and (cause := own_answers.refusal(first[0].value))
-    ):
+    is_gold = layout.is_labelled and not layout.is_output
+    if is_gold and (cause := own_answers.refusal([one.value for one in first], layout.checked)):
         raise first[0].error(source, cause)
     batches = chain([first], batches)
     names = _names(first[0].value, layout)

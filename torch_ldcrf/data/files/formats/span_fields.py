@@ -188,6 +188,8 @@ class SpanFields(Fields):
             found = doccano.provenance(row, spans, own_answers.written_spans(row))
         elif prodigy.is_own(row):
             found = prodigy.provenance(row)
+        elif own_answers.is_decoded(row) and not own_answers.is_corrected(row):
+            found = Provenance(State.UNCHANGED)
         else:
             is_waiting = dataturks.is_waiting(row) or row.get("annotation_id", True) in (None, "")
             found = Provenance(State.UNTOUCHED if is_waiting else State.WHOLE)

@@ -122,6 +122,7 @@ class _Reader:
         self._has_guesses = layout.is_output and PREDICTED in sample[0].value
         # doccano counts as JavaScript does unless a project says not to.
         self._is_doccano = doccano.is_export(sample[0].value)
+        self._is_export = False
         self._countings = Countings(UTF_16 if self._is_doccano else CODE_POINTS)
 
     def parsed(self, records: list[Record]) -> list[tuple[Record, Annotated]]:
@@ -133,6 +134,7 @@ class _Reader:
             except LDCRFError as error:
                 raise record.error(self._source, str(error)) from None
             self._excerpts.losses[_UNLABELLED] += not answers
+            self._is_export |= not answers or answers[0].provenance.tool is not None
             for one in answers:
                 entries = (*one.entries, *one.denied)
                 self._countings.add(one.text, (span for span, quoted in entries if quoted is None))
@@ -188,6 +190,15 @@ class _Reader:
         self._excerpts.report()
         if self._layout.is_labelled:
             fields.check_wanted_was_found(self._source.name)
+            self._check_that_spans_have_a_place()
+
+    def _check_that_spans_have_a_place(self) -> None:
+        """Raw texts would teach that they hold no entities."""
+        if not (self._fields.names or self._is_export or self._layout.checked == "all"):
+            raise LDCRFError(
+                f"{self._source.name}: its texts have no labels, not even an empty list of spans. "
+                "If somebody has checked that they hold no entities, pass --checked all."
+            )
 
     def _check_counting(self) -> None:
         best = self._countings.best()
