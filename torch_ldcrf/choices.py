@@ -83,6 +83,7 @@ OFFSETS = (
     *("code-points-nfc", "utf-16-nfc", "utf-8"),
 )
 
+SEGMENT_FORMATS = ("segments", "audacity")
 LABELLING_TOOLS = ("doccano", "label-studio", "prodigy")
 CHECKED = ("all", "changed")  # which texts of an export count, where its tool does not say
 FOREIGN_MODELS = Choices("tool", "interchange", crfsuite="crfsuite", crfpp="crfpp", wapiti="wapiti")
@@ -120,6 +121,7 @@ NETWORKS = Choices(
     "network", "nn.networks", **RECORDING_NETWORKS, transformer="transformer:Transformer"
 )
 NO_NETWORK = "none"
+NETWORK_INPUTS = READINGS, CENTRED, STEPS = "readings", "centred", "steps"
 
 WORD_VECTORS = Choices(
     "encoder mode",

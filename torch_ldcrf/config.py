@@ -16,6 +16,7 @@ from torch_ldcrf.choices import (
     ENCODER_MODES,
     FINE_TUNING,
     LABELLED_FORMATS,
+    NETWORK_INPUTS,
     NO_NETWORK,
     OFFSETS,
     OPTIMISERS,
@@ -24,6 +25,7 @@ from torch_ldcrf.choices import (
 )
 from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.layout import Layout
+from torch_ldcrf.errors import LDCRFError
 
 ConfigValue = str | float | bool | os.PathLike[str] | Collection[object] | None
 ConfigSource = str | os.PathLike[str] | Mapping[str, object]  # a file, or a dict of its shape
@@ -50,7 +52,8 @@ def _number_as_label(value: Any) -> Any:
 
 
 # The upper bounds only keep absurd values away from the kernels' 32-bit numbers.
-Strings = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+_ONE_OR_MORE = BeforeValidator(lambda v: [v] if isinstance(v, str) else v)
+Strings = Annotated[list[str], _ONE_OR_MORE]
 Count = Annotated[int, Field(ge=0, lt=2**31)]
 Positive = Annotated[int, Field(ge=1, lt=2**31)]
 Amount = Annotated[float, Field(ge=0, le=1e12)]
@@ -68,6 +71,9 @@ def _one_of(*names: str) -> Any:
 
     vars(check)["choices"] = names  # for the reference page
     return AfterValidator(check)
+
+
+Inputs = Annotated[list[Annotated[str, _one_of(*NETWORK_INPUTS)]], _ONE_OR_MORE]
 
 
 def _key(default: Any, description: str) -> Any:
@@ -98,6 +104,18 @@ class DataConfig(Section):
     train: Strings = _key([], "The labelled files to train on. `-` is standard input.")
     dev: Strings = _key([], "Files to score while training, and to choose settings on.")
     test: Strings = _key([], "Files to score once, at the end.")
+    labels: Strings | None = _key(
+        None, "Files that label the recordings of all three, each matched by its stem or a column."
+    )
+    frame_rate: Annotated[float, Field(ge=1e-9, le=1e9)] | None = _key(
+        None, "The frames in a second. By default a recording's clock shows it."
+    )
+    background: Annotated[str, BeforeValidator(_number_as_label), Field(min_length=1)] | None = (
+        _key(
+            None,
+            "The label of frames that no interval of `labels` covers. By default they are unknown.",
+        )
+    )
     dev_share: Annotated[float, Field(ge=0, le=0.5)] = _key(
         0.0, "The share of the training sentences to hold out, in runs, in place of `dev`."
     )
@@ -171,6 +189,8 @@ class DataConfig(Section):
     )
 
     def layout(self) -> Layout:
+        if self.background is not None and not self.labels:
+            raise LDCRFError("data.background is for label files. Name them with --labels.")
         keys = self.model_dump(include=set(Layout.__dataclass_fields__))
         return Layout(text_key=self.text_column, **keys)
 
@@ -230,6 +250,11 @@ class ModelConfig(Section):
     )
     channels: Annotated[Strings, Field(min_length=1)] | None = _key(
         None, "The columns that the network reads. By default they are those that hold numbers."
+    )
+    inputs: Annotated[Inputs, Field(min_length=1, max_length=len(NETWORK_INPUTS))] | None = _key(
+        None,
+        "What the network reads of each channel: any of `readings`, `centred` and `steps`. By "
+        "default trials choose, and without trials it is the readings.",
     )
     encoder: Annotated[str, Field(min_length=1)] | None = _key(
         None, "A pretrained encoder, by name or folder, which reads the first column."
@@ -419,7 +444,7 @@ class TrainConfig(Section):
         " thread count does.",
     )
     threads: Annotated[int, Field(ge=1, le=1024)] | None = _key(
-        None, "The CPU threads. By default torch chooses."
+        None, "The CPU threads. By default they are as many as other programs leave cores free."
     )
     device: str = _key("cpu", "`cpu`, `cuda` or `cuda:N`.")
     cache_dir: str | None = _key(
@@ -504,7 +529,7 @@ class Config(Section):
     def portable(self) -> dict[str, Any]:
         """The settings that shape a model, without the paths and resources of one machine."""
         local = {
-            "data": {"train", "dev", "test", "encoding", "max_unpacked_mb"},
+            "data": {"train", "dev", "test", "labels", "encoding", "max_unpacked_mb"},
             "model": {"template"},
             "word_lists": True,
             "train": {"init_from", "threads", "device", "cache_dir", "checkpoints"},

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from torch_ldcrf import decoding
-from torch_ldcrf.data.corpus import LabelledData, Labels, labelled_blocks
+from torch_ldcrf.data.corpus import LabelledData, Labels, Paths, labelled_blocks
 from torch_ldcrf.data.in_memory.given import texts_of
 from torch_ldcrf.data.in_memory.tokens import Token, tokens_of
 from torch_ldcrf.data.raw.spans import Entity
@@ -339,6 +339,7 @@ class Tagger:
         X: LabelledData,
         y: Labels | None = None,
         *,
+        labels: Paths | None = None,
         decoder: str | None = None,
         emissions: Emissions = None,
         **options: Unpack[DecoderOptions],
@@ -351,6 +352,8 @@ class Tagger:
             X: Paths, a corpus from ``read``, or pairs of a sentence and its labels. With ``y``,
                 it is the sentences alone.
             y: The labels of each sentence.
+            labels: Label files, if ``X`` is paths of signals. The model's ``background`` holds,
+                and so does its ``frame_rate`` for a recording with no clock.
             decoder: As for ``tag``.
             emissions: As for ``tag``. Its rows belong to the tokens of a corpus, so with it those
                 tokens are kept, also where they come from character spans.
@@ -360,7 +363,9 @@ class Tagger:
             A dict with ``accuracy``, ``precision``, ``recall`` and ``f1`` in percent, the counts
             behind them, and the same by type under ``types``. The keys are attributes too.
             ``errors`` counts each kind of error, and ``confusions`` has the commonest ones. Where
-            labels come in runs, it has ``segment_f1``. Printing it gives ``ldcrf eval``'s report.
+            labels come in runs, it has ``segment_f1``. For recordings, it has ``kappa``, and all
+            counts of frames by gold and predicted label under ``confusion_table``. Printing it
+            gives ``ldcrf eval``'s report.
 
         Raises:
             LDCRFError: The data cannot be read, or lacks the model's columns.
@@ -371,7 +376,7 @@ class Tagger:
             (50.0, 100.0)
         """
         engine = self._engine
-        blocks, rules = labelled_blocks(X, y, engine.layout, engine.rules())
+        blocks, rules = labelled_blocks(X, y, engine.layout, engine.rules(), labels=labels)
         for block in blocks:
             engine.check_readings(block)
         if blocks:

@@ -3,6 +3,7 @@
 from torch_ldcrf.config import ConfigValue, DataConfig
 from torch_ldcrf.data.corpus import Corpus, Paths, paths_in
 from torch_ldcrf.data.files.reading import LabelledFiles
+from torch_ldcrf.data.label_files.partners import refuse_unused
 from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.storage.config_files import as_in_toml, files_of, validated
 
@@ -19,8 +20,9 @@ def read(files: Paths, **keys: ConfigValue) -> Corpus:
         **keys: The keys of a config's ``[data]`` that describe files: ``corpus``, ``format``,
             ``encoding``, ``columns``, ``label_column``, ``sentence_column``, ``group_column``,
             ``text_column``, ``offsets``, ``checked``, ``weight_column``, ``label_names``,
-            ``max_unpacked_mb``, ``scheme``, ``chunk_types``, ``unknown_label``, ``label_separator``
-            and ``labels_differ_by_case``. ``docs/reference/keys.md`` explains each.
+            ``labels``, ``frame_rate``, ``background``, ``max_unpacked_mb``, ``scheme``,
+            ``chunk_types``, ``unknown_label``, ``label_separator`` and ``labels_differ_by_case``.
+            ``docs/reference/keys.md`` explains each.
 
     Returns:
         A sequence of pairs, each a sentence and its labels. It also has the attributes
@@ -42,4 +44,6 @@ def read(files: Paths, **keys: ConfigValue) -> Corpus:
         raise LDCRFError(f"read: expected a path or a list of paths, got {type(files).__name__}")
     data = validated({"data": as_in_toml(keys) | {"train": paths}}, "read").data
     described = data.model_dump(exclude_unset=True, exclude={"corpus", "train"})
-    return Corpus(LabelledFiles(files_of(data, "train"), data.layout()), described)
+    found = LabelledFiles(files_of(data, "train"), data.layout())
+    refuse_unused([found.label_files])
+    return Corpus(found, described)

@@ -16,6 +16,7 @@ from torch_ldcrf.choices import (
     MODEL_FORMATS,
     OFFSETS,
     SCHEMES,
+    SEGMENT_FORMATS,
 )
 
 _MODEL = "a run's folder, or a model: also CRFsuite's, CRF++'s or Wapiti's"
@@ -32,6 +33,13 @@ def _share(text: str) -> float:
         if 0 < float(text) <= 1:
             return float(text)
     raise ArgumentTypeError(f"expected a share above 0 and at most 1, such as 0.25, got {text!r}")
+
+
+def _rate(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    raise ArgumentTypeError(f"expected the frames in a second, such as 250, got {text!r}")
 
 
 def _column(text: str) -> int | str:
@@ -62,6 +70,12 @@ def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FO
     add("--sentence-column", metavar="NAME", help="the CSV column of sentences or recordings")
     add("--text-column", metavar="NAME", help="the column or field of whole texts")
     add("--offsets", choices=OFFSETS, help="how spans count characters; default: as the words show")
+    add(
+        "--frame-rate",
+        type=_rate,
+        metavar="HZ",
+        help="of recordings; default: as their clock shows",
+    )
     add("--checked", choices=CHECKED, help="which unchanged or empty texts count as labelled")
     add(
         "--max-unpacked-mb",
@@ -69,6 +83,18 @@ def _add_file_flags(parser: ArgumentParser, formats: Iterable[str] = LABELLED_FO
         metavar="N",
         help="the most that a gzip or Parquet file may unpack to",
     )
+
+
+def _add_label_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--labels",
+        action="extend",
+        nargs="+",
+        metavar="FILE",
+        help="files of intervals for the recordings, each matched by its stem or a column",
+    )
+    add("--background", metavar="LABEL", help="that of the frames which no interval covers")
 
 
 def _add_project_flag(parser: ArgumentParser) -> None:
@@ -90,6 +116,7 @@ def _add_group_flag(parser: ArgumentParser) -> None:
 
 
 def _add_settings_flags(parser: ArgumentParser) -> None:
+    _add_label_flags(parser)
     _add_group_flag(parser)
     add = parser.add_argument
     add("--template", metavar="FILE", help="a CRF++ or Wapiti template file")
@@ -117,7 +144,7 @@ def _add_settings_flags(parser: ArgumentParser) -> None:
     add("--l2", type=float, metavar="C", help="adds C times the squared weights to the summed loss")
     add("--max-iter", type=int, metavar="N", help="iterations or epochs at most")
     add("--seed", type=int, metavar="N", help="for shuffling, dropout and noise; default: 0")
-    add("--threads", type=int, metavar="N", help="CPU threads; default: as torch chooses")
+    add("--threads", type=int, metavar="N", help="CPU threads; default: one for each free core")
     add("--device", metavar="D", help="cpu (default), cuda or cuda:N")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="set any config key")
 
@@ -147,7 +174,12 @@ def _add_tagging_flags(parser: ArgumentParser) -> None:
         choices=["spaces", "model"],
         help="what divides plain text; default: spaces if it is split already",
     )
-    add("--threads", type=_positive, metavar="N", help="CPU threads; default: one for each core")
+    add(
+        "--threads",
+        type=_positive,
+        metavar="N",
+        help="CPU threads; default: one for each free core",
+    )
     add("--device", default="cpu", metavar="D", help="cpu (default), cuda or cuda:N")
     add("--encoder", metavar="FOLDER", help="where the model's encoder is now")
     _add_file_flags(parser, FORMATS)
@@ -175,9 +207,10 @@ def _add_decoding_flags(parser: ArgumentParser) -> None:
     )
     add(
         "--format",
-        choices=["conll", "jsonl", *LABELLING_TOOLS],
+        choices=["conll", "jsonl", *SEGMENT_FORMATS, *LABELLING_TOOLS],
         help="what to write; default: the format of the input",
     )
+    add("--out", metavar="DIR", help="for audacity: the folder for a track of each recording")
     _add_project_flag(parser)
     add("--max-steps", type=_positive, metavar="N", help="the bound of a search")
     add("--alpha", type=float, help="relaxes the stop condition of ldi")
@@ -234,6 +267,7 @@ def _add_selection_flags(parser: ArgumentParser) -> None:
 def _add_scoring_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--gold", metavar="FILE", help="take the gold labels from this file")
+    _add_label_flags(parser)
     add(
         "--strict",
         action="store_true",

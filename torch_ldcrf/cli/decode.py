@@ -2,21 +2,22 @@
 
 import logging
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torch_ldcrf.choices import LABELLING_TOOLS, SEARCHES
-from torch_ldcrf.cli import answers
-from torch_ldcrf.cli.labelling_tools import Tool, writing
+from torch_ldcrf.choices import LABELLING_TOOLS, SEARCHES, SEGMENT_FORMATS
+from torch_ldcrf.cli import answers, segments
+from torch_ldcrf.cli.labelling_tools import Tool, controls_for, writing
 from torch_ldcrf.cli.tagging import blocks_to_tag, open_tagger
 from torch_ldcrf.data.files.formats.bundles import distinct_files
 from torch_ldcrf.data.files.reading import Block
 from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.raw.documents import with_spaces_between
 from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.decoding.segments import Segment
 from torch_ldcrf.engine import warm_up
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.expansion import expand
@@ -92,6 +93,21 @@ def _decode_files(
     return sentences, unproven
 
 
+def _write_segments(tagger: Tagger, arguments: Namespace, options: dict[str, Any]) -> None:
+    def tagged() -> Iterator[tuple[Block, list[list[Segment]]]]:
+        for path in distinct_files(arguments.files):
+            for block in blocks_to_tag(engine_of(tagger), path, arguments, arguments.constrain):
+                if len(own := block.sentences):
+                    given: Any = _constrained(tagger, own) if arguments.constrain else own
+                    yield block, tagger.segments(given, arguments.decoder, **options)
+
+    recordings = segments.recordings_of(tagged())
+    if arguments.format == "audacity":
+        segments.write_tracks(recordings, arguments)
+    else:
+        segments.write_table(recordings)
+
+
 def _decode(arguments: Namespace) -> None:
     tagger = open_tagger(arguments)
     flags = vars(arguments)
@@ -100,8 +116,15 @@ def _decode(arguments: Namespace) -> None:
     name, _ = engine.decoder(arguments.decoder or ("exact" if arguments.nbest else None), options)
     if arguments.nbest and arguments.decoder not in (None, "exact"):
         raise LDCRFError("--nbest ranks by probability, so it takes only the decoder exact")
-    if arguments.format in LABELLING_TOOLS and (arguments.nbest or arguments.verbose):
+    if arguments.format in (*LABELLING_TOOLS, *SEGMENT_FORMATS) and (
+        arguments.nbest or arguments.verbose
+    ):
         raise LDCRFError(f"--format {arguments.format} has no place for --nbest or --verbose")
+    if arguments.out and arguments.format != "audacity":
+        raise LDCRFError("--out is for --format audacity. Other formats go to standard output.")
+    if arguments.format in SEGMENT_FORMATS:
+        controls_for(arguments, [])  # This refuses the flag of another format.
+        return _write_segments(tagger, arguments, options)
     with writing(arguments.format) as write:
         sentences, unproven = _decode_files(tagger, arguments, options, write)
     kind = "recordings" if engine.extractor.numeric_columns() else "sentences"

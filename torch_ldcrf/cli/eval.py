@@ -15,14 +15,14 @@ from torch_ldcrf.storage.files import write_text
 
 def tally_for(output: Output, arguments: Namespace) -> Tally:
     if arguments.scheme == "none" or (arguments.scheme is None and output.are_classes):
-        return Tally(None)
+        return Tally(None, are_frames=output.are_frames)
     labels = dict.fromkeys(output.found.values, 0) | output.gold.counts()
     scheme = arguments.scheme or guess_scheme(labels)
     if arguments.strict and scheme is None:
         raise LDCRFError(
             f"{output.name}: cannot tell the tag scheme for --strict. Name it with --scheme."
         )
-    return Tally(scheme or scoring_scheme(labels), arguments.strict)
+    return Tally(scheme or scoring_scheme(labels), arguments.strict, output.are_frames)
 
 
 def _page(output: Output, tally: Tally) -> str:

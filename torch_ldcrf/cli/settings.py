@@ -38,6 +38,9 @@ _FLAGS = {
     "text_column": "data.text_column",
     "offsets": "data.offsets",
     "checked": "data.checked",
+    "labels": "data.labels",
+    "frame_rate": "data.frame_rate",
+    "background": "data.background",
     "max_unpacked_mb": "data.max_unpacked_mb",
 }
 _OF_THE_MACHINE = {"train.threads", "train.device"}

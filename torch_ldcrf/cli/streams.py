@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torch_ldcrf.data.layout import Layout
-from torch_ldcrf.errors import printable
+from torch_ldcrf.errors import LDCRFError, printable
 from torch_ldcrf.storage.input_files import (
     files_of_config,
     files_of_data,
@@ -31,6 +31,8 @@ _PAGE = FileKind.by_start(
 
 
 def layout_from(arguments: Namespace) -> Layout:
+    if vars(arguments).get("background") and not arguments.labels:
+        raise LDCRFError("--background is for label files. Name them with --labels.")
     return Layout(
         arguments.input_format,
         arguments.encoding,
@@ -43,6 +45,9 @@ def layout_from(arguments: Namespace) -> Layout:
         group_column=vars(arguments).get("group_column"),
         offsets=arguments.offsets,
         checked=arguments.checked,
+        labels=vars(arguments).get("labels"),
+        frame_rate=arguments.frame_rate,
+        background=vars(arguments).get("background"),
     )
 
 
@@ -54,7 +59,7 @@ def outputs_for(arguments: Namespace, config: Config | None = None) -> Outputs:
             yield from [value] if isinstance(value, str) else value
 
     inputs = [
-        *named("config", "template", "word_list"),
+        *named("config", "template", "word_list", "labels"),
         *files_of_data(
             named("file", "files", "exclude", "first", "second", "gold", "train", "dev", "test")
         ),

@@ -12,6 +12,7 @@ from torch_ldcrf.data.files.reading import LabelledFiles, named_labels
 from torch_ldcrf.data.files.unpacking import STDIN
 from torch_ldcrf.data.in_memory.given import labelled_block
 from torch_ldcrf.data.in_memory.tokens import Token, tokens_of
+from torch_ldcrf.data.label_files.partners import refuse_unused
 from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.layout import Layout
 from torch_ldcrf.data.sentences import Sentences
@@ -74,11 +75,16 @@ def origin_of(corpus: Corpus) -> tuple[LabelledFiles, Mapping[str, Any]]:
 
 
 def labelled_blocks(
-    X: Any, y: Any, model: Layout, rules: LabelRules, name: str = ""
+    X: Any, y: Any, model: Layout, rules: LabelRules, name: str = "", labels: Paths | None = None
 ) -> tuple[list[Sentences], LabelRules]:
     """The data with the inputs of a model, and how to read its labels. ``name`` is for errors."""
     if y is None and (paths := paths_in(X)):
-        return list(LabelledFiles(paths, Layout(), model)), rules
+        files = LabelledFiles(paths, Layout(labels=paths_in(labels)), model)
+        refuse_unused([files.label_files])
+        if labels is None or files.label_files is not None:
+            return list(files), rules
+    if labels is not None:
+        raise LDCRFError("expected labels as paths of label files, beside paths of signals")
     if not isinstance(X, Corpus):
         return [labelled_block(X, y, model, name)], rules
     if y is not None:

@@ -58,6 +58,9 @@ class Layout:
     offsets: str | None = None  # how the spans count characters
     checked: str | None = None
     controls: Sequence[Control] = ()  # of the Label Studio project that the labels came from
+    labels: Sequence[str] | None = None  # the files that label recordings
+    frame_rate: float | None = None  # per second
+    background: str | None = None  # the label of frames that those files do not cover
     model_labels: LabelSet | None = None  # of the model that is to tag the file
 
     @property

@@ -24,6 +24,7 @@ from torch_ldcrf.features.units import refuse_other_units
 from torch_ldcrf.key_uses import refuse_ignored_options
 from torch_ldcrf.lattice.host.arrays import Sweep
 from torch_ldcrf.lattice.host.lattice import HostLattice
+from torch_ldcrf.native.threads import on_free_cores
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse import storage
 from torch_ldcrf.sparse.design import Weights
@@ -113,7 +114,7 @@ class Engine:
         module = self.module
         self.extractor.run_encoder_on(module.device)
         for piece in block.pieces(self._batch_tokens):
-            with torch.no_grad():
+            with torch.no_grad(), on_free_cores():
                 batch = module.indexer.batch(self.extractor.extract(piece), piece.offsets)
                 batch = batch.with_inputs(self.extractor.extract_for_network(piece))
                 added = piece.emissions

@@ -28,7 +28,9 @@ def identity_of(design: Design, extractor: Extractor, labels: list[str]) -> tupl
     for scope, columns in sorted(design.transitions.items()):
         features += [scope, columns]
     if isinstance(inputs := extractor.network_input, Channels):
-        features += [np.array(inputs.columns), _rounded(*map(np.array, inputs[1:]))]
+        scaling = _rounded(np.array(inputs.means), np.array(inputs.deviations))
+        features += [np.array(inputs.columns), scaling]
+        features += [*inputs.kinds, str(inputs.radius)] if inputs.scales else []
     return _digest([design.kind, design.graph.key, *labels]), _digest(features)
 
 

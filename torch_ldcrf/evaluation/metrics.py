@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from tabulate import tabulate
 
 from torch_ldcrf.data.labels.tag_sets import BARE
 from torch_ldcrf.data.schemes import Chunks
@@ -62,12 +63,14 @@ class Tally:
 
     scheme: str | None = "BIO"
     strict: bool = False  # ill-formed chunks are not chunks
+    are_frames: bool = False
     tokens: int = 0
     correct_tokens: int = 0
     by_type: dict[str, Array] = field(default_factory=dict)  # gold, found, correct
     by_sentence: list[Array] = field(default_factory=list)  # the same, [sentences, 3] per block
     segments: Array = field(default_factory=lambda: np.zeros(3, int))  # the same, of runs
     confusions: Counter[Confusion] = field(default_factory=Counter)
+    frames: Counter[tuple[str, str]] = field(default_factory=Counter)  # by gold and found label
 
     def add(
         self,
@@ -93,7 +96,11 @@ class Tally:
         )
         for overlap in overlaps:
             self._add_overlap(*overlap)
-        _, truth, guess = on_shared_ids(gold, found)
+        labels, truth, guess = on_shared_ids(gold, found)
+        if self.are_frames:
+            pairs = np.unique(truth * np.int64(len(labels)) + guess, return_counts=True)
+            for pair, count in zip(*(part.tolist() for part in pairs), strict=True):
+                self.frames[labels[pair // len(labels)], labels[pair % len(labels)]] += count
         if scheme in (None, BARE):
             self.segments += count_segments(truth, guess, offsets)
         self.tokens += len(truth)
@@ -113,11 +120,22 @@ class Tally:
         return sum(self.by_type.values(), np.zeros(3, int)).tolist()
 
     def scores(self) -> dict[str, float]:
-        """In percent."""
+        """In percent, but for ``kappa``, which is at most 1."""
         found = {"accuracy": _percent(self.correct_tokens, self.tokens), **rates(*self.totals)}
         if _come_in_runs(self.segments[0], self.tokens):
             found["segment_f1"] = rates(*self.segments.tolist())["f1"]
-        return found
+        return found | ({"kappa": self.kappa()} if self.frames else {})
+
+    def confusion_table(self) -> dict[str, dict[str, int]]:
+        """The frames, by gold and then by found label."""
+        labels = sorted({label for pair in self.frames for label in pair})
+        return {gold: {found: self.frames[gold, found] for found in labels} for gold in labels}
+
+    def kappa(self) -> float:
+        """Cohen's: the share that is right of the frames that chance would get wrong."""
+        table = np.array([[*row.values()] for row in self.confusion_table().values()]) / self.tokens
+        by_chance = table.sum(0) @ table.sum(1)
+        return float((table.trace() - by_chance) / (1 - by_chance)) if len(table) > 1 else 1.0
 
     def errors(self) -> dict[str, int]:
         """How many there are of each kind."""
@@ -138,7 +156,8 @@ class Tally:
         types = {name: described(counts.tolist()) for name, counts in sorted(self.by_type.items())}
         confusions = [one._asdict() | {"count": count} for one, count in self.commonest()]
         details = {"types": types, "errors": self.errors(), "confusions": confusions}
-        return self.scores() | described(self.totals) | {"tokens": self.tokens} | details
+        table = {"confusion_table": self.confusion_table()} if self.frames else {}
+        return self.scores() | described(self.totals) | {"tokens": self.tokens} | details | table
 
     def report(self) -> str:
         # Not a library's table: scripts parse conlleval's lines, so these have its spacing.
@@ -160,7 +179,15 @@ class Tally:
         if (f1 := self.scores().get("segment_f1")) is not None:
             gold, found, correct = self.segments
             lines.append(f"segment_f1: {f1:6.2f}; runs: {gold}; found: {found}; correct: {correct}")
-        return "\n".join([*lines, *self._lines_on_errors()])
+        return "\n".join([*lines, *self._lines_on_errors(), *self._lines_on_frames()])
+
+    def _lines_on_frames(self) -> list[str]:
+        if not self.frames:
+            return []
+        table = self.confusion_table()
+        rows = [[printable(gold), *row.values()] for gold, row in table.items()]
+        header = ["gold \\ predicted", *map(printable, table)]
+        return [f"kappa: {self.kappa():.4f}", tabulate(rows, header, "plain", disable_numparse=[0])]
 
     def _lines_on_errors(self) -> list[str]:
         counts = "; ".join(f"{kind}: {count}" for kind, count in self.errors().items())

@@ -25,6 +25,7 @@ from torch_ldcrf.data.files.reading import named_labels
 from torch_ldcrf.data.files.text import Source
 from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.groups import Groups
+from torch_ldcrf.data.label_files.partners import LabelFiles, refuse_unused
 from torch_ldcrf.data.labels.brackets import without_brackets
 from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.labels.tag_sets import name_classes
@@ -39,6 +40,7 @@ from torch_ldcrf.data.tables.behaviour import distinct_numbers, holds_readings
 from torch_ldcrf.data.tables.frame_labels import is_minus_one_a_class, plain_labels, with_unlabelled
 from torch_ldcrf.data.tables.idle_columns import idle_columns
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.evaluation import segment_files
 from torch_ldcrf.evaluation.metrics import Overlap, Tally
 from torch_ldcrf.evaluation.mistakes import on_shared_ids
 from torch_ldcrf.evaluation.spans import Spans, on_tokens
@@ -195,7 +197,17 @@ def _read(path: str, layout: Layout, needs_gold: bool, has_gold: bool = True) ->
     )
     layout = replace(layout, is_output=True)
     name = layout.format or detect_format(source, layout, None)
-    excerpts = FORMATS["columns" if name == "crfsuite" else name].read(source, layout)
+    if name in ("csv", "columns") and segment_files.recognises(source):
+        excerpts = segment_files.read(source)
+        if needs_gold and not layout.labels:
+            raise source.error(1, "segments have no gold labels. Pass --labels, or --gold.")
+    else:
+        excerpts = FORMATS["columns" if name == "crfsuite" else name].read(source, layout)
+    if layout.labels:
+        label_files = LabelFiles(layout)
+        excerpts = iter([*label_files.labelled(source, excerpts, layout)])
+        refuse_unused([label_files])
+        layout = replace(layout, label_column=None)
     gold = list[Column]()
     found = list[Column]()
     words = []
@@ -339,6 +351,10 @@ def _with_two_sides(output: Output) -> Output:
 
 
 def _beside_its_gold(path: str, gold_path: str | None, layout: Layout) -> Output:
+    if layout.labels and gold_path is not None:
+        raise LDCRFError("--labels and --gold both give the gold labels. Pass one.")
+    if layout.labels:
+        return _read(path, layout, needs_gold=True)
     if gold_path is None:
         return _with_two_sides(_read(path, layout, needs_gold=True))
     truth = _read(gold_path, layout, needs_gold=False)

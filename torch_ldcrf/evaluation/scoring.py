@@ -66,7 +66,7 @@ def score(
 
 
 def tally_of(engine: Engine, parts: Iterable[Compared]) -> Tally:
-    tally = Tally(engine.labels.scored_as)
+    tally = Tally(engine.labels.scored_as, are_frames=engine.layout.is_of_recordings)
     for part in parts:
         part.add_to(tally)
     return tally

@@ -52,7 +52,9 @@ def _tame_bounds(sample: Array) -> tuple[float, float]:
     if distance and codes:
         low, high = np.quantile(sample[~np.isin(sample, codes)], [_TAIL, 1 - _TAIL])
     if low == high:  # It is nearly always at rest, so its few other readings are what it says.
-        return -np.inf, np.inf
+        others = np.abs(sample[sample != low] - low)
+        span = np.quantile(others, 1 - _TAIL, method="lower") if len(others) else np.inf
+        return low - _WILD_SPANS * span, high + _WILD_SPANS * span
     return low - _WILD_SPANS * (high - low), high + _WILD_SPANS * (high - low)
 
 

@@ -22,12 +22,13 @@ from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine.devices import usable_device
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError, check_count
+from torch_ldcrf.native.threads import using_threads
 from torch_ldcrf.ragged import Array, starts_of
 from torch_ldcrf.review.doubted_texts import are_disputed, provenances
 from torch_ldcrf.training.data.holdout import Side, fold_numbers, folds_of
 from torch_ldcrf.training.data.prepared import Prepared, prepare
 from torch_ldcrf.training.data.splits import Splits
-from torch_ldcrf.training.data.workers import Workers, using_threads
+from torch_ldcrf.training.data.workers import Workers
 from torch_ldcrf.training.recipes import recipe_for
 from torch_ldcrf.training.recipes.automatic import is_automatic
 from torch_ldcrf.training.run.inputs import Inputs

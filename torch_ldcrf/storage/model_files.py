@@ -50,6 +50,7 @@ _OF_ONE_READING = (
     "group_column",
     "offsets",
     "checked",
+    "labels",
     "model_labels",
 )
 

@@ -16,11 +16,12 @@ from torch_ldcrf.data.layout import Layout
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine.devices import usable_device
 from torch_ldcrf.errors import naming_a_full_device
+from torch_ldcrf.native.threads import using_threads
 from torch_ldcrf.storage.config_files import changed, validated
 from torch_ldcrf.tagger import Tagger
 from torch_ldcrf.training.data.prepared import prepare
 from torch_ldcrf.training.data.splits import Splits
-from torch_ldcrf.training.data.workers import Workers, using_threads
+from torch_ldcrf.training.data.workers import Workers
 from torch_ldcrf.training.fit import loop
 from torch_ldcrf.training.optimisers.objective import Objective, refusing_a_bad_start
 from torch_ldcrf.training.pipeline import finished, start

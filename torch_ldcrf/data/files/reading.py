@@ -21,6 +21,7 @@ from torch_ldcrf.data.files.formats.excerpt import (
     names_by_number,
 )
 from torch_ldcrf.data.files.text import Source
+from torch_ldcrf.data.label_files.partners import LabelFiles
 from torch_ldcrf.data.labels.brackets import without_brackets
 from torch_ldcrf.data.layout import Layout, Role
 from torch_ldcrf.data.merging.blocks import Merge
@@ -29,6 +30,7 @@ from torch_ldcrf.data.raw.provenance import DOCCANO
 from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.data.readings import plain_number
 from torch_ldcrf.data.sentences import Column, Sentences
+from torch_ldcrf.data.tables.clocks import Clock, is_same_rate
 from torch_ldcrf.data.tables.idle_columns import is_from_label_studio
 from torch_ldcrf.data.tables.roles import in_roles, with_roles
 from torch_ldcrf.errors import LDCRFError
@@ -38,6 +40,7 @@ from torch_ldcrf.storage.migrations.corpora import upgraded_files
 Place = tuple[str, Array | None]  # as ``Sentences`` has it: the source, and each token's line
 
 _TABLES = ("csv", "npy", "parquet")
+TABLE_BLOCK = 2 * BLOCK_TOKENS
 LONG_SEQUENCE = 10_000  # tokens. In text, that usually means that blank lines are missing.
 
 
@@ -46,6 +49,7 @@ class Block(NamedTuple):
     excerpt: Excerpt
     label_field: int | None
     layout: Layout  # as found in the file
+    clock: Clock
 
     def answer(self, labels: list[str]) -> str:
         """The block's text in its own format, with these labels as the predictions."""
@@ -110,7 +114,7 @@ def with_keys_of(model: Layout | None, given: Layout) -> Layout:
     """With a model's inputs, and its keys where the user has said nothing."""
     if model is None:
         return given
-    keys = ["label_names", "text_key", "unknown_label"]
+    keys = ["label_names", "text_key", "unknown_label", "frame_rate", "background"]
     if model.format == given.format:
         keys += ["label_column", "sentence_column", "weight_column", "places", "width"]
     inherited = {key: getattr(model, key) for key in keys if getattr(given, key) is None}
@@ -157,6 +161,13 @@ def _with_final_labels(sentences: Sentences, layout: Layout) -> Sentences:
     return replace(sentences, labels=named_labels(labels, layout.label_names))
 
 
+def _rate_of(clock: Clock, model: Layout | None) -> float | None:
+    """Refuses recordings at another rate than the model's."""
+    if model is not None and model.frame_rate:
+        clock.refuse_other_rate(model.frame_rate)
+    return clock.shared_rate(must_agree=bool(clock.layout.labels)) or clock.layout.frame_rate
+
+
 def blocks_of(
     source: Source,
     excerpts: Iterable[Excerpt],
@@ -168,9 +179,10 @@ def blocks_of(
     fields = None
     names = None
     for excerpt in excerpts:
+        clock = Clock(source, excerpt, layout)
         if len(excerpt.lines) == 0:
             empty = [Column([], np.zeros(0, np.int32)) for _ in layout.columns or ()]
-            yield Block(Sentences(empty, np.zeros(1, np.int64)), excerpt, None, layout)
+            yield Block(Sentences(empty, np.zeros(1, np.int64)), excerpt, None, layout, clock)
             continue
         if fields is None or excerpt.names != names:
             fields = FieldChoice(source, excerpt, layout, model).fields()
@@ -186,7 +198,13 @@ def blocks_of(
             found = _decided(found, sentences, excerpt, fields)
             layout = replace(layout, roles=found.roles, unknown_label=found.unknown_label)
         sentences = _with_final_labels(in_roles(sentences, model or found), found)
-        yield Block(sentences, excerpt, fields.label, found)
+        if (model or found).is_of_recordings:
+            found = replace(found, frame_rate=_rate_of(clock, model))
+        elif layout.labels or (layout.frame_rate and "frame_rate" not in layout.inherited):
+            raise sentences.error(
+                0, "label files and a frame rate are for recordings, not for text"
+            )
+        yield Block(sentences, excerpt, fields.label, found, clock)
 
 
 def read_blocks(
@@ -196,6 +214,7 @@ def read_blocks(
     labelled: bool,
     model: Layout | None = None,
     said: set[str] | None = None,
+    label_files: LabelFiles | None = None,
 ) -> Iterator[Block]:
     """Stream a file.
 
@@ -204,6 +223,7 @@ def read_blocks(
         labelled: The labels are needed. Otherwise the file may lack them, and they are not read.
         model: The layout of the training file, whose inputs this file must also have.
         said: The messages of earlier passes, which are not repeated.
+        label_files: Those of ``layout.labels``.
     """
     source = Source(path, layout.encoding, max_unpacked_mb=layout.max_unpacked_mb, said=said)
     layout = _for_model(source, replace(layout, is_labelled=labelled), model)
@@ -213,9 +233,12 @@ def read_blocks(
             f"{source.name}: sentence_column is for tables, and this is {layout.format}"
         )
     warned = False
-    for block in blocks_of(
-        source, FORMATS[layout.format or ""].read(source, layout), layout, model
-    ):
+    excerpts = FORMATS[layout.format or ""].read(source, layout)
+    if label_files is not None:
+        excerpts = label_files.labelled(source, excerpts, layout)
+        is_of_their_table = isinstance(layout.label_column, int)
+        layout = replace(layout, label_column=None) if is_of_their_table else layout
+    for block in blocks_of(source, excerpts, layout, model):
         lengths = np.diff(block.sentences.offsets)
         is_long = lengths.max(initial=0) > LONG_SEQUENCE
         if is_long and not (warned or (model or block.layout).is_of_recordings):
@@ -230,17 +253,21 @@ def read_blocks(
 
 def _in_usual_sizes(block: Block) -> Iterator[Sentences]:
     """A table's first block is large, as the roles are decided on it."""
-    return block.sentences.pieces(2 * BLOCK_TOKENS if block.layout.format == "csv" else sys.maxsize)
+    return block.sentences.pieces(TABLE_BLOCK if block.layout.format == "csv" else sys.maxsize)
 
 
 class LabelledFiles:
     """Labelled files, which are read again on each pass unless they are kept in memory."""
 
     _merge = Merge({})
+    label_files: LabelFiles | None = None
 
     def __init__(
         self, paths: Sequence[str], layout: Layout, model: Layout | None = None, keep: bool = True
     ) -> None:
+        if layout.labels:  # One pattern may have found both kinds of file.
+            self.label_files = LabelFiles(layout)
+            paths = [path for path in paths if path not in layout.labels] or paths
         self.paths = paths
         self._given = replace(layout, is_answered=False)
         self._wanted = model
@@ -289,6 +316,23 @@ class LabelledFiles:
                     "naming the others in data.columns.",
                 )
 
+    def _blocks_in(self, path: str, model: Layout | None) -> Iterator[Block]:
+        if model is not None and self._wanted is None and not self._given.labels:
+            model = replace(model, frame_rate=None)
+        return read_blocks(
+            path,
+            self._given,
+            labelled=True,
+            model=model,
+            said=self._said,
+            label_files=self.label_files,
+        )
+
+    def _forget_a_rate_that_differs(self, rate: float | None) -> None:
+        """Tables that hold their own labels may teach a model several rates."""
+        if (known := self.layout.frame_rate) and not (rate and is_same_rate(rate, known)):
+            self._found = replace(self.layout, frame_rate=None)
+
     def _read(self) -> Iterator[Sentences]:
         model = self._wanted
         empty: list[str] = []
@@ -296,13 +340,13 @@ class LabelledFiles:
         for path in distinct_files(self.paths):
             empty.append("<stdin>" if path == "-" else path)
             before = len(empty) - 1
-            for block in read_blocks(
-                path, self._given, labelled=True, model=model, said=self._said
-            ):
+            for block in self._blocks_in(path, model):
                 if len(block.sentences):
                     self._found = self._found or block.layout
                     if block.layout.controls and self._wanted is None:  # of the latest project
                         self._found = replace(self._found, controls=block.layout.controls)
+                    if self._wanted is None and not self._given.labels:
+                        self._forget_a_rate_that_differs(block.layout.frame_rate)
                     if is_from_label_studio(block.excerpt):
                         self._studio_files.add(block.sentences.source)
                     del empty[before:]

@@ -22,7 +22,7 @@ _CLOCK = "a clock"
 _OFFSETS = "offsets"
 _EMPTY = "empty"
 _ALMOST_ALL = 0.95  # An index may skip the tokens that someone deleted.
-_UNIX_TIME = 1e9  # Seconds from 1970 to 2001. Measurements are seldom so large.
+UNIX_TIME = 1e9  # Seconds from 1970 to 2001. Measurements are seldom so large.
 _STEADY_SPREAD = 0.01  # A sampling clock's steps differ only by rounding.
 _FEWEST_STEADY_STEPS = 20  # A measurement can rise evenly for a few steps by chance.
 _FEWEST_ROWS = 30  # In fewer, a tag may match the labels by chance.
@@ -71,7 +71,7 @@ def _counter_kind(sample: Column, inner: Array, name: str, has_words: bool) -> s
     if (may_count_tokens or (is_whole and not name)) and (steps == 1).mean() > _ALMOST_ALL:
         return INDEX
     rises = (steps >= 0).mean() > NEARLY_ALL and (steps > 0).any()
-    if rises and (numbers.min() > _UNIX_TIME or CLOCK_NAME.fullmatch(name)):
+    if rises and (numbers.min() > UNIX_TIME or CLOCK_NAME.fullmatch(name)):
         return _CLOCK
     if may_count_tokens and (steps > 0).mean() > NEARLY_ALL:
         return _OFFSETS

@@ -47,11 +47,11 @@ _SHORTEST_RUN = 5  # rows on average, of a recording's name and of a behaviour
 def label_index(names: Sequence[str], layout: Layout) -> int | None:
     """The column that the user names, one with a usual name, or else the last that is free."""
     wanted = layout.label_column
-    if isinstance(wanted, int) and -len(names) <= wanted < len(names):
+    if isinstance(wanted, int) and -len(names) <= wanted < len(names) and not layout.labels:
         return wanted % len(names)
     usual = find_name(names, [str(wanted).lower()] if wanted else [])
     usual = find_name(names, LABEL_NAMES) if usual is None else usual
-    if usual is not None:
+    if usual is not None or layout.labels:
         return usual
     word = find_name(names, WORD_NAMES)
     taken = {"", PREDICTED, layout.sentence_column, layout.weight_column, *(layout.roles or ())}

@@ -23,6 +23,7 @@ from torch_ldcrf.features.encoders.windows import (
     WindowBatch,
     window_batches,
 )
+from torch_ldcrf.native.threads import on_free_cores
 from torch_ldcrf.ragged import Array, starts_of
 from torch_ldcrf.storage.files import Arrays
 
@@ -152,7 +153,11 @@ class FrozenVectors:
         network = self._loaded().network
         with torch.inference_mode(False):
             network.to(self.device)
-        with torch.inference_mode(), torch.autocast(network.device.type, enabled=False):
+        with (
+            on_free_cores(),
+            torch.inference_mode(),
+            torch.autocast(network.device.type, enabled=False),
+        ):
             rows = (torch.from_numpy(part).to(network.device) for part in (batch.ids, batch.mask))
             vectors = _mean_of_upper_layers(network, *rows).flatten(0, 1)
         return vectors.numpy(force=True)[batch.cells]

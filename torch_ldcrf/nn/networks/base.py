@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from torch_ldcrf.nn.seeding import seeded
 from torch_ldcrf.nn.weights_in_use import weights_in_use
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import NetworkWeights
@@ -27,6 +29,10 @@ class Network(nn.Module):
     def forward(self, inputs: Tensor, offsets: Array) -> Tensor:
         """From inputs on any device to ``[tokens, hidden states]``. Sequences stay apart."""
         raise NotImplementedError
+
+    def with_seed(self, seed: int, device: torch.device) -> AbstractContextManager[None]:
+        """Within this, dropout follows from the seed, and leaves the caller's generator alone."""
+        return seeded(seed, device)
 
     @property
     def adds_noise(self) -> bool:

@@ -8,8 +8,11 @@ work. On the way back up, each level's findings are added to the finer one's.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -57,6 +60,7 @@ class Convolutions(Network):
     """
 
     name = "convolutions"
+    _random: np.random.Generator | None = None
 
     def __init__(self, channels: int, outputs: int, widths: list[int], dropout: float) -> None:
         super().__init__()
@@ -76,12 +80,15 @@ class Convolutions(Network):
         self.output = _Convolution(widths[0], outputs, 1)
 
     @classmethod
-    def for_data(cls, channels: int, outputs: int, run_length: float) -> Convolutions:
-        """The coarsest step is about as long as a run of one label, so it sees several runs."""
+    def for_data(cls, channels: int, outputs: int, run_length: float, kinds: int) -> Convolutions:
+        """The coarsest step is about as long as a run of one label, so it sees several runs.
+
+        Each channel comes as so many ``kinds`` of input.
+        """
         levels = min(max(1 + round(math.log(run_length, _STRIDE)), 2), _MOST_LEVELS)
         finest = min(max(8 * -(-channels // 8), _WIDTH_RANGE[0]), _WIDTH_RANGE[1])
         dropout = _CHANNEL_DROPOUT if channels >= _MANY_CHANNELS else 0.0
-        return cls(channels, outputs, [finest, *[_COARSE_WIDTH] * (levels - 1)], dropout)
+        return cls(kinds * channels, outputs, [finest, *[_COARSE_WIDTH] * (levels - 1)], dropout)
 
     @property
     def step(self) -> int:
@@ -93,6 +100,22 @@ class Convolutions(Network):
         """No frame further away than this changes a frame's scores."""
         return 6 * self.step  # 3 steps at the coarsest level, 1 to pool, and 4/3 for the others
 
+    @contextmanager
+    def with_seed(self, seed: int, device: torch.device) -> Iterator[None]:
+        """With a generator of its own, so that copies in other threads need not wait."""
+        self._random = np.random.default_rng(seed)
+        try:
+            yield
+        finally:
+            del self._random
+
+    def _channel_dropout(self, like: Tensor) -> Tensor:
+        chance = self.sizes["dropout"]
+        if self._random is None:
+            return functional.dropout(torch.ones_like(like), chance)
+        is_kept = self._random.random(tuple(like.shape)) >= chance
+        return upload(is_kept, like.device).to(like.dtype).div(1 - chance)
+
     def forward(self, inputs: Tensor, offsets: Array) -> Tensor:
         like = next(self.first.parameters())  # A pruned ``weight`` does not follow a cast.
         inputs = upload(inputs, like.device).to(like.dtype).asinh()  # This tames outliers.
@@ -101,7 +124,7 @@ class Convolutions(Network):
     def _padded(self, x: Tensor, mask: Tensor | None) -> Tensor:
         """From ``[rows, time, channels]`` and ``[rows, time]`` to ``[rows, time, outputs]``."""
         if self.adds_noise and self.sizes["dropout"]:
-            x = x * functional.dropout(torch.ones_like(x[:, :1]), self.sizes["dropout"])
+            x = x * self._channel_dropout(x[:, :1])
         mask = None if mask is None else mask[:, None, None]
         x = _masked(x.transpose(1, 2)[:, :, None], mask)
         x = _masked(self.first(x).relu(), mask)
@@ -126,5 +149,5 @@ class Local(Convolutions):
     name = "local"
 
     @classmethod
-    def for_data(cls, channels: int, outputs: int, run_length: float) -> Local:
-        return cls(channels, outputs, [_LOCAL_WIDTH], 0.0)
+    def for_data(cls, channels: int, outputs: int, run_length: float, kinds: int) -> Local:
+        return cls(kinds * channels, outputs, [_LOCAL_WIDTH], 0.0)

@@ -3,16 +3,19 @@
 import hashlib
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.files.preview import refuse_senseless
-from torch_ldcrf.data.files.reading import LabelledFiles
+from torch_ldcrf.data.files.reading import TABLE_BLOCK, LabelledFiles
 from torch_ldcrf.data.grouping import Grouping
+from torch_ldcrf.data.label_files.partners import refuse_unused
 from torch_ldcrf.data.layout import Layout
-from torch_ldcrf.data.sentences import Sentences
+from torch_ldcrf.data.raw.passages import UNLABELLED
+from torch_ldcrf.data.sentences import Sentences, concatenated
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.storage.config_files import files_of
 from torch_ldcrf.training.data.holdout import share_of, sides
@@ -31,6 +34,8 @@ class Splits(NamedTuple):
     def checked(self, config: Config) -> "Splits":
         """Refuses dev or test data whose score would be one of the training data."""
         are_recordings = self.layout.is_of_recordings
+        if config.data.labels:
+            _refuse_a_lone_label(self.train)
         repeats = None
         for name, scored in [("dev", self.dev), ("test", self.test)]:
             if scored is None:
@@ -51,6 +56,20 @@ class Splits(NamedTuple):
             repeats = "test"
         return self._replace(dev_repeats=repeats)
 
+    def as_one_table(self, config: Config) -> "Splits":
+        """Files of signals then give the same model as one table of them and their labels would."""
+        if not config.data.labels or config.train.cache_dir is not None:
+            return self
+        blocks = list(self.train)
+        is_clean = all(
+            b.columns[i].numbers is not None for b in blocks for i in self.layout.channels
+        )
+        if len(blocks) == 1 or not is_clean:  # A slip is found later, and needs its file's name.
+            return self
+        whole = concatenated(blocks)
+        whole = whole if config.data.weight_column else replace(whole, weights=None)
+        return self._replace(train=list(whole.pieces(TABLE_BLOCK)))
+
     def holding_out(self, share: float) -> "Splits":
         """With that share of the training data as its dev data."""
         if share and self.dev is not None:
@@ -70,10 +89,20 @@ class Splits(NamedTuple):
         return Splits(*sides(self.train, flags), self.test, self.layout)
 
 
+def _refuse_a_lone_label(blocks: Iterable[Sentences]) -> None:
+    labels = {label for block in blocks for label in (block.labels or [()])[0]}
+    if UNLABELLED in labels and len(labels) == 2:
+        raise LDCRFError(
+            f"the label files have only the label {min(labels - {UNLABELLED})!r}, so a model "
+            "would give it to every frame. Name that of the other frames with --background."
+        )
+
+
 def read_files(config: Config, known: Splits | None = None) -> Splits:
     """``known`` holds the training data, if that need not be read."""
     data = config.data
     keep = config.train.cache_dir is None
+    is_corpus = known is not None and bool(data.train)
     if known is None:
         if not data.train:
             raise LDCRFError("there is no training data: pass --train or set data.train")
@@ -85,6 +114,11 @@ def read_files(config: Config, known: Splits | None = None) -> Splits:
         LabelledFiles(files, data.layout(), known.layout, keep) if files else None
         for files in (files_of(data, "dev"), files_of(data, "test"))
     )
+    every = [files for files in (known.train, dev, test) if isinstance(files, LabelledFiles)]
+    if data.labels and not (every or is_corpus):
+        raise LDCRFError("data.labels are matched to files of signals. For data in memory, pass y.")
+    if not is_corpus:  # ``read`` has checked its label files.
+        refuse_unused(files.label_files for files in every)
     return known._replace(dev=dev, test=test)
 
 

@@ -31,18 +31,6 @@ def _keeping_the_cause(message: str) -> Iterator[None]:
         raise LDCRFError(message.format(cause or type(error).__name__)) from error
 
 
-@contextmanager
-def using_threads(count: int | None) -> Iterator[None]:
-    before = torch.get_num_threads()
-    try:
-        if count:
-            torch.set_num_threads(count)
-        yield
-    finally:
-        if count:
-            torch.set_num_threads(before)
-
-
 @dataclass(frozen=True)
 class Workers:
     rank: int = 0

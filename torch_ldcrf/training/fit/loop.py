@@ -11,6 +11,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.native.threads import on_free_cores
 from torch_ldcrf.training.fit.checkpoints import Checkpoints
 from torch_ldcrf.training.fit.finishing import finish
 from torch_ldcrf.training.fit.monitor import Monitor, Step
@@ -143,11 +144,14 @@ def fit(
 
     def is_interrupted_in_step() -> bool:
         optimiser.prepare(len(progress.values))
-        for share in optimiser.paused_step():
+        shares = optimiser.paused_step()
+        while True:
+            with on_free_cores():
+                if (share := next(shares, None)) is None:
+                    return False
             monitor.advance(len(progress.values) + share)
             if is_interrupted():
                 return True
-        return False
 
     with catching_signals(checkpoints is not None) as caught, monitor.watching(model, done, limit):
         while not (reason := _reason_to_stop(optimiser, progress, limit)):

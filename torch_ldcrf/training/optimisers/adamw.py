@@ -9,17 +9,21 @@ gradients are summed. ``fine_tuning`` has what differs where the network is a pr
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import nullcontext
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.native.threads import on_free_cores, thread_count
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.data.pieces import Pieces
 from torch_ldcrf.training.optimisers.base import Optimiser, State
 from torch_ldcrf.training.optimisers.objective import DIVERGED, Objective, Stalled, squared_norm
+from torch_ldcrf.training.optimisers.shares import Shares
 
 DEFAULT_PIECE = 512  # tokens
 _DEFAULT_RATE = 6e-3  # of the network
@@ -30,6 +34,7 @@ _BETAS = (0.9, 0.99)  # Runs are short, so the second moment has to adapt quickl
 _WARM_UP = 0.1  # of the updates
 _LARGEST_NORM = 1.0  # of the network's gradient for each token
 _MANY_WEIGHTS = 1 << 20  # From here on, torch's fused step saves time and memory.
+_MOST_SHARES = 4  # More would only wait for Python's lock.
 # More data needs more updates, but far from in proportion: neighbouring frames are near copies.
 _UPDATES_PER_ROOT_TOKEN = 0.125
 _UPDATES_RANGE = (25, 100)  # in an epoch
@@ -66,6 +71,7 @@ class AdamW(Optimiser):
         super().__init__(objective)
         model = objective.model
         self.pieces = Pieces(objective.data, model, self.piece_length())
+        self._shares = Shares(objective, self.shares() or 1)
         self._gradient = objective.gradient
 
         # Three flat tensors stand for all the parameters, whose memory they share.
@@ -104,6 +110,14 @@ class AdamW(Optimiser):
         """Of the network's products, if it is not that of its weights."""
         return None
 
+    def shares(self) -> int | None:
+        """Of an update, each on one thread. With None, torch divides each of its operations."""
+        model = self.objective.model
+        is_small = model.network is not None and len(model.weights) < _MANY_WEIGHTS
+        if not (is_small and model.device.type == "cpu"):
+            return None
+        return min(thread_count(), _MOST_SHARES)
+
     def draw_epoch(self, random: np.random.Generator) -> Iterator[Array]:
         """The pieces of each update. Every epoch has as many."""
         for _ in range(updates_per_epoch(self.objective.data.tokens)):
@@ -122,7 +136,8 @@ class AdamW(Optimiser):
         total = (self.settings.max_iter or self.default_iterations) * len(draws)
         while self.update < len(draws):
             self._set_rates(self.epoch * len(draws) + self.update, total)
-            self._update(*draws[self.update])
+            with on_free_cores(1) if self.shares() else nullcontext():
+                self._update(*draws[self.update])
             self.update += 1
             if self.update < len(draws):
                 yield self.update / len(draws)
@@ -137,50 +152,50 @@ class AdamW(Optimiser):
         for group in self._torch.param_groups:
             group["lr"] = group["peak"] * min(height, 1)
 
-    @contextmanager
-    def _in_training(self, seed: int) -> Iterator[None]:
-        """Dropout follows from the seed, and leaves the caller's generator alone."""
-        model = self.objective.model
-        devices = [model.device] if model.device.type == "cuda" else []
-        with torch.random.fork_rng(devices), torch.enable_grad():
-            torch.default_generator.manual_seed(seed)
-            for device in devices:
-                torch.cuda.default_generators[device.index].manual_seed(seed)
-            try:
-                model.train()
-                yield
-            finally:
-                model.eval()
+    def _backward(
+        self, seed: int, tokens: int, objective: Objective, pieces: Array, share: int
+    ) -> Tensor:
+        """For some of an update's pieces, all of which have so many ``tokens``."""
+        model, workers = objective.model, objective.workers
+        batch = self.pieces.batch(pieces, dropout=objective.dropout, seed=seed + share)
+        seed += workers.rank + share * workers.count
+        network = model.network
+        dropout = nullcontext() if network is None else network.with_seed(seed, model.device)
+        is_mixed = self._precision is not None
+        try:
+            model.train()
+            with dropout, torch.enable_grad():
+                with torch.autocast(model.device.type, self._precision, is_mixed):
+                    loss = objective.loss(batch) / tokens
+                self._scaler.scale(loss).backward()
+        finally:
+            model.eval()
+        return loss.detach()
 
     def _update(self, drawn: Array, seed: int) -> None:
         """Raises ``Stalled`` before it would spoil the weights."""
-        objective = self.objective
-        workers = objective.workers
+        workers = self.objective.workers
         own = drawn[workers.rank :: workers.count]
         loss = self._gradient.new_zeros((), dtype=torch.float64)
         self._gradient.zero_()
         if len(own):
-            batch = self.pieces.batch(own, dropout=objective.dropout, seed=seed)
-            is_mixed = self._precision is not None
-            with self._in_training(seed + workers.rank):
-                with torch.autocast(objective.model.device.type, self._precision, is_mixed):
-                    loss = objective.loss(batch) / self.pieces.tokens_in(drawn)
-                self._scaler.scale(loss).backward()
+            task = partial(self._backward, seed, self.pieces.tokens_in(drawn))
+            loss = self._shares.backward(task, own)
         else:
             self._scaler.scale(loss)  # It takes no step before its first loss.
         workers.add_up(self._gradient)
         self._scaler.unscale_(self._torch)
 
-        sparse, network = self._gradient.tensor_split([len(self._sparse)])
+        sparse, dense = self._gradient.tensor_split([len(self._sparse)])
         sparse.addcmul_(self._prior, self._sparse)
-        network_squares = squared_norm(network)
-        totals = workers.add_up(loss.detach()), squared_norm(sparse) + network_squares
+        network_squares = squared_norm(dense)
+        totals = workers.add_up(loss), squared_norm(sparse) + network_squares
         mean_loss, squares = torch.stack(totals).tolist()
         if self._scaler.is_enabled() and not math.isfinite(squares):
             squares = 0.0  # The scaler skips this update, and scales the next one less.
         if not math.isfinite(mean_loss + squares):
             raise Stalled(DIVERGED)
-        network *= (_LARGEST_NORM / network_squares.sqrt()).clamp(max=1).float()
+        dense *= (_LARGEST_NORM / network_squares.sqrt()).clamp(max=1).float()
         self._scaler.step(self._torch)
         self._scaler.update()
         self.losses += mean_loss

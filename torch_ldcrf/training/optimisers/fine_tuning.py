@@ -56,5 +56,8 @@ class FineTuning(AdamW):
                 os.environ.setdefault(name, entries)
         return precision
 
+    def shares(self) -> int | None:
+        return None
+
     def draw_epoch(self, random: np.random.Generator) -> Iterator[Array]:
         return self.pieces.shuffled(self.settings.batch_size, random)

@@ -73,8 +73,11 @@ class Recipe:
         """Refuse settings that cannot work, before any time is spent."""
         config, survey = self.job.config, self.data.survey
         self.job.plan, self.job.optimiser  # noqa: B018  # Making these checks them.
-        if config.model.channels and not config.model.has_network:
-            raise LDCRFError("model.channels are what a network reads. Name one in model.network.")
+        for key in ("channels", "inputs"):
+            if getattr(config.model, key) and not config.model.has_network:
+                raise LDCRFError(
+                    f"model.{key} are what a network reads. Name one in model.network."
+                )
         if config.stages and config.train.init_from:
             raise LDCRFError("stages and train.init_from both give a run its start. Set one.")
         if config.train.patience and self.data.dev is None and not config.model.fine_tunes:

@@ -13,11 +13,12 @@ from torch_ldcrf.engine.devices import usable_device
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError, naming_a_full_device
 from torch_ldcrf.evaluation.scoring import score
+from torch_ldcrf.native.threads import using_threads
 from torch_ldcrf.storage.destination import Destination
 from torch_ldcrf.training.data.encoders import Encoders
 from torch_ldcrf.training.data.prepared import prepare
 from torch_ldcrf.training.data.splits import Splits
-from torch_ldcrf.training.data.workers import Workers, using_threads
+from torch_ldcrf.training.data.workers import Workers
 from torch_ldcrf.training.fit.loop import INTERRUPTED
 from torch_ldcrf.training.fit.monitor import ConsoleMonitor, Monitor
 from torch_ldcrf.training.optimisers.objective import DIVERGED
@@ -56,7 +57,7 @@ def _run(
 
     # 1. Read the data, and hold some out if the config asks for that.
     config = inputs.config
-    splits = inputs.read().holding_out(config.data.dev_share)
+    splits = inputs.read().as_one_table(config).holding_out(config.data.dev_share)
     data = prepare(config, splits, workers, Encoders(monitor.encoding))
 
     # 2. Choose the settings that the user left open. A resumed run has them already.

@@ -16,6 +16,7 @@ from torch_ldcrf.features.templates import Template
 from torch_ldcrf.interchange.foreign import IMPORTED
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.nn.networks.base import Network
+from torch_ldcrf.nn.seeding import seeded
 from torch_ldcrf.ragged import starts_of
 from torch_ldcrf.sparse.design import NetworkWeights
 from torch_ldcrf.storage.model_files import read_model
@@ -89,8 +90,7 @@ def _first_weights(
 ) -> NetworkWeights:
     """Random weights that follow from the seed, or an earlier model's for the states it had."""
     old = None if earlier is None else earlier.weights.network
-    with torch.random.fork_rng([]), torch.device("cpu"):
-        torch.default_generator.manual_seed(seed)
+    with seeded(seed, cpu := torch.device("cpu")), cpu:
         network = source.module(graph.num_hidden, old)
     weights = network.stored().copied()  # An encoder's would keep its whole file in memory.
     first_of_label = starts_of(graph.states_per_label)[graph.hidden_label]

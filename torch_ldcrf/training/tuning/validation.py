@@ -17,6 +17,7 @@ from torch_ldcrf.engine.devices import usable_device
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import Compared, compare, tally_of
+from torch_ldcrf.native.threads import using_threads
 from torch_ldcrf.storage.config_files import as_toml
 from torch_ldcrf.storage.destination import Destination
 from torch_ldcrf.storage.files import write_text
@@ -28,7 +29,7 @@ from torch_ldcrf.training.data.holdout import folds_of, sides
 from torch_ldcrf.training.data.prepared import prepare
 from torch_ldcrf.training.data.splits import Splits, read_files
 from torch_ldcrf.training.data.texts import split_anew
-from torch_ldcrf.training.data.workers import Workers, using_threads
+from torch_ldcrf.training.data.workers import Workers
 from torch_ldcrf.training.recipes import recipe_for
 
 HELD_OUT = "held_out.jsonl"  # in the folder of a cross-validation

@@ -1,7 +1,7 @@
 """The file formats. Each is a module with ``SUFFIXES``, ``recognises`` and ``read``."""
 
 from torch_ldcrf.choices import FORMATS, INLINE, SEGMENTED
-from torch_ldcrf.data.files.formats.cells import headless_delimiter
+from torch_ldcrf.data.files.formats.cells import headless_delimiter, is_number
 from torch_ldcrf.data.files.text import Source
 from torch_ldcrf.data.layout import Layout
 
@@ -23,7 +23,8 @@ def detect_format(source: Source, layout: Layout, model: Layout | None) -> str:
         return first_of(["jsonl", SEGMENTED]) or "text"
     if claimed := [name for name, module in FORMATS.items() if source.suffix in module.SUFFIXES]:
         name = first_of(claimed) or claimed[-1]
-        return "columns" if name == "csv" and headless_delimiter(source) else name
+        is_headless = headless_delimiter(source) or all(map(is_number, source.head))
+        return "columns" if name == "csv" and is_headless else name
     if model is not None and model.format == "crfsuite":
         return "crfsuite"
     names = (model.columns or ()) if model is not None and model.format == "csv" else ()

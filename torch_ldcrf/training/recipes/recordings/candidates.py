@@ -4,7 +4,7 @@ import logging
 
 import torch
 
-from torch_ldcrf.choices import NETWORKS, NO_NETWORK, RECORDING_NETWORKS
+from torch_ldcrf.choices import CENTRED, NETWORKS, NO_NETWORK, READINGS, STEPS
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.layout import Layout
 from torch_ldcrf.data.survey import Survey
@@ -24,6 +24,8 @@ _STEPS_PER_PIECE = 8  # of the network's coarsest level, so that most frames hav
 _SHORTEST_PIECE = 256
 _BATCHES_IN_DATA = 16
 _BATCH_FRAMES = (2048, 8192)  # Smaller batches are mostly overhead, and larger ones learn slowly.
+_OTHER_INPUTS = ([CENTRED, STEPS], [STEPS])  # beside readings, for labels that no level shows
+_SHORTEST_RUN = 2  # frames, on average. Where each frame has its own label, it is no signal.
 log = logging.getLogger(__name__)
 
 
@@ -47,7 +49,7 @@ def with_network(config: Config, layout: Layout, survey: Survey) -> Config:
         model = model.by_default(channels=[names[index] for index in layout.channels])
 
     with torch.device("meta"):
-        step = NETWORKS[model.network or ""].for_data(1, 1, survey.run_length).step
+        step = NETWORKS[model.network or ""].for_data(1, 1, survey.run_length, 1).step
     piece = config.train.piece_length or max(_STEPS_PER_PIECE * step, _SHORTEST_PIECE)
     fewest, most = _BATCH_FRAMES
     frames = min(max(survey.tokens / _BATCHES_IN_DATA, fewest), most)
@@ -63,7 +65,7 @@ def with_network(config: Config, layout: Layout, survey: Survey) -> Config:
     return config.but(model=model, features=features, train=train)
 
 
-def _with_steps(given: Config, layout: Layout) -> Config:
+def _with_ranges(given: Config, layout: Layout) -> Config:
     names = list(layout.columns or ())
     steps = [f"{names[i]}[0]|steps:{count}" for i in layout.channels for count in _STEPS]
     features = expanded(given, [*_beside_the_channels(layout), *steps])
@@ -85,16 +87,33 @@ def leaves_model_open(given: Config, layout: Layout, survey: Survey) -> bool:
     return survey.tokens >= _FEWEST_FRAMES
 
 
+def leaves_inputs_open(given: Config, survey: Survey) -> bool:
+    return given.model.inputs is None and survey.run_length >= _SHORTEST_RUN
+
+
+def name_of(config: Config) -> str:
+    """Of a candidate with a network."""
+    return f"{config.model.network} on {' and '.join(config.model.inputs or [READINGS])}"
+
+
+def _with_each_input(config: Config, survey: Survey) -> dict[str, Config]:
+    others = _OTHER_INPUTS if leaves_inputs_open(config, survey) else ()
+    configs = [config, *(config.but_in("model", inputs=kinds) for kinds in others)]
+    return {name_of(own): own for own in configs}
+
+
 def candidates(given: Config, filled: Config, layout: Layout, survey: Survey) -> dict[str, Config]:
     """By name, from the simplest on. ``filled`` is what ``given`` becomes without trials."""
     if given.model.network is not None:
-        return {given.model.network: filled}
-    found = {"linear": filled, "steps": _with_steps(given, layout)}
+        return _with_each_input(filled, survey)
+    found = {"linear": filled, "ranges": _with_ranges(given, layout)}
     for name, config in found.items():
         # A piece must not begin inside a chunk.
         pieces = {"piece_length": _LINEAR_PIECE} if survey.scheme is None else {}
         model = config.model.but(network=NO_NETWORK)
         found[name] = config.but(model=model, train=config.train.by_default(**pieces))
-    for name in RECORDING_NETWORKS:
-        found[name] = with_network(given.but_in("model", network=name), layout, survey)
-    return found
+    local, convolutions = (
+        with_network(given.but_in("model", network=name), layout, survey)
+        for name in ("local", "convolutions")
+    )
+    return found | {name_of(local): local} | _with_each_input(convolutions, survey)

@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 from typing import NamedTuple
 
-from torch_ldcrf.choices import NETWORKS, NO_NETWORK, RECORDING_NETWORKS
+from torch_ldcrf.choices import NETWORKS, NO_NETWORK, READINGS, RECORDING_NETWORKS
 from torch_ldcrf.config import Config, ModelConfig
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine.engine import Engine
@@ -39,13 +39,19 @@ class _OverChannels(NamedTuple):
         columns = [places[name] for name in self.model.channels or ()]
         if self.earlier is not None:
             return self.earlier._replace(columns=columns)
-        return Channels.measured(data.blocks, columns)
+        return Channels.measured(data.blocks, columns, self.kinds, self.run_length)
+
+    @property
+    def kinds(self) -> list[str]:
+        return self.model.inputs or [READINGS]
 
     def module(self, outputs: int, old: NetworkWeights | None) -> Network:
         if old is not None:
             return NETWORKS[old.name](**old.sizes | {"outputs": outputs})
         kind = NETWORKS[self.model.network or ""]
-        return kind.for_data(len(self.model.channels or ()), outputs, self.run_length)
+        return kind.for_data(
+            len(self.model.channels or ()), outputs, self.run_length, len(self.kinds)
+        )
 
 
 class Recordings(Recipe):
@@ -57,11 +63,15 @@ class Recordings(Recipe):
         names = [(earlier.layout.columns or ())[index] for index in channels.columns]
         states = earlier.design.graph.widest_label
         config = given.by_default_in("model", network=network.name, channels=names, states=states)
-        if (config.model.network, config.model.channels) != (network.name, names):
+        kinds = list(channels.kinds)
+        if kinds != [READINGS]:
+            config = config.by_default_in("model", inputs=kinds)
+        model = config.model
+        if (model.network, model.channels, model.inputs or kinds) != (network.name, names, kinds):
             raise LDCRFError(
                 f"{given.train.init_from} has the network {network.name!r} on the channels "
-                f"{', '.join(names)}. To start from it, leave model.network and "
-                "model.channels unset."
+                f"{', '.join(names)}. To start from it, leave model.network, model.channels and "
+                "model.inputs unset."
             )
         return config
 
@@ -103,7 +113,8 @@ class Recordings(Recipe):
         in_turn = f", in {len(folds)} turns" if len(folds) > 1 else ""
         log.info(f"trials, scored on {frames:,} frames of {held_out}{in_turn}")
         try:
-            return Trials(self.given, folds, self._trial).choose(configs)
+            is_open = candidates.leaves_inputs_open(self.given, self.data.survey)
+            return Trials(self.given, folds, self._trial, is_open).choose(configs)
         except LDCRFError as error:  # If the data is the cause, the run will meet it too.
             log.warning(f"the trials were given up, so the first candidate is trained: {error}")
             return next(iter(configs.values()))
@@ -123,5 +134,9 @@ class Recordings(Recipe):
 
     def describe(self, config: Config) -> list[str]:
         """Not the features: the templates of a hundred channels would fill the screen."""
-        shown = {"model": "network states", "train": "algorithm max_iter", "decode": "decoder"}
+        shown = {
+            "model": "network states",
+            "train": "algorithm max_iter",
+            "decode": "decoder",
+        }
         return [describe_keys(config, **shown)]

@@ -1,17 +1,22 @@
-"""Lets held-out recordings choose the model, its number of hidden states and its decoder.
+"""Lets held-out recordings choose the model, what it reads, its hidden states and its decoder.
 
-Each candidate gets a short run. The best one is tried again with hidden states, and its decoder and
-its confidence are then set on the same held-out frames.
+Each candidate gets a short run. The best one is tried again with hidden states and with more
+inputs, and its decoder and its confidence are then set on the same held-out frames.
 """
 
 import logging
 from collections.abc import Callable
+from functools import partial
+from itertools import product
 from typing import NamedTuple
 
+from torch_ldcrf.choices import READINGS, STEPS
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine.engine import Engine
+from torch_ldcrf.native.threads import side_by_side
 from torch_ldcrf.training.recipes.held_out import HeldOut
+from torch_ldcrf.training.recipes.recordings.candidates import name_of
 from torch_ldcrf.training.recipes.recordings.folds import Fold, count_frames, thinned
 
 _NETWORK_EPOCHS = 6  # of the usual 20; enough to rank the candidates
@@ -19,9 +24,14 @@ _NETWORK_EPOCHS = 6  # of the usual 20; enough to rank the candidates
 _LINEAR_FRAMES = 100_000
 _LINEAR_ENTRIES = 10_000_000
 _FEATURES_PER_TEMPLATE = 4  # on average, as most automatic templates have a range of shifts
+_READINGS_AT_ONCE = 50_000_000  # in the trials that run side by side, which bounds their memory
+_FAR_BEHIND = 10.0  # points on one fold, which the other folds would hardly make up
 _STATES = 3  # a beginning, a middle and an end
 _MOST_LABELS_WITH_STATES = 30  # The cost grows with the square of the states.
 _STATES_MUST_CUT = 0.1  # of the shortfall from 100. Another seed can change it by nearly as much.
+# Points, or half of the shortfall. With readings beside its steps, a network learns the levels of
+# the people that it has seen, and a few held-out ones seldom show the harm.
+_BOTH_MUST_GAIN = 2.0
 _LEAST_GAIN = 0.1  # points, for a setting that is less plain than the one before
 _SWITCH_COSTS = (2.0, 5.0, 10.0, 20.0)
 log = logging.getLogger(__name__)
@@ -63,24 +73,34 @@ class Trials(NamedTuple):
     given: Config  # only what the user set, which no trial changes
     folds: list[Fold]
     train: Callable[[Config, list[Sentences]], Engine]
+    chooses_inputs: bool
 
-    def _held_out(self, config: Config) -> HeldOut:
-        """The scores that a candidate's short runs give the held-out frames."""
+    def _short_run(self, config: Config, fold: Fold) -> HeldOut:
+        """The scores that it gives the held-out frames."""
         short = config.but_in("train", switch_cost=0.0, final_scale=1.0, patience=0, cache_dir=None)
-        templates = sum(len(group.templates) for group in config.features)
-        most = min(_LINEAR_FRAMES, _LINEAR_ENTRIES // (_FEATURES_PER_TEMPLATE * templates))
-        scored = []
-        for blocks, held_out in self.folds:
-            if config.model.has_network:
-                engine = self.train(short.but_in("train", max_iter=_NETWORK_EPOCHS), blocks)
-            else:
-                engine = self.train(short, thinned(blocks, count_frames(blocks), most))
-            scored += HeldOut.of(engine, held_out, config.data.rules()).scored
-        return HeldOut(scored, engine.labels, config.data.rules())
+        blocks = fold.train
+        if config.model.has_network:
+            epochs = min(_NETWORK_EPOCHS, config.train.max_iter or 1)
+            short = short.but_in("train", max_iter=epochs)
+        else:
+            templates = sum(len(group.templates) for group in config.features)
+            most = min(_LINEAR_FRAMES, _LINEAR_ENTRIES // (_FEATURES_PER_TEMPLATE * templates))
+            blocks = thinned(blocks, count_frames(blocks), most)
+        return HeldOut.of(self.train(short, blocks), fold.held_out, config.data.rules())
 
-    def _tried(self, name: str, config: Config) -> _Result:
+    def _short_runs(self, configs: list[Config], folds: list[Fold]) -> list[list[HeldOut]]:
+        """By config and fold. They run side by side, as one makes poor use of several cores."""
+        pairs = list(product(configs, folds))[::-1]  # The slow ones begin first.
+        readings = sum(block.tokens * len(block.columns) for block in folds[0].train)
+        tasks = [partial(self._short_run, *pair) for pair in pairs]
+        at_once = max(_READINGS_AT_ONCE // readings, 1)
+        runs = side_by_side(tasks, at_once)[::-1] if len(tasks) > 1 else [tasks[0]()]
+        return [runs[first : first + len(folds)] for first in range(0, len(runs), len(folds))]
+
+    def _decoded(self, config: Config, runs: list[HeldOut]) -> _Result:
         """Raises the switch cost while that helps, and then tries the largest marginals."""
-        best = _scored(config, held_out := self._held_out(config))
+        scored = [pair for run in runs for pair in run.scored]
+        best = _scored(config, held_out := HeldOut(scored, runs[0].labels, config.data.rules()))
         is_open = "switch_cost" not in self.given.train.model_fields_set
         if is_open and "segment_f1" in best.scores and config.model.transitions == "all":
             for cost in _SWITCH_COSTS:
@@ -91,36 +111,65 @@ class Trials(NamedTuple):
         if "decoder" not in self.given.decode.model_fields_set:
             other = _scored(best.config.but_in("decode", decoder="bmp"), held_out)
             best = other if other.merit > best.merit + _LEAST_GAIN else best
-        log.info(f"tried {name}: {best}")
         return best
 
-    def _with_best_states(self, plain: Config, best: _Result) -> _Result:
-        must_gain = max(_STATES_MUST_CUT * (100 - best.merit), _LEAST_GAIN)
-        if len(best.held_out.labels.outer) > _MOST_LABELS_WITH_STATES:
-            log.info("chose 1 state, as more would be slow with so many labels")
+    def _tried(self, configs: dict[str, Config]) -> dict[str, _Result]:
+        """Those that the first fold leaves in the race, scored on every fold."""
+        first, later = self.folds[:1], self.folds[1:]
+        runs = dict(zip(configs, self._short_runs([*configs.values()], first), strict=True))
+        results = {name: self._decoded(configs[name], runs[name]) for name in configs}
+        if later:
+            lead = max(result.merit for result in results.values())
+            for name in [name for name in configs if results[name].merit < lead - _FAR_BEHIND]:
+                log.info(f"tried {name}, and gave it up after one turn: {results.pop(name)}")
+            more = self._short_runs([configs[name] for name in results], later)
+            for name, own in zip(results, more, strict=True):
+                results[name] = self._decoded(configs[name], runs[name] + own)
+        for name, result in results.items():
+            log.info(f"tried {name}: {result}")
+        return results
+
+    def _variants(self, plain: Config, best: _Result) -> dict[str, tuple[Config, float]]:
+        """Of the best candidate, by name, each with the points that it must gain."""
+        found = {}
+        shortfall = 100 - best.merit
+        if shortfall <= _LEAST_GAIN:
+            return {}
+        is_open = not self.given.model.model_fields_set & {"states", "states_by_label"}
+        if is_open and len(best.held_out.labels.outer) <= _MOST_LABELS_WITH_STATES:
+            must_gain = max(_STATES_MUST_CUT * shortfall, _LEAST_GAIN)
+            latent = plain.but_in("model", states=_STATES)
+            found[f"{_STATES} hidden states for each label"] = latent, must_gain
+        if self.chooses_inputs and plain.model.has_network:
+            both = plain.but_in("model", inputs=[READINGS, STEPS])
+            must_gain = max(min(_BOTH_MUST_GAIN, shortfall / 2), _LEAST_GAIN)
+            found[name_of(both)] = both, must_gain
+        return found
+
+    def _best_variant(self, plain: Config, best: _Result) -> _Result:
+        if not (variants := self._variants(plain, best)):
             return best
-        if best.merit + must_gain >= 100:
-            log.info("chose 1 state for each label, as there is nothing left to gain")
+        results = self._tried({name: config for name, (config, _) in variants.items()})
+        better = [
+            name for name, own in results.items() if own.merit > best.merit + variants[name][1]
+        ]
+        if not better:
+            log.info("kept the plain model, as no variant is clearly better")
             return best
-        latent = plain.but_in("model", states=_STATES)
-        other = self._tried(f"{_STATES} hidden states for each label", latent)
-        if other.merit > best.merit + must_gain:
-            log.info(f"chose {_STATES} states, as they are clearly better")
-            return other
-        log.info("chose 1 state, as more are not clearly better")
-        return best
+        chosen = max(better, key=lambda name: results[name].merit)
+        log.info(f"chose {chosen}, as that is clearly better")
+        return results[chosen]
 
     def choose(self, candidates: dict[str, Config]) -> Config:
         """``candidates`` go from the simplest on."""
-        chosen, *others = candidates
-        best = self._tried(chosen, candidates[chosen])
+        results = self._tried(candidates)
+        chosen, *others = results
         for name in others:
-            if (result := self._tried(name, candidates[name])).merit > best.merit + _LEAST_GAIN:
-                chosen, best = name, result
-        if others:
+            chosen = name if results[name].merit > results[chosen].merit + _LEAST_GAIN else chosen
+        best = results[chosen]
+        if len(candidates) > 1:
             log.info(f"chose {chosen}, as it is the simplest of those that did best")
-        if not self.given.model.model_fields_set & {"states", "states_by_label"}:
-            best = self._with_best_states(candidates[chosen], best)
+        best = self._best_variant(candidates[chosen], best)
         if "final_scale" not in self.given.train.model_fields_set:
             best = _calibrated(best)
         train, decoder = best.config.train, best.config.decode.decoder
