@@ -29,6 +29,7 @@ nav:
       - raw-text.md
       - improving.md
       - recordings.md
+      - label-files.md
       - configs.md
       - training.md
       - scores.md

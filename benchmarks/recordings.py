@@ -1,8 +1,6 @@
 """Recordings with no settings, beside boosted trees on rolling statistics.
 
-Each of our cells is a whole ``ldcrf train --train FILE --test FILE --seed N``. For the two columns
-with a fixed number of states, the run also gets ``--states`` and the network that was chosen
-without it. Where the run with no settings chose that number itself, its result stands.
+Each of our cells is a whole ``ldcrf train --train FILE --test FILE --seed N``.
 """
 
 import json
@@ -29,6 +27,7 @@ FILES = {
     "ocr_letters": _PLAIN,
     "ludb_ecg": _PLAIN,
     "hapt": _PLAIN,
+    "eye_movements": _PLAIN,
     "gesture_phase": (
         [f"{video}_va3.csv" for video in ("a1", "a2", "b1", "c1")],
         [f"{video}_va3.csv" for video in ("a3", "b3", "c3")],
@@ -88,19 +87,15 @@ def _cell(runs: list[dict[str, float]]) -> str:
     )
 
 
+def _inputs_of(model: dict[str, Any]) -> str:
+    return f"`{model['network']}` on {' and '.join(model.get('inputs', ['readings']))}"
+
+
 def _measure(name: str, folder: Path, seeds: int) -> None:
     train, test = ([folder / name / file for file in side] for side in FILES[name])
     free = [ours(train, test, "--seed", seed) for seed in range(seeds)]
     cells = [_cell([trees(train, test, name == "ocr_letters")]), _cell([r.scores for r in free])]
-    for states in (1, 3):
-        fixed = []
-        for seed, result in enumerate(free):
-            network = f"network={result.model['network']}"
-            if result.model["states"] != states:
-                result = ours(train, test, "--seed", seed, "--states", states, "--set", network)
-            fixed.append(result.scores)
-        cells.append(_cell(fixed))
-    chosen = ", ".join(sorted({f"{r.model['network']} × {r.model['states']}" for r in free}))
+    chosen = "; ".join(f"{_inputs_of(r.model)} × {r.model['states']}" for r in free)
     row(name, *cells, chosen, round(max(r.seconds for r in free)), max(r.megabytes for r in free))
 
 
@@ -111,7 +106,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     os.environ.pop("OMP_NUM_THREADS", None)
-    columns = "trees", "no settings", "1 state", "3 states", "network × states chosen"
+    columns = "trees", "no settings", "chosen by each seed"
     header("data", *columns, "most seconds", "most MB")
     for name in arguments.only:
         _measure(name, arguments.folder.resolve(), arguments.seeds)

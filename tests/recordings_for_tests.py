@@ -3,7 +3,8 @@
 import numpy as np
 
 # A short run of a named network, with no trials.
-QUICK = {"network": "convolutions", "templates": ["bias"], "max_iter": 2, "batch_size": 4}
+SHAPE = {"network": "convolutions", "templates": ["bias"]}
+QUICK = SHAPE | {"max_iter": 2, "batch_size": 4}
 
 
 def _runs(random, frames, labels):
@@ -26,6 +27,14 @@ def thresholds(seed, count=4, frames=300):
     X = random.uniform(0, 10, (count, frames, 6)).round(2)
     inside = (abs(X[..., 3] - 2.005) < 1) | (abs(X[..., 3] - 7.005) < 0.5)
     return X, np.where(inside, "in", "out").tolist()
+
+
+def at_own_levels(seed, count=8, frames=300):
+    """The label is a faint tremor. Each recording lies far from the others."""
+    random = np.random.default_rng(seed)
+    y = np.array([_runs(random, frames, 2) for _ in range(count)])
+    X = random.normal(0, np.where(y, 0.1, 0.01)) + random.uniform(-100, 100, (count, 1))
+    return X[..., None].round(4), np.array(["still", "shaking"])[y].tolist()
 
 
 def as_csv(X, y, divider="recording"):

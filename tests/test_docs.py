@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+from glob import glob
 from pathlib import Path
 
 import pytest
@@ -47,7 +48,8 @@ def test_examples_run_and_links_resolve(page, ldcrf, model_file, encoders, tmp_p
             assert {*code.splitlines()} <= {*Path("notes.jsonl").read_text("utf-8").splitlines()}
         for line in re.findall("^ldcrf (.*)", code, re.M):
             command, _, target = line.partition(" > ")
-            said = ldcrf(*shlex.split(command, comments=True))
+            words = shlex.split(command, comments=True)
+            said = ldcrf(*(path for word in words for path in sorted(glob(word)) or [word]))
             Path(target or "output").write_text(said.out, "utf-8")
             output = said.err + said.out
     links = re.findall(r"\]\((?!http)([^)#]+)", text)

@@ -440,7 +440,7 @@ class TrainConfig(Section):
     )
     seed: Count = _key(
         0,
-        "The same seed and thread count give the same model. For `sgd`, `adagrad` and `adam`, any"
+        "The same seed and `threads` give the same model. For `sgd`, `adagrad` and `adam`, any"
         " thread count does.",
     )
     threads: Annotated[int, Field(ge=1, le=1024)] | None = _key(

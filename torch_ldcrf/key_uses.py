@@ -47,5 +47,6 @@ def refuse_ignored(keys: Iterable[str], kind: str, reader: str) -> None:
 
 def refuse_ignored_options(options: Mapping[str, object], decoder: str) -> None:
     """For a caller's keywords, of which one that is None was not given."""
-    DECODERS[decoder]  # This refuses a name that is unknown.
+    if decoder not in DECODERS:  # Looking up a known one would stop torch.compile.
+        DECODERS[decoder]  # This raises the error, with a suggestion.
     refuse_ignored((key for key in options if options[key] is not None), "decoder", decoder)

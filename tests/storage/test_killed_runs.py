@@ -88,8 +88,8 @@ def test_a_killed_run_leaves_the_files_of_one_run_and_resumes(monkeypatch, start
 def test_a_killed_search_or_cross_validation_leaves_the_files_of_one(
     ldcrf, monkeypatch, command, names
 ):
-    Path("old").write_text("a X\nb Y\n\n" * 6)
-    Path("new").write_text("c X\nd Y\n\n" * 6)
+    Path("old").write_text("".join(f"a X\nb{n} Y\n\n" for n in range(6)))
+    Path("new").write_text("".join(f"c X\nd{n} Y\n\n" for n in range(6)))
     arguments = *command.split(), "--max-iter", 1, "--out", "run", "--overwrite", "--train"
     ldcrf(*arguments, "old")
     old = seen_in("run", names)

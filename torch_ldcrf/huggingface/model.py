@@ -22,6 +22,7 @@ from torch_ldcrf.huggingface import adapters, loading
 from torch_ldcrf.huggingface.config import LDCRFConfig
 from torch_ldcrf.huggingface.encoder_inputs import WithEncoderInputs, encoding_part, input_names
 from torch_ldcrf.huggingface.logits import Words, first_pieces, piece_logits
+from torch_ldcrf.key_uses import ignored
 from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.nn.head.checks import as_booleans, checked_labels, checked_mask
 from torch_ldcrf.nn.head.head import Decoded, LDCRFHead
@@ -189,7 +190,7 @@ class LDCRFForTokenClassification(PreTrainedModel):
             # Marginals with gradients are slow, and only a caller's own loss needs them.
             with torch.set_grad_enabled(torch.is_grad_enabled() and self.training):
                 marginals = self.head(emissions, starts).marginals
-            path = self.head.decode(emissions.detach(), starts, **self.config.decoding or {}).labels
+            path = self.head.decode(emissions.detach(), starts, **self._decoding()).labels
         logits: Any = piece_logits(self.head.labels or [], marginals, path, words)
         output = TokenClassifierOutput(
             loss, logits, encoded.get("hidden_states"), encoded.get("attentions")
@@ -208,8 +209,14 @@ class LDCRFForTokenClassification(PreTrainedModel):
         Returns:
             As ``LDCRFHead.decode``. Labels stand at first pieces, and -100 at all others.
         """
-        keys = (self.config.decoding or {}) | ({"decoder": decoder} if decoder else {})
-        return self.head.decode(*self.emissions(**inputs), **keys)
+        return self.head.decode(*self.emissions(**inputs), **self._decoding(decoder))
+
+    def _decoding(self, decoder: str | None = None) -> dict[str, Any]:
+        """The config may hold options of another decoder than the one that is used."""
+        keys: dict[str, Any] = {"decoder": "exact", **(self.config.decoding or {})}
+        keys["decoder"] = decoder or keys["decoder"]
+        idle = ignored(keys, keys["decoder"])
+        return {key: value for key, value in keys.items() if key not in idle}
 
     def nbest(self, n: int = 5, **inputs: Tensor) -> Decoded:
         """Find the most probable distinct labellings of each row.

@@ -49,7 +49,7 @@ def test_corrections_outrank_the_predictions_beside_them(ldcrf, chunks, exported
     row = json.loads(ldcrf("decode", "model", "new.txt", "--format", "jsonl").out) | exported
     corrected = row | {"label": counted(row["text"], [[19, 23, "ORG"]], "UTF-16")}
     rows = [row, corrected, row | {"label": []}]
-    found = [chunk for one in rows for chunk in chunks([one])]
+    found = [chunk for one in rows for chunk in chunks([one], checked="all")]
     assert found == [*((e["type"], e["text"]) for e in row["entities"]), ("ORG", "Oslo")]
 
 

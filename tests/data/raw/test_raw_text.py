@@ -104,7 +104,7 @@ def test_decode_writes_spans_that_train_reads_back(names, ldcrf):
     Path("a.jsonl").write_text(ldcrf("decode", "model", "typed.txt", "--format", "jsonl").out)
     records = list(map(json.loads, Path("a.jsonl").read_text().splitlines()))
     assert [(r["text"], r["label"]) for r in records] == TEXTS
-    assert torch_ldcrf.read("a.jsonl").labels == TAGS
+    assert torch_ldcrf.read("a.jsonl", checked="all").labels == TAGS
 
 
 def test_text_that_is_split_already_keeps_its_tokens(names, ldcrf):

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from recordings_for_tests import QUICK, as_csv, tones
+from recordings_for_tests import QUICK, SHAPE, as_csv, tones
 
 from torch_ldcrf import LDCRFError, Tagger, train
 from torch_ldcrf.nn.networks import windows
@@ -57,7 +57,7 @@ def test_it_is_the_same_once_saved_pickled_or_copied(sensor, tmp_path):
     sensor.save(tmp_path / "model")
     assert Tagger.load(tmp_path / "model").decode(UNSEEN) == expected
     assert pickle.loads(pickle.dumps(sensor)).decode(UNSEEN) == expected
-    fresh = Tagger.untrained(X, Y, **QUICK, states=2)
+    fresh = Tagger.untrained(X, Y, **SHAPE, states=2)
     fresh.model.load_state_dict(sensor.model.state_dict())
     assert fresh.decode(UNSEEN) == expected
     fresh.model = copy.deepcopy(sensor.model).double()
@@ -147,7 +147,7 @@ def test_the_paths_of_a_device_give_the_same_loss_and_gradient(monkeypatch):
         return [parameter.grad for parameter in tagger.model.parameters()]
 
     few = [X[0, :9], X[1, :5]], [Y[0][:9], Y[1][:5]]
-    on_cpu, on_device = (Tagger.untrained(X, Y, **QUICK, states=2) for _ in range(2))
+    on_cpu, on_device = (Tagger.untrained(X, Y, **SHAPE, states=2) for _ in range(2))
     expected = gradients(on_cpu)
     with counting() as costs:
         costs.place(*on_device.model.parameters())

@@ -7,12 +7,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from recordings_for_tests import as_csv, thresholds, tones
+from recordings_for_tests import as_csv, at_own_levels, thresholds, tones
 
 from torch_ldcrf import Tagger, train
 from torch_ldcrf.data.in_memory.tokens import labelled_from
 from torch_ldcrf.data.labels.labels import LabelRules
 from torch_ldcrf.data.survey import Survey
+from torch_ldcrf.native import threads
 from torch_ldcrf.training.recipes.recordings import candidates
 from torch_ldcrf.training.recipes.recordings import folds as recording_folds
 from torch_ldcrf.training.recipes.recordings import trials as recording_trials
@@ -31,12 +32,38 @@ def test_the_best_candidate_is_chosen_and_the_config_repeats_it(
 ):
     Path("a.csv").write_text(as_csv(*kind(0)))
     said = ldcrf("train", "--train", "a.csv", "--out", "run").err
-    assert all(f"tried {name}: " in said for name in ("linear", "steps", "local", "convolutions"))
+    assert all(f"tried {name}" in said for name in ("linear", "ranges", "local", "convolutions"))
     model = tomllib.loads(Path("run/config.toml").read_text())["model"]
     assert (model["network"] != "none") == has_network
     assert Tagger.load("run").evaluate(*kind(1)).accuracy > 95
     assert "tried" not in ldcrf("train", "run/config.toml", "--out", "again").err
     assert torch.equal(*(Tagger.load(name).model.weights for name in ("run", "again")))
+
+
+def test_levels_that_differ_by_recording_are_not_read(short_trials, tmp_path):
+    tagger = train(*at_own_levels(0), max_iter=4, out=tmp_path)
+    assert (
+        "readings" not in tomllib.loads((tmp_path / "config.toml").read_text())["model"]["inputs"]
+    )
+    X, y = at_own_levels(1)
+    assert Tagger.load(tmp_path).evaluate(X, y).accuracy > 90
+    assert tagger.tag(X + 30) == tagger.tag(X)
+
+
+def test_trials_side_by_side_choose_as_one_after_another(
+    short_trials, two_threads, monkeypatch, caplog
+):
+    caplog.set_level(logging.INFO)
+    X, y = tones(0)
+    X = np.tile(X, 6) + np.random.default_rng(0).normal(0, 0.1, (*X.shape[:2], 12))  # for dropout
+    runs = []
+    for free in (2, 1):
+        monkeypatch.setattr(threads, "_asked_for", lambda: 0)
+        monkeypatch.setattr(threads, "free_cores", lambda free=free: free)
+        caplog.clear()
+        weights = train(X, y, network="convolutions", max_iter=2).model.weights
+        runs.append((weights.tolist(), [m for m in caplog.messages if m.startswith("tried")]))
+    assert runs[0] == runs[1]
 
 
 def test_hidden_states_are_chosen_where_they_pay(short_trials, monkeypatch):
@@ -52,6 +79,7 @@ def test_hidden_states_are_chosen_where_they_pay(short_trials, monkeypatch):
 def test_keys_that_are_set_win(short_trials, caplog, tmp_path):
     caplog.set_level(logging.INFO)
     keys = {"network": "local", "states": 2, "decoder": "bhp", "switch_cost": 1.0, "max_iter": 1}
+    keys |= {"inputs": ["steps"]}
     train(*tones(0), **keys, final_scale=0.9, out=tmp_path)
     assert caplog.text.count("tried") == 1
     config = tomllib.loads((tmp_path / "config.toml").read_text())

@@ -4,6 +4,8 @@ import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import takewhile
+from operator import eq
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +41,7 @@ def _key(names: Iterable[str]) -> str:
 def _nearness(first: str, second: str) -> tuple[bool, int]:
     """Of two files: whether they share a folder, and else how many of its last names they do."""
     ours, theirs = (Path(os.path.abspath(path)).parent.parts for path in (first, second))
-    return ours == theirs, len(os.path.commonprefix([ours[::-1], theirs[::-1]]))
+    return ours == theirs, sum(takewhile(bool, map(eq, ours[::-1], theirs[::-1])))
 
 
 def _with_labels(excerpt: Excerpt, labels: Column, layout: Layout) -> Excerpt:

@@ -101,7 +101,7 @@ class Verdicts:
             own = winner.provenance._replace(disputed=_in_text(winner.text, disputed))
             winner = winner if own.is_reviewed else winner._replace(provenance=own)
         is_of_a_corpus = winner.provenance.tool is None
-        kept = (_copies(answers, place) if agree or is_of_a_corpus else {}) | {place: winner}
+        kept = (_copies(answers, place, agree) if agree or is_of_a_corpus else {}) | {place: winner}
         if len(kept) < len(answers):
             self.merged += 1
             self.differing += not agree
@@ -152,13 +152,15 @@ def _in_text(text: str, marks: set[tuple[int, int, str]]) -> tuple[Span, ...]:
     return tuple(Span(places[start], places[end - 1] + 1, kind) for start, end, kind in within)
 
 
-def _copies(answers: dict[int, Answer], winner: int) -> dict[int, Answer]:
+def _copies(answers: dict[int, Answer], winner: int, agree: bool) -> dict[int, Answer]:
     """A corpus may repeat a text, so each of the winning file's tasks stays."""
     file = answers[winner].file
     by_task: dict[object, int] = {}
     for place in [*answers, winner]:
         own = answers[place].provenance
         if answers[place].file == file:
-            is_one_task = own.id is not None or own.who is not None
+            is_one_task = own.who is not None or (
+                own.id is not None and bool(own.tool or not agree)
+            )
             by_task[own.id if is_one_task else place] = place
     return {place: answers[place] for place in by_task.values()}

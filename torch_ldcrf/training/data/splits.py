@@ -34,8 +34,6 @@ class Splits(NamedTuple):
     def checked(self, config: Config) -> "Splits":
         """Refuses dev or test data whose score would be one of the training data."""
         are_recordings = self.layout.is_of_recordings
-        if config.data.labels:
-            _refuse_a_lone_label(self.train)
         repeats = None
         for name, scored in [("dev", self.dev), ("test", self.test)]:
             if scored is None:
@@ -108,6 +106,8 @@ def read_files(config: Config, known: Splits | None = None) -> Splits:
             raise LDCRFError("there is no training data: pass --train or set data.train")
         train = LabelledFiles(files_of(data, "train"), config.layout(), keep=keep)
         known = Splits(train, None, None, train.layout)
+    if data.labels:
+        _refuse_a_lone_label(known.train)
     # A user who names the columns, or goes on from another model, knows what the file holds.
     refuse_senseless(known.train, known.layout, bool(data.columns or config.train.init_from))
     dev, test = (

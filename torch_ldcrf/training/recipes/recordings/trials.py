@@ -89,12 +89,12 @@ class Trials(NamedTuple):
         return HeldOut.of(self.train(short, blocks), fold.held_out, config.data.rules())
 
     def _short_runs(self, configs: list[Config], folds: list[Fold]) -> list[list[HeldOut]]:
-        """By config and fold. They run side by side, as one makes poor use of several cores."""
+        """By config and fold. Each has one thread, so the number of threads has no say in a choice."""
         pairs = list(product(configs, folds))[::-1]  # The slow ones begin first.
         readings = sum(block.tokens * len(block.columns) for block in folds[0].train)
         tasks = [partial(self._short_run, *pair) for pair in pairs]
         at_once = max(_READINGS_AT_ONCE // readings, 1)
-        runs = side_by_side(tasks, at_once)[::-1] if len(tasks) > 1 else [tasks[0]()]
+        runs = side_by_side(tasks, at_once)[::-1]
         return [runs[first : first + len(folds)] for first in range(0, len(runs), len(folds))]
 
     def _decoded(self, config: Config, runs: list[HeldOut]) -> _Result:
