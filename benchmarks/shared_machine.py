@@ -5,7 +5,7 @@ import subprocess
 import sys
 from argparse import ArgumentParser
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -18,7 +18,10 @@ _ENCODED_LINES = 2500
 
 
 @contextmanager
-def _a_busy_process() -> Iterator[None]:
+def _beside_a_busy_process(is_wanted: bool) -> Iterator[None]:
+    if not is_wanted:
+        yield
+        return
     with subprocess.Popen([sys.executable, "-c", "while True: pass"]) as process:
         try:
             yield
@@ -55,8 +58,8 @@ def main() -> None:
         jobs = _jobs(given.recordings.resolve(), given.text.resolve(), given.encoder, Path(name))
         for job, command in jobs.items():
             cells = []
-            for load, threads in [(nullcontext(), usable_cores()), (_a_busy_process(), 1)]:
-                with load:
+            for is_busy, threads in [(False, usable_cores()), (True, 1)]:
+                with _beside_a_busy_process(is_busy):
                     fixed = run("torch_ldcrf", *command, "--threads", threads).seconds
                     default = run("torch_ldcrf", *command).seconds
                 cells += [f"{fixed:.1f} s", f"{default / fixed:.2f}×"]

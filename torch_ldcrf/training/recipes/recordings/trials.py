@@ -89,7 +89,7 @@ class Trials(NamedTuple):
         return HeldOut.of(self.train(short, blocks), fold.held_out, config.data.rules())
 
     def _short_runs(self, configs: list[Config], folds: list[Fold]) -> list[list[HeldOut]]:
-        """By config and fold. Each has one thread, so the number of threads has no say in a choice."""
+        """By config and fold. Each has one thread, so their number has no say in a choice."""
         pairs = list(product(configs, folds))[::-1]  # The slow ones begin first.
         readings = sum(block.tokens * len(block.columns) for block in folds[0].train)
         tasks = [partial(self._short_run, *pair) for pair in pairs]
