@@ -21,6 +21,7 @@ _STEPS = (2, 4, 8, 32)  # Coarse steps are learned from many frames, and fine on
 _STEPS_L2 = 0.01  # A threshold needs large weights.
 _LINEAR_PIECE = 1 << 14  # frames. So few cuts change nothing, and the batches stay small.
 _STEPS_PER_PIECE = 8  # of the network's coarsest level, so that most frames have their context
+_EPOCHS = 20
 _SHORTEST_PIECE = 256
 _BATCHES_IN_DATA = 16
 _BATCH_FRAMES = (2048, 8192)  # Smaller batches are mostly overhead, and larger ones learn slowly.
@@ -54,9 +55,11 @@ def with_network(config: Config, layout: Layout, survey: Survey) -> Config:
     fewest, most = _BATCH_FRAMES
     frames = min(max(survey.tokens / _BATCHES_IN_DATA, fewest), most)
     pieces = round(frames / min(piece, survey.tokens / survey.sentences))
-    train = config.train.by_default(
-        algorithm="adamw", max_iter=20, tolerance=0.0, piece_length=piece, batch_size=max(pieces, 1)
-    )
+    epochs = _EPOCHS
+    if pieces <= 1 and frames == most:  # Two cores need two pieces, and half the updates then do.
+        pieces, epochs = 2, _EPOCHS // 2
+    sizes = {"piece_length": piece, "batch_size": max(pieces, 1)}
+    train = config.train.by_default(algorithm="adamw", max_iter=epochs, tolerance=0.0, **sizes)
     if train.algorithm != "adamw":
         raise LDCRFError(f"a network is trained by adamw, but train.algorithm is {train.algorithm}")
     features = config.features

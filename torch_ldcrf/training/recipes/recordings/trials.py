@@ -5,6 +5,7 @@ inputs, and its decoder and its confidence are then set on the same held-out fra
 """
 
 import logging
+import math
 from collections.abc import Callable
 from functools import partial
 from itertools import product
@@ -19,7 +20,8 @@ from torch_ldcrf.training.recipes.held_out import HeldOut
 from torch_ldcrf.training.recipes.recordings.candidates import name_of
 from torch_ldcrf.training.recipes.recordings.folds import Fold, count_frames, thinned
 
-_NETWORK_EPOCHS = 6  # of the usual 20; enough to rank the candidates
+_SHARE_OF_EPOCHS = 0.3  # is enough to rank the networks
+_NETWORK_EPOCHS = 6  # at most
 # A linear model's time follows its frames and its features, and it needs few frames.
 _LINEAR_FRAMES = 100_000
 _LINEAR_ENTRIES = 10_000_000
@@ -29,9 +31,10 @@ _FAR_BEHIND = 10.0  # points on one fold, which the other folds would hardly mak
 _STATES = 3  # a beginning, a middle and an end
 _MOST_LABELS_WITH_STATES = 30  # The cost grows with the square of the states.
 _STATES_MUST_CUT = 0.1  # of the shortfall from 100. Another seed can change it by nearly as much.
-# Points, or half of the shortfall. With readings beside its steps, a network learns the levels of
-# the people that it has seen, and a few held-out ones seldom show the harm.
-_BOTH_MUST_GAIN = 2.0
+# Points, or else this share of the shortfall. With readings beside steps, a network learns sooner,
+# but goes on to learn the levels of the people that it sees. A short run flatters it by about this.
+_BOTH_MUST_GAIN = 4.0
+_BOTH_MUST_CUT = 2 / 3
 _LEAST_GAIN = 0.1  # points, for a setting that is less plain than the one before
 _SWITCH_COSTS = (2.0, 5.0, 10.0, 20.0)
 log = logging.getLogger(__name__)
@@ -80,7 +83,9 @@ class Trials(NamedTuple):
         short = config.but_in("train", switch_cost=0.0, final_scale=1.0, patience=0, cache_dir=None)
         blocks = fold.train
         if config.model.has_network:
-            epochs = min(_NETWORK_EPOCHS, config.train.max_iter or 1)
+            epochs = min(
+                _NETWORK_EPOCHS, math.ceil(_SHARE_OF_EPOCHS * (config.train.max_iter or 1))
+            )
             short = short.but_in("train", max_iter=epochs)
         else:
             templates = sum(len(group.templates) for group in config.features)
@@ -142,7 +147,7 @@ class Trials(NamedTuple):
             found[f"{_STATES} hidden states for each label"] = latent, must_gain
         if self.chooses_inputs and plain.model.has_network:
             both = plain.but_in("model", inputs=[READINGS, STEPS])
-            must_gain = max(min(_BOTH_MUST_GAIN, shortfall / 2), _LEAST_GAIN)
+            must_gain = max(min(_BOTH_MUST_GAIN, _BOTH_MUST_CUT * shortfall), _LEAST_GAIN)
             found[name_of(both)] = both, must_gain
         return found
 
