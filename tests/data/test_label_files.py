@@ -56,6 +56,12 @@ FILES = {
     "a table": ("A_labels.csv", "\ufefflabel;End;Start\nsit;0,7;0,5\n\nwalk;0,5;0,2\n"),
     "milliseconds": ("a.tsv", "startMs\tendMs\tclass\n200\t500\twalk\n500\t700\tsit\n"),
     "durations": ("a_events.tsv", "onset\tduration\ttrial_type\n.2\t.3\twalk\n.5\t.2\tsit\n"),
+    "durations in their own unit": (
+        "a.csv.txt",
+        "onset,duration_ms,label\n.2,300,walk\n.5,200,sit",
+    ),
+    "merged cells": ("all.csv", "file,start,end,label\na.wav,.2,.5,walk\n,.5,.7,sit\n"),
+    "ends placed by hand": ("labels.txt", "0.2\t0.56\twalk\t0.9\n0.5\t0.7\tsit\t0.8\n"),
     "frames": ("a.txt", "start_frame,end_frame,label\n2,5,walk\n5,7,sit\n"),
     "frames, with the last": ("a.txt", "start_frame,end_frame,label\n2,4,walk\n5,6,sit\n"),
     "by a column": ("all.csv", "recording,start,end,label\na,.2,.5,walk\nb,0,9,x\na,.5,.7,sit\n"),
@@ -144,6 +150,12 @@ def test_files_of_one_name_are_matched_by_their_folders():
         ({"a.txt": TRACK + "0.9\t0.9\trun\n"}, r"a.txt:3: .* is a point"),
         ({"a.txt": TRACK + "0.8\t0.9\t\n"}, r"a.txt:3: this interval has no label"),
         ({"a.txt": TRACK + "0.8\tnan\trun\n"}, r"a.txt:3: expected a time, found 'nan'"),
+        ({"a.txt": "0.2\t0.O\twalk\n" + TRACK}, r"a.txt:1: expected a time, found '0.O'"),
+        ({"a.txt": 'start,end,label\n"1",.2,.4,walk\n'}, r"a.txt:2: expected 3 cells"),
+        ({"a.txt": "start,end,source_file\n.2,.4,x.wav\n"}, r"a.txt:1: found no column of labels"),
+        ({"a.txt": "start_frame,duration_s,label\n2,1,a\n"}, r"a.txt:1: one of .* counts frames"),
+        ({"a.txt": "gait\t\t0.2\t0.4\ta\nnotes\t\t0.5\t0.6\tb"}, r"a.txt:2: it has the tiers"),
+        ({"a.txt": "frame,label\n0,a\n10,a\n2,b\n"}, r"a.txt:4: the rows are not in the order"),
         ({"b.txt": TRACK}, r"a.csv:2: no label file has the stem 'a'"),
         ({"a.txt": TRACK, "b.txt": TRACK}, r"b.txt:1: no recording has this label file's stem"),
         ({"a.txt": TRACK, "a.tsv": TRACK}, r"both a.txt and a.tsv have labels"),
@@ -156,6 +168,35 @@ def test_files_of_one_name_are_matched_by_their_folders():
 def test_what_does_not_fit_is_refused_with_its_line(files, message):
     with pytest.raises(LDCRFError, match=message):
         labels(signal(), [write(*pair) for pair in files.items()], frame_rate=10)
+
+
+def test_recordings_are_matched_by_the_names_of_their_columns():
+    rows = [f"0{s},{t},{x},{y}\n" for s in (1, 2) for t in (1, 2) for x, y in READINGS]
+    table = "".join(f"{t},{s},0,1,s{s}t{t}\n" for s in (1, 2) for t in (1, 2))
+    paths = (
+        write("a.csv", "subject,trial,x,y\n" + "".join(rows)),
+        write("b.csv", "trial,subject,start,end,label\n" + table),
+    )
+    assert [row[0] for row in labels(*paths, frame_rate=10)] == ["s1t1", "s1t2", "s2t1", "s2t2"]
+
+
+def test_one_track_does_not_serve_two_files():
+    with pytest.raises(LDCRFError, match=r"would serve both x/a.csv and y/a.csv"):
+        labels([signal("x/a.csv"), signal("y/a.csv")], write("x/a.txt", TRACK), frame_rate=10)
+
+
+def test_times_that_may_be_hours_or_minutes_are_refused():
+    with pytest.raises(LDCRFError, match="hours and minutes, or minutes and seconds"):
+        labels(signal(), write("a.txt", "01:00\t06:30\tsleep\n"), frame_rate=1 / 3600)
+
+
+def test_a_corrected_track_reads_back_where_the_clock_starts_late(run, ldcrf):
+    rows = "".join(f"{0.2 + n / 50},{a},{b}\n" for n, (a, b) in enumerate(tones(1)[0][0]))
+    lines = ldcrf(
+        "decode", "run", write("b.csv", "time,s0,s1\n" + rows), "--format", "audacity"
+    ).out
+    write("b.txt", "".join(line for line in lines.splitlines(True) if "low" not in line))
+    assert labels("b.csv", "b.txt", background="low") == run[0].tag(tones(1)[0][:1])
 
 
 def test_what_is_needed_or_of_no_use_is_named():
@@ -255,4 +296,6 @@ def test_a_recording_at_another_rate_is_refused(run, ldcrf):
 def test_an_audit_names_the_signals_file(ldcrf):
     signals, tracks = as_files("a", *tones(0))
     flags = "--labels", *tracks, "--frame-rate", 50, "--background", "low", "--top", 1
-    assert ldcrf("audit", *signals, *flags).out.startswith("a/r")
+    assert ldcrf("audit", *signals, *flags).out.split()[::5][:2] in [
+        [f"a/r{n}.csv:2:", "frames"] for n in range(4)
+    ]

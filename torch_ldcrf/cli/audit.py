@@ -24,7 +24,7 @@ from torch_ldcrf.storage.config_files import validated
 from torch_ldcrf.storage.files import write_text
 from torch_ldcrf.training.run.inputs import Inputs
 
-_MOST_WORDS = 60  # of a line in the text. A recording would fill the screen.
+_MOST_WORDS = 60  # of a line in the text. A document would fill the screen.
 _MOST_CHANGES = 10
 
 
@@ -53,6 +53,21 @@ def _as_text(suspect: Suspect) -> str:
         changes.append(f"and {len(runs) - _MOST_CHANGES:,} more changes")
     details = [_shortened(words), *(changes or ["no change is suggested"])]
     return "\n    ".join(map(printable, [_caption(suspect), *details])) + "\n"
+
+
+def _as_stretches(suspect: Suspect) -> str:
+    """For a recording: its longest stretches whose label would change."""
+    pairs = Column.of(map("\t".join, zip(suspect.given, suspect.suggested, strict=True)))
+    bounds = run_bounds(pairs.ids, np.array([0, len(pairs.ids)])).tolist()
+    runs = [(a, b) for a, b in pairwise(bounds) if suspect.given[a] != suspect.suggested[a]]
+    changes = [
+        f"frames {a} to {b}: given {suspect.given[a]}, suggested {suspect.suggested[a]}"
+        for a, b in sorted(runs, key=lambda run: run[0] - run[1])[:_MOST_CHANGES]
+    ]
+    caption = (
+        f"{suspect.file}:{suspect.line}: recording {suspect.sentence}, score {suspect.score:.2f}"
+    )
+    return "\n    ".join(map(printable, [caption, *(changes or ["no change is suggested"])])) + "\n"
 
 
 def _page(suspects: list[Suspect], name: str) -> str:
@@ -94,4 +109,5 @@ def run(arguments: Namespace) -> None:
         rows = [suspect._replace(score=round(suspect.score, 4))._asdict() for suspect in suspects]
         write_results(json_lines(rows))
     else:
-        write_results("".join(map(_as_text, suspects)))
+        as_text = _as_stretches if found.data.layout.is_of_recordings else _as_text
+        write_results("".join(map(as_text, suspects)))

@@ -35,7 +35,7 @@ def recordings_of(tagged: Iterable[tuple[Block, list[list[Segment]]]]) -> Iterat
         for number, (values, segments) in enumerate(
             zip(names_in(block.excerpt), found, strict=True)
         ):
-            own = "_".join(values)
+            own = "_".join(values.values())
             choices = [own, f"{stem}/{own}"] if own else [stem]
             further = (f"{choices[-1]}_{n}" for n in count(2))
             name = next(n for names in (choices, further) for n in names if n not in taken)
@@ -51,8 +51,6 @@ def write_table(recordings: Iterable[Recording]) -> None:
         if has_seconds is None:
             has_seconds = edges is not None
             rows.append(SEGMENT_COLUMNS + SECONDS_COLUMNS * has_seconds)
-        if edges is not None and edges[0] > _LATEST_START:
-            edges = edges - edges[0]
         for start, end, label, confidence in segments:
             times = ["", ""] if edges is None else [f"{edges[start]:.6f}", f"{edges[end]:.6f}"]
             rows.append(
@@ -64,12 +62,12 @@ def write_table(recordings: Iterable[Recording]) -> None:
 
 
 def _track(recording: Recording) -> str:
-    """Audacity counts from the first frame, and a label ends at a tab."""
+    """Its times are the clock's, as when it is read back. A label ends at a tab."""
     if (edges := recording.edges) is None:
         raise LDCRFError(
             f"Audacity needs seconds, and {recording.name} has no clock. Pass --frame-rate."
         )
-    edges = edges - edges[0]
+    edges = edges if 0 <= edges[0] <= _LATEST_START else edges - edges[0]
     return "".join(
         f"{edges[start]:.6f}\t{edges[end]:.6f}\t{cells.as_text(' '.join(label.split()))}\n"
         for start, end, label, _ in recording.segments

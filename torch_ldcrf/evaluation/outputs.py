@@ -350,11 +350,20 @@ def _with_two_sides(output: Output) -> Output:
     return output
 
 
+def _with_known_background(output: Output, background: str | None) -> Output:
+    """A model has its own label for those frames, which ``eval`` cannot look up."""
+    strangers = {*output.found.values} - {*output.gold.values}
+    if background in output.gold.values and background not in output.found.values:
+        for label in (y for y in strangers if y.casefold() == background.casefold()):
+            raise LDCRFError(f"--background is {background!r}, but {output.name} has {label!r}")
+    return output
+
+
 def _beside_its_gold(path: str, gold_path: str | None, layout: Layout) -> Output:
     if layout.labels and gold_path is not None:
         raise LDCRFError("--labels and --gold both give the gold labels. Pass one.")
     if layout.labels:
-        return _read(path, layout, needs_gold=True)
+        return _with_known_background(_read(path, layout, needs_gold=True), layout.background)
     if gold_path is None:
         return _with_two_sides(_read(path, layout, needs_gold=True))
     truth = _read(gold_path, layout, needs_gold=False)

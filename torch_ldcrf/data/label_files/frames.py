@@ -1,11 +1,15 @@
 """From a track's intervals to a label for each frame."""
 
+from logging import INFO
+
 import numpy as np
 
 from torch_ldcrf.data.label_files.tracks import Interval, Track, Unit
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.data.tables.clocks import Clock, values_of
 from torch_ldcrf.ragged import Array
+
+_SLIP = 0.99  # of a frame. A shorter overlap comes from placing two ends by hand.
 
 
 def _nearest(edges: Array, times: Array) -> Array:
@@ -28,9 +32,19 @@ def _of_seconds(track: Track, times: Array, clock: Clock, recording: int) -> Arr
             f"its times are seconds, but {clock.source.name} has no clock in a known unit. Pass "
             "--frame-rate. If they count frames, name the columns start_frame and end_frame.",
         )
+    if track.may_be_hours and 60 * times.max() <= edges[-1] - edges[0] and times.max() > 0:
+        cause = (
+            "its times may be hours and minutes, or minutes and seconds. Write them as 06:30:00."
+        )
+        raise track.source.error(track.intervals[0].line, cause)
+    overlaps = times[:-1, 1] - times[1:, 0]
+    is_slip = (overlaps > 0) & (overlaps < _SLIP * np.median(np.diff(edges)))
+    times[:-1, 1] = np.where(is_slip, times[1:, 0], times[:-1, 1])
     by_clock, from_first = (_nearest(own, times) for own in (edges, edges - edges[0]))
     frames = len(edges) - 1
     is_by_clock = _fit(by_clock, frames) or (by_clock.min() >= 0 and not _fit(from_first, frames))
+    if not is_by_clock and _fit(from_first, frames):
+        track.source.say(f"its times count from the first frame of {clock.source.name}", INFO)
     return by_clock if is_by_clock else from_first
 
 

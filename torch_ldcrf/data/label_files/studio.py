@@ -85,6 +85,6 @@ def tracks_in_export(source: Source) -> list[Track]:
         return answer[0].is_reviewed, answer[0].when or 0, answer[0].serial
 
     return [
-        Track(source, max(own, key=rank)[1], Unit.CLOCK, (name,), is_alone=len(answers) == 1)
+        Track(source, max(own, key=rank)[1], Unit.CLOCK, {"file": name}, is_alone=len(answers) == 1)
         for name, own in answers.items()
     ]

@@ -57,7 +57,8 @@ def parse_time(text: str) -> float:
     """Of a number, ``12:03:04.5`` or a date in ISO's order. NaN for anything else."""
     with suppress(ValueError):
         parts = text.replace(",", ".").split(":")
-        return sum(float(part) * 60**power for power, part in enumerate(reversed(parts[-4:])))
+        if len(parts) <= 3:  # A fourth counts a video's frames, at a rate that it does not say.
+            return sum(float(part) * 60**power for power, part in enumerate(reversed(parts)))
     with suppress(ValueError):
         time = datetime.fromisoformat(text)
         return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
