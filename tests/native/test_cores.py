@@ -3,6 +3,7 @@
 import threading
 from types import SimpleNamespace
 
+import psutil
 import pytest
 import torch
 
@@ -36,7 +37,7 @@ def test_a_containers_limit_is_found(tmp_path, monkeypatch, groups, files, expec
 @pytest.mark.parametrize(("busy", "own", "free"), [(4, 4, 4), (4, 3, 3), (4, 0.2, 1), (1.2, 1, 4)])
 def test_only_other_programs_take_cores(monkeypatch, busy, own, free):
     times = [SimpleNamespace(user=busy / 4, system=0)] * 4
-    monkeypatch.setattr(cores.psutil, "cpu_times", lambda percpu: times)
+    monkeypatch.setattr(psutil, "cpu_times", lambda percpu: times)
     monkeypatch.setattr(
         cores, "time", SimpleNamespace(monotonic=lambda: 1, process_time=lambda: own)
     )

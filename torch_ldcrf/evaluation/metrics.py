@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from tabulate import tabulate
 
 from torch_ldcrf.data.labels.tag_sets import BARE
 from torch_ldcrf.data.schemes import Chunks
@@ -182,12 +181,15 @@ class Tally:
         return "\n".join([*lines, *self._lines_on_errors(), *self._lines_on_frames()])
 
     def _lines_on_frames(self) -> list[str]:
+        """Not by tabulate, which an install for tagging alone lacks."""
         if not self.frames:
             return []
         table = self.confusion_table()
-        rows = [[printable(gold), *row.values()] for gold, row in table.items()]
-        header = ["gold \\ predicted", *map(printable, table)]
-        return [f"kappa: {self.kappa():.4f}", tabulate(rows, header, "plain", disable_numparse=[0])]
+        rows = [["gold \\ predicted", *map(printable, table)]]
+        rows += [[printable(gold), *map(str, row.values())] for gold, row in table.items()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  ".join(map(str.rjust, row, widths)) for row in rows)
+        return [f"kappa: {self.kappa():.4f}", *lines]
 
     def _lines_on_errors(self) -> list[str]:
         counts = "; ".join(f"{kind}: {count}" for kind, count in self.errors().items())

@@ -9,8 +9,6 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-import psutil
-
 _CGROUPS = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _SHORTEST_LOOK = 0.25  # seconds. The system counts in hundredths of one.
@@ -60,8 +58,10 @@ class _Look(NamedTuple):
     def now(cls) -> "_Look":
         allowed = _allowed()
         try:
+            import psutil
+
             times = psutil.cpu_times(percpu=True)
-        except OSError:  # A sandbox may hide them.
+        except (ImportError, OSError):  # An install for tagging alone may lack it, or a sandbox.
             times = []
         # Programs of low priority are counted apart, and would give way to us.
         busy = sum(times[core].user + times[core].system for core in allowed if core < len(times))

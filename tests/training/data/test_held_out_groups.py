@@ -158,7 +158,7 @@ def test_the_trials_on_recordings_score_by_chance(caplog, monkeypatch):
     with caplog.at_level(logging.INFO, "torch_ldcrf"):
         train(readings(["subject", "trial"], 3), network="local", states=1, max_iter=1)
     assert "held-out groups by subject" in caplog.text
-    assert float(re.search(r"tried local: (\S+)%", caplog.text)[1]) < ABOVE_CHANCE
+    assert float(re.search(r"tried local on readings: (\S+)%", caplog.text)[1]) < ABOVE_CHANCE
 
 
 def test_an_audit_suggests_by_chance(ldcrf):

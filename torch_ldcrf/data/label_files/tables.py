@@ -61,9 +61,14 @@ class _Columns(NamedTuple):
     file_offset: int | None = None
 
 
+def _has_cells(line: str) -> bool:
+    return re.search(r"[\t;,]", line) is not None
+
+
 def _delimiter(lines: list[str]) -> str:
+    """A comma may be a decimal one, so it comes last."""
     for delimiter in "\t;":
-        if any(delimiter in line for line in lines):
+        if 2 * sum(delimiter in line for line in lines) > sum(map(_has_cells, lines)):
             return delimiter
     starts_with_times = all(re.match(r"\s*[\d.:]+ +[\d.:]+( |$)", line) for line in lines)
     return " " if starts_with_times else ","
