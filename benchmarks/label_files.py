@@ -1,6 +1,7 @@
 """Writes the ECG as signal files and label tracks, and compares that run with the table's."""
 
 import json
+import os
 from argparse import ArgumentParser
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -33,10 +34,10 @@ def _compare(data: Path, folder: Path) -> None:
         tables += [f"--{split}", data / f"{split}.csv.gz"]
         files += [f"--{split}", *sorted(folder.glob(f"{split}/*.csv"))]
     files += ["--labels", *folder.glob("*/*.txt"), "--frame-rate", _RATE, "--background", "none"]
-    header("from", "frames right", "by its segments", "largest difference in a weight", "seconds")
+    header("from", "frames right", "by its segments", "largest difference in a weight")
     gold = pd.read_csv(data / "test.csv.gz")["label"].to_numpy()
     for name, flags in [("table", tables), ("files", files)]:
-        taken = run("torch_ldcrf", "train", *flags, "--out", folder / name)
+        run("torch_ldcrf", "train", *flags, "--out", folder / name)
         reported = json.loads((folder / name / "metrics.json").read_text())["test"]["accuracy"]
         signals, output = sorted(folder.glob("test/*.csv")), folder / "segments.csv"
         run("torch_ldcrf", "decode", folder / name, *signals, "--format", "segments", output=output)
@@ -45,13 +46,14 @@ def _compare(data: Path, folder: Path) -> None:
         first, own = (load_file(folder / one / "model.safetensors") for one in ("table", name))
         weights = [key for key in first if first[key].dtype == np.float32 and first[key].size]
         gap = max(np.abs(first[key] - own[key]).max() for key in weights)
-        row(name, f"{reported:.3f}", f"{right:.3f}", gap, round(taken.seconds))
+        row(name, f"{reported:.3f}", f"{right:.3f}", gap)
 
 
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds ludb_ecg")
     data = parser.parse_args().folder.resolve() / "ludb_ecg"
+    os.environ.pop("OMP_NUM_THREADS", None)
     with TemporaryDirectory() as name:
         _compare(data, Path(name))
 

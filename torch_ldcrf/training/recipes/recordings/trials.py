@@ -30,7 +30,9 @@ _READINGS_AT_ONCE = 50_000_000  # in the trials that run side by side, which bou
 _FAR_BEHIND = 10.0  # points on one fold, which the other folds would hardly make up
 _STATES = 3  # a beginning, a middle and an end
 _MOST_LABELS_WITH_STATES = 30  # The cost grows with the square of the states.
-_STATES_MUST_CUT = 0.1  # of the shortfall from 100. Another seed can change it by nearly as much.
+# Of the shortfall from 100. Another seed can change it by nearly as much, and by less over folds.
+_STATES_MUST_CUT = 0.1
+_CANDIDATE_MUST_CUT = 0.05  # of it too, to beat a simpler one
 # Points, or else this share of the shortfall. With readings beside steps, a network learns sooner,
 # but goes on to learn the levels of the people that it sees. A short run flatters it by about this.
 _BOTH_MUST_GAIN = 4.0
@@ -142,7 +144,7 @@ class Trials(NamedTuple):
             return {}
         is_open = not self.given.model.model_fields_set & {"states", "states_by_label"}
         if is_open and len(best.held_out.labels.outer) <= _MOST_LABELS_WITH_STATES:
-            must_gain = max(_STATES_MUST_CUT * shortfall, _LEAST_GAIN)
+            must_gain = max(_STATES_MUST_CUT * shortfall / len(self.folds) ** 0.5, _LEAST_GAIN)
             latent = plain.but_in("model", states=_STATES)
             found[f"{_STATES} hidden states for each label"] = latent, must_gain
         if self.chooses_inputs and plain.model.has_network:
@@ -170,7 +172,9 @@ class Trials(NamedTuple):
         results = self._tried(candidates)
         chosen, *others = results
         for name in others:
-            chosen = name if results[name].merit > results[chosen].merit + _LEAST_GAIN else chosen
+            merit = results[chosen].merit
+            must_gain = max(_CANDIDATE_MUST_CUT * (100 - merit), _LEAST_GAIN)
+            chosen = name if results[name].merit > merit + must_gain else chosen
         best = results[chosen]
         if len(candidates) > 1:
             log.info(f"chose {chosen}, as it is the simplest of those that did best")
