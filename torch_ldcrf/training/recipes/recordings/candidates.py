@@ -25,7 +25,7 @@ _EPOCHS = 20
 _SHORTEST_PIECE = 256
 _BATCHES_IN_DATA = 16
 _BATCH_FRAMES = (2048, 8192)  # Smaller batches are mostly overhead, and larger ones learn slowly.
-_OTHER_INPUTS = ([CENTRED, STEPS], [STEPS])  # beside readings, for labels that no level shows
+_OTHER_INPUTS = ([STEPS], [CENTRED, STEPS])  # after readings, from the simplest on
 _SHORTEST_RUN = 2  # frames, on average. Where each frame has its own label, it is no signal.
 log = logging.getLogger(__name__)
 
