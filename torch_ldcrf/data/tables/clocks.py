@@ -29,6 +29,7 @@ _COUNTERS = {"frame", "frames", "sample", "samples", "index", "idx", "row", "ste
 TIME_WORDS = {*_SECONDS_IN, *_COUNTERS, "time", "timestamp", "t", "hh", "mm"}
 _SAME_RATE = 0.05  # A cheap sensor's clock is off by as much, and 25 is not 30 frames a second.
 _SAMPLE = 2000  # frames of a recording, which show its rate
+_FEWEST_STEPS = 5  # Over fewer, a clock's rounding could pass for another rate.
 _GAP = 5  # usual steps. A longer one is a pause in the recording.
 _STEADY = 0.9  # of a clock's steps are at most twice the usual one. Other clocks time events.
 
@@ -82,7 +83,7 @@ def _rate_of(times: Array) -> float:
     ticks = np.flatnonzero(np.diff(times)) + 1
     ticks = np.append(0, ticks) if len(ticks) == len(times) - 1 else ticks
     steps, frames = np.diff(times[ticks]), np.diff(ticks)
-    if not len(steps) or (usual := np.median(steps)) <= 0:
+    if len(steps) < _FEWEST_STEPS or (usual := np.median(steps)) <= 0:
         return np.nan
     if (np.abs(steps - usual) <= usual).mean() < _STEADY:
         return np.nan
