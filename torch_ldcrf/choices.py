@@ -110,15 +110,22 @@ OPTIMISERS = Choices(
 RECIPES = Choices(
     "recipe",
     "training.recipes",
+    taught="text.taught:Taught",
     fine_tuning="fine_tuning:FineTuning",
+    recurrent="text.recurrent:WithNetwork",
     recordings="recordings.recipe:Recordings",
     text="text.recipe:Text",
     given="given:Given",
 )
 
 RECORDING_NETWORKS = {"local": "convolutions:Local", "convolutions": "convolutions:Convolutions"}
+RECURRENT = "recurrent"  # the network for text
 NETWORKS = Choices(
-    "network", "nn.networks", **RECORDING_NETWORKS, transformer="transformer:Transformer"
+    "network",
+    "nn.networks",
+    **RECORDING_NETWORKS,
+    recurrent="recurrent:Recurrent",
+    transformer="transformer:Transformer",
 )
 NO_NETWORK = "none"
 NETWORK_INPUTS = READINGS, CENTRED, STEPS = "readings", "centred", "steps"

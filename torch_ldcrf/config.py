@@ -15,12 +15,14 @@ from torch_ldcrf.choices import (
     DECODERS,
     ENCODER_MODES,
     FINE_TUNING,
+    FORMATS,
     LABELLED_FORMATS,
     NETWORK_INPUTS,
     NO_NETWORK,
     OFFSETS,
     OPTIMISERS,
     RECORDING_NETWORKS,
+    RECURRENT,
     SCHEMES,
 )
 from torch_ldcrf.data.labels.labels import LabelRules
@@ -30,6 +32,7 @@ from torch_ldcrf.errors import LDCRFError
 ConfigValue = str | float | bool | os.PathLike[str] | Collection[object] | None
 ConfigSource = str | os.PathLike[str] | Mapping[str, object]  # a file, or a dict of its shape
 
+_OF_TEXT = ("unlabelled", "unlabelled_format")
 AUTOMATIC = "auto"  # among templates, it stands for those that a run with no settings would get
 
 
@@ -104,6 +107,12 @@ class DataConfig(Section):
     train: Strings = _key([], "The labelled files to train on. `-` is standard input.")
     dev: Strings = _key([], "Files to score while training, and to choose settings on.")
     test: Strings = _key([], "Files to score once, at the end.")
+    unlabelled: Strings | None = _key(
+        None, "Files of raw text or tokens without labels, to learn from too."
+    )
+    unlabelled_format: Annotated[str, _one_of(*FORMATS)] | None = _key(
+        None, "The format of those. By default it is found from each file."
+    )
     labels: Strings | None = _key(
         None, "Files that label the recordings of all three, each matched by its stem or a column."
     )
@@ -243,10 +252,10 @@ class ModelConfig(Section):
         "Keep the text of every feature. By default, one that a template makes only from words "
         "of fewer than three sentences is stored by its key alone.",
     )
-    network: Annotated[str, _one_of(NO_NETWORK, *RECORDING_NETWORKS)] | None = _key(
+    network: Annotated[str, _one_of(NO_NETWORK, RECURRENT, *RECORDING_NETWORKS)] | None = _key(
         None,
-        "A network for recordings, whose scores are added to the features'. By default trials "
-        "choose it, and without trials there is none.",
+        "A network whose scores are added to the features'. `recurrent` is for text, which has "
+        "none by default. The others are for recordings, where trials choose.",
     )
     channels: Annotated[Strings, Field(min_length=1)] | None = _key(
         None, "The columns that the network reads. By default they are those that hold numbers."
@@ -271,7 +280,7 @@ class ModelConfig(Section):
     @property
     def has_network(self) -> bool:
         """Whether it names a network for recordings."""
-        return self.network not in (None, NO_NETWORK)
+        return self.network in RECORDING_NETWORKS
 
     @property
     def fine_tunes(self) -> bool:
@@ -389,6 +398,16 @@ class TrainConfig(Section):
     miss_cost: Annotated[float, Field(ge=0, le=100)] = _key(
         0.0,
         "What a wrong `O`'s score is raised by as well, which favours recall.",
+    )
+    teaching: bool | None = _key(
+        None,
+        "Whether the model learns from `data.unlabelled`, as a teacher labels it. By default "
+        "held-out labels decide.",
+    )
+    network_share: Share | None = _key(
+        None,
+        "The share of the scores that the network `recurrent` gives. By default held-out data "
+        "chooses it. With 0, the model has no network.",
     )
     switch_cost: Annotated[float, Field(ge=0, le=40)] = _key(
         0.0,
@@ -529,7 +548,7 @@ class Config(Section):
     def portable(self) -> dict[str, Any]:
         """The settings that shape a model, without the paths and resources of one machine."""
         local = {
-            "data": {"train", "dev", "test", "labels", "encoding", "max_unpacked_mb"},
+            "data": {"train", "dev", "test", "labels", "encoding", "max_unpacked_mb", *_OF_TEXT},
             "model": {"template"},
             "word_lists": True,
             "train": {"init_from", "threads", "device", "cache_dir", "checkpoints"},

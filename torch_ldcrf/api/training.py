@@ -1,15 +1,19 @@
 """The public function ``train``."""
 
 import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from torch_ldcrf.config import ConfigSource, ConfigValue
 from torch_ldcrf.data.corpus import LabelledData, Labels
+from torch_ldcrf.data.in_memory.tokens import Token
 from torch_ldcrf.engine.warm_up import compile_for_training
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.storage.destination import Destination
 from torch_ldcrf.storage.outputs import Outputs
 from torch_ldcrf.tagger import Tagger
+
+Unlabelled = str | os.PathLike[str] | Iterable[str | os.PathLike[str] | Sequence[Token]]
 
 
 def train(
@@ -18,6 +22,7 @@ def train(
     *,
     dev: LabelledData | tuple[LabelledData, Labels] | None = None,
     test: LabelledData | tuple[LabelledData, Labels] | None = None,
+    unlabelled: Unlabelled | None = None,
     config: ConfigSource | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
@@ -35,6 +40,8 @@ def train(
         y: The labels of each sentence, one for each token.
         dev: Data to score while training, in a form that ``X`` takes or as a tuple ``(X, y)``.
         test: Data to score at the end, in the same forms.
+        unlabelled: Text without labels, to learn from too: paths, or any iterable of raw texts
+            or of sentences of tokens. Held-out labels decide whether it is kept.
         config: A config file, or a dict of the same shape.
         out: The run's folder, for the model, checkpoints and TensorBoard's events. Without it,
             nothing is written.
@@ -65,7 +72,7 @@ def train(
     from torch_ldcrf.training.run.runs import run
 
     data = {"train": (X, y), "dev": _with_labels(dev), "test": _with_labels(test)}
-    inputs = Inputs.of(data, config, keys, "train")
+    inputs = Inputs.of(data, config, {"unlabelled": unlabelled, **keys}, "train")
     if resume and (overwrite or out is None):
         raise LDCRFError("resume needs out, and cannot go with overwrite")
     outputs = Outputs().sparing(

@@ -14,7 +14,10 @@ from torch_ldcrf.choices import (
     LABELLED_FORMATS,
     LABELLING_TOOLS,
     MODEL_FORMATS,
+    NO_NETWORK,
     OFFSETS,
+    RECORDING_NETWORKS,
+    RECURRENT,
     SCHEMES,
     SEGMENT_FORMATS,
 )
@@ -134,6 +137,11 @@ def _add_settings_flags(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="known words or phrases, one to a line, which become features",
     )
+    add(
+        "--network",
+        choices=[RECURRENT, *RECORDING_NETWORKS, NO_NETWORK],
+        help="recurrent adds a small network for text; the others are for recordings",
+    )
     add("--encoder", metavar="NAME_OR_FOLDER", help="a pretrained encoder, which reads the words")
     add(
         "--encoder-mode",
@@ -158,6 +166,13 @@ def _add_training_flags(parser: ArgumentParser) -> None:
         ("test", "data to score at the end"),
     ]:
         add(f"--{split}", action="extend", nargs="+", metavar="FILE", help=what)
+    add(
+        "--unlabelled",
+        action="extend",
+        nargs="+",
+        metavar="FILE",
+        help="raw text or tokens without labels, to learn from too",
+    )
     add("--out", metavar="DIR", help="the run's folder; default: a new one under runs/")
     _add_settings_flags(parser)
     add("--folds", type=_positive, metavar="K", help="score by K-fold cross-validation")

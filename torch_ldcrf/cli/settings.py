@@ -24,6 +24,8 @@ _FLAGS = {
     "template": "model.template",
     "encoder": "model.encoder",
     "encoder_mode": "model.encoder_mode",
+    "network": "model.network",
+    "unlabelled": "data.unlabelled",
     "states": "model.states",
     "l2": "train.l2",
     "max_iter": "train.max_iter",

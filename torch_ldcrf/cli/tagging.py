@@ -6,20 +6,16 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-import numpy as np
-
 from torch_ldcrf.cli.streams import layout_from
-from torch_ldcrf.data.files.reading import Block, named_labels, read_blocks
+from torch_ldcrf.data.files.reading import Block, read_blocks
 from torch_ldcrf.data.files.text import STDIN
-from torch_ldcrf.data.majority import most
+from torch_ldcrf.data.files.text_or_tokens import may_be_text
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.interchange.foreign import IMPORTED
 from torch_ldcrf.native.threads import thread_count, use_threads
 from torch_ldcrf.tagger import Tagger
-
-_CHECKED_TOKENS = 200  # enough to show what most lines are
 
 
 def open_tagger(arguments: Namespace) -> Tagger:
@@ -38,27 +34,13 @@ def _check_reading(engine: Engine, block: Block, is_format_open: bool) -> bool:
     was_guessed = is_format_open and block.layout.format == "columns"
     if was_guessed and engine.layout.splitter and len(sentences):
         advice = " If its lines are raw text, pass --input-format text."
-        if _may_be_text(engine, block):
+        is_learned = IMPORTED not in engine.about
+        if may_be_text(block, engine.layout.splitter, engine.labels.outer, is_learned):
             raise LDCRFError(
                 f"{sentences.source}: each line may be a text, or a token with its columns. "
                 "Pass --input-format text, or --input-format columns."
             )
     return warn_if_foreign(engine.extractor, sentences, advice)
-
-
-def _may_be_text(engine: Engine, block: Block) -> bool:
-    """Whether most tokens are several to the model, or the labels are all new to it."""
-    splitter = engine.layout.splitter
-    words = block.sentences.columns[0]
-    assert splitter is not None
-    if block.label_field is None:
-        is_learned = IMPORTED not in engine.about  # Another tool's model may know any long token.
-        sample = words.take(np.arange(min(len(words.ids), _CHECKED_TOKENS))).strings()
-        are_several = most(" " in w or (is_learned and splitter.count_words(w) > 1) for w in sample)
-        return are_several and not splitter.tokens_have_spaces
-    labels = named_labels(block.excerpt.fields[block.label_field], block.layout.label_names)
-    are_words = not block.excerpt.tabs and any(map(str.isalpha, labels.values))
-    return are_words and not {*labels.values} & {*engine.labels.outer}
 
 
 def _read_ahead(blocks: Iterator[Block]) -> Iterator[Block]:

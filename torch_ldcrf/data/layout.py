@@ -78,6 +78,10 @@ class Layout:
         """None where a stored model does not say. Such a column is taken as it is spelled."""
         return [(self.roles or {}).get(name) for name in self.columns or ()]
 
+    @property
+    def word_column(self) -> int | None:
+        return self.input_roles.index(Role.WORD) if Role.WORD in self.input_roles else None
+
     @cached_property
     def channels(self) -> list[int]:
         """The inputs that are numbers."""

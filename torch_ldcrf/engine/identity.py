@@ -7,6 +7,7 @@ import numpy as np
 
 from torch_ldcrf.features.channels import Channels
 from torch_ldcrf.features.extractor import Extractor
+from torch_ldcrf.features.word_inputs import WordInputs
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Design
 
@@ -31,6 +32,8 @@ def identity_of(design: Design, extractor: Extractor, labels: list[str]) -> tupl
         scaling = _rounded(np.array(inputs.means), np.array(inputs.deviations))
         features += [np.array(inputs.columns), scaling]
         features += [*inputs.kinds, str(inputs.radius)] if inputs.scales else []
+    if isinstance(inputs, WordInputs):
+        features += [np.array(inputs.columns), *inputs.known]
     return _digest([design.kind, design.graph.key, *labels]), _digest(features)
 
 

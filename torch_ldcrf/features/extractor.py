@@ -35,17 +35,22 @@ from torch_ldcrf.features.steps import in_steps, learn_cuts
 from torch_ldcrf.features.templates import Reference, Template, View, template_from_json
 from torch_ldcrf.features.transforms import ABSENT, WordList, transformed
 from torch_ldcrf.features.unnamed import Unnamed, shortened, shown
+from torch_ldcrf.features.word_inputs import WordInputs
 from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array, first_uses, starts_of
 from torch_ldcrf.storage.files import Arrays
 
 Result = TypeVar("Result")
-NetworkInput = Channels | PieceInputs
+NetworkInput = Channels | PieceInputs | WordInputs
 UNSCALED = (0.0, 1.0, LARGEST_VALUE)
 _FARTHEST = 10.0  # deviations. A wild reading counts as one so far, or as the farthest of training.
 _NO_TEXT = np.zeros(0, np.uint8)
 _ALL_NAMED = Unnamed()
-_NETWORK_KEYS: dict[type[NetworkInput], str] = {Channels: "channels", PieceInputs: "pieces"}
+_NETWORK_KEYS: dict[type[NetworkInput], str] = {
+    Channels: "channels",
+    PieceInputs: "pieces",
+    WordInputs: "words",
+}
 
 
 class Vocabulary(NamedTuple):
@@ -145,9 +150,11 @@ class Extractor:
         return np.concatenate([self.dense_ids, ids[ids >= 0]])
 
     def takes_words_alone(self) -> bool:
-        views = self._program.views
-        reads_words = self.has_sparse_features or self.has_encoder
-        return reads_words and not self.numeric_columns() and all(v.column == 0 for v in views)
+        columns = {view.column for view in self._program.views}
+        columns |= {0} if self.has_encoder else set()
+        if isinstance(self.network_input, WordInputs):
+            columns |= {*self.network_input.columns}
+        return columns == {0} and not self.numeric_columns()
 
     def numeric_columns(self) -> list[int]:
         """Those that a template or the network reads as numbers."""

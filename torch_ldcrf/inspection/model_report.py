@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.choices import RECURRENT
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import as_html, html_row
 from torch_ldcrf.features.encoders.piece_inputs import PieceInputs
+from torch_ldcrf.features.word_inputs import WordInputs
 from torch_ldcrf.inspection import timeline
 from torch_ldcrf.inspection.hidden_states import StateAnalysis
 from torch_ldcrf.inspection.recordings import RecordingAnalysis
@@ -66,6 +68,9 @@ def _settings(engine: Engine, size: int) -> Section:
     if isinstance(pieces := engine.extractor.network_input, PieceInputs):
         name, revision, _ = pieces.identity
         rows.append(["encoder", f"{name}{f' at {revision}' if revision else ''}: fine-tuned"])
+    elif isinstance(pieces, WordInputs):
+        names = ", ".join((engine.layout.columns or ())[index] for index in pieces.columns)
+        rows.append(["network", f"{RECURRENT}, over {names}, with {pieces.sizes[0] - 1:,} words"])
     elif weights.network is not None:
         widths = ", ".join(map(str, weights.network.sizes["widths"]))
         rows.append(["network", f"{weights.network.name}, with levels of width {widths}"])

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.choices import RECURRENT
 from torch_ldcrf.config import Config, ConfigSource, ConfigValue
 from torch_ldcrf.data.corpus import LabelledData, Labels
 from torch_ldcrf.data.grouping import Grouping
@@ -29,6 +30,7 @@ from torch_ldcrf.training.data.holdout import Side, fold_numbers, folds_of
 from torch_ldcrf.training.data.prepared import Prepared, prepare
 from torch_ldcrf.training.data.splits import Splits
 from torch_ldcrf.training.data.workers import Workers
+from torch_ldcrf.training.optimisers.apart import USUAL_SHARE
 from torch_ldcrf.training.recipes import recipe_for
 from torch_ldcrf.training.recipes.automatic import is_automatic
 from torch_ldcrf.training.run.inputs import Inputs
@@ -169,7 +171,11 @@ def _all_the_data(inputs: Inputs) -> tuple[Config, list[Sentences], Prepared]:
         log.info("the config's dev and test data are for training, and are not audited")
         data = config.data.but(dev=[], test=[], dev_share=0.0)
         config = config.but(data=data, train=config.train.but(patience=0))
-    splits = inputs._replace(config=config).read()
+    if config.data.unlabelled or config.train.teaching or inputs.unlabelled is not None:
+        log.info("the unlabelled text is for training, and an audit does not learn from it")
+        config = config.but_in("data", unlabelled=None, unlabelled_format=None)
+        config = config.but_in("train", teaching=None)
+    splits = inputs._replace(config=config, unlabelled=None).read()
     workers = Workers(device=usable_device(config.train.device))
     # Without their texts, the sentences keep the numbers that ``read`` gives.
     given = list(splits.train)
@@ -181,7 +187,9 @@ def _all_the_data(inputs: Inputs) -> tuple[Config, list[Sentences], Prepared]:
 
 def _for_auditing(filled: Config, given: Config, is_ours: bool) -> Config:
     changes: dict[str, object] = {"shrink": False}
-    if is_ours and filled.train.algorithm == "adagrad":
+    if filled.model.network == RECURRENT:
+        changes["network_share"] = USUAL_SHARE
+    elif is_ours and filled.train.algorithm == "adagrad":
         changes["max_iter"] = _EPOCHS
     open_keys = {k: v for k, v in changes.items() if k not in given.train.model_fields_set}
     return filled.but_in("train", **open_keys)

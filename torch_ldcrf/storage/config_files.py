@@ -139,8 +139,8 @@ def _anchored(tree: Tree, folder: Path) -> Tree:
     data = tree.get("data", {})
     for split in {*SPLITS} & set(() if data.get("corpus") else data):
         data[split] = list(map(anchor, data[split]))
-    if data.get("labels"):
-        data["labels"] = list(map(anchor, data["labels"]))
+    for key in filter(data.get, ["labels", "unlabelled"]):
+        data[key] = list(map(anchor, data[key]))
     for section, key in (name.split(".") for name in _PATHS):
         if tree.get(section, {}).get(key):
             tree[section][key] = anchor(tree[section][key])

@@ -49,6 +49,7 @@ def files_of_config(config: Config) -> Iterator[str | Path]:
     for file in (*data.train, *data.dev, *data.test):
         with suppress(LDCRFError):  # If the file is needed, its reader says what is wrong.
             yield from files_of_data([str(corpus_file(data.corpus, file)) if data.corpus else file])
+    yield from files_of_data(data.unlabelled or ())
     yield from data.labels or ()
     yield from config.word_lists.values()
     for model in filter(None, [config.model.template, config.train.init_from]):

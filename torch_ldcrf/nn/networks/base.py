@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.nn.seeding import seeded
 from torch_ldcrf.nn.weights_in_use import weights_in_use
 from torch_ldcrf.ragged import Array
@@ -58,3 +60,32 @@ class Network(nn.Module):
         except RuntimeError:
             raise ValueError("the network's weights do not fit its sizes") from None
         return network
+
+
+class SmallNetwork(Network):
+    """Trained in shares. Each copy draws its own noise, so that other threads need not wait."""
+
+    _random: np.random.Generator | None = None
+
+    @contextmanager
+    def with_seed(self, seed: int, device: torch.device) -> Iterator[None]:
+        self._random = np.random.default_rng(seed)
+        try:
+            yield
+        finally:
+            del self._random
+
+    def uniform(self, shape: tuple[int, ...]) -> Array:
+        """Draws from 0 to 1. In a caller's own loop, they follow torch's seed."""
+        if self._random is None:
+            return torch.rand(shape, device="cpu", dtype=torch.float32).numpy()
+        return self._random.random(shape)
+
+    def dropped(self, values: Tensor, chance: float) -> Tensor:
+        """Dropout, where noise is due."""
+        if not (self.adds_noise and chance):
+            return values
+        if self._random is None:
+            return nn.functional.dropout(values, chance)
+        is_kept = (self.uniform(tuple(values.shape)) >= chance).view(np.uint8)
+        return values * upload(is_kept, values.device).to(values.dtype).div_(1 - chance)

@@ -8,17 +8,14 @@ work. On the way back up, each level's findings are added to the finer one's.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import pairwise
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from torch_ldcrf.lattice.transfers import upload
-from torch_ldcrf.nn.networks.base import Network
+from torch_ldcrf.nn.networks.base import SmallNetwork
 from torch_ldcrf.nn.networks.windows import in_windows
 from torch_ldcrf.ragged import Array
 
@@ -49,7 +46,7 @@ def _masked(x: Tensor, mask: Tensor | None) -> Tensor:
     return x if mask is None else x * mask
 
 
-class Convolutions(Network):
+class Convolutions(SmallNetwork):
     """Residual convolutions at several time scales.
 
     Args:
@@ -60,7 +57,6 @@ class Convolutions(Network):
     """
 
     name = "convolutions"
-    _random: np.random.Generator | None = None
 
     def __init__(self, channels: int, outputs: int, widths: list[int], dropout: float) -> None:
         super().__init__()
@@ -100,22 +96,6 @@ class Convolutions(Network):
         """No frame further away than this changes a frame's scores."""
         return 6 * self.step  # 3 steps at the coarsest level, 1 to pool, and 4/3 for the others
 
-    @contextmanager
-    def with_seed(self, seed: int, device: torch.device) -> Iterator[None]:
-        """With a generator of its own, so that copies in other threads need not wait."""
-        self._random = np.random.default_rng(seed)
-        try:
-            yield
-        finally:
-            del self._random
-
-    def _channel_dropout(self, like: Tensor) -> Tensor:
-        chance = self.sizes["dropout"]
-        if self._random is None:
-            return functional.dropout(torch.ones_like(like), chance)
-        is_kept = self._random.random(tuple(like.shape)) >= chance
-        return upload(is_kept, like.device).to(like.dtype).div(1 - chance)
-
     def forward(self, inputs: Tensor, offsets: Array) -> Tensor:
         like = next(self.first.parameters())  # A pruned ``weight`` does not follow a cast.
         inputs = upload(inputs, like.device).to(like.dtype).asinh()  # This tames outliers.
@@ -124,7 +104,7 @@ class Convolutions(Network):
     def _padded(self, x: Tensor, mask: Tensor | None) -> Tensor:
         """From ``[rows, time, channels]`` and ``[rows, time]`` to ``[rows, time, outputs]``."""
         if self.adds_noise and self.sizes["dropout"]:
-            x = x * self._channel_dropout(x[:, :1])
+            x = x * self.dropped(torch.ones_like(x[:, :1]), self.sizes["dropout"])
         mask = None if mask is None else mask[:, None, None]
         x = _masked(x.transpose(1, 2)[:, :, None], mask)
         x = _masked(self.first(x).relu(), mask)

@@ -32,6 +32,7 @@ def _spread(mean: float, deviation: float) -> Spread:
 def upgraded(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
     """The arrays of a shrunk model are still packed."""
     header = header | {"layout": {"controls": []} | header["layout"]}
+    header |= {"features": {"words": None} | header["features"]}
     if "key_bits" in header["features"]:
         return header, arrays
     templates = [template_from_json(parts) for parts in header["features"]["templates"]]

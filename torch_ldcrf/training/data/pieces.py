@@ -11,7 +11,7 @@ from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.features.encoders.piece_inputs import NO_PIECE
 from torch_ldcrf.nn.model.batch import Batch
 from torch_ldcrf.nn.model.model import LDCRF
-from torch_ldcrf.ragged import Array, even_pieces, starts_of
+from torch_ldcrf.ragged import Array, even_pieces, runs, starts_of
 from torch_ldcrf.training.data.dataset import Dataset
 from torch_ldcrf.training.data.parts import Part
 
@@ -60,6 +60,14 @@ class Pieces:
         pools = np.arange(len(order)) // (_POOL * count)
         order = order[np.lexsort((sizes[order], pools))]
         draws = [order[first : first + count] for first in range(0, len(order), count)]
+        return (pieces[draws[number]] for number in random.permutation(len(draws)).tolist())
+
+    def by_length(self, tokens: int, random: np.random.Generator) -> Iterator[Array]:
+        """Every token once, in draws of about so many whose pieces are nearly of one length."""
+        pieces, _ = self._all
+        order = random.permutation(len(pieces))
+        order = order[pieces[order, _LENGTH].argsort(kind="stable")]
+        draws = runs(order, pieces[order, _LENGTH], tokens)
         return (pieces[draws[number]] for number in random.permutation(len(draws)).tolist())
 
     @cached_property

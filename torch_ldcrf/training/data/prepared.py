@@ -19,6 +19,7 @@ from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.training.data.encoders import Encoders
 from torch_ldcrf.training.data.splits import Splits
 from torch_ldcrf.training.data.texts import has_spans, in_one_scheme, split_anew, splitter_for_spans
+from torch_ldcrf.training.data.unlabelled import Unlabelled
 from torch_ldcrf.training.data.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -38,6 +39,7 @@ class Prepared:
     encoders: Encoders
     known_splitter: Splitter | None  # from spans, or from a worker that has learned it
     dev_repeats: str | None = None  # as in ``Splits``
+    unlabelled: Unlabelled | None = None
     _label_sets: dict[bool, LabelSet] = field(default_factory=dict)
 
     @property
@@ -90,6 +92,19 @@ def prepare(
     if channels or len(layout.roles or ()) > 2:
         log.info(f"roles of the columns: {describe_roles(layout)}")
     shared = workers or Workers(), encoders or Encoders()
+    unlabelled = None
+    if keys.unlabelled or splits.unlabelled is not None:
+        labelled = [blocks, dev or (), splits.test or ()]
+        unlabelled = Unlabelled(keys, splits.unlabelled, labelled)
     return Prepared(
-        blocks, dev, layout, rules, survey, channels, *shared, splitter, splits.dev_repeats
+        blocks,
+        dev,
+        layout,
+        rules,
+        survey,
+        channels,
+        *shared,
+        splitter,
+        splits.dev_repeats,
+        unlabelled,
     )

@@ -4,7 +4,7 @@ import hashlib
 import logging
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Splits(NamedTuple):
     test: Iterable[Sentences] | None
     layout: Layout
     dev_repeats: str | None = None  # "train" or "test". Such dev data must not choose settings.
+    unlabelled: Any = None  # a caller's texts or sentences. Those of files are read later.
 
     def checked(self, config: Config) -> "Splits":
         """Refuses dev or test data whose score would be one of the training data."""
@@ -81,10 +82,12 @@ class Splits(NamedTuple):
             halves = next(iter(self.train)).cut(
                 np.array([0, frames - round(share * frames), frames])
             )
-            return Splits(*sides([halves], np.array([False, True])), self.test, self.layout)
+            train, dev = sides([halves], np.array([False, True]))
+            return self._replace(train=train, dev=dev)
         flags = share_of(grouping, share)
         log.info(f"the dev data is {len(np.unique(grouping.numbers[flags])):,} of {grouping}")
-        return Splits(*sides(self.train, flags), self.test, self.layout)
+        train, dev = sides(self.train, flags)
+        return self._replace(train=train, dev=dev)
 
 
 def _refuse_a_lone_label(blocks: Iterable[Sentences]) -> None:

@@ -33,7 +33,8 @@ _WEIGHT_DECAY = 0.05  # of the network; the other weights have ``l2``
 _BETAS = (0.9, 0.99)  # Runs are short, so the second moment has to adapt quickly.
 _WARM_UP = 0.1  # of the updates
 _LARGEST_NORM = 1.0  # of the network's gradient for each token
-_MANY_WEIGHTS = 1 << 20  # From here on, torch's fused step saves time and memory.
+_FUSED_FROM = 1 << 18  # weights. With so many, torch's fused step saves time and memory.
+_MOST_COPIED = 1 << 22  # weights. With more, a copy for each share would cost more than it saves.
 _MOST_SHARES = 4  # More would only wait for Python's lock.
 # More data needs more updates, but far from in proportion: neighbouring frames are near copies.
 _UPDATES_PER_ROOT_TOKEN = 0.125
@@ -90,7 +91,7 @@ class AdamW(Optimiser):
             {"params": [part], "peak": rate, "weight_decay": decay}
             for part, rate, decay in zip(parts, self.rates(), decays, strict=True)
         ]
-        is_large = len(model.weights) >= _MANY_WEIGHTS
+        is_large = len(model.weights) >= _FUSED_FROM
         self._torch = torch.optim.AdamW(groups, betas=_BETAS, fused=is_large or None)
         self._precision = self.precision()
         # Small gradients would vanish in float16, so the loss is scaled up for the backward pass.
@@ -113,7 +114,7 @@ class AdamW(Optimiser):
     def shares(self) -> int | None:
         """Of an update, each on one thread. With None, torch divides each of its operations."""
         model = self.objective.model
-        is_small = model.network is not None and len(model.weights) < _MANY_WEIGHTS
+        is_small = model.network is not None and len(model.weights) < _MOST_COPIED
         if not (is_small and model.device.type == "cpu"):
             return None
         return min(thread_count(), _MOST_SHARES)

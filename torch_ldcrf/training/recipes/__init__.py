@@ -2,6 +2,7 @@
 
 from torch_ldcrf.choices import RECIPES
 from torch_ldcrf.config import Config
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.key_uses import CHOOSING_KEYS, refuse_ignored
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.recipes.base import Recipe
@@ -17,6 +18,9 @@ def recipe_for(given: Config, data: Prepared, resumed: Config | None = None) -> 
     """
     if data.layout.width:  # Some columns were left out, which the run's config must repeat.
         given = given.by_default_in("data", columns=list(data.layout.columns or ()))
+    if data.unlabelled is None and (given.train.teaching or given.data.unlabelled_format):
+        key = "train.teaching" if given.train.teaching else "data.unlabelled_format"
+        raise LDCRFError(f"{key} is for text without labels. Name that with --unlabelled.")
     origin = Origin.of(given)
     for kind in RECIPES.values() if origin.earlier else ():
         given = kind.starting_from(given, origin.earlier)

@@ -13,6 +13,8 @@ from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.key_uses import ignored
 from torch_ldcrf.native.simd import LANES
 from torch_ldcrf.training.data.prepared import Prepared
+from torch_ldcrf.training.recipes.held_out import BY_MARGINALS
+from torch_ldcrf.training.recipes.symbols import alphabet_of, are_letters, symbol_templates
 
 _BATCH_KEYS = {"tolerance", "period", "history", "l1", "precondition", "copies"}
 _MOST_TAGS = 300  # With more distinct values, pairs and triples of them would be too rare.
@@ -28,11 +30,15 @@ _BATCH_TOKENS = (200, 750)  # Smaller batches are mostly overhead, and larger on
 _TOKENS_FOR_WIDE_BATCHES = 400_000
 _UPDATES_IN_A_RUN = 500  # With as many, wider batches scored the same on held-out data.
 _MOST_BUNDLES = 16
+WEAK_L2 = 0.05
+# N-grams of symbols are learned by heart sooner than words, and most of all without dropout.
+_SYMBOLS_L2 = 2.0
+_SYMBOLS_BATCH_L2 = 10.0
 _MARGIN = 2.5  # also the cost of a missed chunk, until the trials set that
 log = logging.getLogger(__name__)
 
 
-def _word_templates(word: str) -> list[str]:
+def word_templates(word: str) -> list[str]:
     folded = "|lower|digits"
     return [
         f"{word}[0]",
@@ -88,10 +94,12 @@ def text_templates(config: Config, data: Prepared) -> list[str]:
         elif role == Role.ID:
             templates.append(f"{name}[-1..1]")
         elif word is None:
-            templates = templates + _word_templates(name)
+            alphabet = alphabet_of(data)
+            templates += symbol_templates(name, alphabet) if alphabet else []
+            templates += [] if alphabet and are_letters(alphabet) else word_templates(name)
             word = name
             # In queries and commands, an earlier word often sets the role of a later one.
-            templates += [f"{word}[<]|lower|digits"] if is_short else []
+            templates += [f"{word}[<]|lower|digits"] if is_short and not alphabet else []
             templates += lookup_templates(word, config)
         elif len(column.values) <= _MOST_TAGS:
             templates += _tag_templates(name, word)
@@ -125,7 +133,7 @@ def with_wide_batches(config: Config, given: Config, survey: Survey) -> Config:
     return config.but_in("train", batch_size=size)
 
 
-def _trainer(
+def with_trainer(
     train: TrainConfig, survey: Survey, can_be_online: bool, is_chain: bool
 ) -> TrainConfig:
     """AdaGrad draws new dropout in each epoch, which L-BFGS can only imitate with copies."""
@@ -140,7 +148,7 @@ def _trainer(
     has_chunks = survey.scheme is not None and "O" in survey.counts
     return train.by_default(
         algorithm="adagrad",
-        l2=0.05,
+        l2=WEAK_L2,
         learning_rate=0.25,
         dropout=0.25,
         rare_dropout=1.5,
@@ -149,6 +157,18 @@ def _trainer(
         final_scale=0.5 if is_chain else 1.0,
         max_iter=20,
         batch_size=_batch_size(survey),
+    )
+
+
+def _for_symbols(config: Config, can_be_online: bool) -> Config:
+    """Their labels are mostly in doubt, so each is best chosen by its marginal probability."""
+    train = config.train
+    if not train.model_fields_set & {"algorithm", *_BATCH_KEYS}:
+        online = {"l2": _SYMBOLS_L2, "margin": 0.0, "final_scale": 1.0}
+        train = train.by_default(**(online if can_be_online else {"l2": _SYMBOLS_BATCH_L2}))
+    decode = config.decode
+    return config.but(
+        train=train, decode=decode if decode.model_fields_set else decode.but(decoder=BY_MARGINALS)
     )
 
 
@@ -172,7 +192,9 @@ def with_linear_model(config: Config, data: Prepared, can_be_online: bool) -> Co
     cells = survey.tokens * len(survey.counts)
     types = len({kind for prefix, kind in map(split_label, survey.counts) if prefix != "O"})
     is_chain = config.model.kind == "crf"
-    train = _trainer(config.train, survey, can_be_online, is_chain)
+    if is_chain and survey.scheme is None and alphabet_of(data):
+        config = _for_symbols(config, can_be_online)
+    train = with_trainer(config.train, survey, can_be_online, is_chain)
     is_online = train.algorithm == "adagrad"
     if is_online and config.model.encoder and "dropout" not in config.train.model_fields_set:
         train = train.but(dropout=0.5)  # The components of a vector repeat each other.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torch_ldcrf.choices import RECURRENT
 from torch_ldcrf.config import Config
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError
@@ -76,8 +77,11 @@ class Recipe:
         for key in ("channels", "inputs"):
             if getattr(config.model, key) and not config.model.has_network:
                 raise LDCRFError(
-                    f"model.{key} are what a network reads. Name one in model.network."
+                    f"model.{key} are what a network for recordings reads. "
+                    "Name one in model.network."
                 )
+        if config.train.network_share is not None and config.model.network != RECURRENT:
+            raise LDCRFError(f"train.network_share is for model.network = {RECURRENT}")
         if config.stages and config.train.init_from:
             raise LDCRFError("stages and train.init_from both give a run its start. Set one.")
         if config.train.patience and self.data.dev is None and not config.model.fine_tunes:

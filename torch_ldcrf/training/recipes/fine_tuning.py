@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_ldcrf.choices import FINE_TUNING
+from torch_ldcrf.choices import FINE_TUNING, NO_NETWORK
 from torch_ldcrf.config import AUTOMATIC, Config, FeatureGroup, TrainConfig
 from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.sentences import Sentences
@@ -183,7 +183,7 @@ class FineTuning(Recipe):
             given.stages
             or given.triggers
             or given.model.kind == "maxent"
-            or given.model.has_network
+            or given.model.network not in (None, NO_NETWORK)
         ):
             raise LDCRFError(
                 "stages, triggers, model.network and kind = maxent cannot go with fine-tuning"

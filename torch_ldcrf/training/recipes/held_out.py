@@ -23,6 +23,7 @@ from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.data.holdout import Side, spread_runs
 
 CLEAR = 1.65  # standard errors: one-sided, 95%
+BY_MARGINALS = "bmp"  # the decoder that gets the most tokens right, if the model is right
 DECODER_KEYS = {"decoder", "threshold"}
 MOST_TOKENS = 50_000  # of held-out text. More would slow each trial for little gain.
 QUICKLY = DecodeConfig(max_steps=300)  # A trial needs the score, not a proof.
@@ -142,22 +143,39 @@ def sample_of_dev(dev: Iterable[Sentences]) -> Sentences:
     return concatenated(Side(dev, spread_runs(count, wanted)))
 
 
+def for_trials_of(config: Config) -> DecodeConfig:
+    """Marginals can change which settings are best. The other decoders hardly do."""
+    return QUICKLY.but(decoder=BY_MARGINALS) if config.decode.decoder == BY_MARGINALS else QUICKLY
+
+
 def with_best_scale(config: Config, held_out: HeldOut) -> Config:
     scale = held_out.scales_by_fit()[0]
     log.info(f"chose final_scale = {scale}, as its probabilities fit the held-out labels best")
     return config.but_in("train", final_scale=scale)
 
 
+def _with_best_for_tokens(config: Config, held_out: HeldOut) -> Config:
+    """Where labels form no chunks, each token is scored alone."""
+    other = "exact" if config.decode.decoder == BY_MARGINALS else BY_MARGINALS
+    gain = Gain.of(*map(held_out.result, [QUICKLY.but(decoder=other), for_trials_of(config)]))
+    is_kept = gain.judge(f"decoder = {other}", gain.is_clear)
+    return config.but_in("decode", decoder=other) if is_kept else config
+
+
 def with_best_decoder(config: Config, given: Config, held_out: HeldOut) -> Config:
     """``given`` has only what the user set."""
-    has_chunks = held_out.labels.scheme is not None and "O" in held_out.labels.inner
-    if given.decode.model_fields_set & DECODER_KEYS or not has_chunks:
+    if given.decode.model_fields_set & DECODER_KEYS:
+        return config
+    if held_out.labels.scheme is None:
+        return config if given.decode.max_steps else _with_best_for_tokens(config, held_out)
+    if "O" not in held_out.labels.inner:
         return config
     results = [held_out.result(QUICKLY.but(decoder="span", threshold=t)) for t in _THRESHOLDS]
     best = int(np.argmax([result.f1 for result in results]))
     gain = Gain.of(results[best], held_out.result())
-    # Whoever waits for an encoder will also wait for the slower decoder.
-    kept = gain.is_clear or (config.model.encoder is not None and gain.points > gain.error / 2)
+    # Whoever waits for an encoder or a network will also wait for the slower decoder.
+    is_slow = config.model.encoder is not None or bool(config.train.network_share)
+    kept = gain.is_clear or (is_slow and gain.points > gain.error / 2)
     reason = "it is better" if kept and not gain.is_clear else ""
     if not gain.judge(f"decoder = span, threshold = {_THRESHOLDS[best]}", kept, reason):
         return config

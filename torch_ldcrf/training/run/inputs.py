@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -18,10 +19,13 @@ from torch_ldcrf.storage.config_files import as_in_toml, changed, read_tree, val
 from torch_ldcrf.training.data.splits import Splits, read_files
 from torch_ldcrf.training.start.origin import with_earlier_templates
 
+_FILE_NAME = re.compile(r"\S+\.[a-z]\w{1,6}")
+
 
 class Inputs(NamedTuple):
     config: Config
     given: dict[str, tuple[Any, Any]]  # by split: X, which may be a corpus, and y
+    unlabelled: Any = None  # texts or sentences. The config has any files.
 
     @classmethod
     def of(
@@ -47,6 +51,12 @@ class Inputs(NamedTuple):
             elif X is not None or y is not None:
                 files[split] = []
                 given[split] = (X, y)
+        keys = dict(keys)
+        unlabelled = keys.pop("unlabelled", None)
+        if _are_files(unlabelled):
+            keys["data.unlabelled"], unlabelled = paths_in(unlabelled), None
+        elif unlabelled is not None:
+            keys["data.unlabelled"] = []
         changes = as_in_toml(keys)
         if "templates" in changes:
             if "features" in changes:
@@ -56,7 +66,7 @@ class Inputs(NamedTuple):
         for split, (X, y) in given.items():
             if not isinstance(X, Corpus):
                 given[split] = listed(X, y, "" if split == "train" else split)
-        return cls(with_earlier_templates(settings), given)
+        return cls(with_earlier_templates(settings), given, unlabelled)
 
     def read(self) -> Splits:
         """All the data, before any share of it is held out."""
@@ -67,7 +77,7 @@ class Inputs(NamedTuple):
         for split in unread:
             blocks, _ = labelled_blocks(*self.given[split], splits.layout, data.rules(), split)
             splits = splits._replace(**{split: _filled(blocks, split)})  # type: ignore[arg-type]
-        return splits.checked(self.config)
+        return splits._replace(unlabelled=self.unlabelled).checked(self.config)
 
     def _training_data(self) -> Splits | None:
         """None if it has to be read: a corpus does, too, if the config describes it otherwise."""
@@ -91,6 +101,15 @@ class Inputs(NamedTuple):
         needs_more |= not {*(wanted.pinned or ())} <= {"*", *(found.columns or ())}
         needs_more |= wanted.keeps_spelling and bool(found.channels)
         return needs_more or described.layout() != self.config.data.layout()
+
+
+def _are_files(given: Any) -> bool:
+    """A list of strings is of texts, unless they are files or all look like the names of some."""
+    if not (paths := paths_in(given)):
+        return False
+    if not (isinstance(given, list | tuple) and isinstance(given[0], str)):
+        return True
+    return os.path.isfile(paths[0]) or all(_FILE_NAME.fullmatch(path) for path in paths)
 
 
 def _filled(blocks: list[Sentences], name: str) -> list[Sentences]:

@@ -66,6 +66,7 @@ def _identity(job: Job) -> dict[str, Any]:
         _DATA: data_digest(job.data.blocks),
         "the features": hashlib.sha256(features.encode()).hexdigest(),
         "the encoder": job.origin.digest,
+        "the unlabelled text": job.origin.text_digest,
         "the dev data": data_digest(job.data.dev or ()) if job.config.train.patience else None,
         "stages": settings["stages"],
     } | _flat(settings)

@@ -22,7 +22,10 @@ _BEFORE_TRAINING = {"algorithm", "init_scale", "init_from", "seed", "device", "c
 @torch.inference_mode(False)
 def untrained(X: Any, y: Any, config: Any, keys: Mapping[str, Any]) -> Engine:
     for key in keys:
-        if key == "stages" or key in TrainConfig.model_fields.keys() - _BEFORE_TRAINING:
+        if (
+            key in ("stages", "unlabelled")
+            or key in TrainConfig.model_fields.keys() - _BEFORE_TRAINING
+        ):
             raise LDCRFError(f"untrained has no use for {key}, as your own loop does the training")
     inputs = Inputs.of({"train": (X, y)}, config, keys, "untrained")
     given = inputs.config

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from torch_ldcrf.data.layout import Role
 from torch_ldcrf.data.rare_words import RareWords
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.features.extractor import Extractor
@@ -21,7 +20,7 @@ def hide_rare_words(
     if not (columns := extractor.spelled_columns()):
         return
     roles = data.layout.input_roles
-    words = roles.index(Role.WORD) if Role.WORD in roles else 0
+    words = data.layout.word_column or 0
     rare = RareWords(columns, range(len(roles)) if data.layout.is_of_recordings else [words])
     for block in data.blocks:
         rare.count(block)

@@ -44,6 +44,7 @@ class Origin:
     templates: list[Template] = field(default_factory=list)  # of a model from another tool
     network: NetworkSource | None = None
     digest: str | None = None  # of a pretrained network, which a resumed run must have too
+    text_digest: str | None = None  # the same, of unlabelled text
 
     @classmethod
     def of(cls, config: Config) -> "Origin":

@@ -57,7 +57,9 @@ def _scored(
     workers = Workers(device=usable_device(config.train.device))
     blocks = list(held_out)
     with using_threads(config.train.threads):
-        data = prepare(config, splits, workers, encoders)
+        data = prepare(
+            config, splits._replace(test=[*blocks, *(splits.test or ())]), workers, encoders
+        )
         recipe = recipe_for(config, data)
         # This keeps the vectors of the held-out sentences too.
         own = data.known_splitter and split_anew(blocks, data.known_splitter, keep=False)

@@ -8,10 +8,12 @@ from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.pipeline import Job, featurise
 from torch_ldcrf.training.recipes import automatic
 from torch_ldcrf.training.recipes.base import Recipe
+from torch_ldcrf.training.recipes.symbols import alphabet_of
 from torch_ldcrf.training.recipes.text.trial_runs import Sample
 from torch_ldcrf.training.recipes.text.trials import choose_by_trials
 
 _FEWEST_SENTENCES = 100  # for updates by mini-batch, and for holding some out
+_FEWEST_OF_SYMBOLS = 20  # Such sequences are long, and each makes a batch.
 _TRIAL_TOKENS = 15_000  # With fewer, what could be held out is too small to tell settings apart.
 
 
@@ -21,11 +23,15 @@ class Text(Recipe):
         return automatic.is_automatic(given, data.layout)
 
     def defaults(self) -> Config:
-        if not self.suits(self.given, self.data):  # A resumed run has its settings already.
+        if not Text.suits(self.given, self.data):  # A resumed run has its settings already.
             return self.given
-        can_be_online = self.data.survey.sentences >= _FEWEST_SENTENCES
-        config = automatic.with_linear_model(self.given, self.data, can_be_online)
+        config = automatic.with_linear_model(self.given, self.data, self._has_many_sentences())
         return config.by_default_in("train", shrink=True)
+
+    def _has_many_sentences(self) -> bool:
+        survey = self.data.survey
+        are_long_symbols = survey.tokens >= _TRIAL_TOKENS and alphabet_of(self.data)
+        return survey.sentences >= (_FEWEST_OF_SYMBOLS if are_long_symbols else _FEWEST_SENTENCES)
 
     def _leaves_choices(self) -> bool:
         """Trials would judge triggers, pieces or a given start wrongly."""
@@ -33,7 +39,7 @@ class Text(Recipe):
         is_plain = config.model.kind == "crf" and not (
             config.triggers or config.train.init_from or config.stages or config.train.piece_length
         )
-        is_large = survey.tokens >= _TRIAL_TOKENS and survey.sentences >= _FEWEST_SENTENCES
+        is_large = survey.tokens >= _TRIAL_TOKENS and self._has_many_sentences()
         is_open = self.given.features != config.features and config.train.algorithm == "adagrad"
         return is_open and is_plain and is_large
 

@@ -7,7 +7,7 @@ import numpy as np
 from torch_ldcrf.config import Config
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.shrinking import FEW_FEATURES, safe_share
-from torch_ldcrf.training.recipes.held_out import CLEAR, QUICKLY, Gain, HeldOut
+from torch_ldcrf.training.recipes.held_out import CLEAR, Gain, HeldOut, for_trials_of
 
 _CUTS = (1.0, 0.75, 0.55, 0.4, 0.3, 0.2, 0.15, 0.1)  # of the share that is safe without data
 _GROWTH = 1.5  # of a share that has proved too small after all
@@ -27,7 +27,7 @@ def with_best_size(
     count = np.count_nonzero(strength)
     if count <= FEW_FEATURES:
         return config
-    decode = QUICKLY
+    decode = for_trials_of(config)
     if config.decode.decoder == "span":
         decode = decode.but(decoder="span", threshold=config.decode.threshold)
     own_labels = whole.predicted(decode)

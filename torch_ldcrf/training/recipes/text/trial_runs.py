@@ -18,6 +18,7 @@ from torch_ldcrf.sparse.scorer import Scorer
 from torch_ldcrf.training.data.dataset import Dataset
 from torch_ldcrf.training.data.holdout import Side, for_trials, spread_runs
 from torch_ldcrf.training.data.parts import Part
+from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.optimisers.stochastic_gradient import AdaGrad
 from torch_ldcrf.training.pipeline import Job
 from torch_ldcrf.training.recipes.held_out import (
@@ -25,6 +26,7 @@ from torch_ldcrf.training.recipes.held_out import (
     HeldOut,
     Result,
     for_errors,
+    for_trials_of,
     sample_of_dev,
 )
 from torch_ldcrf.training.start.starting_weights import new_objective
@@ -35,50 +37,65 @@ _HELD_OUT_SHARE = 0.25
 
 
 @dataclass(frozen=True)
-class Sample:
-    job: Job  # of the run itself
-    survey: Survey  # of all the training data
-    text: Sentences
-    bags: Bags  # with features numbered among those that can pass the cutoffs
-    template_of: Array
+class TrialText:
+    """Some of the training data, and the dev data or else other groups of it to score on."""
+
+    trained: Sentences
     held_out: Sentences
-    held_out_bags: Bags
-    grouping: Grouping  # of the held-out sentences
+    is_trained: Array  # [sentences]
+    is_held_out: Array | None  # None where the dev data is scored
     origin: str  # of the held-out sentences, in words
 
     def __str__(self) -> str:
-        return f"{self.text.tokens:,} tokens, scored on {self.held_out.tokens:,} of {self.origin}"
+        scored = f"{self.held_out.tokens:,} of {self.origin}"
+        return f"{self.trained.tokens:,} tokens, scored on {scored}"
+
+    @classmethod
+    def of(cls, data: Prepared, grouping: Grouping, most_tokens: int) -> TrialText:
+        survey, blocks, dev = data.survey, data.blocks, data.unseen_dev
+        if dev is None:
+            share = min(_HELD_OUT_SHARE, MOST_TOKENS / survey.tokens)
+            may_train, is_held_out = for_trials(grouping, share)
+            held_out = concatenated(Side(blocks, is_held_out))
+            origin = f"{grouping.described(len(np.unique(grouping.numbers[is_held_out])))} held out"
+        else:
+            may_train, is_held_out = np.ones(survey.sentences, bool), None
+            held_out, origin = sample_of_dev(dev), "the dev data"
+        rest = np.flatnonzero(may_train)
+        is_trained = np.zeros(survey.sentences, bool)
+        wanted = int(most_tokens / survey.tokens * survey.sentences) + 1
+        is_trained[rest[spread_runs(len(rest), min(wanted, len(rest)))]] = True
+        trained = concatenated(Side(blocks, is_trained))
+        return cls(trained, held_out, is_trained, is_held_out, origin)
+
+
+@dataclass(frozen=True)
+class Sample:
+    job: Job  # of the run itself
+    survey: Survey  # of all the training data
+    text: TrialText
+    bags: Bags  # with features numbered among those that can pass the cutoffs
+    template_of: Array
+    held_out_bags: Bags
+    grouping: Grouping  # of the held-out sentences
 
     @classmethod
     def of(cls, job: Job, extractor: Extractor, data: Dataset, grouping: Grouping) -> Sample:
         """Every worker must call this, as each has the features of only some sentences."""
-        survey, blocks, dev = job.data.survey, job.data.blocks, job.data.unseen_dev
-        may_train = np.ones(survey.sentences, bool)
-        origin = "the dev data"
-        if dev is None:
-            share = min(_HELD_OUT_SHARE, MOST_TOKENS / survey.tokens)
-            may_train, held_out = for_trials(grouping, share)
-            origin = f"{grouping.described(len(np.unique(grouping.numbers[held_out])))} held out"
-        rest = np.flatnonzero(may_train)
-        trained = np.zeros(survey.sentences, bool)
-        wanted = int(_TRAINING_TOKENS / survey.tokens * survey.sentences) + 1
-        trained[rest[spread_runs(len(rest), min(wanted, len(rest)))]] = True
+        text = TrialText.of(job.data, grouping, _TRAINING_TOKENS)
         labels = len(job.labels.inner)
-        text = concatenated(Side(blocks, trained))
-        bags = data.gathered(trained, labels).bags
-        if dev is None:
-            scored = concatenated(Side(blocks, held_out))
-            scored_bags = data.gathered(held_out, labels).bags
+        bags = data.gathered(text.is_trained, labels).bags
+        if text.is_held_out is None:
+            scored_bags = extractor.extract(text.held_out)
         else:
-            scored = sample_of_dev(dev)
-            scored_bags = extractor.extract(scored)
+            scored_bags = data.gathered(text.is_held_out, labels).bags
         counts = np.bincount(bags.ids, minlength=len(extractor))
         useful = job.plan.chosen(counts, extractor.template_of).any(1)
         new_ids = np.where(useful, np.cumsum(useful) - 1, -1).astype(np.int32)
         bags, scored_bags = (b.gather(new_ids=new_ids) for b in (bags, scored_bags))
         template_of = extractor.template_of[useful]
-        own = for_errors([scored])
-        return cls(job, survey, text, bags, template_of, scored, scored_bags, own, origin)
+        own = for_errors([text.held_out])
+        return cls(job, job.data.survey, text, bags, template_of, scored_bags, own)
 
 
 class Trial:
@@ -94,7 +111,7 @@ class Trial:
     def _start(self) -> AdaGrad:
         config, sample, coding = self.config, self._sample, self._job.coding
         plan = sample.job.plan
-        part = Part.of(sample.text, sample.bags, *coding)
+        part = Part.of(sample.text.trained, sample.bags, *coding)
         data = Dataset.of(part, len(sample.template_of), coding.outside)
         chosen = plan.chosen(data.counts, sample.template_of)
         design = build_design(data, self._job.labels, chosen, config.model, plan.transitions)
@@ -107,7 +124,7 @@ class Trial:
                 optimiser.step()
             self.weights = Weights.of(optimiser.objective.model.design, optimiser.average.numpy())
             self.held_out = self._scored(self._sample.held_out_bags)
-            self._results[epochs] = self.held_out.result()
+            self._results[epochs] = self.held_out.result(for_trials_of(self.config))
         return self._results[epochs]
 
     def held_out_with(self, is_kept: Array) -> HeldOut:
@@ -116,7 +133,7 @@ class Trial:
         return self._scored(self._sample.held_out_bags.gather(new_ids=new_ids))
 
     def _scored(self, bags: Bags) -> HeldOut:
-        block = self._sample.held_out
+        block = self._sample.text.held_out
         lattice = Scorer(self.weights).lattice(bags, block.offsets)
         return HeldOut(
             [(block, lattice)], self._job.labels, self._job.data.rules, self._sample.grouping

@@ -18,7 +18,7 @@ from torch_ldcrf.native.threads import run_parts
 from torch_ldcrf.sparse.shrinking import best_features, strengths
 from torch_ldcrf.training.data.workers import Workers
 from torch_ldcrf.training.optimisers.objective import Stalled
-from torch_ldcrf.training.recipes.automatic import with_wide_batches
+from torch_ldcrf.training.recipes.automatic import WEAK_L2, with_wide_batches
 from torch_ldcrf.training.recipes.held_out import (
     CLEAR,
     Gain,
@@ -48,7 +48,7 @@ def _alternatives(config: Config, sample: Sample) -> Iterator[tuple[str, str, An
         yield "model", "bioes", False
     if config.train.miss_cost > 1:
         yield "train", "miss_cost", 0.0
-    yield "train", "l2", _STRONG_L2
+    yield "train", "l2", _STRONG_L2 if config.train.l2 < _STRONG_L2 else WEAK_L2
     if config.model.encoder:
         yield "train", "dropout", 0.25
     elif config.train.l2 >= _STRONG_L2:  # Where a stronger prior did not pay, this never did.
@@ -226,6 +226,6 @@ def choose_by_trials(
         trial = Trial(config, sample)
         first = _GLANCE_EPOCHS if _is_hurried(config, sample) else _FIRST_EPOCHS
         result, splitter = _shared([partial(trial.train_to, first), learn_splitter], workers)
-        log.info(f"trials on {sample}: F1 {result.f1:.2f} after {first} epochs")
+        log.info(f"trials on {sample.text}: F1 {result.f1:.2f} after {first} epochs")
         config = _revised(trial, result, given, sample)
     return workers.gather(config)[0], splitter
