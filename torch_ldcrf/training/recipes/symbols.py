@@ -41,7 +41,8 @@ def alphabet_of(data: Prepared) -> list[str]:
     return alphabet if is_long or are_letters(alphabet) else []
 
 
-def _n_grams(name: str, symbols: int) -> Iterator[str]:
+def n_grams(name: str, symbols: int) -> Iterator[str]:
+    """Their templates, for an alphabet of so many symbols."""
     for n in range(2, _GREATEST_LENGTH + 1):
         kinds = symbols**n
         if n > _USUAL_LENGTH and kinds > _KINDS_OVER_THE_TOKEN:
@@ -54,7 +55,7 @@ def _n_grams(name: str, symbols: int) -> Iterator[str]:
 
 def symbol_templates(name: str, alphabet: list[str]) -> list[str]:
     """Shapes help where the symbols are of several kinds, such as letters and digits."""
-    templates = [f"{name}[{-_WINDOW}..{_WINDOW}]", *_n_grams(name, len(alphabet))]
+    templates = [f"{name}[{-_WINDOW}..{_WINDOW}]", *n_grams(name, len(alphabet))]
     if are_letters(alphabet) and len({*transformed(alphabet, "shape", "")}) > 1:
         templates += [f"{name}[-2..2]|shape", f"{name}[-2..1]|shape {name}[-1..2]|shape"]
     return templates

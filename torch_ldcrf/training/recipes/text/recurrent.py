@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from torch_ldcrf.choices import RECURRENT
 from torch_ldcrf.config import Config
-from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.templates import Reference
@@ -137,7 +136,7 @@ class WithNetwork(Text):
     def _with_best_share(self, job: Job) -> Config:
         usual = job.config.but_in("train", network_share=USUAL_SHARE)
         data, train = job.data, usual.train
-        grouping = Grouping.of(data.blocks, are_recordings=False)
+        grouping = self._grouping
         if train.init_from or data.survey.tokens < _FEWEST_TOKENS or grouping.size < 2:
             return usual
         text = TrialText.of(data, grouping, _TRIAL_TOKENS)

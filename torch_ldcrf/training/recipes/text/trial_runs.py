@@ -20,7 +20,7 @@ from torch_ldcrf.training.data.holdout import Side, for_trials, spread_runs
 from torch_ldcrf.training.data.parts import Part
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.optimisers.stochastic_gradient import AdaGrad
-from torch_ldcrf.training.pipeline import Job
+from torch_ldcrf.training.pipeline import Job, featurise
 from torch_ldcrf.training.recipes.held_out import (
     MOST_TOKENS,
     HeldOut,
@@ -72,6 +72,7 @@ class TrialText:
 @dataclass(frozen=True)
 class Sample:
     job: Job  # of the run itself
+    featurised: tuple[Extractor, Dataset]  # all of its data
     survey: Survey  # of all the training data
     text: TrialText
     bags: Bags  # with features numbered among those that can pass the cutoffs
@@ -80,8 +81,9 @@ class Sample:
     grouping: Grouping  # of the held-out sentences
 
     @classmethod
-    def of(cls, job: Job, extractor: Extractor, data: Dataset, grouping: Grouping) -> Sample:
+    def of(cls, job: Job, grouping: Grouping) -> Sample:
         """Every worker must call this, as each has the features of only some sentences."""
+        extractor, data = featurised = featurise(job)
         text = TrialText.of(job.data, grouping, _TRAINING_TOKENS)
         labels = len(job.labels.inner)
         bags = data.gathered(text.is_trained, labels).bags
@@ -95,7 +97,7 @@ class Sample:
         bags, scored_bags = (b.gather(new_ids=new_ids) for b in (bags, scored_bags))
         template_of = extractor.template_of[useful]
         own = for_errors([text.held_out])
-        return cls(job, job.data.survey, text, bags, template_of, scored_bags, own)
+        return cls(job, featurised, job.data.survey, text, bags, template_of, scored_bags, own)
 
 
 class Trial:

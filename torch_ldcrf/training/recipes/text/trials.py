@@ -212,6 +212,16 @@ def _revised(trial: Trial, result: Result, given: Config, sample: Sample) -> Con
     return with_wide_batches(config, given, sample.survey)
 
 
+def are_worth_keeping(name: str, with_them: Sample, without: Sample) -> bool:
+    """Whether some templates are clearly better than none. Every worker gets the same answer."""
+    trials = [Trial(sample.job.config, sample) for sample in (with_them, without)]
+    with suppress(Stalled):
+        jobs: list[Callable[[], Result]] = [partial(t.train_to, 2 * _FIRST_EPOCHS) for t in trials]
+        gain = Gain.of(*_shared(jobs, without.job.data.workers))
+        return gain.judge(name, gain.is_clear)
+    return True
+
+
 def choose_by_trials(
     config: Config, given: Config, sample: Sample, learn_splitter: Callable[[], Splitter | None]
 ) -> tuple[Config, Splitter | None]:
