@@ -28,6 +28,7 @@ nav:
       - formats.md
       - raw-text.md
       - improving.md
+      - fewer-errors.md
       - recordings.md
       - label-files.md
       - configs.md

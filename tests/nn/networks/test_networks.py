@@ -204,7 +204,10 @@ def test_the_switch_cost_and_the_scale_change_the_scores_as_they_say():
     ("call", "message"),
     [
         (lambda: train([["a", "b"]], [["X", "Y"]], network="local"), "is for recordings"),
-        (lambda: train(X, Y, network="lstm"), "one of 'none', 'local', 'convolutions'"),
+        (
+            lambda: train(X, Y, network="lstm"),
+            "one of 'none', 'recurrent', 'local', 'convolutions'",
+        ),
         (lambda: train(X, Y, **QUICK, algorithm="lbfgs"), "trained by adamw"),
         (lambda: train(X, Y, **QUICK, channels=["c2"]), "no column 'c2'"),
         (lambda: train(X, Y, **QUICK, kind="maxent"), "cannot go with a network"),

@@ -14,7 +14,7 @@ from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.storage.config_files import read_tree
 from torch_ldcrf.storage.files import replacing, write_text
 from torch_ldcrf.tagger import engine_of
-from torch_ldcrf.training.recipes import automatic
+from torch_ldcrf.training.recipes import automatic, symbols
 from torch_ldcrf.training.recipes.text import trials
 
 
@@ -36,6 +36,12 @@ def remembered_cue(sentences):
             row += [[cue, "O"], *[["so", "O"]] * 2, ["it", "B-X" if cue == "up" else "B-Y"]]
             row += [["and", "O"]]
     return rows
+
+
+@pytest.fixture(autouse=True)
+def _as_words(monkeypatch):
+    """These corpora have so few words that they would count as symbols."""
+    monkeypatch.setattr(symbols, "_MOST_SYMBOLS", 0)
 
 
 @pytest.fixture

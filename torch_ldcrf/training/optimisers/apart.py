@@ -27,6 +27,7 @@ from torch_ldcrf.training.optimisers.objective import Objective
 
 USUAL_SHARE = 0.6  # Above a half, as a margin spreads the sparse half's scores more widely.
 _UPDATES_PER_EPOCH = 150
+_FEWEST_UPDATES = 15  # in an epoch, however small its batches then are
 _BATCH_TOKENS = (400, 1000)  # Smaller batches are mostly overhead, and larger ones learn slowly.
 _LONGEST_PIECE = 100  # tokens. With longer ones, a batch would have too few rows to be quick.
 _RATES = Rates(sparse=2e-2, network=1e-2, output=1e-2)
@@ -42,8 +43,9 @@ class _NetworkTrainer(AdamW):
 
     def draw_epoch(self, random: np.random.Generator) -> Iterator[Array]:
         fewest, most = _BATCH_TOKENS
-        tokens = min(max(self.objective.data.tokens // _UPDATES_PER_EPOCH, fewest), most)
-        return self.pieces.by_length(tokens, random)
+        tokens = self.objective.data.tokens
+        usual = min(max(tokens // _UPDATES_PER_EPOCH, fewest), most)
+        return self.pieces.by_length(min(usual, tokens // _FEWEST_UPDATES + 1), random)
 
 
 def _network_half(whole: Weights, scale: float) -> Weights:

@@ -32,7 +32,7 @@ _USUAL_TOKENS, _USUAL_EPOCHS = 50_000, 20
 _EPOCHS_RANGE = (5, 30)
 _FEWEST_TOKENS = 5000  # With fewer, what could be held out would not tell shares apart.
 _TRIAL_TOKENS = 40_000
-_TRIAL_EPOCHS = 10
+_TRIAL_STEPS = 400_000  # tokens times epochs, so that a smaller trial gets more of those
 _OTHER_SHARES = (0.0, 0.3, 0.8)
 log = logging.getLogger(__name__)
 
@@ -141,7 +141,7 @@ class WithNetwork(Text):
             return usual
         text = TrialText.of(data, grouping, _TRIAL_TOKENS)
         log.info(f"trying the network on {text}")
-        epochs = min(train.max_iter or 0, _TRIAL_EPOCHS)
+        epochs = min(train.max_iter or 0, round(_TRIAL_STEPS / text.trained.tokens) or 1)
         less = replace(data, blocks=[text.trained], dev=None)
         trial = Job(usual.but_in("train", max_iter=epochs), less, Origin(), is_trial=True)
         engine, dataset = start(with_network(trial))

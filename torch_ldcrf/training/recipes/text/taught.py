@@ -137,7 +137,7 @@ class Taught(Recipe):
         return config
 
     def check(self) -> None:
-        self._plain.check()
+        Recipe.check(self._plain)  # A resumed run would be taken for one with templates of its own.
 
     def choose(self) -> Job:
         config: Config | None = None
