@@ -7,8 +7,6 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import torch
-
 from benchmarks.common import TEMPLATE
 from torch_ldcrf import Tagger
 from torch_ldcrf.data.files.corpora import corpus_file
@@ -66,9 +64,7 @@ def main() -> None:
                 next(line for line in process.stderr or () if "weights;" in line)
                 time.sleep(rng.uniform(0, 2.2))
                 process.kill()
-            saved = Checkpoints(broken / "checkpoint.safetensors", False, True).load(
-                torch.device("cpu")
-            )
+            saved = Checkpoints(broken / "checkpoint.safetensors", False, True).load()
             resumed_from.add(len(saved["progress"]["values"]) if saved else 0)
             for path in broken.glob("model*"):
                 Tagger.load(path)

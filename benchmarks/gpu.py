@@ -80,7 +80,8 @@ def main() -> int:
     parser.add_argument("--part", choices=PARTS, help="print only the rows of this part")
     arguments = parser.parse_args()
     try:
-        device = usable_device(arguments.device or ("cuda" if torch.cuda.is_available() else "cpu"))
+        usual = "cuda" if torch.cuda.is_available() else "cpu"
+        device = torch.device(usable_device(arguments.device or usual))
     except LDCRFError as error:
         parser.error(str(error))
     torch.set_num_threads(_CPU_THREADS)

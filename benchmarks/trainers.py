@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import ROOT, f1_of, template_config, train
 from benchmarks.measuring import header, row
-from torch_ldcrf import LDCRF
 from torch_ldcrf.training.fit.monitor import Monitor, Step
+from torch_ldcrf.training.optimisers.task import Task
 
 ITERATIONS = {
     "lbfgs": 150,
@@ -27,7 +27,7 @@ ITERATIONS = {
 
 class Curve(Monitor):
     @contextmanager
-    def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
+    def watching(self, task: Task, done: int, limit: int) -> Iterator[None]:
         self.began = time.perf_counter()
         self.points = list[tuple[float, float]]()
         yield

@@ -34,6 +34,7 @@ ConfigSource = str | os.PathLike[str] | Mapping[str, object]  # a file, or a dic
 
 _OF_TEXT = ("unlabelled", "unlabelled_format")
 AUTOMATIC = "auto"  # among templates, it stands for those that a run with no settings would get
+USUAL_SHARE = 0.6  # of a network. It is over a half, as a margin spreads the features' scores.
 
 
 def _compiles(pattern: str) -> str:

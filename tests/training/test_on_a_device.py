@@ -3,7 +3,6 @@
 import logging
 
 import pytest
-import torch
 from corpora_for_tests import DEMO
 
 from torch_ldcrf import Tagger, read, train
@@ -13,7 +12,7 @@ from torch_ldcrf.features.encoders import pretrained
 @pytest.fixture
 def idle_device(monkeypatch, caplog):
     for module in ("training.run.runs", "engine.devices"):
-        monkeypatch.setattr(f"torch_ldcrf.{module}.usable_device", torch.device)
+        monkeypatch.setattr(f"torch_ldcrf.{module}.usable_device", str)
     caplog.set_level(logging.INFO, "torch_ldcrf")
     return "meta"
 

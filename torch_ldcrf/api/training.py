@@ -68,7 +68,7 @@ def train(
         100.0
     """
     compile_for_training()
-    from torch_ldcrf.training.run.inputs import Inputs  # These import torch meanwhile.
+    from torch_ldcrf.training.run.inputs import Inputs  # These load meanwhile.
     from torch_ldcrf.training.run.runs import run
 
     data = {"train": (X, y), "dev": _with_labels(dev), "test": _with_labels(test)}

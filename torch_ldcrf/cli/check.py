@@ -130,7 +130,8 @@ def backends_on(device: torch.device) -> tuple[list[str], str]:
 
 
 def run(arguments: Namespace) -> int:
-    device = usable_device(arguments.device or ("cuda" if torch.cuda.is_available() else "cpu"))
+    usual = "cuda" if torch.cuda.is_available() else "cpu"
+    device = torch.device(usable_device(arguments.device or usual))
     others, left_out = backends_on(device)
     cpu = torch.device("cpu")
     failures = 0

@@ -9,7 +9,7 @@ from torch_ldcrf.cli.settings import config_tree, destination_of
 def run(arguments: Namespace) -> int:
     tree = config_tree(arguments)
     destination = destination_of(arguments, tree)
-    # A mistake in the settings is reported before the wait for torch.
+    # A mistake in the settings is reported before the other imports.
     from torch_ldcrf.engine.warm_up import compile_for_training
 
     compile_for_training()

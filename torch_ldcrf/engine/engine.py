@@ -30,8 +30,6 @@ from torch_ldcrf.sparse import storage
 from torch_ldcrf.sparse.design import Weights
 
 if TYPE_CHECKING:  # On the CPU, most methods need no torch, so it is imported where it is used.
-    import torch
-
     from torch_ldcrf.lattice.scores import Lattice
     from torch_ldcrf.nn.model.model import LDCRF
 
@@ -164,7 +162,7 @@ class Engine:
     def weights(self) -> Weights:
         return self.held.arrays()
 
-    def place_on(self, device: torch.device) -> str:
+    def place_on(self, device: str) -> str:
         """Give a device the module and any encoder. Returns what then runs where, in words."""
         if self.held.move_to(device):
             return f"tagging finds the scores on {device}, and searches on the CPU"

@@ -24,13 +24,21 @@ class HeldWeights:
     def __init__(self, weights: Weights | LDCRF, identify: Callable[[], Identity]) -> None:
         self._weights = weights
         self._identify = identify
-        self._device: torch.device | str = "cpu"  # where the module will be made
+        self._device = "cpu"  # where the module will be made
         self._scorer: Scorer | None = None
         self._scorer_addresses: list[int] = []
         self._dense: Array | None = None
 
     def arrays(self) -> Weights:
         return self._weights if isinstance(self._weights, Weights) else self._weights.as_arrays()
+
+    def vector(self) -> Array | None:
+        """One array that the weights are views of from now on. None if a module has them."""
+        if not isinstance(own := self._weights, Weights):
+            return None
+        self._weights = Weights.of(own.design, flat := own.flat())._replace(network=own.network)
+        self._scorer = None
+        return flat
 
     def module(self) -> LDCRF:
         if isinstance(self._weights, Weights):
@@ -58,7 +66,7 @@ class HeldWeights:
             raise LDCRFError("this module belongs to another tagger, with other features or labels")
         self._weights = module
 
-    def move_to(self, device: torch.device) -> bool:
+    def move_to(self, device: str) -> bool:
         """False if arrays go on being used: summing is quicker than feeding a device."""
         self._device = device
         if isinstance(self._weights, Weights) and self.scorer() is not None:

@@ -56,7 +56,7 @@ def lattice_of_training() -> None:
 
 
 def compile_for_training() -> None:
-    """On a first run, start compiling on another core, while torch is imported and data is read."""
+    """On a first run, start compiling on another core, while data is read."""
     compile_ahead("training", add_log_mass)
 
 

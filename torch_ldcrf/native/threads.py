@@ -86,11 +86,14 @@ def on_free_cores(most: int = sys.maxsize) -> AbstractContextManager[None]:
 
 @contextmanager
 def using_threads(count: int | None) -> Iterator[None]:
-    """For a whole run. None is as many as there are free cores."""
+    """For a whole run. None is as many as there are free cores.
+
+    If torch is imported meanwhile, it follows from the next ``on_free_cores`` on.
+    """
     global _chosen
     before, _chosen = _chosen, count or _chosen
     try:
-        with _with_torch_on(count, 0) if count else on_free_cores():
+        with _with_torch_on(count, count) if count else on_free_cores():
             yield
     finally:
         _chosen = before

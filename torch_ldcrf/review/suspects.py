@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.choices import RECURRENT
-from torch_ldcrf.config import Config, ConfigSource, ConfigValue
+from torch_ldcrf.config import USUAL_SHARE, Config, ConfigSource, ConfigValue
 from torch_ldcrf.data.corpus import LabelledData, Labels
 from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.in_memory.tokens import Token, tokens_of
@@ -30,7 +30,6 @@ from torch_ldcrf.training.data.holdout import Side, fold_numbers, folds_of
 from torch_ldcrf.training.data.prepared import Prepared, prepare
 from torch_ldcrf.training.data.splits import Splits
 from torch_ldcrf.training.data.workers import Workers
-from torch_ldcrf.training.optimisers.apart import USUAL_SHARE
 from torch_ldcrf.training.recipes import recipe_for
 from torch_ldcrf.training.recipes.automatic import is_automatic
 from torch_ldcrf.training.run.inputs import Inputs

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import torch
-
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.labels.labels import LabelSet
 from torch_ldcrf.data.sentences import Sentences
@@ -17,6 +15,7 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.shrinking import has_few_features
 from torch_ldcrf.training.data.dataset import Dataset, LabelCoding
 from torch_ldcrf.training.data.pieces import Cut
@@ -30,15 +29,14 @@ from torch_ldcrf.training.fit.finishing import check_finishing
 from torch_ldcrf.training.fit.monitor import Monitor
 from torch_ldcrf.training.optimisers import optimiser_for
 from torch_ldcrf.training.optimisers.base import Optimiser
-from torch_ldcrf.training.optimisers.objective import Objective, refusing_a_bad_start
+from torch_ldcrf.training.optimisers.task import Task, refusing_a_bad_start
 from torch_ldcrf.training.start.feature_plan import FeaturePlan, check_lookups, plan_features
 from torch_ldcrf.training.start.hidden_words import hide_rare_words
 from torch_ldcrf.training.start.memory import check_memory
 from torch_ldcrf.training.start.origin import Origin
 from torch_ldcrf.training.start.stages import after_stages
-from torch_ldcrf.training.start.starting_weights import new_model
+from torch_ldcrf.training.start.starting_weights import new_weights
 from torch_ldcrf.training.start.structure import build_design, build_graph
-from torch_ldcrf.training.start.triggers import chosen_features
 
 log = logging.getLogger(__name__)
 
@@ -109,7 +107,7 @@ def start(job: Job, optimises: bool = True) -> Started:
     config, data = job.config, job.data
     device = _fitting_device(job) if optimises else data.workers.device
     extractor, dataset = job.featurised or featurise(job)
-    chosen, triggers = chosen_features(config, data, job.plan, extractor, dataset)
+    chosen, triggers = _chosen_features(job, extractor, dataset)
     design = build_design(dataset, job.labels, chosen, config.model, job.plan.transitions)
     if not design.sizes():
         raise LDCRFError("the model has no weights: no feature passes the cutoffs")
@@ -121,7 +119,7 @@ def start(job: Job, optimises: bool = True) -> Started:
         check_lookups(config, job.plan.templates, extractor.template_of)
     if config.stages and optimises:
         earlier = after_stages(config, dataset, job.labels, chosen, job.plan.transitions, device)
-    model = new_model(design, dataset.counts, config.train, device, earlier, network)
+    model = new_weights(design, dataset.counts, config.train, earlier)._replace(network=network)
     layout = replace(data.layout, splitter=data.splitter_for(extractor))
     is_ready_made = layout.inputs is None
     extractor.valued = dataset.valued_features() if is_ready_made else extractor.numeric_features()
@@ -129,18 +127,43 @@ def start(job: Job, optimises: bool = True) -> Started:
         hide_rare_words(extractor, data, job.pieces, dataset.workers)
     names = extractor.names() if triggers else []
     about = {"settings": config.portable(), "triggers": [(names[f], s) for f, s in triggers]}
-    return Started(Engine(extractor, model, job.labels, layout, about), dataset)
+    engine = Engine(extractor, model, job.labels, layout, about)
+    if device != "cpu":
+        engine.module.to(device)
+    return Started(engine, dataset)
 
 
-def _fitting_device(job: Job) -> torch.device:
+def _chosen_features(
+    job: Job, extractor: Extractor, dataset: Dataset
+) -> tuple[Array, list[tuple[int, float]]]:
+    if job.config.triggers is None:
+        return job.plan.chosen(dataset.counts, extractor.template_of), []
+    from torch_ldcrf.training.start.triggers import with_triggers  # It imports torch.
+
+    return with_triggers(job.config, job.data, job.plan, extractor, dataset)
+
+
+def _fitting_device(job: Job) -> str:
     device, algorithm = job.data.workers.device, job.config.train.algorithm
-    if device.type == "cpu":
+    if device == "cpu":
         return device
     if job.optimiser.stays_on_cpu:
         job.say(f"{algorithm} runs on the CPU, which takes its small steps faster than {device}")
-        return torch.device("cpu")
+        return "cpu"
     job.say(f"{algorithm} runs on {device}; reading, features and short trials run on the CPU")
     return device
+
+
+def _task(job: Job, engine: Engine, dataset: Dataset) -> Task:
+    """The module is made, and torch imported, only for what needs them."""
+    is_plain = engine.extractor.dense is None and engine.held.scorer() is not None
+    if is_plain and not job.optimiser.needs_autograd(engine.design, dataset):
+        vector = engine.held.vector()
+        if vector is not None:
+            return Task(engine.design, dataset, job.config.train, vector)
+    from torch_ldcrf.training.optimisers.objective import Objective
+
+    return Objective(engine.module, dataset, job.config.train)
 
 
 def fit(
@@ -154,7 +177,7 @@ def fit(
 
     with refusing_a_bad_start():
         dataset = replace(started.dataset, workers=data.workers)
-        optimiser = job.optimiser(Objective(engine.module, dataset, job.config.train))
+        optimiser = job.optimiser(_task(job, engine, dataset))
     return loop.fit(optimiser, monitor, None if data.dev is None else score_dev, checkpoints)
 
 
@@ -167,6 +190,6 @@ def finished(job: Job, started: Started) -> Engine:
         job.say(f"kept {len(engine.extractor):,} features, at a byte a weight")
     else:
         engine = engine.compacted()
-    if job.data.workers.device.type != "cpu":
+    if job.data.workers.device != "cpu":
         job.say(engine.place_on(job.data.workers.device))
     return engine

@@ -47,10 +47,10 @@ def objective_for(tmp_path):
 def stepped(steps, objective, kind, batches, rate=0.1):
     start = objective.model.weights.clone()
     weights, moments = torch.empty_like(start), torch.zeros(kind, len(start))
-    (stepper := steps(objective, kind)).write(0, start)
+    (stepper := steps(objective, kind)).write(0, start.numpy())
     sums = stepper.run(objective.data.parts[0], batches, rate, 7)
     for slot, vector in enumerate([weights, *moments]):
-        stepper.read(slot, vector)
+        stepper.read(slot, vector.numpy())
     objective.model.weights.copy_(start)
     return weights, moments, sums
 
@@ -92,7 +92,7 @@ def test_a_whole_run_on_tensors_gives_the_same_model(monkeypatch, algorithm):
     keys = {"algorithm": algorithm, "max_iter": 3, "states": 2, "dropout": 0.2}
     sentences = [sentence for sentence, _ in demo_pairs("test")]
     fused = np.concatenate(train(**keys).tagger.marginals(sentences))
-    monkeypatch.setattr(FusedSteps, "serves", lambda _: False)
+    monkeypatch.setattr(FusedSteps, "serves", lambda *_: False)
     assert np.concatenate(train(**keys).tagger.marginals(sentences)) == pytest.approx(
         fused, abs=2e-3
     )

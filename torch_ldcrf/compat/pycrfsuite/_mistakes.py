@@ -20,7 +20,8 @@ from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import add_to, at, put
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.base import Optimiser
-from torch_ldcrf.training.optimisers.objective import Objective, Stalled
+from torch_ldcrf.training.optimisers.objective import Objective
+from torch_ldcrf.training.optimisers.task import Stalled
 
 _HARD, _PA_I, _PA_II, _PERCEPTRON, _AROW = range(5)  # the first three are CRFsuite's types
 

@@ -8,8 +8,9 @@ from torch_ldcrf.compat.pycrfsuite._parameters import Parameters
 from torch_ldcrf.training.data.dataset import Dataset
 from torch_ldcrf.training.data.holdout import spread_runs
 from torch_ldcrf.training.optimisers.lean_lbfgs import LeanLBFGS, pseudo_gradient
-from torch_ldcrf.training.optimisers.objective import Objective, Stalled
+from torch_ldcrf.training.optimisers.objective import Objective
 from torch_ldcrf.training.optimisers.stochastic_gradient import SGD
+from torch_ldcrf.training.optimisers.task import Stalled
 
 
 class BoundedLBFGS(LeanLBFGS):

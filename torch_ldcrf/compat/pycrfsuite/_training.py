@@ -23,7 +23,8 @@ from torch_ldcrf.training.data.prepared import prepare
 from torch_ldcrf.training.data.splits import Splits
 from torch_ldcrf.training.data.workers import Workers
 from torch_ldcrf.training.fit import loop
-from torch_ldcrf.training.optimisers.objective import Objective, refusing_a_bad_start
+from torch_ldcrf.training.optimisers.objective import Objective
+from torch_ldcrf.training.optimisers.task import refusing_a_bad_start
 from torch_ldcrf.training.pipeline import finished, start
 from torch_ldcrf.training.recipes import recipe_for
 

@@ -168,6 +168,13 @@ class LDCRF(nn.Module):
         parts = (part.data for part in vector.tensor_split(list(accumulate(sizes.values()))))
         return dict(zip(sizes, parts, strict=False))
 
+    @torch.no_grad()
+    def scale_scores(self, factor: float) -> None:
+        """Multiply every score, the network's too."""
+        last_layer = [] if self.network is None else self.network.output.parameters()
+        for weights in [*self.segments(self.weights).values(), *last_layer]:
+            weights.mul_(factor)
+
     def share_gradient(self) -> Tensor:
         """For a trainer that owns the module: every backward pass adds into this one vector."""
         gradient = torch.zeros_like(self.weights)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,11 @@ from torch_ldcrf.data.labels.labels import LabelRules, LabelSet
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.features.bags import Bags, stacked
 from torch_ldcrf.lattice.graph import Constraints
-from torch_ldcrf.nn.model.batch import Batch
-from torch_ldcrf.nn.model.model import LDCRF
 from torch_ldcrf.ragged import Array, members, starts_of
+
+if TYPE_CHECKING:
+    from torch_ldcrf.nn.model.batch import Batch
+    from torch_ldcrf.nn.model.model import LDCRF
 
 
 class Part(NamedTuple):

@@ -1,21 +1,26 @@
 """Pieces of long sequences, so that the memory of training does not follow their length."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.features.encoders.piece_inputs import NO_PIECE
-from torch_ldcrf.nn.model.batch import Batch
-from torch_ldcrf.nn.model.model import LDCRF
 from torch_ldcrf.ragged import Array, even_pieces, runs, starts_of
 from torch_ldcrf.training.data.dataset import Dataset
 from torch_ldcrf.training.data.parts import Part
 
+if TYPE_CHECKING:
+    from torch_ldcrf.nn.model.batch import Batch
+    from torch_ldcrf.nn.model.model import LDCRF
+
 _PART, _BEGIN, _LENGTH, _SEQUENCE = range(4)  # the columns of a draw
+DEFAULT_PIECE = 512  # tokens
 _POOL = 50  # draws whose pieces are sorted by length together. More would repeat the same draws.
 
 

@@ -1,20 +1,23 @@
 """The processes of one run. Under ``torchrun`` there are several; otherwise this one is alone."""
 
+from __future__ import annotations
+
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-import torch
-import torch.distributed as dist
-from torch import Tensor
 
 from torch_ldcrf.engine.devices import device_of_worker
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import Array, starts_of
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 Item = TypeVar("Item")
 # A worker may wait for another's trials, which can outlast NCCL's usual limit of ten minutes.
@@ -35,22 +38,29 @@ def _keeping_the_cause(message: str) -> Iterator[None]:
 class Workers:
     rank: int = 0
     count: int = 1
-    device: torch.device = torch.device("cpu")  # noqa: RUF009
+    device: str = "cpu"
     group: Any = None  # of ``torch.distributed``
 
     @classmethod
     @contextmanager
-    def joined(cls, device: torch.device, distributed: bool) -> Iterator["Workers"]:
+    def joined(cls, device: str, distributed: bool) -> Iterator[Workers]:
         """A process group that the caller has made is used, and left as it is."""
-        if distributed and dist.is_available() and dist.is_initialized():
+        is_launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ
+        if not (distributed and (is_launched or "torch" in sys.modules)):
+            yield cls(device=device)
+            return
+        import torch
+        import torch.distributed as dist
+
+        if dist.is_available() and dist.is_initialized():
             with cls._in_own_group(device) as workers:
                 yield workers
-        elif distributed and int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ:
+        elif is_launched:
             device = device_of_worker(device, int(os.environ.get("LOCAL_RANK", "0")))
-            if device.type == "cuda":
+            if is_on_gpu := device.startswith("cuda"):
                 torch.cuda.set_device(device)
             with _keeping_the_cause("the workers cannot meet ({})"):
-                dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+                dist.init_process_group("nccl" if is_on_gpu else "gloo")
             try:
                 with cls._in_own_group(device) as workers:
                     yield workers
@@ -61,7 +71,9 @@ class Workers:
 
     @classmethod
     @contextmanager
-    def _in_own_group(cls, device: torch.device) -> Iterator["Workers"]:
+    def _in_own_group(cls, device: str) -> Iterator[Workers]:
+        import torch.distributed as dist
+
         with _keeping_the_cause(_LOST):
             group = dist.new_group(timeout=_LONGEST_WAIT)
         try:
@@ -74,6 +86,8 @@ class Workers:
     def add_up(self, tensor: Tensor) -> Tensor:
         """Replace a tensor by its sum over all workers. NCCL takes only what is on the device."""
         if self.count > 1:
+            import torch.distributed as dist
+
             travelling = tensor.to(self.device)
             with _keeping_the_cause(_LOST):
                 dist.all_reduce(travelling, group=self.group)
@@ -81,10 +95,16 @@ class Workers:
                 tensor.copy_(travelling)
         return tensor
 
+    def add_into(self, array: Array) -> Array:
+        """The same for an array."""
+        if self.count > 1:
+            import torch
+
+            self.add_up(torch.from_numpy(array))
+        return array
+
     def summed(self, array: Array) -> Array:
-        if self.count == 1:
-            return array
-        return self.add_up(torch.tensor(array, device=self.device)).numpy(force=True)
+        return array if self.count == 1 else self.add_into(array.copy())
 
     def total(self, value: float) -> float:
         return value if self.count == 1 else float(self.summed(np.array(value, np.float64)))
@@ -93,6 +113,8 @@ class Workers:
         """Each worker's item, in order of rank."""
         items = [item] * self.count
         if self.count > 1:
+            import torch.distributed as dist
+
             with _keeping_the_cause(_LOST):
                 dist.all_gather_object(items, item, group=self.group)
         return items
@@ -102,6 +124,6 @@ class Workers:
         if self.count == 1:
             return array
         starts = starts_of(self.gather(len(array)))
-        whole = torch.zeros(starts[-1], dtype=torch.from_numpy(array).dtype, device=self.device)
-        whole[starts[self.rank] : starts[self.rank + 1]] = torch.from_numpy(array)
-        return self.add_up(whole).numpy(force=True)
+        whole = np.zeros(starts[-1], array.dtype)
+        whole[starts[self.rank] : starts[self.rank + 1]] = array
+        return self.add_into(whole)

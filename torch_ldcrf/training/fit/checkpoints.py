@@ -1,16 +1,18 @@
-"""Checkpoints: the optimiser's and the loop's state, as a tree of tensors and JSON values."""
+"""Checkpoints: the optimiser's and the loop's state, as a tree of arrays and JSON values."""
 
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.ragged import Array
 from torch_ldcrf.storage.archives import read_archive, write_archive
 from torch_ldcrf.storage.files import Arrays
 
+Place = Callable[[Array], Any]  # gives an array the form of the trainer's weights
 FORMAT_VERSION = 3  # 1 has no scaling, and 2 no checksum
 _RUN_SHARE = 0.04  # of a run's time, at most, goes into checkpoints
 _SHORTEST_INTERVAL = 1.0  # seconds
@@ -18,20 +20,21 @@ _ASSUMED_BYTES_PER_SECOND = 150e6  # a slow disk, until the first checkpoint has
 
 
 def _pack(node: Any, arrays: Arrays) -> Any:
-    if isinstance(node, Tensor):
-        arrays[str(len(arrays))] = node.numpy(force=True)
+    node = node.numpy(force=True) if hasattr(node, "numpy") else node
+    if isinstance(node, np.ndarray):
+        arrays[str(len(arrays))] = node
         return {"tensor": str(len(arrays) - 1)}
     if isinstance(node, dict):
         return {"dict": {key: _pack(value, arrays) for key, value in node.items()}}
     return [_pack(item, arrays) for item in node] if isinstance(node, list) else node
 
 
-def _unpack(node: Any, arrays: Arrays, device: torch.device) -> Any:
+def _unpack(node: Any, arrays: Arrays, place: Place) -> Any:
     if isinstance(node, dict) and "tensor" in node:
-        return torch.tensor(arrays.pop(node["tensor"]), device=device)
+        return place(arrays.pop(node["tensor"]))
     if isinstance(node, dict):
-        return {key: _unpack(value, arrays, device) for key, value in node["dict"].items()}
-    return [_unpack(item, arrays, device) for item in node] if isinstance(node, list) else node
+        return {key: _unpack(value, arrays, place) for key, value in node["dict"].items()}
+    return [_unpack(item, arrays, place) for item in node] if isinstance(node, list) else node
 
 
 class Checkpoints:
@@ -58,11 +61,11 @@ class Checkpoints:
             self._last = time.monotonic()
             self._seconds = self._last - began
 
-    def load(self, device: torch.device) -> Any:
+    def load(self, place: Place = np.asarray) -> Any:
         if not (self.resumes and self.path.exists()):
             return None
         try:
-            return _unpack(*read_archive(self.path, "checkpoint", FORMAT_VERSION), device)
+            return _unpack(*read_archive(self.path, "checkpoint", FORMAT_VERSION), place)
         except LDCRFError as error:
             cause = str(error).removesuffix(".")
             raise LDCRFError(f"{cause}. To train from the start, use --overwrite.") from None

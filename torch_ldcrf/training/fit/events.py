@@ -1,7 +1,7 @@
 """TensorBoard event files, through TensorBoard's own messages and record writer.
 
 ``SummaryWriter`` would not do. It names its file itself, so a run's folder could not record the
-file first, and on a full disk its thread prints a traceback.
+file first, and on a full disk its thread prints a traceback. It also imports torch.
 """
 
 import io
@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.summary_pb2 import Summary, SummaryMetadata
+from tensorboard.compat.proto.tensor_pb2 import TensorProto
+from tensorboard.compat.proto.tensor_shape_pb2 import TensorShapeProto
 from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard import summary
 
 from torch_ldcrf.errors import LDCRFError
 
@@ -40,7 +41,11 @@ class Events:
         self._write(step=step, summary=Summary(value=entries))
 
     def text(self, tag: str, markdown: str) -> None:
-        self._write(step=self._first_step, summary=summary.text(tag, markdown))
+        plugin = SummaryMetadata(plugin_data=SummaryMetadata.PluginData(plugin_name="text"))
+        shape = TensorShapeProto(dim=[TensorShapeProto.Dim(size=1)])
+        text = TensorProto(dtype="DT_STRING", string_val=[markdown.encode()], tensor_shape=shape)
+        value = Summary.Value(tag=f"{tag}/text_summary", metadata=plugin, tensor=text)
+        self._write(step=self._first_step, summary=Summary(value=[value]))
 
     def image(self, tag: str, picture: Any, step: int) -> None:
         # ``summary.image`` compresses harder, in three times as long: 0.2 s for 130 states.
@@ -54,6 +59,8 @@ class Events:
         self._write(step=step, summary=Summary(value=[Summary.Value(tag=tag, image=image)]))
 
     def hparams(self, settings: Mapping[str, Any], results: Mapping[str, float]) -> None:
+        from torch.utils.tensorboard import summary
+
         for part in summary.hparams(dict(settings), dict(results)):
             self._write(summary=part)
         self.scalars(results, 0)

@@ -1,11 +1,11 @@
 """The two changes that are made to the weights once training has ended."""
 
-import torch
+import numpy as np
 
 from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.errors import LDCRFError
-from torch_ldcrf.nn.model.model import LDCRF
 from torch_ldcrf.sparse.design import Design
+from torch_ldcrf.training.optimisers.task import Task
 
 _SCOPE = "label_pair"
 
@@ -18,20 +18,13 @@ def check_finishing(design: Design, settings: TrainConfig) -> None:
         raise LDCRFError("train.switch_cost needs a weight for every pair of labels to change")
 
 
-@torch.no_grad()
-def finish(model: LDCRF, settings: TrainConfig) -> None:
+def finish(task: Task) -> None:
     """Subtract ``switch_cost``, and then multiply every score by ``final_scale``."""
-    segments = model.segments(model.weights)
+    settings, sizes = task.settings, task.design.sizes()
     if settings.switch_cost:
-        before, after = model.design.transition_wiring(_SCOPE).labels.T
-        weights = segments[f"transitions.{_SCOPE}"]
-        weights -= settings.switch_cost * torch.from_numpy(before != after).to(weights)
+        before, after = task.design.transition_wiring(_SCOPE).labels.T
+        first = sum(list(sizes.values())[: list(sizes).index(f"transitions.{_SCOPE}")])
+        costs = np.float32(settings.switch_cost) * (before != after)
+        task.weights[first : first + len(costs)] -= task.placed(costs)
     if settings.final_scale != 1:
-        scale_scores(model, settings.final_scale)
-
-
-@torch.no_grad()
-def scale_scores(model: LDCRF, scale: float) -> None:
-    last_layer = [] if model.network is None else model.network.output.parameters()
-    for weights in [*model.segments(model.weights).values(), *last_layer]:
-        weights.mul_(scale)
+        task.scale(settings.final_scale)

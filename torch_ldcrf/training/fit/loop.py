@@ -6,9 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import NamedTuple
-
-from torch import Tensor
+from typing import Any, NamedTuple
 
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.native.threads import on_free_cores
@@ -16,7 +14,7 @@ from torch_ldcrf.training.fit.checkpoints import Checkpoints
 from torch_ldcrf.training.fit.finishing import finish
 from torch_ldcrf.training.fit.monitor import Monitor, Step
 from torch_ldcrf.training.optimisers.base import Optimiser
-from torch_ldcrf.training.optimisers.objective import Stalled
+from torch_ldcrf.training.optimisers.task import Stalled
 
 INTERRUPTED = "interrupted"
 REACHED_LIMIT = "reached max_iter"
@@ -42,7 +40,7 @@ class _Progress:
     values: list[float] = field(default_factory=list)  # the objective after each iteration
     best_f1: float = -1.0
     best_iteration: int = 0
-    best_weights: Tensor | None = None
+    best_weights: Any = None
 
 
 @contextmanager
@@ -70,7 +68,7 @@ def _reason_to_stop(optimiser: Optimiser, progress: _Progress, limit: int) -> st
     values = progress.values
     tolerance = settings.tolerance
     if tolerance is None:
-        tolerance = _LATENT_TOLERANCE if optimiser.objective.model.graph.is_latent else _TOLERANCE
+        tolerance = _LATENT_TOLERANCE if optimiser.task.design.graph.is_latent else _TOLERANCE
     if optimiser.has_converged():
         return "converged"
     if len(values) > settings.period:
@@ -105,7 +103,7 @@ def _keep_if_best(optimiser: Optimiser, progress: _Progress, f1: float) -> None:
         progress.best_f1 = f1
         progress.best_iteration = len(progress.values)
         progress.best_weights = None  # so that the two copies never take memory together
-        progress.best_weights = optimiser.objective.model.weights.clone()
+        progress.best_weights = optimiser.task.copied_weights()
 
 
 def fit(
@@ -116,14 +114,14 @@ def fit(
 ) -> Outcome:
     """Leaves the answer in the model. With ``checkpoints``, resumes and handles signals."""
     settings = optimiser.settings
-    model = optimiser.objective.model
-    workers = optimiser.objective.workers
+    task = optimiser.task
+    workers = task.workers
     limit = optimiser.default_iterations if settings.max_iter is None else settings.max_iter
     scores_often = settings.patience or optimiser.is_online
     every = settings.eval_every or (1 if scores_often else _ITERATIONS_PER_DEV_SCORE)
     progress = _Progress()
-    size = model.weights.nbytes * optimiser.vectors(settings)
-    saved = None if checkpoints is None else checkpoints.load(model.weights.device)
+    size = task.weights.nbytes * optimiser.vectors(settings)
+    saved = None if checkpoints is None else checkpoints.load(task.placed)
     done = len(saved["progress"]["values"]) if saved else 0
     if workers.total(done) != done * workers.count:
         raise LDCRFError(
@@ -153,7 +151,7 @@ def fit(
             if is_interrupted():
                 return True
 
-    with catching_signals(checkpoints is not None) as caught, monitor.watching(model, done, limit):
+    with catching_signals(checkpoints is not None) as caught, monitor.watching(task, done, limit):
         while not (reason := _reason_to_stop(optimiser, progress, limit)):
             try:
                 if is_interrupted_in_step():
@@ -176,8 +174,8 @@ def fit(
         optimiser.publish()
         value = optimiser.value
         if progress.best_weights is not None:
-            model.weights.copy_(progress.best_weights)
+            task.weights[:] = progress.best_weights
             value = progress.values[progress.best_iteration - 1]
             log.info(f"kept iteration {progress.best_iteration}, whose dev F1 was the best")
-        finish(model, settings)
+        finish(task)
     return Outcome(value, len(progress.values), reason)

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from torch_ldcrf.errors import printable
 from torch_ldcrf.inspection.transitions import heat_map, state_names, transition_matrix
-from torch_ldcrf.nn.model.model import LDCRF
 from torch_ldcrf.training.fit.progress import ProgressBar
+from torch_ldcrf.training.optimisers.task import Task
 
 _ITERATIONS_PER_PICTURE = 100  # Drawing the transitions takes longer than many iterations.
 
@@ -26,7 +26,7 @@ class Monitor:
     """Reports nothing."""
 
     @contextmanager
-    def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
+    def watching(self, task: Task, done: int, limit: int) -> Iterator[None]:
         yield
 
     def advance(self, iterations: float) -> None:
@@ -58,7 +58,7 @@ class ConsoleMonitor(Monitor):
             yield advance
 
     @contextmanager
-    def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
+    def watching(self, task: Task, done: int, limit: int) -> Iterator[None]:
         self.began = time.monotonic()
         self._limit = limit
         with ProgressBar(limit, done) as self._bar:
@@ -88,11 +88,11 @@ class EventMonitor(Monitor):
     _labels: list[str]
 
     @contextmanager
-    def watching(self, model: LDCRF, done: int, limit: int) -> Iterator[None]:
+    def watching(self, task: Task, done: int, limit: int) -> Iterator[None]:
         from torch_ldcrf.training.fit.events import Events
 
         self._events = Events(self._begin(), first_step=done + 1)
-        self._model = model
+        self._task = task
         self._last = done
         self.began = time.monotonic()
         # Indented, the text is a code block, in which Markdown and HTML mean nothing.
@@ -100,7 +100,7 @@ class EventMonitor(Monitor):
             "settings", "\n".join("    " + printable(line) for line in self._settings.split("\n"))
         )
         try:
-            with self._inner.watching(model, done, limit):
+            with self._inner.watching(task, done, limit):
                 yield
             self._draw()
         finally:
@@ -124,7 +124,7 @@ class EventMonitor(Monitor):
             self._draw()
 
     def _draw(self) -> None:
-        names = state_names(self._model.graph, self._labels)
+        names = state_names(self._task.design.graph, self._labels)
         self._events.image(
-            "transitions", heat_map(transition_matrix(self._model.as_arrays()), names), self._last
+            "transitions", heat_map(transition_matrix(self._task.arrays()), names), self._last
         )

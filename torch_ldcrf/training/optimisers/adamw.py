@@ -20,12 +20,12 @@ from torch import Tensor
 from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.native.threads import on_free_cores, thread_count
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.training.data.pieces import Pieces
+from torch_ldcrf.training.data.pieces import DEFAULT_PIECE, Pieces
 from torch_ldcrf.training.optimisers.base import Optimiser, State
-from torch_ldcrf.training.optimisers.objective import DIVERGED, Objective, Stalled, squared_norm
+from torch_ldcrf.training.optimisers.objective import Objective, squared_norm
 from torch_ldcrf.training.optimisers.shares import Shares
+from torch_ldcrf.training.optimisers.task import DIVERGED, Stalled
 
-DEFAULT_PIECE = 512  # tokens
 _DEFAULT_RATE = 6e-3  # of the network
 # Times that, for the other weights. If transitions grow firm much sooner, the network learns less.
 _SPARSE_RATE = 2

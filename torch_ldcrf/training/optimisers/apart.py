@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from torch_ldcrf.config import TrainConfig
+from torch_ldcrf.config import USUAL_SHARE, TrainConfig
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.nn.model.model import LDCRF
@@ -25,7 +25,6 @@ from torch_ldcrf.training.optimisers.adamw import AdamW, Rates
 from torch_ldcrf.training.optimisers.base import Optimiser, State
 from torch_ldcrf.training.optimisers.objective import Objective
 
-USUAL_SHARE = 0.6  # Above a half, as a margin spreads the sparse half's scores more widely.
 _UPDATES_PER_EPOCH = 150
 _FEWEST_UPDATES = 15  # in an epoch, however small its batches then are
 _BATCH_TOKENS = (400, 1000)  # Smaller batches are mostly overhead, and larger ones learn slowly.
@@ -112,7 +111,6 @@ class Apart(Optimiser):
     def publish(self) -> None:
         model = self.objective.model
         sparse, other = (half.objective.model for half in (self._sparse, self._network))
-        self._sparse.publish()
         model.weights[: len(sparse.weights)].copy_(sparse.weights).mul_(1 - self.share)
         segments = model.segments(model.weights)
         for name, segment in other.segments(other.weights).items():

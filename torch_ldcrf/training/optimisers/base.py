@@ -1,16 +1,20 @@
 """What the training loop needs from an optimiser."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, ClassVar
-
-import torch
-from torch import Tensor
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 from torch_ldcrf.config import TrainConfig
-from torch_ldcrf.training.optimisers.objective import Objective, inner
+from torch_ldcrf.sparse.design import Design
+from torch_ldcrf.training.data.dataset import Dataset
+from torch_ldcrf.training.optimisers.task import Task
 
-State = dict[str, Any]  # tensors, and values that JSON can hold
+if TYPE_CHECKING:
+    from torch_ldcrf.training.optimisers.objective import Objective
+
+State = dict[str, Any]  # arrays or tensors, and values that JSON can hold
 
 
 class Optimiser(ABC):
@@ -25,9 +29,18 @@ class Optimiser(ABC):
     value = float("inf")  # the objective after the last step
     gradient_norm = 0.0
 
-    def __init__(self, objective: Objective) -> None:
-        self.objective = objective
-        self.settings = objective.settings
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.settings = task.settings
+
+    @classmethod
+    def needs_autograd(cls, design: Design, data: Dataset) -> bool:
+        """Whether its task has to be an ``Objective``."""
+        return True
+
+    @property
+    def objective(self) -> Objective:
+        return cast("Objective", self.task)
 
     @classmethod
     @abstractmethod
@@ -60,22 +73,3 @@ class Optimiser(ABC):
     def restore(self, state: State) -> None:
         for name in ("value", "gradient_norm", *self.saved):
             setattr(self, name, state[name])
-
-
-class GradientMethod(Optimiser):
-    """Holds a point x, with the objective and its gradient there."""
-
-    def __init__(self, objective: Objective) -> None:
-        super().__init__(objective)
-        self.x = objective.scaling.start(objective.model.weights)
-        self.gradient = torch.empty_like(self.x)
-        self.value = objective.evaluate(self.x, self.gradient)
-
-    def accept(self, x: Tensor, value: float, gradient: Tensor) -> None:
-        self.x = x
-        self.value = value
-        self.gradient = gradient
-        self.gradient_norm = inner(gradient, gradient) ** 0.5
-
-    def publish(self) -> None:
-        self.objective.scaling.write_weights(self.x, self.objective.model.weights)

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
-from torch_ldcrf.training.optimisers.base import GradientMethod
+from torch_ldcrf.training.optimisers.gradient_method import GradientMethod
 from torch_ldcrf.training.optimisers.hessian_diagonal import hessian_diagonal
-from torch_ldcrf.training.optimisers.objective import Objective, Stalled, inner
+from torch_ldcrf.training.optimisers.objective import Objective, inner
+from torch_ldcrf.training.optimisers.task import Stalled
 
 _SLOPE_LEFT = 0.2  # Conjugate directions need a closer line search than L-BFGS does.
 _MOST_TRIALS = 15

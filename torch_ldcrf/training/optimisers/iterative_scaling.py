@@ -12,7 +12,8 @@ from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.ops import total_log_mass
 from torch_ldcrf.training.optimisers.base import Optimiser
-from torch_ldcrf.training.optimisers.objective import DIVERGED, Objective, Stalled
+from torch_ldcrf.training.optimisers.objective import Objective
+from torch_ldcrf.training.optimisers.task import DIVERGED, Stalled
 
 
 class IterativeScaling(Optimiser):

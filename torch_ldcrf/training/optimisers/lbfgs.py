@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.training.optimisers.base import State
-from torch_ldcrf.training.optimisers.objective import Objective, Stalled
+from torch_ldcrf.training.optimisers.objective import Objective
 from torch_ldcrf.training.optimisers.quasi_newton import QuasiNewton
+from torch_ldcrf.training.optimisers.task import Stalled
 
 
 class _LBFGS(torch.optim.LBFGS):

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.training.optimisers.objective import Objective, Stalled, inner
+from torch_ldcrf.training.optimisers.objective import Objective, inner
 from torch_ldcrf.training.optimisers.quasi_newton import QuasiNewton
+from torch_ldcrf.training.optimisers.task import Stalled
 from torch_ldcrf.training.optimisers.vectors import combine, inner_products
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant

@@ -1,15 +1,19 @@
 """What the trainers that update after each mini-batch share. They touch only its rows."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
-from torch_ldcrf.nn.model.batch import Batch
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.data.parts import Part
 from torch_ldcrf.training.optimisers.base import Optimiser
-from torch_ldcrf.training.optimisers.objective import Objective
+
+if TYPE_CHECKING:
+    from torch_ldcrf.nn.model.batch import Batch
+    from torch_ldcrf.training.optimisers.objective import Objective
 
 FEWEST_USES = 1e-3  # keeps a quotient finite for a feature that is never used
 _ONLY_ROW = np.zeros(1, np.int32)
@@ -65,11 +69,11 @@ class OnlineMethod(Optimiser):
 
     def shuffled(self) -> Iterator[tuple[Part, list[Array], int]]:
         """One epoch: each part with its batches of sentences, and a fresh seed for its dropout."""
-        objective = self.objective
+        task = self.task
         size = self.settings.batch_size
         rng = np.random.default_rng([self.settings.seed, self.epoch])
-        for number in rng.permutation(len(objective.data.parts)).tolist():
-            part = objective.data.parts[number]
+        for number in rng.permutation(len(task.data.parts)).tolist():
+            part = task.data.parts[number]
             if part.size:
                 order = rng.permutation(part.size)
                 count = -(-part.size // size)
@@ -79,4 +83,4 @@ class OnlineMethod(Optimiser):
                 batches = np.array_split(order, count)
                 if self.pool:
                     batches = [batches[i] for i in rng.permutation(count).tolist()]
-                yield part, batches, objective.dropout_seed(number, self.epoch)
+                yield part, batches, task.dropout_seed(number, self.epoch)

@@ -18,8 +18,9 @@ from torch_ldcrf.native.jit import kernel
 from torch_ldcrf.native.simd import at, put
 from torch_ldcrf.nn.model.batch import Batch
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.training.optimisers.objective import DIVERGED, Objective, Stalled
+from torch_ldcrf.training.optimisers.objective import Objective
 from torch_ldcrf.training.optimisers.online import OnlineMethod, Segments, Touched
+from torch_ldcrf.training.optimisers.task import DIVERGED, Stalled
 
 _LEAST_SQUARES = 1e-12  # Two paths can differ and still have the same features.
 

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from torch_ldcrf.storage.migrations.checkpoints import with_scaling
-from torch_ldcrf.training.optimisers.base import GradientMethod, State
+from torch_ldcrf.training.optimisers.base import State
 from torch_ldcrf.training.optimisers.curvature import measured_scaling
+from torch_ldcrf.training.optimisers.gradient_method import GradientMethod
 from torch_ldcrf.training.optimisers.scaling import Scaling
 
 _MEASURE_AFTER = (6, 16, 40, 100, 250)

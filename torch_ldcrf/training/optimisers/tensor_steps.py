@@ -33,15 +33,25 @@ class TensorSteps:
         self._own = torch.zeros_like(self._weights)
         self._moments = self._weights.new_zeros(kind, len(self._weights))
 
-    def write(self, slot: int, vector: Tensor) -> None:
-        (self._moments[slot - 1] if slot else self._own).copy_(vector)
+    def _slot(self, slot: int) -> Array:
+        return (self._moments[slot - 1] if slot else self._own).numpy()
 
-    def read(self, slot: int, vector: Tensor) -> None:
-        vector.copy_(self._moments[slot - 1] if slot else self._own)
+    def write(self, slot: int, vector: Array) -> None:
+        self._slot(slot)[:] = vector
+
+    def read(self, slot: int, vector: Array) -> None:
+        vector[:] = self._slot(slot)
+
+    def penalty(self) -> float:
+        return self._objective.penalty(self._own).item()
+
+    def blend_into(self, average: Array, share: float) -> None:
+        average += np.float32(share) * (self._slot(0) - average)
 
     def run(self, part: Part, batches: list[Array], rate: float, seed: int) -> tuple[float, float]:
         objective = self._objective
         sums = self._weights.new_zeros(2, dtype=torch.float64)
+        average = self._weights.clone()
         self._weights.copy_(self._own)
         for sentences in batches:
             batch = part.batch(objective.model, sentences, dropout=objective.dropout, seed=seed)
@@ -51,6 +61,7 @@ class TensorSteps:
             sums[0] += loss.detach()
             sums[1] += self._move(self._segments.touched(batch), rate)
         self._own.copy_(self._weights)
+        self._weights.copy_(average)
         loss_sum, squares = sums.tolist()
         return loss_sum, squares
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import torch
-
 from torch_ldcrf.choices import RECURRENT
 from torch_ldcrf.config import Config
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError
+from torch_ldcrf.native.autograd import outside_inference_mode
+from torch_ldcrf.native.threads import on_free_cores
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.fit.checkpoints import Checkpoints
 from torch_ldcrf.training.fit.loop import INTERRUPTED, Outcome, catching_signals
@@ -106,7 +106,7 @@ class Recipe:
         """What is chosen on the trained model, which this may change."""
         return job.config
 
-    @torch.inference_mode(False)
+    @outside_inference_mode()
     def train(
         self,
         job: Job | None = None,
@@ -117,8 +117,10 @@ class Recipe:
         job = job or self.choose()
         for line in self.describe(job.config) if is_automatic(self.given, self.data.layout) else ():
             job.say(line)
-        started = start(job)
-        outcome = fit(job, started, monitor or Monitor(), checkpoints)
+        job.optimiser  # noqa: B018  # If this imports torch, its threads have yet to be set.
+        with on_free_cores():
+            started = start(job)
+            outcome = fit(job, started, monitor or Monitor(), checkpoints)
         if outcome.stop_reason != INTERRUPTED:
             with catching_signals(checkpoints is not None):  # The model is about to be saved.
                 job = replace(job, config=self.finish(job, started.engine))

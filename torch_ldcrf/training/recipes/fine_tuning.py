@@ -3,12 +3,14 @@
 Its settings follow from the sizes of the data and the encoder, as trials would take too long.
 """
 
+from __future__ import annotations
+
 import logging
 import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,8 +24,6 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.encoders.piece_inputs import PieceInputs
 from torch_ldcrf.training.data.holdout import share_of, sides
 from torch_ldcrf.training.data.prepared import Prepared
-from torch_ldcrf.training.fit.finishing import scale_scores
-from torch_ldcrf.training.optimisers import fine_tuning
 from torch_ldcrf.training.pipeline import Job
 from torch_ldcrf.training.recipes.automatic import (
     describe_features,
@@ -33,7 +33,6 @@ from torch_ldcrf.training.recipes.automatic import (
     text_templates,
 )
 from torch_ldcrf.training.recipes.base import Grid, Recipe
-from torch_ldcrf.training.recipes.encoder import Encoder
 from torch_ldcrf.training.recipes.held_out import (
     DECODER_KEYS,
     HeldOut,
@@ -41,6 +40,9 @@ from torch_ldcrf.training.recipes.held_out import (
     with_best_decoder,
     with_best_scale,
 )
+
+if TYPE_CHECKING:
+    from torch_ldcrf.training.recipes.encoder import Encoder
 
 # The usual rate for an encoder of this size. A step changes a wider or deeper one's output more.
 _USUAL_RATE = 5e-5
@@ -178,6 +180,9 @@ class FineTuning(Recipe):
     @cached_property
     def job(self) -> Job:
         """Only the job's origin holds the encoder, and lets it go at the start."""
+        from torch_ldcrf.training.optimisers import fine_tuning  # These import torch.
+        from torch_ldcrf.training.recipes.encoder import Encoder
+
         given, data = self.given, self.data
         if (
             given.stages
@@ -236,6 +241,6 @@ class FineTuning(Recipe):
         held_out = HeldOut.of(engine, [sample_of_dev(dev)], job.data.rules)
         if is_open:
             config = with_best_scale(config, held_out)
-            scale_scores(engine.module, config.train.final_scale)
+            engine.module.scale_scores(config.train.final_scale)
             held_out = held_out.finished(config.train.final_scale)
         return with_best_decoder(config, given, held_out)

@@ -192,7 +192,7 @@ class RunFolder:
         is_agreed = self._workers.total(int(metrics is not None)) == self._workers.count
         if engine is None or metrics is None or not is_agreed:
             return None
-        if self._workers.device.type != "cpu":
+        if self._workers.device != "cpu":
             engine.place_on(self._workers.device)
         log.info(f"this run has finished already, and its model is {self._path / MODEL}")
         return engine, metrics

@@ -6,13 +6,12 @@ import time
 from contextlib import nullcontext
 from typing import Any
 
-import torch
-
 from torch_ldcrf.config import Config
 from torch_ldcrf.engine.devices import usable_device
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError, naming_a_full_device
 from torch_ldcrf.evaluation.scoring import score
+from torch_ldcrf.native.autograd import outside_inference_mode
 from torch_ldcrf.native.threads import using_threads
 from torch_ldcrf.storage.destination import Destination
 from torch_ldcrf.training.data.encoders import Encoders
@@ -21,7 +20,7 @@ from torch_ldcrf.training.data.splits import Splits
 from torch_ldcrf.training.data.workers import Workers
 from torch_ldcrf.training.fit.loop import INTERRUPTED
 from torch_ldcrf.training.fit.monitor import ConsoleMonitor, Monitor
-from torch_ldcrf.training.optimisers.objective import DIVERGED
+from torch_ldcrf.training.optimisers.task import DIVERGED
 from torch_ldcrf.training.recipes import recipe_for
 from torch_ldcrf.training.run.inputs import Inputs
 from torch_ldcrf.training.run.run_folder import RunFolder
@@ -48,7 +47,7 @@ def run(
 
 
 @naming_a_full_device()
-@torch.inference_mode(False)
+@outside_inference_mode()
 def _run(
     inputs: Inputs, folder: RunFolder | None, monitor: Monitor, workers: Workers
 ) -> tuple[Engine, Metrics]:

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import psutil
-import torch
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.errors import LDCRFError
@@ -12,9 +11,9 @@ from torch_ldcrf.features.encoders.windows import Frame, batch_pieces
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.design import Design, NetworkWeights
 from torch_ldcrf.training.data.dataset import Dataset
-from torch_ldcrf.training.optimisers.adamw import DEFAULT_PIECE
+from torch_ldcrf.training.data.pieces import DEFAULT_PIECE
 from torch_ldcrf.training.optimisers.base import Optimiser
-from torch_ldcrf.training.optimisers.objective import count_copies
+from torch_ldcrf.training.optimisers.task import count_copies
 
 _WEIGHTS_AND_GRADIENT = 2
 _BYTES_PER_PIECE_TOKEN = 8192  # about what autograd keeps of a network's layers
@@ -27,8 +26,10 @@ _SMALLER_TABLES = (
 )
 
 
-def _free_memory(device: torch.device) -> int:
-    if device.type == "cuda":
+def _free_memory(device: str) -> int:
+    if device.startswith("cuda"):
+        import torch
+
         return torch.cuda.mem_get_info(device)[0]
     limit = Path("/sys/fs/cgroup/memory.max")
     free = psutil.virtual_memory().available
@@ -76,7 +77,7 @@ def _device_bytes(design: Design, data: Dataset, copies: int) -> int:
     return copies * index + spread + 64 * _batch_scores(design, data) + edge_counts
 
 
-def _encoder_bytes(network: NetworkWeights, device: torch.device) -> int:
+def _encoder_bytes(network: NetworkWeights, device: str) -> int:
     """What autograd keeps of the windows that are read at once, at their longest."""
     layers = [array.shape for name, array in network.arrays.items() if _is_layer(name, array)]
     numbers = _KEPT_PER_LAYER * sum(max(shape) for shape in layers)
@@ -97,13 +98,13 @@ def check_memory(
     data: Dataset,
     config: Config,
     optimiser: type[Optimiser] | None,
-    device: torch.device,
+    device: str,
 ) -> str:
     """Refuse a run that does not fit, or describe it. A caller's own loop has no ``optimiser``."""
     vectors = _WEIGHTS_AND_GRADIENT if optimiser is None else optimiser.vectors(config.train)
     copies = 0 if optimiser is None or optimiser.is_online else count_copies(config.train)
     weights = sum(design.sizes().values()) + (0 if network is None else network.size)
-    on_device = device.type != "cpu"
+    on_device = device != "cpu"
     advice = _SMALLER_TABLES
     if network is not None and config.model.fine_tunes:
         other = _encoder_bytes(network, device)

@@ -1,11 +1,12 @@
 """What a run starts from: the model that ``train.init_from`` names, and a source of a network."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-import torch
 
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.labels.labels import LabelSet
@@ -15,13 +16,14 @@ from torch_ldcrf.features.extractor import Extractor, NetworkInput
 from torch_ldcrf.features.templates import Template
 from torch_ldcrf.interchange.foreign import IMPORTED
 from torch_ldcrf.lattice.graph import StateGraph
-from torch_ldcrf.nn.networks.base import Network
-from torch_ldcrf.nn.seeding import seeded
 from torch_ldcrf.ragged import starts_of
 from torch_ldcrf.sparse.design import NetworkWeights
 from torch_ldcrf.storage.model_files import read_model
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.start.starting_weights import Earlier, old_states
+
+if TYPE_CHECKING:
+    from torch_ldcrf.nn.networks.base import Network
 
 _OWN_SHARE = 0.5  # of a state's starting weights. The rest are its label's, which it learns first.
 
@@ -47,7 +49,7 @@ class Origin:
     text_digest: str | None = None  # the same, of unlabelled text
 
     @classmethod
-    def of(cls, config: Config) -> "Origin":
+    def of(cls, config: Config) -> Origin:
         if not config.train.init_from:
             return cls()
         model = read_model(Path(config.train.init_from), encoding=config.data.encoding)
@@ -90,6 +92,10 @@ def _first_weights(
     source: NetworkSource, graph: StateGraph, earlier: Earlier | None, seed: int
 ) -> NetworkWeights:
     """Random weights that follow from the seed, or an earlier model's for the states it had."""
+    import torch
+
+    from torch_ldcrf.nn.seeding import seeded
+
     old = None if earlier is None else earlier.weights.network
     with seeded(seed, cpu := torch.device("cpu")), cpu:
         network = source.module(graph.num_hidden, old)

@@ -8,7 +8,6 @@ Between stages, a label that gains states splits its old ones.
 import logging
 
 import numpy as np
-import torch
 
 from torch_ldcrf.config import Config, ModelConfig, Stage
 from torch_ldcrf.data.labels.labels import LabelSet
@@ -19,8 +18,8 @@ from torch_ldcrf.training.data.dataset import Dataset
 from torch_ldcrf.training.fit.loop import fit
 from torch_ldcrf.training.fit.monitor import Monitor
 from torch_ldcrf.training.optimisers import optimiser_for
-from torch_ldcrf.training.optimisers.objective import refusing_a_bad_start
-from torch_ldcrf.training.start.starting_weights import Earlier, new_objective
+from torch_ldcrf.training.optimisers.task import refusing_a_bad_start
+from torch_ldcrf.training.start.starting_weights import Earlier, new_trainer
 from torch_ldcrf.training.start.structure import build_design
 
 # Features on several states are the slowest to train, and add nothing to the states' roles.
@@ -34,7 +33,7 @@ def after_stages(
     labels: LabelSet,
     chosen: Array,
     transitions: str,
-    device: torch.device,
+    device: str,
 ) -> Earlier | None:
     """Train each in turn, and give the last. ``chosen`` has the features of the run itself."""
     previous = None
@@ -48,11 +47,12 @@ def after_stages(
         )
         if stage.l2 is not None:
             settings = settings.but(l2=stage.l2, state_l2=None)
-        objective = new_objective(design, data, settings, device, previous)
+        kind = optimiser_for(settings, design.graph.is_latent)
         with refusing_a_bad_start():
-            outcome = fit(optimiser_for(settings, design.graph.is_latent)(objective), Monitor())
+            trainer = new_trainer(kind, design, data, settings, device, previous)
+            outcome = fit(trainer, Monitor())
         log.info(f"stage {number}: loss {outcome.objective:.2f} at iteration {outcome.iterations}")
-        previous = Earlier(objective.model.as_arrays())
+        previous = Earlier(trainer.task.arrays())
     return previous
 
 

@@ -1,19 +1,19 @@
 """Where training starts: near zero, or from another model."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-import torch
 
 from torch_ldcrf.config import TrainConfig
 from torch_ldcrf.lattice.graph import StateGraph
-from torch_ldcrf.nn.model.model import LDCRF
 from torch_ldcrf.ragged import Array, starts_of
-from torch_ldcrf.sparse.design import Design, NetworkWeights, Weights
+from torch_ldcrf.sparse.design import Design, Weights
 from torch_ldcrf.sparse.wiring import Wiring, indices_in, is_hidden, tuple_codes
 from torch_ldcrf.training.data.dataset import Dataset
-from torch_ldcrf.training.optimisers.objective import Objective
+from torch_ldcrf.training.optimisers.base import Optimiser
+from torch_ldcrf.training.optimisers.task import Task
 
+Trainer = TypeVar("Trainer", bound=Optimiser)
 _FREQUENT = 10  # Noise on a rarer feature would only have to be unlearned.
 
 
@@ -25,16 +25,11 @@ class Earlier(NamedTuple):
     labels: Array | None = None  # [new labels]: likewise
 
 
-def new_model(
-    design: Design,
-    counts: Array,
-    settings: TrainConfig,
-    device: torch.device | str = "cpu",
-    earlier: Earlier | None = None,
-    network: NetworkWeights | None = None,
-) -> LDCRF:
-    """A model at its starting weights. ``counts`` says how often each feature occurs."""
-    model = LDCRF(Weights.zeros(design)._replace(network=network)).to(device)
+def new_weights(
+    design: Design, counts: Array, settings: TrainConfig, earlier: Earlier | None = None
+) -> Weights:
+    """``counts`` says how often each feature occurs."""
+    model = Weights.zeros(design)
     if earlier is not None:
         _add_weights_from(model, earlier)
         if earlier.weights.design.graph.states_per_label == design.graph.states_per_label:
@@ -44,21 +39,28 @@ def new_model(
     return model
 
 
-def new_objective(
+def new_trainer(
+    kind: type[Trainer],
     design: Design,
     data: Dataset,
     settings: TrainConfig,
-    device: torch.device | str = "cpu",
+    device: str = "cpu",
     earlier: Earlier | None = None,
-) -> Objective:
+) -> Trainer:
     """For a small run on data that has its features: a stage, a trial or a round of induction."""
-    return Objective(new_model(design, data.counts, settings, device, earlier), data, settings)
+    weights = new_weights(design, data.counts, settings, earlier)
+    if not kind.needs_autograd(design, data):
+        return kind(Task(design, data, settings, weights.flat()))
+    from torch_ldcrf.nn.model.model import LDCRF
+    from torch_ldcrf.training.optimisers.objective import Objective
+
+    return kind(Objective(LDCRF(weights).to(device), data, settings))
 
 
-def _break_symmetry(model: LDCRF, counts: Array, scale: float, seed: int) -> None:
+def _break_symmetry(model: Weights, counts: Array, scale: float, seed: int) -> None:
     """Add noise to the weights of hidden states. Equal states would stay equal for ever."""
     rng = np.random.default_rng(seed)
-    for name, segment in model.segments(model.weights).items():
+    for name, segment in model.segments.items():
         family, scope = name.split(".")
         if not is_hidden(scope):
             continue
@@ -68,7 +70,7 @@ def _break_symmetry(model: LDCRF, counts: Array, scale: float, seed: int) -> Non
                 continue  # One table is enough.
             shape = model.design.tables[scope]  # Its rows are in order of frequency.
             size = shape.row_starts()[np.count_nonzero(counts[shape.features] >= _FREQUENT)]
-        segment[:size] += torch.from_numpy(rng.uniform(-scale, scale, size)).to(segment)
+        segment[:size] += rng.uniform(-scale, scale, size).astype(np.float32)
 
 
 def _old_columns(new: Wiring, old: Wiring, translation: Array, base: int) -> Array:
@@ -92,16 +94,16 @@ def old_states(graph: StateGraph, earlier: Earlier) -> Array:
     return np.where(label < 0, -1, starts_of(old_counts)[label] + rank % old_counts[label])
 
 
-def _add_weights_from(model: LDCRF, earlier: Earlier) -> None:
+def _add_weights_from(model: Weights, earlier: Earlier) -> None:
     """Add the sparse weights that both models have."""
     old = earlier.weights
     base = old.design.graph.num_hidden
     old_feature = earlier.features
     if old_feature is None:
         old_feature = np.arange(model.design.num_features)
-    old_label = _old_labels(model.graph, earlier)
-    old_hidden = old_states(model.graph, earlier)
-    for name, segment in model.segments(model.weights).items():
+    old_label = _old_labels(model.design.graph, earlier)
+    old_hidden = old_states(model.design.graph, earlier)
+    for name, segment in model.segments.items():
         if name not in old.segments:
             continue
         family, scope = name.split(".")
@@ -132,4 +134,4 @@ def _add_weights_from(model: LDCRF, earlier: Earlier) -> None:
             indices = indices_in(
                 old.design.transitions[scope], columns[model.design.transitions[scope]]
             )
-        segment += torch.from_numpy(np.append(old.segments[name], 0)[indices]).to(segment)
+        segment += np.append(old.segments[name], np.float32(0))[indices]

@@ -22,8 +22,9 @@ from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.fit.loop import fit
 from torch_ldcrf.training.fit.monitor import Monitor
 from torch_ldcrf.training.optimisers.lean_lbfgs import LeanLBFGS
+from torch_ldcrf.training.optimisers.objective import Objective
 from torch_ldcrf.training.start.feature_plan import FeaturePlan
-from torch_ldcrf.training.start.starting_weights import Earlier, new_objective
+from torch_ldcrf.training.start.starting_weights import Earlier, new_weights
 from torch_ldcrf.training.start.structure import build_design
 
 _BATCH_ENTRIES = 100_000  # occurrences whose gains are solved at once; they fit in the cache
@@ -69,7 +70,7 @@ class Induction:
     config: Config
     data: Dataset
     labels: LabelSet
-    device: torch.device
+    device: str
 
     def run(
         self, settings: TriggerConfig, local: Array, candidates: Array
@@ -90,9 +91,9 @@ class Induction:
         for number in range(1, settings.rounds + 1):
             design = build_design(self.data, self.labels, active, shape, "all")
             earlier = None if previous is None else Earlier(previous.as_arrays())
-            objective = new_objective(design, self.data, training, self.device, earlier)
-            if len((model := objective.model).weights):
-                fit(LeanLBFGS(objective), Monitor())
+            model = LDCRF(new_weights(design, self.data.counts, training, earlier)).to(self.device)
+            if len(model.weights):
+                fit(LeanLBFGS(Objective(model, self.data, training)), Monitor())
             # From an empty start, local features have to earn their place too.
             gain = self._gains(model, (candidates | local[:, 0]) & ~active[:, 0], l2)
             best = np.argsort(-gain, kind="stable")[: settings.per_round]
@@ -153,13 +154,12 @@ class Induction:
         return best
 
 
-def chosen_features(
+def with_triggers(
     config: Config, prepared: Prepared, plan: FeaturePlan, extractor: Extractor, data: Dataset
 ) -> tuple[Array, list[tuple[int, float]]]:
     """``[features, scopes]`` booleans, and the ids of the selected triggers, with their scores."""
-    chosen = plan.chosen(data.counts, extractor.template_of)
-    if (settings := config.triggers) is None:
-        return chosen, []
+    chosen, settings = plan.chosen(data.counts, extractor.template_of), config.triggers
+    assert settings is not None
     proposed = plan.proposes_triggers[extractor.template_of]
     labels = prepared.labels(config.model)
     if settings.method == "induction":

@@ -10,12 +10,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torch_ldcrf.data.sentences import Column, Sentences, intern, joined_columns
 from torch_ldcrf.features.word_inputs import WORD_WIDTH, folded
 from torch_ldcrf.native.threads import on_free_cores
-from torch_ldcrf.nn.seeding import seeded
 from torch_ldcrf.ragged import Array, starts_of
 
 _CLASS_COUNTS = (24, 96, 384)  # from coarse to fine
@@ -28,8 +26,8 @@ _SMOOTHING = 0.75  # of the neighbours' counts, as rare ones would get too much 
 _ROUNDS = 15  # of k-means
 
 
-def _information(words: Array, offsets: Array, size: int) -> torch.Tensor:
-    """Sparse ``[words, neighbours at each shift]``. ``words`` has ranks, or else ``size``."""
+def _information(words: Array, offsets: Array, size: int) -> tuple[Array, Array]:
+    """The cells of ``[words, neighbours]``, and their values. ``words`` has ranks, or ``size``."""
     sentence = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
     kinds = _NEIGHBOURS + 2  # with the other words, and the edge of a sentence
     pairs = []
@@ -44,11 +42,21 @@ def _information(words: Array, offsets: Array, size: int) -> torch.Tensor:
     values = np.log(counts / np.bincount(rows, counts)[rows] / (usual / usual.sum())[columns])
     values = np.maximum(values, 0)
     values /= np.sqrt(np.bincount(rows, values**2))[rows] + 1e-9
-    shape = size, len(_SHIFTS) * kinds
-    cells = torch.from_numpy(np.stack([rows, columns]))
-    return torch.sparse_coo_tensor(
-        cells, torch.from_numpy(values).float(), shape, check_invariants=False
-    ).coalesce()
+    return np.stack([rows, columns]), values.astype(np.float32)
+
+
+def _leading_vectors(cells: Array, values: Array, size: int, seed: int) -> Array:
+    import torch
+
+    from torch_ldcrf.nn.seeding import seeded
+
+    shape = size, len(_SHIFTS) * (_NEIGHBOURS + 2)
+    # On one thread, the rounding does not follow the machine's load.
+    with seeded(seed, cpu := torch.device("cpu")), cpu, on_free_cores(1):
+        parts = torch.from_numpy(cells), torch.from_numpy(values)
+        matrix = torch.sparse_coo_tensor(*parts, shape, check_invariants=False).coalesce()
+        left, strengths, _ = torch.svd_lowrank(matrix, min(WORD_WIDTH - 1, size), niter=3)
+    return _unit((left * strengths.sqrt()).numpy())
 
 
 def _unit(vectors: Array) -> Array:
@@ -92,13 +100,10 @@ class WordVectors(NamedTuple):
         rank = np.full(len(values), size)
         rank[order] = np.arange(size)
         tokens = rank[ids[words.ids]]
-        # On one thread, the rounding does not follow the machine's load.
-        with seeded(seed, cpu := torch.device("cpu")), cpu, on_free_cores(1):
-            matrix = _information(tokens, offsets, size)
-            left, strengths, _ = torch.svd_lowrank(matrix, min(WORD_WIDTH - 1, size), niter=3)
+        leading = _leading_vectors(*_information(tokens, offsets, size), size, seed)
         has_capital = np.array([word != word.lower() for word in words.values])[words.ids]
         vectors = np.zeros((size, WORD_WIDTH), np.float32)
-        vectors[:, : left.shape[1]] = _unit((left * strengths.sqrt()).numpy())
+        vectors[:, : leading.shape[1]] = leading
         vectors[:, -1] = np.bincount(tokens, has_capital)[:size] / counts[order] / 2
         ranks = {values[index]: place for place, index in enumerate(order.tolist())}
         return cls(ranks, counts[order], _unit(vectors))

@@ -4,14 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.native import simd
 from torch_ldcrf.native.jit import kernel
-from torch_ldcrf.native.simd import SHORT, at, put
+from torch_ldcrf.native.simd import SHORT, at, fma, load_short, put, splat_short
 from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array, members, starts_of
 from torch_ldcrf.sparse.design import Design, Routes
 from torch_ldcrf.training.optimisers.online import FEWEST_USES
 
 DROPOUT, RARITY, FIRST_TABLE = range(3)  # the fields of a feature's record
+_INWARD = -1.0  # in place of the share of the store that a flat vector takes
+_ROWS_PER_SUM = 50_000
+_ROWS_IN_FLOAT32 = 16  # A longer sum would lose digits.
 
 
 class Rows(NamedTuple):
@@ -39,6 +43,7 @@ class Layout(NamedTuple):
     rows: Rows
     starts: Array  # [all rows + 1]: where each lies in the flat vector of weights
     vector_starts: Array  # [all rows + 1]: the same, counted in short vectors
+    first_rows: Array  # [segments + 1]: of each table, and then of each scope of transitions
 
     @classmethod
     def of(
@@ -112,24 +117,39 @@ class Layout(NamedTuple):
             vector_starts[first_row[-1] :].copy(),
             np.where(routes.edge_weight < sum(shared), cells, -1).astype(np.int32),
         )
-        return cls(rows, starts, vector_starts)
+        first_rows = np.append(first_row, first_row[-1] + 1 + np.arange(len(shared)))
+        return cls(rows, starts, vector_starts, first_rows)
 
     def write(self, slot: int, flat: Array) -> None:
-        self._copy(slot, flat, inward=True)
+        self._copy(slot, flat, _INWARD)
 
-    def read(self, slot: int, flat: Array) -> None:
-        self._copy(slot, flat, inward=False)
+    def read(self, slot: int, flat: Array, share: float = 1.0) -> None:
+        """With a share below 1, the rest is what ``flat`` had."""
+        self._copy(slot, flat, share)
 
-    def _copy(self, slot: int, flat: Array, inward: bool) -> None:
+    def _copy(self, slot: int, flat: Array, way: float) -> None:
         rows = self.rows
         parts = count_parts(len(flat))
 
         def task(part: int) -> None:
             first, last = share(len(self.starts) - 1, part, parts)
             starts = self.starts[first : last + 1], self.vector_starts[first : last + 1]
-            _copy_rows(*starts, rows.slots, slot, flat, rows.store, inward)
+            _copy_rows(*starts, rows.slots, slot, flat, rows.store, np.float32(way))
 
         run_parts(task, parts)
+
+    def penalty(self) -> float:
+        """It is summed in parts that do not follow the threads, so that it does not either."""
+        cuts = np.union1d(self.first_rows, np.arange(0, self.first_rows[-1], _ROWS_PER_SUM))
+        rows = self.rows
+
+        def task(part: int) -> float:
+            own = self.vector_starts[cuts[part] : cuts[part + 1] + 1]
+            return _squares(own, rows.slots, rows.store, np.empty(SHORT, np.float32))
+
+        priors = rows.priors[self.first_rows.searchsorted(cuts[:-1], "right") - 1]
+        with np.errstate(invalid="ignore"):
+            return float(priors.astype(float) / 2 @ np.array(run_parts(task, len(cuts) - 1)))
 
 
 def _aligned_zeros(size: int) -> Array:
@@ -145,15 +165,33 @@ def _copy_rows(
     slot: int,
     flat: Array,
     store: Array,
-    inward: bool,
+    way: float,
 ) -> None:
-    """Copy one slot of every row between the flat vector and the store, in either direction."""
+    """Copy one slot of every row between the flat vector and the store, as ``way`` says."""
     for row in range(len(starts) - 1):
         index, first = at(vector_starts, row), at(starts, row)
         kept = SHORT * (index * slots + slot * (at(vector_starts, row + 1) - index))
-        if inward:
+        if way == _INWARD:
             for i in range(at(starts, row + 1) - first):
                 put(store, kept + i, at(flat, first + i))
         else:
             for i in range(at(starts, row + 1) - first):
-                put(flat, first + i, at(store, kept + i))
+                earlier = np.float32(0) if way == 1 else at(flat, first + i)
+                put(flat, first + i, earlier + way * (at(store, kept + i) - earlier))
+
+
+@kernel
+def _squares(vector_starts: Array, slots: int, store: Array, lanes: Array) -> float:
+    """Of the weights in some rows. The cells that fill up a row's last vector are zero."""
+    total = 0.0
+    for first in range(0, len(vector_starts) - 1, _ROWS_IN_FLOAT32):
+        sums = splat_short(0.0)
+        for row in range(first, min(first + _ROWS_IN_FLOAT32, len(vector_starts) - 1)):
+            index = at(vector_starts, row)
+            for vector in range(at(vector_starts, row + 1) - index):
+                weights = load_short(store, SHORT * (index * slots + vector))
+                sums = fma(weights, weights, sums)
+        simd.store(lanes, 0, sums)
+        for lane in range(SHORT):
+            total += at(lanes, lane)
+    return total

@@ -1,7 +1,6 @@
 """Drives the fused step: sets out its buffers, and starts it on each thread."""
 
 import numpy as np
-from torch import Tensor
 
 from torch_ldcrf.features.bags import ONES
 from torch_ldcrf.lattice.host.arrays import NO_SETS, Counts, GoldArrays, ScoreArrays
@@ -12,12 +11,13 @@ from torch_ldcrf.native.simd import LANES, SHORT
 from torch_ldcrf.native.tasks import new_queue
 from torch_ldcrf.native.threads import count_parts, run_parts
 from torch_ldcrf.ragged import Array, starts_of
-from torch_ldcrf.sparse.design import Routes
+from torch_ldcrf.sparse.design import Design, Routes
+from torch_ldcrf.training.data.dataset import Dataset
 from torch_ldcrf.training.data.parts import Part
 from torch_ldcrf.training.optimisers.fused.buffers import Own, Rule, Schedule, Shared
 from torch_ldcrf.training.optimisers.fused.epoch import run_batches
 from torch_ldcrf.training.optimisers.fused.rows import Layout
-from torch_ldcrf.training.optimisers.objective import Objective
+from torch_ldcrf.training.optimisers.task import Task
 
 _THREADS_PER_BUNDLE = 6  # Listing takes about a sixth of a slice's time.
 _run_batches = pinned(run_batches)
@@ -26,31 +26,33 @@ _run_batches = pinned(run_batches)
 class FusedSteps:
     """See ``optimisers.stochastic_gradient.Steps``."""
 
-    def __init__(self, objective: Objective, kind: int) -> None:
-        design = objective.model.design
-        data = objective.data
-        dropout = objective.dropout if len(objective.dropout) else np.zeros(len(data.counts))
-        self._layout = Layout.of(
-            design, kind + 1, objective.l2, objective.rates, dropout, objective.uses
-        )
+    def __init__(self, task: Task, kind: int) -> None:
+        design, data = task.design, task.data
+        dropout = task.dropout if len(task.dropout) else np.zeros(len(data.counts))
+        self._layout = Layout.of(design, kind + 1, task.l2, task.rates, dropout, task.uses)
         self._graph = design.graph
         self._kind = kind
         self._tokens = data.tokens
         self._routes = Routes.of(design)
-        self._costs = objective.costs
+        self._costs = task.costs
 
     @staticmethod
-    def serves(objective: Objective) -> bool:
-        design = objective.model.design
+    def serves(design: Design, data: Dataset) -> bool:
         groups = sum(shape.width for shape in design.tables.values())
-        fits = objective.data.longest <= longest_in_lanes(design.graph, groups)
+        fits = data.longest <= longest_in_lanes(design.graph, groups)
         return design.kind != "memm" and fits
 
-    def write(self, slot: int, vector: Tensor) -> None:
-        self._layout.write(slot, vector.numpy())
+    def write(self, slot: int, vector: Array) -> None:
+        self._layout.write(slot, vector)
 
-    def read(self, slot: int, vector: Tensor) -> None:
-        self._layout.read(slot, vector.numpy())
+    def read(self, slot: int, vector: Array) -> None:
+        self._layout.read(slot, vector)
+
+    def penalty(self) -> float:
+        return self._layout.penalty()
+
+    def blend_into(self, average: Array, share: float) -> None:
+        self._layout.read(0, average, share)
 
     def run(self, part: Part, batches: list[Array], rate: float, seed: int) -> tuple[float, float]:
         graph = self._graph

@@ -2,8 +2,6 @@
 
 import logging
 
-import torch
-
 from torch_ldcrf.choices import CENTRED, NETWORKS, NO_NETWORK, READINGS, STEPS
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.layout import Layout
@@ -48,6 +46,8 @@ def with_network(config: Config, layout: Layout, survey: Survey) -> Config:
         raise LDCRFError("stages, triggers and kind = maxent cannot go with a network")
     if layout.is_of_recordings:
         model = model.by_default(channels=[names[index] for index in layout.channels])
+
+    import torch
 
     with torch.device("meta"):
         step = NETWORKS[model.network or ""].for_data(1, 1, survey.run_length, 1).step

@@ -1,8 +1,10 @@
 """A run on recordings. Trials choose among a linear model and networks."""
 
+from __future__ import annotations
+
 import logging
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch_ldcrf.choices import NETWORKS, NO_NETWORK, READINGS, RECORDING_NETWORKS
 from torch_ldcrf.config import Config, ModelConfig
@@ -10,7 +12,6 @@ from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.features.channels import Channels
-from torch_ldcrf.nn.networks.base import Network
 from torch_ldcrf.sparse.design import NetworkWeights
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.data.workers import Workers
@@ -20,6 +21,9 @@ from torch_ldcrf.training.recipes.base import Grid, Recipe
 from torch_ldcrf.training.recipes.recordings import candidates
 from torch_ldcrf.training.recipes.recordings.folds import count_frames, recording_folds
 from torch_ldcrf.training.recipes.recordings.trials import Trials
+
+if TYPE_CHECKING:
+    from torch_ldcrf.nn.networks.base import Network
 
 log = logging.getLogger(__name__)
 

@@ -1,23 +1,22 @@
 """A run on text whose model has a recurrent network beside its sparse features."""
 
+from __future__ import annotations
+
 import logging
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
-from torch_ldcrf.choices import RECURRENT
-from torch_ldcrf.config import Config
+from torch_ldcrf.choices import NETWORKS, RECURRENT
+from torch_ldcrf.config import USUAL_SHARE, Config
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.templates import Reference
 from torch_ldcrf.features.word_inputs import WordInputs
-from torch_ldcrf.nn.networks.base import Network
-from torch_ldcrf.nn.networks.recurrent import Recurrent
 from torch_ldcrf.sparse.design import NetworkWeights
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.optimisers import optimiser_for
-from torch_ldcrf.training.optimisers.apart import USUAL_SHARE, Apart
-from torch_ldcrf.training.optimisers.objective import Objective, Stalled
 from torch_ldcrf.training.optimisers.stochastic_gradient import SGD
+from torch_ldcrf.training.optimisers.task import Stalled
 from torch_ldcrf.training.pipeline import Job, start
 from torch_ldcrf.training.recipes import automatic
 from torch_ldcrf.training.recipes.base import Grid
@@ -26,6 +25,9 @@ from torch_ldcrf.training.recipes.text.recipe import Text
 from torch_ldcrf.training.recipes.text.trial_runs import TrialText
 from torch_ldcrf.training.start.origin import Origin
 from torch_ldcrf.training.start.word_classes import WordVectors
+
+if TYPE_CHECKING:
+    from torch_ldcrf.nn.networks.base import Network
 
 # More text needs fewer epochs. So many tokens get so many, and eight times as many get half.
 _USUAL_TOKENS, _USUAL_EPOCHS = 50_000, 20
@@ -48,13 +50,13 @@ class _OverWords(NamedTuple):
         return self.inputs
 
     def module(self, outputs: int, old: NetworkWeights | None) -> Network:
-        network = Recurrent(self.inputs.sizes, outputs)
+        network: Any = NETWORKS[RECURRENT](self.inputs.sizes, outputs)
         if old is None:
             data, seed = self.job.data, self.job.config.train.seed
             own = self.vectors or WordVectors.learned(data.blocks, self.inputs.columns[0], seed)
             own = data.workers.gather(own)[0]  # Another machine may round them otherwise.
             network.start_words(self.inputs.word_ids(list(own.ranks)), own.vectors)
-        return network
+        return cast("Network", network)
 
 
 def read_columns(job: Job) -> list[int]:
@@ -66,6 +68,8 @@ def read_columns(job: Job) -> list[int]:
 
 def with_network(job: Job, vectors: WordVectors | None = None) -> Job:
     """The same run with a network, which knows its data's words or else its earlier model's."""
+    from torch_ldcrf.training.optimisers.apart import Apart  # It imports torch.
+
     earlier = job.origin.earlier
     inputs = earlier and earlier.extractor.network_input
     if not isinstance(inputs, WordInputs):
@@ -134,6 +138,9 @@ class WithNetwork(Text):
         return replace(job, config=config) if config.train.network_share else self.job_for(config)
 
     def _with_best_share(self, job: Job) -> Config:
+        from torch_ldcrf.training.optimisers.apart import Apart
+        from torch_ldcrf.training.optimisers.objective import Objective
+
         usual = job.config.but_in("train", network_share=USUAL_SHARE)
         data, train = job.data, usual.train
         grouping = self._grouping

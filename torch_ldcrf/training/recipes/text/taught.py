@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from torch_ldcrf.choices import RECIPES, RECURRENT
-from torch_ldcrf.config import Config
+from torch_ldcrf.config import USUAL_SHARE, Config
 from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
@@ -19,7 +19,6 @@ from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.data.splits import data_digest
 from torch_ldcrf.training.fit.checkpoints import Checkpoints
 from torch_ldcrf.training.fit.monitor import Monitor
-from torch_ldcrf.training.optimisers.apart import USUAL_SHARE
 from torch_ldcrf.training.pipeline import Job
 from torch_ldcrf.training.recipes.automatic import is_automatic
 from torch_ldcrf.training.recipes.base import Grid, Recipe, Trained

@@ -9,11 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from torch_ldcrf.choices import RECURRENT
-from torch_ldcrf.config import Config, FeatureGroup, ModelConfig, TrainConfig
+from torch_ldcrf.config import USUAL_SHARE, Config, FeatureGroup, ModelConfig, TrainConfig
 from torch_ldcrf.data.layout import Role
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.training.data.prepared import Prepared
-from torch_ldcrf.training.optimisers.apart import USUAL_SHARE
 from torch_ldcrf.training.pipeline import Job
 from torch_ldcrf.training.recipes.automatic import word_templates
 from torch_ldcrf.training.recipes.text.recurrent import WithNetwork, with_network

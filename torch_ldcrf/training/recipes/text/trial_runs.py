@@ -13,7 +13,6 @@ from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.sparse.design import Weights
 from torch_ldcrf.sparse.scorer import Scorer
 from torch_ldcrf.training.data.dataset import Dataset
 from torch_ldcrf.training.data.holdout import Side, for_trials, spread_runs
@@ -29,7 +28,7 @@ from torch_ldcrf.training.recipes.held_out import (
     for_trials_of,
     sample_of_dev,
 )
-from torch_ldcrf.training.start.starting_weights import new_objective
+from torch_ldcrf.training.start.starting_weights import new_trainer
 from torch_ldcrf.training.start.structure import build_design
 
 _TRAINING_TOKENS = 70_000  # so that the time of the trials does not grow with the corpus
@@ -117,14 +116,14 @@ class Trial:
         data = Dataset.of(part, len(sample.template_of), coding.outside)
         chosen = plan.chosen(data.counts, sample.template_of)
         design = build_design(data, self._job.labels, chosen, config.model, plan.transitions)
-        return AdaGrad(new_objective(design, data, config.train))
+        return new_trainer(AdaGrad, design, data, config.train)
 
     def train_to(self, epochs: int) -> Result:
         if epochs not in self._results:
             self._optimiser = optimiser = self._optimiser or self._start()
             while optimiser.epoch < epochs:
                 optimiser.step()
-            self.weights = Weights.of(optimiser.objective.model.design, optimiser.average.numpy())
+            self.weights = optimiser.task.arrays()
             self.held_out = self._scored(self._sample.held_out_bags)
             self._results[epochs] = self.held_out.result(for_trials_of(self.config))
         return self._results[epochs]

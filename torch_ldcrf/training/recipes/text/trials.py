@@ -17,7 +17,7 @@ from torch_ldcrf.data.raw.splitter import Splitter
 from torch_ldcrf.native.threads import run_parts
 from torch_ldcrf.sparse.shrinking import best_features, strengths
 from torch_ldcrf.training.data.workers import Workers
-from torch_ldcrf.training.optimisers.objective import Stalled
+from torch_ldcrf.training.optimisers.task import Stalled
 from torch_ldcrf.training.recipes.automatic import WEAK_L2, with_wide_batches
 from torch_ldcrf.training.recipes.held_out import (
     CLEAR,
