@@ -32,7 +32,7 @@ from torch_ldcrf.errors import LDCRFError
 ConfigValue = str | float | bool | os.PathLike[str] | Collection[object] | None
 ConfigSource = str | os.PathLike[str] | Mapping[str, object]  # a file, or a dict of its shape
 
-_OF_TEXT = ("unlabelled", "unlabelled_format")
+UNLABELLED_KEYS = ("unlabelled", "unlabelled_format", "unlabelled_encoding", "unlabelled_column")
 AUTOMATIC = "auto"  # among templates, it stands for those that a run with no settings would get
 
 
@@ -113,6 +113,8 @@ class DataConfig(Section):
     unlabelled_format: Annotated[str, _one_of(*FORMATS)] | None = _key(
         None, "The format of those. By default it is found from each file."
     )
+    unlabelled_encoding: str | None = _key(None, "Their encoding, if it is not `encoding`.")
+    unlabelled_column: str | None = _key(None, "Their column or field of texts.")
     labels: Strings | None = _key(
         None, "Files that label the recordings of all three, each matched by its stem or a column."
     )
@@ -548,7 +550,15 @@ class Config(Section):
     def portable(self) -> dict[str, Any]:
         """The settings that shape a model, without the paths and resources of one machine."""
         local = {
-            "data": {"train", "dev", "test", "labels", "encoding", "max_unpacked_mb", *_OF_TEXT},
+            "data": {
+                "train",
+                "dev",
+                "test",
+                "labels",
+                "encoding",
+                "max_unpacked_mb",
+                *UNLABELLED_KEYS,
+            },
             "model": {"template"},
             "word_lists": True,
             "train": {"init_from", "threads", "device", "cache_dir", "checkpoints"},

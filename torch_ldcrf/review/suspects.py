@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_ldcrf.choices import RECURRENT
-from torch_ldcrf.config import Config, ConfigSource, ConfigValue
+from torch_ldcrf.config import UNLABELLED_KEYS, Config, ConfigSource, ConfigValue
 from torch_ldcrf.data.corpus import LabelledData, Labels
 from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.in_memory.tokens import Token, tokens_of
@@ -173,7 +173,7 @@ def _all_the_data(inputs: Inputs) -> tuple[Config, list[Sentences], Prepared]:
         config = config.but(data=data, train=config.train.but(patience=0))
     if config.data.unlabelled or config.train.teaching or inputs.unlabelled is not None:
         log.info("the unlabelled text is for training, and an audit does not learn from it")
-        config = config.but_in("data", unlabelled=None, unlabelled_format=None)
+        config = config.but_in("data", **dict.fromkeys(UNLABELLED_KEYS))
         config = config.but_in("train", teaching=None)
     splits = inputs._replace(config=config, unlabelled=None).read()
     workers = Workers(device=usable_device(config.train.device))

@@ -43,6 +43,12 @@ def test_n_grams_are_kept_where_no_single_symbol_tells():
     assert train(labelled("ACGT", label_of)).evaluate(labelled("ACGT", label_of, 10, 1)).f1 > 99
 
 
+def test_bases_in_the_other_case_get_the_same_labels():
+    tagger = train(labelled("ACGT", lambda row, i: "hot" if row[i - 1] == "A" else "cold"))
+    row = list("GATTACAGATTACA")
+    assert tagger.tag([[base.lower() for base in row]]) == tagger.tag([row])
+
+
 def test_relatives_do_not_pass_n_grams_off_as_useful(caplog):
     """Labels are drawn for each family, so only learning a relative by heart could find them."""
     caplog.set_level("INFO")
@@ -53,7 +59,7 @@ def test_relatives_do_not_pass_n_grams_off_as_useful(caplog):
         for _ in range(4)
         for row, labels in founders
     ]
-    assert settings_of(train(data))[0] == ["bias", "word[-8..8]"]
+    assert settings_of(train(data))[0] == ["bias", "word[-8..8]|lower"]
     [line] = [line for line in caplog.messages if line.startswith("trials on")]
     assert "groups by shared stretches" in line
     assert float(line.split("F1 ")[1].split()[0]) < 56
@@ -70,6 +76,6 @@ def test_chains_of_shared_stretches_make_one_group():
 
 def test_words_keep_their_templates_and_a_given_decoder_stays():
     templates, decoder = settings_of(train(demo_pairs(), max_iter=1))
-    assert ("word[-8..8]" in templates, decoder) == (False, "exact")
+    assert ("word[-8..8]|lower" in templates, decoder) == (False, "exact")
     data = labelled("ACGT", lambda row, i: row[i - 1].lower())
     assert settings_of(train(data, decoder="exact"))[1] == "exact"

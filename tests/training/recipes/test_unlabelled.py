@@ -6,6 +6,7 @@ import random
 import signal
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import numpy as np
@@ -76,12 +77,12 @@ def test_names_that_only_the_raw_text_has_are_learned_by_a_model_that_needs_no_t
 
 
 def test_words_in_the_same_company_share_classes_that_no_others_have():
-    block = Sentences([Column.of(w for s in RAW for w in s)], starts_of(list(map(len, RAW))))
-    vectors = WordVectors.learned([block], 0, seed=0)
-    classes = WordClasses.of(vectors, 0)
-    names, others = (classes.columns(Column.of(w))[0].strings() for w in (WORDS[:200], WORDS[200:]))
-    assert not {*names} & {*others}
-    assert len({*names}) <= 24
+    rows = [[cue, name, "now"] for kind, cue in CUES.items() for name in NAMES[kind]] * 2
+    block = Sentences([Column.of(w for row in rows for w in row)], starts_of([3] * len(rows)))
+    classes = WordClasses.of(WordVectors.learned([block], 0, seed=0), 0)
+    ports, cargoes = ({*classes.columns(Column.of(w))[0].strings()} for w in NAMES.values())
+    assert not ports & cargoes
+    assert classes.columns(Column.of(["unseen"]))[0].strings() == ["-1"]
 
 
 def test_a_teacher_that_does_harm_is_dropped_and_never_saw_what_judged_it(lessons, monkeypatch):
@@ -111,10 +112,37 @@ def test_every_form_of_the_text_gives_the_same_sentences(lessons, ldcrf):
     Path("raw.jsonl").write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
     Path("tagged.conll").write_text(as_columns([[[word, "O"] for word in row] for row in rows]))
     forms = [rows, texts, iter(texts), ["raw.conll"], Path("raw.jsonl"), "tagged.conll"]
+    forms += [[None, *texts], Path().glob("raw.conll"), {"raw.jsonl"}, iter(["raw.jsonl"])]
     for form in forms:
         train(LABELLED, unlabelled=form, teaching=True, max_iter=1)
     train(LABELLED, unlabelled="raw.txt", unlabelled_format="text", teaching=True, max_iter=1)
     assert [text for _, text, _ in lessons] == [rows] * (len(forms) + 1)
+
+
+def test_wrapped_lines_are_joined_and_test_text_is_known_in_any_tokens(lessons, ldcrf):
+    rng = random.Random(0)
+    rows = [[*rng.choices(WORDS, k=25), "."] for _ in range(30)]
+    test = [([*row[:5], "x-y", *row[5:]], ["O"] * 27) for row in rows[20:]]
+    others = [[*row[:5], "x", "-", "y", *row[5:]] for row in rows[20:]]
+    texts = (" ".join(row[:-1]) + "." for row in rows[:20] + others)
+    Path("book.txt").write_text("\n\n".join(textwrap.fill(text, 70) for text in texts))
+    train(LABELLED, test=test, unlabelled="book.txt", teaching=True, max_iter=1)
+    assert lessons[0][1] == rows[:20]
+    halves = [half for row in others for half in (row[:14], row[14:])]
+    train(LABELLED, test=test, unlabelled=[*halves, rows[0]], teaching=True, max_iter=1)
+    assert lessons[1][1] == rows[:1]
+
+
+def test_the_files_have_keys_of_their_own(lessons, ldcrf):
+    table = "question,answer\n" + "".join(f"is it {n} now,the café {n} is\n" for n in "abc")
+    Path("two.csv").write_bytes(table.encode("cp1252"))
+    keys = {"unlabelled": "two.csv", "teaching": True, "max_iter": 1}
+    with pytest.raises(LDCRFError, match="set unlabelled_format, unlabelled_encoding"):
+        train(LABELLED, **keys)
+    train(LABELLED, **keys, unlabelled_encoding="cp1252", unlabelled_column="answer")
+    assert lessons[0][1][0] == ["the", "café", "a", "is"]
+    piped = ldcrf("train", "--train", "two.csv", "--unlabelled", "-", "--folds", 2, status=1)
+    assert "save it as a file" in piped.err
 
 
 def test_an_endless_text_is_read_up_to_the_cap(lessons, monkeypatch):
@@ -158,6 +186,9 @@ def test_the_student_may_have_a_network_and_other_columns(quick_teacher):
         (LABELLED, {"unlabelled": 3}, "expected files, texts or sentences, got int"),
         (LABELLED, {"unlabelled": ["nowhere.txt"]}, "nowhere.txt"),
         (LABELLED, {"unlabelled": [LABELLED[0][0]]}, "in the labelled data too"),
+        (LABELLED, {"unlabelled": ["no/where"]}, "no/where"),
+        (LABELLED, {"unlabelled": {"text": ["Some text"]}}, "got dict"),
+        (LABELLED, {"unlabelled": [("A whole text",)]}, "whole texts in place of tokens"),
         (LABELLED, {"teaching": True}, "Name that with --unlabelled"),
         (demo_pairs()[:50], {"unlabelled": ["Some raw text ."]}, "raw text lacks the columns"),
         ([([{"a": 1.0}], ["x"])], {"unlabelled": RAW}, "has ready-made features"),

@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Sequence
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from torch_ldcrf.data.majority import share_true
 from torch_ldcrf.data.raw.atoms import is_unspaced
 from torch_ldcrf.data.raw.documents import Tokens, cut_at, tokens_in
 from torch_ldcrf.data.raw.splitter import Splitter
@@ -20,6 +22,9 @@ _LINE_BREAK = re.compile(r"\r\n?|[\n\u2028\u2029]")
 _FINALS = tuple(".!?…。！？؟।")
 _CLOSERS = "\"'”’»)]}」』）"
 _WRAPPED = 50  # A line of so many characters may have been broken by an editor.
+_WIDEST = 130  # Editors wrap sooner.
+_FULL = 0.75  # of that width, which a line fills unless a long word follows it
+_NEARLY_ALL, _MOSTLY = 0.9, 0.65  # of the lines. Sentences on lines of their own are less even.
 _LONGEST_ABBREVIATION = 5  # with its full stop
 LONGEST_SENTENCE = 10_000  # tokens. No real one is near that, and its scores take about 20 MB.
 _PAUSES = tuple(".!?…,;:。！？，、；：،؛؟।⏎")
@@ -42,6 +47,17 @@ def split_texts(texts: Sequence[str], splitter: Splitter, spans: Array = _NO_SPA
     tokens, offsets, ranges = _at_sentence_ends(texts, splitter, spans)
     offsets = _with_run_ons_cut(tokens.words, offsets, splitter.longest, ranges)
     return SplitTexts(tokens, offsets, ranges)
+
+
+def unwrapped(lines: list[str]) -> list[str] | None:
+    """The paragraphs, if most lines that go on are about equally long and end no sentence."""
+    going_on = [a.strip() for a, b in pairwise(lines) if a.strip() and b.strip()]
+    width = float(np.quantile(list(map(len, going_on)), _NEARLY_ALL)) if going_on else 0
+    are_full = (" " in a and len(a) > _FULL * width and not a.endswith(_FINALS) for a in going_on)
+    if not (_WRAPPED <= width <= _WIDEST and share_true(are_full) > _MOSTLY):
+        return None
+    parts = groupby(map(str.strip, lines), bool)
+    return [" ".join(own) for is_filled, own in parts if is_filled]
 
 
 def _at_sentence_ends(texts: Sequence[str], splitter: Splitter, spans: Array) -> SplitTexts:

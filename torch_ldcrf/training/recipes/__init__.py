@@ -1,7 +1,7 @@
 """One recipe for each kind of run. ``recipe_for`` is the only place that asks for the kind."""
 
 from torch_ldcrf.choices import RECIPES
-from torch_ldcrf.config import Config
+from torch_ldcrf.config import UNLABELLED_KEYS, Config
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.key_uses import CHOOSING_KEYS, refuse_ignored
 from torch_ldcrf.training.data.prepared import Prepared
@@ -18,9 +18,10 @@ def recipe_for(given: Config, data: Prepared, resumed: Config | None = None) -> 
     """
     if data.layout.width:  # Some columns were left out, which the run's config must repeat.
         given = given.by_default_in("data", columns=list(data.layout.columns or ()))
-    if data.unlabelled is None and (given.train.teaching or given.data.unlabelled_format):
-        key = "train.teaching" if given.train.teaching else "data.unlabelled_format"
-        raise LDCRFError(f"{key} is for text without labels. Name that with --unlabelled.")
+    idle = [f"data.{key}" for key in UNLABELLED_KEYS if getattr(given.data, key)]
+    idle += ["train.teaching"] if given.train.teaching else []
+    if idle and data.unlabelled is None:
+        raise LDCRFError(f"{idle[0]} is for text without labels. Name that with --unlabelled.")
     origin = Origin.of(given)
     for kind in RECIPES.values() if origin.earlier else ():
         given = kind.starting_from(given, origin.earlier)

@@ -6,6 +6,8 @@ for words.
 
 from collections.abc import Iterator
 
+from torch_ldcrf.data.grouping import Grouping
+from torch_ldcrf.data.near_copies import with_near_copies
 from torch_ldcrf.features.transforms import transformed
 from torch_ldcrf.training.data.prepared import Prepared
 
@@ -41,21 +43,34 @@ def alphabet_of(data: Prepared) -> list[str]:
     return alphabet if is_long or are_letters(alphabet) else []
 
 
-def n_grams(name: str, symbols: int) -> Iterator[str]:
-    """Their templates, for an alphabet of so many symbols."""
+def grouping_for_trials(data: Prepared) -> Grouping:
+    grouping = Grouping.of(data.blocks, are_recordings=False)
+    if not alphabet_of(data):
+        return grouping
+    return with_near_copies(grouping, data.blocks, data.layout.word_column or 0)
+
+
+def _steps(alphabet: list[str]) -> str:
+    """Where case tells no two symbols apart, new data may have the other one, as genomes do."""
+    return "|lower" if len({symbol.lower() for symbol in alphabet}) == len(alphabet) else ""
+
+
+def n_grams(name: str, alphabet: list[str]) -> Iterator[str]:
+    """Their templates."""
+    steps = _steps(alphabet)
     for n in range(2, _GREATEST_LENGTH + 1):
-        kinds = symbols**n
+        kinds = len(alphabet) ** n
         if n > _USUAL_LENGTH and kinds > _KINDS_OVER_THE_TOKEN:
             return
         reach = n - 1
         if kinds <= _KINDS_NEARBY:
             reach = _WINDOW if kinds <= _KINDS_IN_THE_WINDOW else max(reach, _NEAR)
-        yield " ".join(f"{name}[{i - reach}..{i + reach - n + 1}]" for i in range(n))
+        yield " ".join(f"{name}[{i - reach}..{i + reach - n + 1}]{steps}" for i in range(n))
 
 
 def symbol_templates(name: str, alphabet: list[str]) -> list[str]:
     """Shapes help where the symbols are of several kinds, such as letters and digits."""
-    templates = [f"{name}[{-_WINDOW}..{_WINDOW}]", *n_grams(name, len(alphabet))]
+    templates = [f"{name}[{-_WINDOW}..{_WINDOW}]{_steps(alphabet)}", *n_grams(name, alphabet)]
     if are_letters(alphabet) and len({*transformed(alphabet, "shape", "")}) > 1:
         templates += [f"{name}[-2..2]|shape", f"{name}[-2..1]|shape {name}[-1..2]|shape"]
     return templates

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -17,9 +16,8 @@ from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.storage.config_files import as_in_toml, changed, read_tree, validated, with_files
 from torch_ldcrf.training.data.splits import Splits, read_files
+from torch_ldcrf.training.data.unlabelled import files_or_items
 from torch_ldcrf.training.start.origin import with_earlier_templates
-
-_FILE_NAME = re.compile(r"\S+\.[a-z]\w{1,6}")
 
 
 class Inputs(NamedTuple):
@@ -53,10 +51,8 @@ class Inputs(NamedTuple):
                 given[split] = (X, y)
         keys = dict(keys)
         unlabelled = keys.pop("unlabelled", None)
-        if _are_files(unlabelled):
-            keys["data.unlabelled"], unlabelled = paths_in(unlabelled), None
-        elif unlabelled is not None:
-            keys["data.unlabelled"] = []
+        if unlabelled is not None:
+            keys["data.unlabelled"], unlabelled = files_or_items(unlabelled)
         changes = as_in_toml(keys)
         if "templates" in changes:
             if "features" in changes:
@@ -101,15 +97,6 @@ class Inputs(NamedTuple):
         needs_more |= not {*(wanted.pinned or ())} <= {"*", *(found.columns or ())}
         needs_more |= wanted.keeps_spelling and bool(found.channels)
         return needs_more or described.layout() != self.config.data.layout()
-
-
-def _are_files(given: Any) -> bool:
-    """A list of strings is of texts, unless they are files or all look like the names of some."""
-    if not (paths := paths_in(given)):
-        return False
-    if not (isinstance(given, list | tuple) and isinstance(given[0], str)):
-        return True
-    return os.path.isfile(paths[0]) or all(_FILE_NAME.fullmatch(path) for path in paths)
 
 
 def _filled(blocks: list[Sentences], name: str) -> list[Sentences]:

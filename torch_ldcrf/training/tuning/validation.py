@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.files.formats.excerpt import PREDICTED
 from torch_ldcrf.data.files.formats.records import json_lines
+from torch_ldcrf.data.files.text import STDIN
 from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.raw.passages import Span
 from torch_ldcrf.data.sentences import Sentences
@@ -47,6 +48,11 @@ class Fold(NamedTuple):
 
 
 def checked_files(config: Config) -> Splits:
+    for path in config.data.unlabelled or ():
+        if path == STDIN or Path(path).is_fifo():
+            raise LDCRFError(
+                f"{path}: each run reads the unlabelled text anew, so save it as a file"
+            )
     return read_files(config).checked(config)
 
 

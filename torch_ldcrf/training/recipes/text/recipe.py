@@ -1,17 +1,17 @@
 """A run on text with the automatic features. Short trials revise its settings."""
 
+import logging
 from dataclasses import replace
 from functools import cached_property
 
 from torch_ldcrf.choices import RECURRENT
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.grouping import Grouping
-from torch_ldcrf.data.near_copies import with_near_copies
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.pipeline import Job
 from torch_ldcrf.training.recipes import automatic
 from torch_ldcrf.training.recipes.base import Recipe
-from torch_ldcrf.training.recipes.symbols import alphabet_of, n_grams
+from torch_ldcrf.training.recipes.symbols import alphabet_of, grouping_for_trials, n_grams
 from torch_ldcrf.training.recipes.text.trial_runs import Sample
 from torch_ldcrf.training.recipes.text.trials import are_worth_keeping, choose_by_trials
 
@@ -20,6 +20,7 @@ _TRIAL_TOKENS = 15_000  # With fewer, what could be held out is too small to tel
 # The same two for symbols, whose sequences are long and whose settings differ by more
 _FEWEST_OF_SYMBOLS, _TRIAL_SYMBOLS = 20, 5000
 _OF_ANY_TRAINER = {"seed", "threads", "device", "cache_dir", "checkpoints", "l2"}
+log = logging.getLogger(__name__)
 
 
 class Text(Recipe):
@@ -74,9 +75,7 @@ class Text(Recipe):
 
     @cached_property
     def _grouping(self) -> Grouping:
-        blocks, column = self.data.blocks, self.data.layout.word_column or 0
-        grouping = Grouping.of(blocks, are_recordings=False)
-        return with_near_copies(grouping, blocks, column) if self._alphabet else grouping
+        return grouping_for_trials(self.data)
 
     def _with_best_templates(self, sample: Sample) -> Sample:
         """N-grams of symbols only add noise where each symbol counts by itself."""
@@ -85,7 +84,7 @@ class Text(Recipe):
         layout, config = self.data.layout, sample.job.config
         name = (layout.columns or ())[layout.word_column or 0]
         own = {text for group in self.given.features for text in group.templates}
-        extra = {*n_grams(name, len(self._alphabet))} - own
+        extra = {*n_grams(name, self._alphabet)} - own
         groups = [
             g.but(templates=[t for t in g.templates if t not in extra]) for g in config.features
         ]
@@ -100,6 +99,7 @@ class Text(Recipe):
         )
         if not is_open or self.data.survey.scheme is not None or config.model.states > 1:
             return config
+        log.info("a window alone has few features, so L-BFGS finds their optimum, with no dropout")
         train = automatic.with_trainer(train.but(l2=config.train.l2), self.data.survey, False, True)
         return config.but(train=train)
 

@@ -30,10 +30,12 @@ from torch_ldcrf.training.start.word_classes import WordVectors
 # More text needs fewer epochs. So many tokens get so many, and eight times as many get half.
 _USUAL_TOKENS, _USUAL_EPOCHS = 50_000, 20
 _EPOCHS_RANGE = (5, 30)
-_FEWEST_TOKENS = 5000  # With fewer, what could be held out would not tell shares apart.
+_FEWEST_SENTENCES = 40  # With fewer, what could be held out would tell nothing.
+_FEW_TOKENS = 10_000  # From fewer, the network learns much less than the features do.
 _TRIAL_TOKENS = 40_000
 _TRIAL_STEPS = 400_000  # tokens times epochs, so that a smaller trial gets more of those
-_OTHER_SHARES = (0.0, 0.3, 0.8)
+_SMALL_SHARE = 0.3
+_SHARES = (0.0, _SMALL_SHARE, USUAL_SHARE, 0.8)
 log = logging.getLogger(__name__)
 
 
@@ -134,10 +136,11 @@ class WithNetwork(Text):
         return replace(job, config=config) if config.train.network_share else self.job_for(config)
 
     def _with_best_share(self, job: Job) -> Config:
-        usual = job.config.but_in("train", network_share=USUAL_SHARE)
+        share = USUAL_SHARE if job.data.survey.tokens >= _FEW_TOKENS else _SMALL_SHARE
+        usual = job.config.but_in("train", network_share=share)
         data, train = job.data, usual.train
         grouping = self._grouping
-        if train.init_from or data.survey.tokens < _FEWEST_TOKENS or grouping.size < 2:
+        if train.init_from or data.survey.sentences < _FEWEST_SENTENCES or grouping.size < 2:
             return usual
         text = TrialText.of(data, grouping, _TRIAL_TOKENS)
         log.info(f"trying the network on {text}")
@@ -154,7 +157,7 @@ class WithNetwork(Text):
         except Stalled:  # The run itself will meet the cause, and report it.
             return usual
         scored = {}
-        for halves.share in (USUAL_SHARE, *_OTHER_SHARES):
+        for halves.share in _SHARES:
             halves.publish()
             scored[halves.share] = HeldOut.of(engine, [text.held_out], data.rules)
         return data.workers.gather(self._judged(usual, scored))[0]
@@ -162,11 +165,12 @@ class WithNetwork(Text):
     def _judged(self, usual: Config, scored: dict[float, HeldOut]) -> Config:
         """A short trial sells the network short, so another share has to be clearly better."""
         results = {share: held_out.result() for share, held_out in scored.items()}
-        share = max(_OTHER_SHARES, key=lambda share: results[share].f1)
-        gain = Gain.of(results[share], results[USUAL_SHARE])
-        log.info(f"F1 {results[USUAL_SHARE].f1:.2f} with it, and {results[0].f1:.2f} without")
+        first = usual.train.network_share or 0.0
+        share = max((share for share in _SHARES if share != first), key=lambda s: results[s].f1)
+        gain = Gain.of(results[share], results[first])
+        log.info(f"F1 {results[first].f1:.2f} with it, and {results[0].f1:.2f} without")
         if not gain.judge(f"network_share = {share}", gain.is_clear):
-            share = USUAL_SHARE
+            share = first
         config = usual.but_in("train", network_share=share)
         if not share:
             return config

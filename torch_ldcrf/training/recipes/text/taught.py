@@ -9,7 +9,6 @@ import numpy as np
 
 from torch_ldcrf.choices import RECIPES, RECURRENT
 from torch_ldcrf.config import Config
-from torch_ldcrf.data.grouping import Grouping
 from torch_ldcrf.data.sentences import Sentences
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.features.templates import columns_read
@@ -30,6 +29,7 @@ from torch_ldcrf.training.recipes.held_out import (
     with_best_decoder,
     with_best_scale,
 )
+from torch_ldcrf.training.recipes.symbols import grouping_for_trials
 from torch_ldcrf.training.recipes.text.teacher import labelled_by_teacher
 from torch_ldcrf.training.recipes.text.trial_runs import TrialText
 from torch_ldcrf.training.start.origin import Origin
@@ -98,7 +98,7 @@ class Taught(Recipe):
     def _text(self) -> Sentences:
         assert self.data.unlabelled is not None
         model = replace(self.data.layout, splitter=self._data.known_splitter)
-        return self.data.unlabelled.read(model, self.job.labels.outer)
+        return self.data.unlabelled.read(model, self.job.labels)
 
     @cached_property
     def _chosen(self) -> Sentences:
@@ -153,7 +153,7 @@ class Taught(Recipe):
     def _tried(self, config: Config) -> Config | None:
         """The student's settings, unless it does worse on held-out labels than the plain model."""
         data = self._data
-        grouping = Grouping.of(data.blocks, are_recordings=False)
+        grouping = grouping_for_trials(data)
         if data.unseen_dev is None and (
             grouping.size < 2 or len(grouping.numbers) < _FEWEST_SENTENCES
         ):
