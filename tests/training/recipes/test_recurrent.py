@@ -15,6 +15,8 @@ import torch
 from corpora_for_tests import DEMO, as_columns, demo_pairs
 
 from torch_ldcrf import LDCRFError, Tagger, audit, select, train
+from torch_ldcrf.data.sentences import Column, Sentences
+from torch_ldcrf.features.word_inputs import WordInputs
 from torch_ldcrf.nn.networks import recurrent
 from torch_ldcrf.tagger import engine_of
 from torch_ldcrf.training.fit.monitor import Monitor
@@ -182,3 +184,17 @@ def test_two_workers_follow_one_process(tmp_path):
 def test_what_cannot_go_with_it_is_refused(data, keys, cause):
     with pytest.raises(LDCRFError, match=cause):
         train(data, **QUICK | keys)
+
+
+def test_stored_weights_keep_their_meaning():
+    """A stored network is too large to keep in the tests, so these weights follow a formula."""
+    words = ["Ada", "left", "Kristiansand-by-sea", "in", "1999", "2000"]
+    block = Sentences([Column.of(words * 3), Column.of("NVNPCC" * 3)], np.array([0, 6, 12, 18]))
+    inputs = WordInputs.measured([block], [0, 1], [])
+    network = recurrent.Recurrent(inputs.sizes, 2)
+    with torch.no_grad():
+        for name, p in network.named_parameters():
+            p.copy_((torch.arange(p.numel()).double() * len(name)).sin().view_as(p) / 4)
+        scores = network(torch.from_numpy(inputs.of(block)), block.offsets)
+    as_released = [-0.00130, 0.04245]
+    assert scores[:2, 0].tolist() == pytest.approx(as_released, abs=1e-4)

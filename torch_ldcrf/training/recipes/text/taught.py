@@ -34,9 +34,11 @@ from torch_ldcrf.training.recipes.text.teacher import labelled_by_teacher
 from torch_ldcrf.training.recipes.text.trial_runs import TrialText
 from torch_ldcrf.training.start.origin import Origin
 
-MOST_TAUGHT = 300_000  # tokens that the teacher labels
+MOST_TAUGHT = 400_000  # tokens that the teacher labels
 _COPIES = 2  # of the labelled sentences among those
-_EPOCHS = 8  # A teacher's labels agree with each other, so they are learned quickly.
+_EPOCHS = 12  # A teacher's labels agree with each other, so they are learned quickly.
+# A teacher's mistakes are mostly on rare words, which the student should not learn by heart.
+_DROPOUT = {"dropout": 0.35, "rare_dropout": 4.0}
 _MANY_TOKENS = 50_000  # With fewer to learn from, the usual epochs stay.
 _FEWEST_SENTENCES = 40  # With fewer, what could be held out would tell nothing.
 # Text is of the labelled data's field if no more of its words are new than this many times the
@@ -129,6 +131,9 @@ class Taught(Recipe):
     def _student_config(self) -> Config:
         student = self._student(self._data)
         config = student.defaults().but_in("train", teaching=True)
+        if config.train.algorithm == "adagrad" and is_automatic(self.given, self.data.layout):
+            open_keys = _DROPOUT.keys() - self.given.train.model_fields_set
+            config = config.but_in("train", **{key: _DROPOUT[key] for key in open_keys})
         if config.model.network == RECURRENT:
             return config.by_default_in("train", network_share=USUAL_SHARE)
         is_quick = config.train.algorithm == "adagrad" and self._chosen.tokens >= _MANY_TOKENS
