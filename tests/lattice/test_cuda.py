@@ -282,10 +282,10 @@ def test_the_operators_stay_out_of_cuda_graphs():
 
 def test_workers_take_gpus_from_the_named_one_on(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
-    assert device_of_worker(torch.device("cuda"), 1) == torch.device("cuda:1")
-    assert device_of_worker(torch.device("cuda:2"), 1) == torch.device("cuda:3")
+    assert device_of_worker("cuda", 1) == "cuda:1"
+    assert device_of_worker("cuda:2", 1) == "cuda:3"
     with pytest.raises(LDCRFError, match="needs cuda:4, but torch finds 4 GPUs"):
-        device_of_worker(torch.device("cuda:2"), 2)
+        device_of_worker("cuda:2", 2)
 
 
 def test_a_full_device_gives_one_line(ldcrf, monkeypatch):

@@ -15,6 +15,7 @@ from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.evaluation.scoring import score
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.native.threads import on_free_cores
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.shrinking import has_few_features
 from torch_ldcrf.training.data.dataset import Dataset, LabelCoding
@@ -175,10 +176,11 @@ def fit(
     def score_dev() -> float:
         return score(engine, data.dev or (), data.rules).scores()["f1"]
 
-    with refusing_a_bad_start():
-        dataset = replace(started.dataset, workers=data.workers)
-        optimiser = job.optimiser(_task(job, engine, dataset))
-    return loop.fit(optimiser, monitor, None if data.dev is None else score_dev, checkpoints)
+    task = _task(job, engine, replace(started.dataset, workers=data.workers))
+    with on_free_cores():  # The task may just have imported torch.
+        with refusing_a_bad_start():
+            optimiser = job.optimiser(task)
+        return loop.fit(optimiser, monitor, None if data.dev is None else score_dev, checkpoints)
 
 
 def finished(job: Job, started: Started) -> Engine:

@@ -123,7 +123,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch, changes):
         changes = changes | {"history": 2}
     for done in (6, 8, 10):  # L-BFGS rescales after 6.
         resumed = run(training(max_iter=done, **changes), checkpoints=checkpoints)
-        assert len(checkpoints.load("cpu")["progress"]["values"]) == done
+        assert len(checkpoints.load()["progress"]["values"]) == done
     unbroken = train(max_iter=10, **changes)
     assert torch.equal(resumed.tagger.model.weights, unbroken.tagger.model.weights)
 

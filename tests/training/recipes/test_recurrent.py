@@ -121,6 +121,7 @@ def test_raw_text_partial_labels_and_the_commands(ldcrf):
     ]
     Path("data").write_text(as_columns(rows))
     flags = "--network", "recurrent", "--max-iter", 2, "--set", "unknown_label=?"
+    flags += "--set", "network_share=0.5"  # So short a trial may leave the network out.
     ldcrf("train", "--train", "data", "--out", "run", *flags)
     assert list(Path("run").glob("events.out.tfevents.*"))
     tagger = Tagger.load("run")

@@ -46,7 +46,7 @@ class Workers:
     def joined(cls, device: str, distributed: bool) -> Iterator[Workers]:
         """A process group that the caller has made is used, and left as it is."""
         is_launched = int(os.environ.get("WORLD_SIZE", "1")) > 1 and "RANK" in os.environ
-        if not (distributed and (is_launched or "torch" in sys.modules)):
+        if not (distributed and (is_launched or sys.modules.get("torch"))):
             yield cls(device=device)
             return
         import torch

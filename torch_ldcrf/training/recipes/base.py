@@ -120,7 +120,7 @@ class Recipe:
         job.optimiser  # noqa: B018  # If this imports torch, its threads have yet to be set.
         with on_free_cores():
             started = start(job)
-            outcome = fit(job, started, monitor or Monitor(), checkpoints)
+        outcome = fit(job, started, monitor or Monitor(), checkpoints)
         if outcome.stop_reason != INTERRUPTED:
             with catching_signals(checkpoints is not None):  # The model is about to be saved.
                 job = replace(job, config=self.finish(job, started.engine))
