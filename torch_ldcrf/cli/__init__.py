@@ -20,6 +20,7 @@ _INTERRUPTED = 130
 _BROKEN_PIPE = 141
 _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
+_ARENA_MAX = -8
 # A thread that returns from a kernel waits so long for one that runs Python. Python's own is 5 ms.
 _SWITCH_SECONDS = 0.0002
 
@@ -90,6 +91,7 @@ def _tune_process() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(_MMAP_THRESHOLD, 32 << 20)
         mallopt(_TRIM_THRESHOLD, 512 << 20)
+        mallopt(_ARENA_MAX, 1)  # With one for each thread, none could use what another has freed.
 
 
 def run(*verb: str) -> NoReturn:

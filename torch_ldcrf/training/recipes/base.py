@@ -9,6 +9,7 @@ from torch_ldcrf.config import Config
 from torch_ldcrf.engine.engine import Engine
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.native.autograd import outside_inference_mode
+from torch_ldcrf.native.memory import release_free_memory
 from torch_ldcrf.native.threads import on_free_cores
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.fit.checkpoints import Checkpoints
@@ -117,6 +118,7 @@ class Recipe:
         job = job or self.choose()
         for line in self.describe(job.config) if is_automatic(self.given, self.data.layout) else ():
             job.say(line)
+        release_free_memory()
         job.optimiser  # noqa: B018  # If this imports torch, its threads have yet to be set.
         with on_free_cores():
             started = start(job)
@@ -125,6 +127,7 @@ class Recipe:
             with catching_signals(checkpoints is not None):  # The model is about to be saved.
                 job = replace(job, config=self.finish(job, started.engine))
             started.engine.about["settings"] = job.config.portable()
+        release_free_memory()
         return Trained(finished(job, started), outcome, job.config)
 
 

@@ -12,6 +12,7 @@ from torch_ldcrf.data.sentences import Sentences, concatenated
 from torch_ldcrf.data.survey import Survey
 from torch_ldcrf.features.bags import Bags
 from torch_ldcrf.features.extractor import Extractor
+from torch_ldcrf.native.memory import release_free_memory
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.scorer import Scorer
 from torch_ldcrf.training.data.dataset import Dataset
@@ -121,8 +122,10 @@ class Trial:
     def train_to(self, epochs: int) -> Result:
         if epochs not in self._results:
             self._optimiser = optimiser = self._optimiser or self._start()
+            vars(self).pop("held_out", None)  # The earlier scores need not add to the peak.
             while optimiser.epoch < epochs:
                 optimiser.step()
+            release_free_memory()
             self.weights = optimiser.task.arrays()
             self.held_out = self._scored(self._sample.held_out_bags)
             self._results[epochs] = self.held_out.result(for_trials_of(self.config))
