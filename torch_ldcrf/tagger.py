@@ -295,7 +295,7 @@ class Tagger:
         """
         if not isinstance(text, str):
             raise LDCRFError(f"expected one string, got {type(text).__name__}")
-        block, _ = split_raw(self._engine, [text], splitter_of(self._engine))
+        block, _ = split_raw(self._engine.layout, [text], splitter_of(self._engine))
         return block.split(tokens_of(block))
 
     def segments(

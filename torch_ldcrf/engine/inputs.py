@@ -13,6 +13,7 @@ from torch_ldcrf.data.files.formats.excerpt import names_by_number
 from torch_ldcrf.data.in_memory.given import unlabelled_block
 from torch_ldcrf.data.in_memory.pairs import as_rows, is_listing
 from torch_ldcrf.data.in_memory.tokens import Token, label_name
+from torch_ldcrf.data.layout import Layout
 from torch_ldcrf.data.raw.documents import Tokens
 from torch_ldcrf.data.raw.sentence_ends import split_texts
 from torch_ldcrf.data.raw.splitter import Splitter
@@ -86,15 +87,15 @@ def raw_blocks(engine: Engine, texts: Iterable[str]) -> Iterator[tuple[Sentences
     """Any number of raw texts, some at a time, as ``split_raw`` gives them."""
     splitter = splitter_of(engine)
     for batch in _in_batches(texts):
-        block, tokens = split_raw(engine, batch, splitter)
+        block, tokens = split_raw(engine.layout, batch, splitter)
         engine.check_input(block)
         yield block, tokens
 
 
-def split_raw(engine: Engine, texts: Sequence[str], splitter: Splitter) -> tuple[Sentences, Tokens]:
+def split_raw(layout: Layout, texts: Sequence[str], splitter: Splitter) -> tuple[Sentences, Tokens]:
     """The sentences of some texts as the model takes them, and where their tokens stand."""
     tokens, offsets, _ = split_texts(texts, splitter)
-    return Sentences([tokens.words], offsets).padded(len(engine.layout.columns or ())), tokens
+    return Sentences([tokens.words], offsets).padded(len(layout.columns or ())), tokens
 
 
 def splitter_of(engine: Engine) -> Splitter:

@@ -97,7 +97,7 @@ def _as_raw_text(
     """The model splits and tags the texts with no help from their spans, as ``decode`` does."""
     assert block.passages is not None
     texts = block.passages.joined()
-    own, tokens = split_raw(engine, texts.strings, engine.layout.splitter or Splitter())
+    own, tokens = split_raw(engine.layout, texts.strings, engine.layout.splitter or Splitter())
     labels = engine.predict(own, decoder, options).labels
     predicted = spans_in(tokens, own.offsets, labels, engine.labels.scored_as or BARE)
     spans = Spans(texts.strings, texts.layers[0], predicted).only(rules.chunk_types)

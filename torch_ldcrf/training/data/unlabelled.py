@@ -20,9 +20,10 @@ from torch_ldcrf.data.in_memory.given import texts_of, unlabelled_block
 from torch_ldcrf.data.in_memory.pairs import is_table
 from torch_ldcrf.data.labels.labels import LabelSet
 from torch_ldcrf.data.layout import Layout
-from torch_ldcrf.data.raw.sentence_ends import split_texts, unwrapped
+from torch_ldcrf.data.raw.sentence_ends import unwrapped
 from torch_ldcrf.data.sentences import Column, Sentences, concatenated
 from torch_ldcrf.data.tables.texts import holds_texts
+from torch_ldcrf.engine.inputs import split_raw
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.ragged import even_pieces
 
@@ -64,8 +65,7 @@ def files_or_items(given: Any) -> tuple[list[str], Iterable[Any] | None]:
 def _of_texts(texts: list[str], model: Layout) -> Sentences:
     if model.splitter is None:
         raise LDCRFError(f"raw text lacks the columns {', '.join(model.columns or ())}")
-    tokens, offsets, _ = split_texts(texts, model.splitter)
-    return Sentences([tokens.words], offsets).padded(len(model.columns or ()))
+    return split_raw(model, texts, model.splitter)[0]
 
 
 def _of_items(items: list[Any], model: Layout) -> Sentences:

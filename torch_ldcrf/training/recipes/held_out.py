@@ -180,3 +180,12 @@ def with_best_decoder(config: Config, given: Config, held_out: HeldOut) -> Confi
     if not gain.judge(f"decoder = span, threshold = {_THRESHOLDS[best]}", kept, reason):
         return config
     return config.but_in("decode", decoder="span", threshold=_THRESHOLDS[best])
+
+
+def with_best_decoding(
+    config: Config, given: Config, held_out: HeldOut, chooses_scale: bool = True
+) -> Config:
+    """The scale and then the decoder, where the user left them open. ``held_out`` is unscaled."""
+    if chooses_scale and "final_scale" not in given.train.model_fields_set:
+        config = with_best_scale(config, held_out)
+    return with_best_decoder(config, given, held_out.finished(config.train.final_scale))

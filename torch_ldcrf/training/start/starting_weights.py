@@ -47,7 +47,7 @@ def new_trainer(
     device: str = "cpu",
     earlier: Earlier | None = None,
 ) -> Trainer:
-    """For a small run on data that has its features: a stage, a trial or a round of induction."""
+    """For a small run on data that has its features: a stage or a trial."""
     weights = new_weights(design, data.counts, settings, earlier)
     if not kind.needs_autograd(design, data):
         return kind(Task(design, data, settings, weights.flat()))

@@ -7,6 +7,8 @@ from functools import cached_property
 from torch_ldcrf.choices import RECURRENT
 from torch_ldcrf.config import Config
 from torch_ldcrf.data.grouping import Grouping
+from torch_ldcrf.data.layout import Layout
+from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.pipeline import Job
 from torch_ldcrf.training.recipes import automatic
@@ -21,6 +23,12 @@ _TRIAL_TOKENS = 15_000  # With fewer, what could be held out is too small to tel
 _FEWEST_OF_SYMBOLS, _TRIAL_SYMBOLS = 20, 5000
 _OF_ANY_TRAINER = {"seed", "threads", "device", "cache_dir", "checkpoints", "l2"}
 log = logging.getLogger(__name__)
+
+
+def refuse_all_but_words(layout: Layout, reason: str) -> None:
+    if layout.inputs is None or layout.is_of_recordings:
+        found = "ready-made features" if layout.inputs is None else "recordings"
+        raise LDCRFError(f"{reason}, and this data has {found}")
 
 
 class Text(Recipe):

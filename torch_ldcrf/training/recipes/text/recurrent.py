@@ -20,9 +20,9 @@ from torch_ldcrf.training.optimisers.task import Stalled
 from torch_ldcrf.training.pipeline import Job, start
 from torch_ldcrf.training.recipes import automatic
 from torch_ldcrf.training.recipes.base import Grid
-from torch_ldcrf.training.recipes.held_out import Gain, HeldOut, with_best_decoder, with_best_scale
-from torch_ldcrf.training.recipes.text.recipe import Text
-from torch_ldcrf.training.recipes.text.trial_runs import TrialText
+from torch_ldcrf.training.recipes.held_out import Gain, HeldOut, with_best_decoding
+from torch_ldcrf.training.recipes.text.recipe import Text, refuse_all_but_words
+from torch_ldcrf.training.recipes.text.trial_runs import TrialText, can_hold_out
 from torch_ldcrf.training.start.origin import Origin
 from torch_ldcrf.training.start.word_classes import WordVectors
 
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
 # More text needs fewer epochs. So many tokens get so many, and eight times as many get half.
 _USUAL_TOKENS, _USUAL_EPOCHS = 50_000, 20
 _EPOCHS_RANGE = (5, 30)
-_FEWEST_SENTENCES = 40  # With fewer, what could be held out would tell nothing.
 _FEW_TOKENS = 10_000  # From fewer, the network learns much less than the features do.
 _TRIAL_TOKENS = 40_000
 _TRIAL_STEPS = 400_000  # tokens times epochs, so that a smaller trial gets more of those
@@ -109,9 +108,7 @@ class WithNetwork(Text):
 
     def defaults(self) -> Config:
         given, data = self.given, self.data
-        if data.layout.inputs is None or data.layout.is_of_recordings:
-            found = "ready-made features" if data.layout.inputs is None else "recordings"
-            raise LDCRFError(f"the network {RECURRENT} reads words, and this data has {found}")
+        refuse_all_but_words(data.layout, f"the network {RECURRENT} reads words")
         given = given.by_default_in(
             "train", algorithm="adagrad", max_iter=_epochs(data.survey.tokens)
         )
@@ -147,7 +144,7 @@ class WithNetwork(Text):
         usual = job.config.but_in("train", network_share=share)
         data, train = job.data, usual.train
         grouping = self._grouping
-        if train.init_from or data.survey.sentences < _FEWEST_SENTENCES or grouping.size < 2:
+        if train.init_from or not can_hold_out(grouping):
             return usual
         text = TrialText.of(data, grouping, _TRIAL_TOKENS)
         log.info(f"trying the network on {text}")
@@ -181,11 +178,8 @@ class WithNetwork(Text):
         config = usual.but_in("train", network_share=share)
         if not share:
             return config
-        if "final_scale" not in self.given.train.model_fields_set:
-            config = with_best_scale(config, scored[share])
         config = config.but(decode=self.job.config.decode)
-        finished = scored[share].finished(config.train.final_scale)
-        return with_best_decoder(config, self.given, finished)
+        return with_best_decoding(config, self.given, scored[share])
 
     def grid(self) -> Grid:
         return {"train.network_share": [0.3, 0.8]}

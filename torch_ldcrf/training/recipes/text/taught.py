@@ -25,12 +25,12 @@ from torch_ldcrf.training.recipes.held_out import (
     CLEAR,
     Gain,
     HeldOut,
-    with_best_decoder,
-    with_best_scale,
+    with_best_decoding,
 )
 from torch_ldcrf.training.recipes.symbols import grouping_for_trials
+from torch_ldcrf.training.recipes.text.recipe import refuse_all_but_words
 from torch_ldcrf.training.recipes.text.teacher import labelled_by_teacher
-from torch_ldcrf.training.recipes.text.trial_runs import TrialText
+from torch_ldcrf.training.recipes.text.trial_runs import TrialText, can_hold_out
 from torch_ldcrf.training.start.origin import Origin
 
 MOST_TAUGHT = 400_000  # tokens that the teacher labels
@@ -39,7 +39,6 @@ _EPOCHS = 12  # A teacher's labels agree with each other, so they are learned qu
 # A teacher's mistakes are mostly on rare words, which the student should not learn by heart.
 _DROPOUT = {"dropout": 0.35, "rare_dropout": 4.0}
 _MANY_TOKENS = 50_000  # With fewer to learn from, the usual epochs stay.
-_FEWEST_SENTENCES = 40  # With fewer, what could be held out would tell nothing.
 # Text is of the labelled data's field if no more of its words are new than this many times the
 # share among held-out ones, and this share more.
 _NEW_WORDS_FACTOR, _NEW_WORDS_MARGIN = 1.25, 0.02
@@ -73,10 +72,7 @@ class Taught(Recipe):
 
     @cached_property
     def _plain(self) -> Recipe:
-        layout = self.data.layout
-        if layout.inputs is None or layout.is_of_recordings:
-            found = "ready-made features" if layout.inputs is None else "recordings"
-            raise LDCRFError(f"unlabelled text is for taggers of words, and this data has {found}")
+        refuse_all_but_words(self.data.layout, "unlabelled text is for taggers of words")
         if self.given.model.encoder or self.given.train.init_from:
             raise LDCRFError(
                 "unlabelled text cannot go with an encoder or train.init_from. To learn from such "
@@ -158,9 +154,7 @@ class Taught(Recipe):
         """The student's settings, unless it does worse on held-out labels than the plain model."""
         data = self._data
         grouping = grouping_for_trials(data)
-        if data.unseen_dev is None and (
-            grouping.size < 2 or len(grouping.numbers) < _FEWEST_SENTENCES
-        ):
+        if data.unseen_dev is None and not can_hold_out(grouping):
             raise LDCRFError(
                 f"{grouping} cannot show whether the unlabelled text helps. Pass --dev or, to "
                 "learn from it unchecked, set train.teaching = true."
@@ -187,9 +181,7 @@ class Taught(Recipe):
             return None
         if not is_automatic(self.given, data.layout) or config.model.kind != "crf":
             return config
-        if "final_scale" not in self.given.train.model_fields_set:
-            config = with_best_scale(config, after)
-        return with_best_decoder(config, self.given, after.finished(config.train.final_scale))
+        return with_best_decoding(config, self.given, after)
 
     def grid(self) -> Grid:
         return self._plain.grid()

@@ -34,6 +34,11 @@ from torch_ldcrf.training.start.structure import build_design
 
 _TRAINING_TOKENS = 70_000  # so that the time of the trials does not grow with the corpus
 _HELD_OUT_SHARE = 0.25
+_FEWEST_SENTENCES = 40  # With fewer, what could be held out would tell nothing.
+
+
+def can_hold_out(grouping: Grouping) -> bool:
+    return grouping.size >= 2 and len(grouping.numbers) >= _FEWEST_SENTENCES
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,7 @@ from torch_ldcrf.training.recipes.held_out import (
     Gain,
     HeldOut,
     Result,
-    with_best_decoder,
-    with_best_scale,
+    with_best_decoding,
 )
 from torch_ldcrf.training.recipes.text.size_choice import with_best_size
 from torch_ldcrf.training.recipes.text.trial_runs import Sample, Trial
@@ -167,13 +166,6 @@ def _best_epochs(trial: Trial, tokens: int) -> int:
     return epochs
 
 
-def _best_decoding(trial: Trial, config: Config, given: Config) -> Config:
-    has_margin = config.train.margin or config.train.miss_cost
-    if has_margin and "final_scale" not in given.train.model_fields_set:
-        config = with_best_scale(config, trial.held_out)
-    return with_best_decoder(config, given, trial.held_out.finished(config.train.final_scale))
-
-
 def _best_size(trial: Trial, config: Config, sample: Sample) -> Config:
     if config.train.shrink is not True:
         return config
@@ -204,7 +196,8 @@ def _revised(trial: Trial, result: Result, given: Config, sample: Sample) -> Con
         return trial.config
     trial.train_to(_FIRST_EPOCHS)
     epochs = _best_epochs(trial, sample.survey.tokens) if can_tell else _USUAL_EPOCHS
-    config = _best_decoding(trial, trial.config, given)
+    has_margin = bool(trial.config.train.margin or trial.config.train.miss_cost)
+    config = with_best_decoding(trial.config, given, trial.held_out, chooses_scale=has_margin)
     if can_tell:
         config = _best_size(trial, config, sample)
     if given.train.max_iter is None:
