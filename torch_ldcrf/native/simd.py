@@ -18,6 +18,7 @@ intrinsic: Any = extending.intrinsic  # its stub does not know that callers omit
 
 LANES = 16  # float32 values in a 512-bit register
 SHORT = 8  # the lanes of a short vector, for rows of weights; arithmetic takes either kind
+LINE = 16  # float32 values in a cache line
 
 _INT = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), LANES)
@@ -150,13 +151,24 @@ def store_first(_: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
     return emit(types.void(array, types.intp, types.int32, _vector), body)
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
+def _prefetching(array: Any, is_for_writing: bool) -> Any:
     def body(b: Any, data: Any, i: Any) -> Any:
         address = b.bitcast(b.gep(data, [i]), cgutils.voidptr_t)
-        return call(b, "llvm.prefetch.p0", ir.VoidType(), address, _INT(0), _INT(3), _INT(1))
+        hints = _INT(int(is_for_writing)), _INT(3), _INT(1)
+        return call(b, "llvm.prefetch.p0", ir.VoidType(), address, *hints)
 
     return emit(types.void(array, types.intp), body)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    return _prefetching(array, is_for_writing=False)
+
+
+@intrinsic
+def prefetch_to_write(_: Any, array: Any, index: Any) -> Any:
+    """It also takes the cache line from any other core that has read it."""
+    return _prefetching(array, is_for_writing=True)
 
 
 @intrinsic

@@ -38,7 +38,7 @@ class Shared(NamedTuple):
     scores: ScoreArrays
     gold: GoldArrays
     counts: Counts  # its rows of shared counts are [bundles, edges]
-    gradient: Array  # [tokens, columns]
+    columns: Array  # [tokens, columns]: the sums of their rows, and later the gradient of those
     features: Array  # [entries]; -1 fills the space of those that were dropped
     tokens: Array  # [entries]
     values: Array  # [entries], or empty
@@ -54,9 +54,10 @@ class Own(NamedTuple):
     order: Array  # 0, 1, 2, ...
     offsets: Array  # of the batch at hand
     entries: Array  # [tokens of a sentence + 1]: where the entries of each begin
-    indices: Array  # the rows that one token uses, or the tokens that use one row
+    row_starts: Array  # the same for their rows in one table
+    indices: Array  # those rows
     values: Array  # and the features' values there
-    sums: Array  # the columns of one token, or the gradient of one row
+    sums: Array  # the gradient of one row
     latest: Array  # [features]: the last entry of each in this batch, or -1
     distinct: Array  # the features of this batch
     earlier: Array  # [entries]: the entry before with the same feature, or -1

@@ -8,46 +8,53 @@ import numpy as np
 from torch_ldcrf.lattice.host.arrays import LARGEST_SCORE
 from torch_ldcrf.native.jit import inline
 from torch_ldcrf.native.simd import (
+    LINE,
     SHORT,
     add_to,
     at,
     fma,
     load_short,
     prefetch,
+    prefetch_to_write,
     put,
     splat_short,
     sqrt,
     store,
     total,
 )
-from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.fused.buffers import Own, Rule, Shared
 from torch_ldcrf.training.optimisers.fused.rows import FIRST_TABLE, RARITY, Rows
+from torch_ldcrf.training.optimisers.fused.stripes import (
+    STRIPE,
+    plus_row,
+    store_sums,
+    stripe_at,
+    zero_sums,
+)
 
 SGD, ADAGRAD, ADAM = range(3)  # each is also its number of moments
 ADAGRAD_FLOOR = 0.1  # added to the summed squares, so that a first step is not huge
 ADAM_FLOOR = 1e-4
 ADAM_SQUARES = 0.001  # 1 - β₂, at Adam's usual value
 ADAM_SLOPES = 0.1  # 1 - β₁
-_AHEAD = 6  # A row is fetched this many features early.
+_AHEAD = 8  # A row is fetched this many features early.
 
 
 @inline
 def _move(
-    r: Rows, rule: Rule, segment: int, index: int, vectors: int, prior: float, uses: int, own: Own
+    r: Rows, kind: int, rate: float, index: int, vectors: int, prior: float, uses: int, own: Own
 ) -> Any:
     """Step against the gradient in ``own.sums`` and the prior's. Returns its squares."""
     squares, begin, gap = splat_short(0.0), index * SHORT * r.slots, vectors * SHORT
-    rate = rule.rate * at(r.rates, segment)
     for i in range(begin, begin + gap, SHORT):
         weight = load_short(r.store, i)
         slope = fma(splat_short(prior), weight, load_short(own.sums, i - begin))
         squares = fma(slope, slope, squares)
-        if rule.kind == ADAGRAD:
+        if kind == ADAGRAD:
             size = fma(slope, slope, load_short(r.store, i + gap))
             store(r.store, i + gap, size)
             size = sqrt(size + splat_short(ADAGRAD_FLOOR))
-        elif rule.kind == SGD:  # A row that a batch uses often takes a shorter step.
+        elif kind == SGD:  # A row that a batch uses often takes a shorter step.
             size = splat_short(math.sqrt(uses) + rate * prior)
         else:
             size, mean = load_short(r.store, i + gap), load_short(r.store, i + 2 * gap)
@@ -81,75 +88,75 @@ def list_features(b: Shared, entries: int, part: int, parts: int, own: Own) -> i
 
 
 @inline
-def sum_rows(
-    source: Array, begin: int, stride: int, width: int, count: int, own: Own, first: int
-) -> None:
-    """``own.sums[first:]`` = Σ ``own.values[i]`` · row ``own.indices[i]`` of ``source[begin:]``."""
-    for low in range(0, width, 2 * SHORT):
-        high, lower, upper = min(low + SHORT, width - SHORT), splat_short(0.0), splat_short(0.0)
-        for i in range(count):
-            value, row = splat_short(at(own.values, i)), begin + at(own.indices, i) * stride
-            lower = fma(value, load_short(source, row + low), lower)
-            upper = fma(value, load_short(source, row + high), upper)
-        store(own.sums, first + low, lower)
-        store(own.sums, first + high, upper)
-
-
-@inline
-def prefetch_rows(r: Rows, feature: int, slots: int) -> None:
-    for table in range(len(r.is_supported)):
-        index = np.int64(at(r.records, feature * r.records.shape[1] + FIRST_TABLE + table))
-        width = at(r.first_column, table + 1) - at(r.first_column, table)
-        size = SHORT if at(r.is_supported, table) else width
-        for i in range(0, size * slots if index >= 0 else 0, 16):
-            prefetch(r.store, index * SHORT * r.slots + i)
-
-
-@inline
-def _list_tokens(b: Shared, feature: int, own: Own) -> int:
-    """Undo a feature's chain, into ``own.indices`` and ``own.values``."""
-    k, uses = at(own.latest, feature), 0
-    put(own.latest, feature, -1)
-    while k >= 0:
-        put(own.indices, uses, at(b.tokens, k))
-        put(own.values, uses, at(b.values, k) if len(b.values) else np.float32(1))
-        k, uses = at(own.earlier, k), uses + 1
+def _sum_columns(b: Shared, last_entry: int, first: int, width: int, own: Own) -> int:
+    """The gradient of a whole row, into ``own.sums``. Returns how many entries use it."""
+    uses = 0
+    for column in range(0, width, STRIPE):
+        stripe, sums, k, uses = stripe_at(column, width), zero_sums(), last_entry, 0
+        while k >= 0:
+            value = at(b.values, k) if len(b.values) else np.float32(1)
+            row = at(b.tokens, k) * b.columns.shape[1] + first
+            sums = plus_row(sums, value, b.columns, row, stripe)
+            k, uses = at(own.earlier, k), uses + 1
+        store_sums(sums, own.sums, 0, stripe)
     return uses
 
 
 @inline
-def _sum_gradient(r: Rows, b: Shared, table: int, index: int, uses: int, own: Own) -> int:
-    """Of one row, into ``own.sums``. Returns the row's number of vectors."""
-    first, stride = at(r.first_column, table), b.gradient.shape[1]
-    size = at(r.first_column, table + 1) - first
-    if not at(r.is_supported, table):
-        sum_rows(b.gradient, first, stride, size, uses, own, 0)
-        return size // SHORT
-    size = at(r.sizes, index)
-    store(own.sums, (size - 1) // SHORT * SHORT, splat_short(0.0))
-    for cell in range(size):
-        column, slope = at(r.columns, index * SHORT + cell), np.float32(0)
-        for i in range(uses):
-            slope += at(own.values, i) * at(b.gradient, at(own.indices, i) * stride + column)
+def _sum_cells(r: Rows, b: Shared, last_entry: int, index: int, own: Own) -> int:
+    """The same for the few cells of a supported row."""
+    uses = 0
+    for cell in range(at(r.sizes, index)):
+        column, slope, k, uses = at(r.columns, index * SHORT + cell), np.float32(0), last_entry, 0
+        while k >= 0:
+            value = at(b.values, k) if len(b.values) else np.float32(1)
+            slope += value * at(b.columns, at(b.tokens, k) * b.columns.shape[1] + column)
+            k, uses = at(own.earlier, k), uses + 1
         put(own.sums, cell, slope)
-    return (size + SHORT - 1) // SHORT
+    return uses
+
+
+@inline
+def _update_table(r: Rows, rule: Rule, b: Shared, table: int, count: int, own: Own) -> float:
+    """Returns the sum of the gradient's squares."""
+    squares, fields, field = splat_short(0.0), r.records.shape[1], FIRST_TABLE + table
+    first, is_supported = at(r.first_column, table), at(r.is_supported, table)
+    width = at(r.first_column, table + 1) - first
+    rate, table_prior = rule.rate * at(r.rates, table), at(r.priors, table)
+    fetched = r.slots * (SHORT if is_supported else width)
+    for i in range(count):
+        prefetch(r.records, at(own.distinct, min(i + 2 * _AHEAD, count - 1)) * fields)
+        coming = max(
+            at(r.records, at(own.distinct, min(i + _AHEAD, count - 1)) * fields + field), 0
+        )
+        for line in range(0, fetched, LINE):
+            prefetch_to_write(r.store, coming * SHORT * r.slots + line)
+        feature = at(own.distinct, i)
+        index = np.int64(at(r.records, feature * fields + field))
+        if index < 0:
+            continue
+        size = at(r.sizes, index) if is_supported else width
+        if size * STRIPE < width:
+            uses = _sum_cells(r, b, at(own.latest, feature), index, own)
+        else:
+            uses = _sum_columns(b, at(own.latest, feature), first, width, own)
+            for cell in range(size if is_supported else 0):  # No column comes before its cell.
+                put(own.sums, cell, at(own.sums, at(r.columns, index * SHORT + cell) - first))
+        if is_supported:
+            store(own.sums, size, splat_short(0.0))
+        prior = table_prior * at(r.numbers, feature * fields + RARITY) * np.float32(uses)
+        vectors = (size + SHORT - 1) // SHORT
+        squares = squares + _move(r, rule.kind, rate, index, vectors, prior, uses, own)
+    return total(squares)
 
 
 @inline
 def update_features(r: Rows, rule: Rule, b: Shared, count: int, part: int, own: Own) -> None:
     """The ``count`` features that ``list_features`` has put into ``own``."""
-    squares, fields = splat_short(0.0), r.records.shape[1]
+    for table in range(len(r.is_supported)):
+        add_to(b.squares, part, _update_table(r, rule, b, table, count, own))
     for i in range(count):
-        prefetch(r.records, at(own.distinct, min(i + 2 * _AHEAD, count - 1)) * fields)
-        prefetch_rows(r, at(own.distinct, min(i + _AHEAD, count - 1)), r.slots)
-        record, uses = at(own.distinct, i) * fields, _list_tokens(b, at(own.distinct, i), own)
-        for table in range(len(r.is_supported)):
-            index = np.int64(at(r.records, record + FIRST_TABLE + table))
-            if index >= 0:
-                vectors = _sum_gradient(r, b, table, index, uses, own)
-                prior = at(r.priors, table) * at(r.numbers, record + RARITY) * np.float32(uses)
-                squares = squares + _move(r, rule, table, index, vectors, prior, uses, own)
-    add_to(b.squares, part, total(squares))
+        put(own.latest, at(own.distinct, i), -1)
 
 
 @inline
@@ -180,9 +187,7 @@ def update_transitions(r: Rows, rule: Rule, b: Shared, tokens: int, own: Own) ->
                     add_to(own.sums, at(r.edge_cells, scope * edges + edge), count)
         segment = len(r.is_supported) + scope
         prior = np.float32(at(r.priors, segment) * tokens / rule.tokens)
-        add_to(
-            b.squares,
-            rule.slices,
-            total(_move(r, rule, segment, index, vectors, prior, tokens, own)),
-        )
+        rate = rule.rate * at(r.rates, segment)
+        squares = _move(r, rule.kind, rate, index, vectors, prior, tokens, own)
+        add_to(b.squares, rule.slices, total(squares))
     score_edges(r, b)
