@@ -168,9 +168,11 @@ def expand(
                 _look(c, pool, term, _string_of(c, term, token, np.int64(0), begin, end), seen)
             for template in range(len(c.distant)):
                 mode, first, cue, last = at(c.distant, template), size, 0, 0
-                if mode < BEFORE and len(values) + len(origins) == 0:  # the usual case, kept short
+                if mode < BEFORE and not len(values):  # the usual case, kept short
                     key, fires = _key(c, template, seen)
                     put(keys, size, key)
+                    if len(origins):
+                        put(origins, size, template * CUES + REACH)
                     size += fires
                     continue
                 if mode >= BEFORE:

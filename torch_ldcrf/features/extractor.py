@@ -44,6 +44,7 @@ Result = TypeVar("Result")
 NetworkInput = Channels | PieceInputs | WordInputs
 UNSCALED = (0.0, 1.0, LARGEST_VALUE)
 _FARTHEST = 10.0  # deviations. A wild reading counts as one so far, or as the farthest of training.
+_NEW_FEATURES_SHARE = 0.125  # of those that fire in a first block. Room for them saves growing.
 _NO_TEXT = np.zeros(0, np.uint8)
 _ALL_NAMED = Unnamed()
 _NETWORK_KEYS: dict[type[NetworkInput], str] = {
@@ -203,9 +204,10 @@ class Extractor:
 
     def order_for_packing(self) -> Array:
         """The ids by name, and then the others by key, as both compress best in sorted order."""
-        names = np.concatenate(self._names).tobytes().split(b"\0")[:-1]
-        named = np.delete(np.arange(len(self)), self.unnamed_ids).tolist()
-        by_name = np.array(sorted(named, key=names.__getitem__), np.int64)
+        text = np.concatenate(self._names)
+        named = np.delete(np.arange(len(self)), self.unnamed_ids)
+        names = some_of(text, starts_in(text), named).tobytes().split(b"\0")
+        by_name = named[sorted(range(len(named)), key=names.__getitem__)]
         return np.concatenate([by_name, self.unnamed_ids[self._unnamed_keys.argsort()]])
 
     def subset(self, features: Array, shortens_keys: bool = False) -> Extractor:
@@ -322,6 +324,9 @@ class Extractor:
             self.template_of = np.zeros(len(self), np.int32)
             return _attribute_bags(block.attributes, ids)
         cells, pool = self._cells(block)
+        if not known:
+            expected = _NEW_FEATURES_SHARE * block.tokens * len(self.templates)
+            self._vocabulary = KeyNumbers(int(expected), self._vocabulary.key_bits)
         parts = self._in_parts(lambda own: (own, self._expand(own, pool, traced=True)), cells)
         return stacked([self._learn_keys(own, pool, expanded) for own, expanded in parts])
 

@@ -18,10 +18,16 @@ _OTHERS = "weights.others"
 _KEYS = "features.keys"
 _OTHER = -128  # in place of a multiple: the next of the weights that are listed apart
 _LEVEL = 5  # Higher levels of zlib take several times as long, and save a few percent.
+# Among so many, looking only for runs is three times as fast, and gives a smaller file.
+_MANY_WEIGHTS = 2_000_000
 
 
 def compressed(array: Array) -> Array:
-    return np.frombuffer(zlib.compress(array.tobytes(), _LEVEL), np.uint8)
+    has_only_runs = array.dtype == np.int8 and array.size >= _MANY_WEIGHTS
+    packer = zlib.compressobj(
+        _LEVEL, strategy=zlib.Z_RLE if has_only_runs else zlib.Z_DEFAULT_STRATEGY
+    )
+    return np.frombuffer(packer.compress(array.tobytes()) + packer.flush(), np.uint8)
 
 
 def expanded(data: Array, dtype: Any) -> Array:

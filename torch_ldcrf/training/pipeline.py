@@ -17,6 +17,7 @@ from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.native.threads import on_free_cores
 from torch_ldcrf.ragged import Array
+from torch_ldcrf.sparse.design import Weights
 from torch_ldcrf.sparse.shrinking import has_few_features
 from torch_ldcrf.training.data.dataset import Dataset, LabelCoding
 from torch_ldcrf.training.data.pieces import Cut
@@ -36,7 +37,7 @@ from torch_ldcrf.training.start.hidden_words import hide_rare_words
 from torch_ldcrf.training.start.memory import check_memory
 from torch_ldcrf.training.start.origin import Origin
 from torch_ldcrf.training.start.stages import after_stages
-from torch_ldcrf.training.start.starting_weights import new_weights
+from torch_ldcrf.training.start.starting_weights import new_vector
 from torch_ldcrf.training.start.structure import build_design, build_graph
 
 log = logging.getLogger(__name__)
@@ -120,7 +121,8 @@ def start(job: Job, optimises: bool = True) -> Started:
         check_lookups(config, job.plan.templates, extractor.template_of)
     if config.stages and optimises:
         earlier = after_stages(config, dataset, job.labels, chosen, job.plan.transitions, device)
-    model = new_weights(design, dataset.counts, config.train, earlier)._replace(network=network)
+    vector = new_vector(design, dataset.counts, config.train, earlier)
+    model = Weights.of(design, vector)._replace(network=network)
     layout = replace(data.layout, splitter=data.splitter_for(extractor))
     is_ready_made = layout.inputs is None
     extractor.valued = dataset.valued_features() if is_ready_made else extractor.numeric_features()

@@ -64,7 +64,7 @@ def test_a_large_run_gives_up_the_trials_that_are_not_ahead_at_a_glance(log, mon
     monkeypatch.setattr(trials, "_CHEAP_TOKENS", 10_000)
     settings = chosen(train(pairs(remembered_cue(1200))))
     verdicts = dict(line.split(": F1") for line in log.messages if line.startswith("tried"))
-    assert verdicts["tried l2 = 0.3"].endswith("it is not ahead after 2 epochs")
+    assert verdicts["tried l2 = 0.3"].endswith("it is not far ahead after 2 epochs")
     assert verdicts["tried states = 2"].endswith("chosen, as it is clearly better")
     assert (settings["states"], settings["max_iter"]) == (2, 5)
 

@@ -25,18 +25,19 @@ class Earlier(NamedTuple):
     labels: Array | None = None  # [new labels]: likewise
 
 
-def new_weights(
+def new_vector(
     design: Design, counts: Array, settings: TrainConfig, earlier: Earlier | None = None
-) -> Weights:
-    """``counts`` says how often each feature occurs."""
-    model = Weights.zeros(design)
+) -> Array:
+    """All the weights of a design. ``counts`` says how often each feature occurs."""
+    vector = np.zeros(sum(design.sizes().values()), np.float32)
+    model = Weights.of(design, vector)
     if earlier is not None:
         _add_weights_from(model, earlier)
         if earlier.weights.design.graph.states_per_label == design.graph.states_per_label:
-            return model  # Its states were taken one for one, so they differ already.
+            return vector  # Its states were taken one for one, so they differ already.
     if design.graph.is_latent:
         _break_symmetry(model, counts, settings.init_scale, settings.seed)
-    return model
+    return vector
 
 
 def new_trainer(
@@ -48,13 +49,13 @@ def new_trainer(
     earlier: Earlier | None = None,
 ) -> Trainer:
     """For a small run on data that has its features: a stage or a trial."""
-    weights = new_weights(design, data.counts, settings, earlier)
+    vector = new_vector(design, data.counts, settings, earlier)
     if not kind.needs_autograd(design, data):
-        return kind(Task(design, data, settings, weights.flat()))
+        return kind(Task(design, data, settings, vector))
     from torch_ldcrf.nn.model.model import LDCRF
     from torch_ldcrf.training.optimisers.objective import Objective
 
-    return kind(Objective(LDCRF(weights).to(device), data, settings))
+    return kind(Objective(LDCRF(Weights.of(design, vector)).to(device), data, settings))
 
 
 def _break_symmetry(model: Weights, counts: Array, scale: float, seed: int) -> None:

@@ -17,6 +17,7 @@ from torch_ldcrf.features.trigger_scores import gains, mutual_information
 from torch_ldcrf.lattice.ops import label_marginals
 from torch_ldcrf.nn.model.model import LDCRF
 from torch_ldcrf.ragged import Array, members, runs
+from torch_ldcrf.sparse.design import Weights
 from torch_ldcrf.training.data.dataset import Dataset
 from torch_ldcrf.training.data.prepared import Prepared
 from torch_ldcrf.training.fit.loop import fit
@@ -24,7 +25,7 @@ from torch_ldcrf.training.fit.monitor import Monitor
 from torch_ldcrf.training.optimisers.lean_lbfgs import LeanLBFGS
 from torch_ldcrf.training.optimisers.objective import Objective
 from torch_ldcrf.training.start.feature_plan import FeaturePlan
-from torch_ldcrf.training.start.starting_weights import Earlier, new_weights
+from torch_ldcrf.training.start.starting_weights import Earlier, new_vector
 from torch_ldcrf.training.start.structure import build_design
 
 _BATCH_ENTRIES = 100_000  # occurrences whose gains are solved at once; they fit in the cache
@@ -91,7 +92,8 @@ class Induction:
         for number in range(1, settings.rounds + 1):
             design = build_design(self.data, self.labels, active, shape, "all")
             earlier = None if previous is None else Earlier(previous.as_arrays())
-            model = LDCRF(new_weights(design, self.data.counts, training, earlier)).to(self.device)
+            vector = new_vector(design, self.data.counts, training, earlier)
+            model = LDCRF(Weights.of(design, vector)).to(self.device)
             if len(model.weights):
                 fit(LeanLBFGS(Objective(model, self.data, training)), Monitor())
             # From an empty start, local features have to earn their place too.

@@ -28,6 +28,7 @@ class Rule(NamedTuple):
     tokens: int  # in an epoch
     one_path: bool  # the gold labels fix the hidden path
     slices: int  # how many tasks a lookup or an update is cut into
+    owners: Array  # [slices + 1]: the hashes of the features that each slice updates
     bundles: int  # in a batch, at most
     costs: Array  # [labels, states]: added to a token's scores by its gold label; or empty
 

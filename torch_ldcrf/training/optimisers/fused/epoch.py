@@ -119,7 +119,7 @@ def run_batches(
             _run_lattice(g, tiles, r, rule, s, b, batch, task - slices, own)
         elif task < updates + slices:
             entries = at(s.entries, last) - at(s.entries, first)
-            count = list_features(b, entries, task - updates, slices, own)
+            count = list_features(rule, b, entries, task - updates, own)
             wait_for(queue, before + updates)
             update_features(r, rule, b, count, task - updates, own)
         else:

@@ -17,9 +17,12 @@ from torch_ldcrf.training.data.parts import Part
 from torch_ldcrf.training.optimisers.fused.buffers import Own, Rule, Schedule, Shared
 from torch_ldcrf.training.optimisers.fused.epoch import run_batches
 from torch_ldcrf.training.optimisers.fused.rows import Layout
+from torch_ldcrf.training.optimisers.fused.updates import HASHES
 from torch_ldcrf.training.optimisers.task import Task
 
 _THREADS_PER_BUNDLE = 6  # Listing takes about a sixth of a slice's time.
+# The last slices go to the threads that ran the lattice while the others listed their features.
+_SHARE_AFTER_LATTICE = 0.75
 _run_batches = pinned(run_batches)
 
 
@@ -82,7 +85,11 @@ class FusedSteps:
         bundles = -(-size // LANES)
         # With many threads, those of the lattice take no slice, as it would start late.
         slices = threads - bundles if threads >= _THREADS_PER_BUNDLE * bundles else threads
-        rule = Rule(self._kind, rate, self._tokens, one_path, slices, bundles, self._costs)
+        shares = np.ones(slices)
+        if slices == threads > bundles:
+            shares[-bundles:] = _SHARE_AFTER_LATTICE
+        owners = starts_of(np.ceil(HASHES * shares / shares.sum()).astype(np.int64))
+        rule = Rule(self._kind, rate, self._tokens, one_path, slices, owners, bundles, self._costs)
         shared = self._shared(part, rule, tokens, entries)
         queue = new_queue()
         arguments = (

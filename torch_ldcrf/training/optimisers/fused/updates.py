@@ -37,6 +37,7 @@ ADAGRAD_FLOOR = 0.1  # added to the summed squares, so that a first step is not 
 ADAM_FLOOR = 1e-4
 ADAM_SQUARES = 0.001  # 1 - β₂, at Adam's usual value
 ADAM_SLOPES = 0.1  # 1 - β₁
+HASHES = 1 << 16  # of features, which the slices divide among them
 _AHEAD = 8  # A row is fetched this many features early.
 
 
@@ -68,13 +69,14 @@ def _move(
 
 
 @inline
-def list_features(b: Shared, entries: int, part: int, parts: int, own: Own) -> int:
+def list_features(rule: Rule, b: Shared, entries: int, part: int, own: Own) -> int:
     """Chain the entries of each feature that this part owns. Returns how many there are."""
-    mine = 0
+    mine, low, high = 0, at(rule.owners, part), at(rule.owners, part + 1)
     for k in range(entries):  # This filter has no branch to mispredict.
         feature = np.int64(at(b.features, k))
         put(own.earlier, entries + mine, k)
-        mine += (feature >= 0) & ((feature * 40503 & 0xFFFF) * parts >> 16 == part)
+        mixed = feature * 40503 & HASHES - 1
+        mine += (feature >= 0) & (low <= mixed) & (mixed < high)
     count = 0
     for i in range(entries, entries + mine):
         prefetch(own.latest, at(b.features, at(own.earlier, min(i + 16, entries + mine - 1))))

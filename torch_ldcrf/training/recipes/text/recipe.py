@@ -71,9 +71,7 @@ class Text(Recipe):
             return self.job
         sample = self._with_best_templates(Sample.of(self.job, grouping))
         job, (extractor, dataset) = sample.job, sample.featurised
-        config, splitter = choose_by_trials(
-            job.config, self.given, sample, lambda: self.data.splitter_for(extractor)
-        )
+        config, splitter = choose_by_trials(job.config, self.given, sample)
         if config.features != self.job.config.features:
             config = self._for_a_window_alone(config)
         job = replace(job, config=config, data=replace(self.data, known_splitter=splitter))

@@ -99,12 +99,19 @@ def _first_result_and_on(trial: Trial) -> Result:
     return result
 
 
-def _challenge(config: Config, sample: Sample, glance: Result | None) -> Result | Gain:
-    """A trial's first result, or its gain over ``glance`` if that is too small to go on with."""
+def _pays(key: str, gain: Gain, best: Result) -> bool:
+    return key != "states" or gain.points >= _STATES_MUST_CUT * (100 - best.f1)
+
+
+def _challenge(key: str, config: Config, sample: Sample, glance: Result | None) -> Result | Gain:
+    """A trial's first result, or its gain over ``glance`` if that is too small to go on with.
+
+    Hidden states gain most in the first epochs, so they must pay by then.
+    """
     trial = Trial(config, sample)
     if glance is not None:
         gain = Gain.of(trial.train_to(_GLANCE_EPOCHS), glance)
-        if gain.points <= gain.error:
+        if gain.points <= gain.error or not _pays(key, gain, glance):
             return gain
     return trial.train_to(_FIRST_EPOCHS)
 
@@ -112,9 +119,9 @@ def _challenge(config: Config, sample: Sample, glance: Result | None) -> Result 
 def _is_kept(key: str, value: Any, result: Result | Gain, best: Result) -> bool:
     change = f"{key} = {str(value).lower()}"
     if isinstance(result, Gain):
-        return result.judge(change, False, f"it is not ahead after {_GLANCE_EPOCHS} epochs")
+        return result.judge(change, False, f"it is not far ahead after {_GLANCE_EPOCHS} epochs")
     gain = Gain.of(result, best)
-    if gain.is_clear and key == "states" and gain.points < _STATES_MUST_CUT * (100 - best.f1):
+    if gain.is_clear and not _pays(key, gain, best):
         return gain.judge(change, False, "that does not pay for its time")
     return gain.judge(change, gain.is_clear)
 
@@ -127,16 +134,18 @@ def _best_keys(best: Trial, given: Config, sample: Sample, workers: Workers) -> 
         )
     settled = given.model.model_fields_set | given.train.model_fields_set
     while changes := [c for c in _alternatives(best.config, sample) if c[1] not in settled]:
-        configs = [best.config.but_in(section, **{key: value}) for section, key, value in changes]
+        configs = {key: best.config.but_in(part, **{key: value}) for part, key, value in changes}
         glance = None
         if _is_hurried(best.config, sample):
             [glance] = _shared([partial(best.train_to, _GLANCE_EPOCHS)], workers)
-        slowest_first = [partial(_challenge, c, sample, glance) for c in reversed(configs)]
+        slowest_first = [
+            partial(_challenge, k, configs[k], sample, glance) for k in reversed(configs)
+        ]
         result, *others = _shared([partial(_first_result_and_on, best), *slowest_first], workers)
-        for config, (_, key, value) in zip(configs, changes, strict=True):
+        for _, key, value in changes:
             settled.add(key)
             if _is_kept(key, value, others.pop(), result):
-                best = Trial(config, sample)
+                best = Trial(configs[key], sample)
                 break
     return best
 
@@ -216,19 +225,23 @@ def are_worth_keeping(name: str, with_them: Sample, without: Sample) -> bool:
 
 
 def choose_by_trials(
-    config: Config, given: Config, sample: Sample, learn_splitter: Callable[[], Splitter | None]
+    config: Config, given: Config, sample: Sample
 ) -> tuple[Config, Splitter | None]:
     """``config`` has the defaults filled in, and ``given`` only what the user set.
 
-    Every worker must call this, and all get the same answer. One of them learns the splitter, on a
-    thread that the first trial can spare.
+    Every worker must call this, and all get the same answer. If the model needs a splitter, one of
+    them learns it, on a thread that the first trial can spare.
     """
-    workers = sample.job.data.workers
-    splitter = sample.job.data.known_splitter
+    data, (extractor, _) = sample.job.data, sample.featurised
+    workers, splitter = data.workers, data.known_splitter
     with suppress(Stalled):  # The run itself will meet the cause, and report it.
         trial = Trial(config, sample)
         first = _GLANCE_EPOCHS if _is_hurried(config, sample) else _FIRST_EPOCHS
-        result, splitter = _shared([partial(trial.train_to, first), learn_splitter], workers)
+        if splitter is None and extractor.takes_words_alone():
+            jobs: list[Callable[[], Any]] = [partial(trial.train_to, first), lambda: data.splitter]
+            result, splitter = _shared(jobs, workers)
+        else:
+            [result] = _shared([partial(trial.train_to, first)], workers)
         log.info(f"trials on {sample.text}: F1 {result.f1:.2f} after {first} epochs")
         config = _revised(trial, result, given, sample)
     return workers.gather(config)[0], splitter
