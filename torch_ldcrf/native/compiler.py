@@ -7,7 +7,7 @@ Most of a first run would go to that. This module leans on numba's internals, wh
 """
 
 from collections import Counter
-from typing import Any
+from typing import Any, ClassVar
 
 from llvmlite import binding
 from numba.core import codegen, compiler, ir, lowering, typed_passes, types, untyped_passes
@@ -73,9 +73,6 @@ class _Lower(lowering.Lower):
         # What the first block assigns, and no other, is known in all of them.
         self._singly_assigned_vars |= {n for n in names[min(names)] if assignments[n] == 1}
 
-    def delvar(self, name: str) -> None:
-        """Without reference counts there is nothing to release."""
-
 
 @register_pass(mutates_CFG=False, analysis_only=False)
 class _Lowering(typed_passes.NativeLowering):
@@ -83,16 +80,48 @@ class _Lowering(typed_passes.NativeLowering):
     lowering_class = _Lower
 
 
-# Kernels have no closures, ``with`` blocks, array expressions or branches on types.
+class _RememberingTypes:
+    """numba's typing context, which would try every overload of ``+`` at each of its uses."""
+
+    _signatures: ClassVar[dict[Any, Any]] = {}
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        key = function, tuple(arguments), tuple(dict(keywords).items())
+        if self._signatures.get(key) is None:
+            found = self._context.resolve_function_type(function, arguments, keywords)
+            self._signatures[key] = found
+        return self._signatures[key]
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _TypeInference(typed_passes.NopythonTypeInference):
+    _name = "ldcrf_type_inference"
+
+    def run_pass(self, state: Any) -> bool:
+        context = state.typingctx
+        state["typingctx"] = _RememberingTypes(context)
+        try:
+            return bool(super().run_pass(state))
+        finally:
+            state["typingctx"] = context
+
+
+# Kernels have no closures, ``with`` blocks, array expressions, branches on types or references to
+# release.
 _PASSES = (
     untyped_passes.TranslateByteCode,
     untyped_passes.FixupArgs,
     untyped_passes.IRProcessing,
     untyped_passes.GenericRewrites,
     untyped_passes.ReconstructSSA,
-    typed_passes.NopythonTypeInference,
+    _TypeInference,
     typed_passes.PreLowerStripPhis,
-    typed_passes.IRLegalization,
     _Lowering,
     typed_passes.NoPythonBackend,
 )
