@@ -1,8 +1,7 @@
 """pytorch-crf's layer: replace ``from torchcrf import CRF`` with an import from here."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
@@ -74,10 +73,11 @@ class CRF(LDCRFHead):
                 f"invalid reduction: {reduction}. {suggest(str(reduction), REDUCTIONS)}"
             )
         mask = None if mask is None else self._batch_major(mask)
-        with self._in_callers_terms():
-            return -self.loss(
-                self._batch_major(emissions), self._batch_major(tags), mask, reduction
-            )
+        emissions, tags = self._batch_major(emissions), self._batch_major(tags)
+        try:
+            return -self.loss(emissions, tags, mask, reduction)
+        except LDCRFError as error:
+            raise self._in_callers_terms(error) from None
 
     @uncompiled
     def decode(self, emissions: Tensor, mask: Tensor | None = None) -> list[list[int]]:  # type: ignore[override]
@@ -96,11 +96,13 @@ class CRF(LDCRFHead):
         self._check(emissions, mask)
         emissions = self._batch_major(emissions)
         mask = None if mask is None else self._batch_major(mask)
-        with self._in_callers_terms():
+        try:
             if not uses_triton(emissions.device) or is_exported():
                 return self._through_hooks(self._best_tags, emissions, mask)
             rows = super().decode(emissions, mask).labels.tolist()
             late_errors.raise_pending()
+        except LDCRFError as error:
+            raise self._in_callers_terms(error) from None
         return [[tag for tag in row if tag >= 0] for row in rows]
 
     def _best_tags(self, scores: Scores, mask: Tensor | None) -> list[list[int]]:
@@ -146,12 +148,8 @@ class CRF(LDCRFHead):
                     f"{tuple(emissions.shape[:2])} and {tuple(tensor.shape)}. They are ({axes})."
                 )
 
-    @contextmanager
-    def _in_callers_terms(self) -> Iterator[None]:
+    def _in_callers_terms(self, error: LDCRFError) -> LDCRFError:
         """The head speaks of labels, and of rows that are sequences."""
-        try:
-            yield
-        except LDCRFError as error:
-            order = r"\1, \2" if self.batch_first else r"\2, \1"
-            text = re.sub(r"row (\d+), position (\d+): (?=label)", rf"tags[{order}]: ", str(error))
-            raise LDCRFError(text.replace("row ", "sequence ").replace("label", "tag")) from None
+        order = r"\1, \2" if self.batch_first else r"\2, \1"
+        text = re.sub(r"row (\d+), position (\d+): (?=label)", rf"tags[{order}]: ", str(error))
+        return LDCRFError(text.replace("row ", "sequence ").replace("label", "tag"))

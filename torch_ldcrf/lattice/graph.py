@@ -111,6 +111,11 @@ class StateGraph:
         """Where each edge stands in a flattened ``[from, to]`` matrix."""
         return self.source * self.num_states + self.target
 
+    @cached_property
+    def edge_numbers(self) -> Array:
+        """As groups, they give each edge its own."""
+        return np.arange(self.num_edges, dtype=np.int32)
+
     def boundary_scores(self) -> tuple[Array, Array]:
         """Of starting and of ending in each state, where there are no weights for it."""
         return np.where(self.can_start, 0, -np.inf), np.where(self.can_end, 0, -np.inf)

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_ldcrf.errors import LDCRFError
 from torch_ldcrf.lattice.graph import StateGraph
+from torch_ldcrf.lattice.host.padded import IGNORE
 from torch_ldcrf.lattice.scores import UNKNOWN, Gold, Lattice, Scores
 from torch_ldcrf.lattice.transfers import refuse_capture, upload
 from torch_ldcrf.ragged import Array
 
-IGNORE = -100
 FLOATS = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 _INTEGERS = (torch.int64, torch.int32, torch.int16, torch.int8, torch.uint8)
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -64,11 +63,9 @@ class Lattice:
     def device(self) -> torch.device:
         return self.scores.emissions.device
 
-    @cached_property
+    @property
     def groups(self) -> Array:
-        if self.edge_group is None:
-            return np.arange(self.graph.num_edges, dtype=np.int32)
-        return self.edge_group
+        return self.graph.edge_numbers if self.edge_group is None else self.edge_group
 
     def with_scores(self, **changes: Tensor | None) -> Lattice:
         return replace(self, scores=self.scores._replace(**changes))  # type: ignore[arg-type]

@@ -37,6 +37,17 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def widened(_: Any, array: Any, index: Any) -> Any:
+    """Loaded from float32."""
+
+    def body(b: Any, data: Any, i: Any) -> Any:
+        address = b.bitcast(b.gep(data, [i]), VectorType(WIDTH).layout.as_pointer())
+        return b.fpext(b.load(address, align=4), _DOUBLES)
+
+    return emit(_vector(array, types.intp), body)
+
+
+@intrinsic
 def load_scores(_: Any, array: Any, index: Any, first: Any, last: Any) -> Any:
     """The lanes ``first:last`` from float32 or float64, and -inf in the others, unread."""
     stored = VectorType(WIDTH, array.dtype.bitwidth).layout

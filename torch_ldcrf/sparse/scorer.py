@@ -82,7 +82,7 @@ class Scorer:
         self._tables = list[_Table]()
         self.graph = graph = design.graph
         self._routes = routes, groups, _ = Routes.of(design)
-        self._groups = np.arange(graph.num_edges, dtype=np.int32) if groups is None else groups
+        self._groups = graph.edge_numbers if groups is None else groups
         for scope, on_edges, column, _ in routes:
             shape = design.tables[scope]
             if column.max(initial=-1) + 1 != shape.width:

@@ -1,5 +1,6 @@
 """A bundle: 16 sequences of similar length, one in each vector lane."""
 
+import threading
 from math import inf
 from typing import Any, NamedTuple
 
@@ -24,6 +25,8 @@ from torch_ldcrf.native.simd import (
 from torch_ldcrf.ragged import Array
 
 _WORKSPACE_BYTES = 256 << 20  # for each thread
+_KEPT_VECTORS = 1 << 15  # 2 MB
+_kept = threading.local()
 
 
 class Workspace(NamedTuple):
@@ -43,6 +46,7 @@ class Workspace(NamedTuple):
     tile_group: Array  # where in a position's ``local`` each of those edges has its group
     live: Array  # position * states flags: whether any lane may be in that state
     begin: Array  # each lane's first token
+    log_z: Array  # each lane's, in float64
 
 
 def longest_in_lanes(graph: StateGraph, groups: int) -> int:
@@ -65,7 +69,18 @@ def make_workspace(graph: StateGraph, length: int, groups: int) -> Workspace:
         arrays.append(memory[begin : begin + size * LANES])
         begin += size * LANES
     arrays += [np.empty(slots if groups else 0, np.int32), np.empty(length * states, np.uint8)]
-    return Workspace._make([*arrays, np.empty(LANES, np.int64)])
+    return Workspace._make([*arrays, np.empty(LANES, np.int64), np.empty(LANES)])
+
+
+def kept_workspace(graph: StateGraph, length: int, groups: int) -> Workspace:
+    """The same for the calling thread alone. Making one takes longer than a small batch does."""
+    if length * (3 * graph.num_states + groups) + 2 * graph.num_edges > _KEPT_VECTORS:
+        return make_workspace(graph, length, groups)
+    kind, longest, workspace = getattr(_kept, "last", (None, 0, None))
+    if workspace is None or kind != (graph, groups) or longest < length:
+        workspace = make_workspace(graph, length, groups)
+        _kept.last = (graph, groups), length, workspace
+    return workspace
 
 
 @inline
@@ -104,7 +119,10 @@ def _into_lanes(rows: Array, length: int, lanes: Array, w: Workspace) -> None:
     width = rows.shape[1]
     for lane in range(LANES):
         begin, size = at(w.begin, lane) * width, int(at(w.lanes, lane)) * width
-        for i in range(0, length * width, LANES):
+        whole = size & -LANES  # Masks are slow without AVX-512, so only the rest has them.
+        for i in range(0, whole, LANES):
+            store(lanes, (i + lane) * LANES, load(rows, begin + i))
+        for i in range(whole, length * width, LANES):
             store(lanes, (i + lane) * LANES, load_first(rows, begin + i, size - i))
     for i in range(0, length * width, LANES):
         transpose(lanes, i * LANES)
@@ -118,9 +136,14 @@ def add_from_lanes(lanes: Array, length: int, rows: Array, w: Workspace) -> None
         transpose(lanes, i * LANES)
     for lane in range(LANES):
         begin, size = at(w.begin, lane) * width, int(at(w.lanes, lane)) * width
-        for i in range(0, size, LANES):
-            added = load_first(rows, begin + i, size - i) + load(lanes, (i + lane) * LANES)
-            store_first(rows, begin + i, size - i, added)
+        whole = size & -LANES
+        for i in range(0, whole, LANES):
+            store(rows, begin + i, load(rows, begin + i) + load(lanes, (i + lane) * LANES))
+        if whole < size:
+            added = load_first(rows, begin + whole, size - whole) + load(
+                lanes, (whole + lane) * LANES
+            )
+            store_first(rows, begin + whole, size - whole, added)
 
 
 @inline
@@ -152,7 +175,12 @@ def gather(g: Topology, x: ScoreArrays, gold: GoldArrays, length: int, w: Worksp
         store(w.local, k * LANES, zero)
     for i in range(length * states):
         put(w.live, i, len(gold.labels) == 0)
+    shortest = length
+    for lane in range(LANES):
+        shortest = min(shortest, int(at(w.lanes, lane)))
     for t in range(length):
+        if not len(gold.labels) and 0 < t < shortest - 1:
+            continue  # No lane begins, ends or is closed here.
         store(w.row, 0, splat(-1.0))
         if len(gold.labels):
             _restrict(g, gold, t, w)

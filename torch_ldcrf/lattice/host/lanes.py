@@ -33,6 +33,7 @@ from torch_ldcrf.lattice.host.lane_workspace import (
     open_bundle,
 )
 from torch_ldcrf.lattice.host.tiles import Tiles
+from torch_ldcrf.native import doubles
 from torch_ldcrf.native.jit import inline, kernel
 from torch_ldcrf.native.simd import (
     LANES,
@@ -55,7 +56,7 @@ LOG_FLOOR = log(FLOOR)
 LARGEST_BETA = 1e11  # times FLOOR, it is float32's precision
 _LARGEST_EDGE_SHIFT = 50  # Beyond it, a batch is left to the log-space kernels.
 _LARGEST_LOG_Z = 1e29  # A larger one holds the -1e30 that stands for "no state is possible".
-_PRODUCT_RANGE = (1e-200, 1e200)  # The product of the scales stays well inside float64.
+_SCALES_PER_LOG = 6  # The product of so many float32 numbers is a normal float64.
 FLUSH_AFTER = 512  # positions whose edge counts are summed in float32
 
 
@@ -148,17 +149,20 @@ def _backward(tiles: Tiles, states: int, groups: int, length: int, w: Workspace)
 
 
 @inline
-def _log_mass_of_lane(lane: int, has_local: bool, edge_shift: float, w: Workspace) -> float:
-    """log Z: the sum of log c[t], and of everything that was subtracted before exp."""
-    length, product = int(at(w.lanes, lane)), 1.0
-    value = max(length - 1, 0) * edge_shift
-    for t in range(length):
-        value += at(w.shift, 2 * t * LANES + lane)
-        value += at(w.shift, (2 * t + 1) * LANES + lane) if has_local else 0.0
-        product *= at(w.scale, t * LANES + lane)
-        if not _PRODUCT_RANGE[0] < product < _PRODUCT_RANGE[1]:
-            value, product = value + log(product), 1.0
-    return value + log(product)
+def _sum_logs(has_local: bool, length: int, w: Workspace) -> None:
+    """Each lane's log Z: the sum of log c[t], and of what was subtracted from its scores."""
+    for first in range(0, LANES, doubles.WIDTH):
+        zero, one = doubles.splat(0.0), doubles.splat(1.0)
+        lengths, sums, product = doubles.widened(w.lanes, first), zero, one
+        for t in range(length):
+            shift = doubles.widened(w.shift, 2 * t * LANES + first)
+            if has_local:
+                shift = shift + doubles.widened(w.shift, (2 * t + 1) * LANES + first)
+            sums = sums + if_greater(lengths, doubles.splat(t), shift, zero)
+            product = product * doubles.widened(w.scale, t * LANES + first)
+            if t % _SCALES_PER_LOG == 0 or t + 1 == length:
+                sums, product = sums + doubles.log(product), one
+        store(w.log_z, first, sums)
 
 
 @kernel
@@ -197,9 +201,11 @@ def add_log_mass(
             gather(g, x, gold, length, w)
             for t in range(length):
                 _exponentiate(w.factor, t * states, (t + 1) * states, w.shift, 2 * t)
-                _exponentiate(w.local, t * groups, (t + 1) * groups, w.shift, 2 * t + 1)
+                if groups:
+                    _exponentiate(w.local, t * groups, (t + 1) * groups, w.shift, 2 * t + 1)
             _forward(tiles, states, groups, length, w)
             _backward(tiles, states, groups, length, w)
+            _sum_logs(groups > 0, length, w)
             clean = True
             for lane in range(LANES):
                 put(w.lanes, LANES + lane, 0.0)
@@ -207,7 +213,7 @@ def add_log_mass(
                     continue
                 sequence = at(order, first + lane)
                 if attempt == 0:
-                    value = _log_mass_of_lane(lane, groups > 0, edge_shift, w)
+                    value = at(w.log_z, lane) + max(at(w.lanes, lane) - 1, 0) * edge_shift
                     if at(w.lanes, 2 * LANES + lane) == 0.0 or not abs(value) < _LARGEST_LOG_Z:
                         value, clean, failures = np.nan, False, failures + 1
                         put(w.lanes, lane, 0.0)

@@ -8,7 +8,12 @@ import numpy as np
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.lattice.host import lane_viterbi, lanes, logspace, state_lanes, time_cuts
 from torch_ldcrf.lattice.host.arrays import NO_GOLD, Counts, GoldArrays, ScoreArrays, Sweep
-from torch_ldcrf.lattice.host.lane_workspace import Workspace, longest_in_lanes, make_workspace
+from torch_ldcrf.lattice.host.lane_workspace import (
+    Workspace,
+    kept_workspace,
+    longest_in_lanes,
+    make_workspace,
+)
 from torch_ldcrf.lattice.host.tiles import tiles_of
 from torch_ldcrf.native.ahead import compile_ahead
 from torch_ldcrf.native.jit import pinned
@@ -20,6 +25,7 @@ _NO_WEIGHTS = np.zeros(0)
 # tokens. A search over a shorter sequence takes its bound from the kernel that ``ready`` uses.
 _LONG_SWEEP = 256
 _add_by_lanes = pinned(lanes.add_log_mass)
+_add_single_path = pinned(logspace.add_path_score)  # for float32, as the lanes have it
 _viterbi_by_lanes = pinned(lane_viterbi.viterbi)
 
 
@@ -36,27 +42,25 @@ def _work(graph: StateGraph, x: ScoreArrays) -> int:
 
 
 def _shares(graph: StateGraph, x: ScoreArrays, threads: int | None = None) -> list[_Share]:
-    lengths = x.offsets[1:] - x.offsets[:-1]
+    shortfalls = x.offsets[:-1] - x.offsets[1:]  # the lengths, negated
     groups = x.local.shape[1]
-    order = (-lengths).argsort(kind="stable")
+    order = shortfalls.argsort(kind="stable")
     longest = longest_in_lanes(graph, groups)
     too_long = len(order)
     if x.emissions.dtype == np.float32 and len(order):
-        too_long = int(np.count_nonzero(lengths > longest)) if lengths[order[0]] > longest else 0
+        too_long = np.count_nonzero(shortfalls < -longest) if len(x.emissions) > longest else 0
     alone = order[:too_long]
     order = order[too_long:]
     parts = min(
         threads or count_parts(_work(graph, x) / 8), max(-(-len(order) // LANES), too_long, 1)
     )
+    if parts == 1 and len(order):
+        return [_Share(order, alone, kept_workspace(graph, -int(shortfalls[order[0]]), groups))]
+    turn = np.arange(len(order)) // LANES % (2 * parts)
     shares = []
-    for part in range(parts):
-        mine = order
-        workspace = None
-        if parts > 1:  # Dealing bundles to and fro evens out the lengths.
-            turn = np.arange(len(order)) // LANES % (2 * parts)
-            mine = order[(turn == part) | (turn == 2 * parts - 1 - part)]
-        if len(mine):
-            workspace = make_workspace(graph, int(lengths[mine[0]]), groups)
+    for part in range(parts):  # Dealing bundles to and fro evens out the lengths.
+        mine = order[(turn == part) | (turn == 2 * parts - 1 - part)]
+        workspace = make_workspace(graph, -int(shortfalls[mine[0]]), groups) if len(mine) else None
         shares.append(_Share(mine, alone[part::parts].copy(), workspace))
     return shares
 
@@ -78,8 +82,10 @@ def _add_pass(
     g = graph.topology
     order, alone, workspace = share
     if _is_one_path(graph, gold):
-        sequences = np.concatenate([order, alone])
-        logspace.add_path_score(g, x, gold.labels, sequences, weights, values, counts)
+        if len(order):
+            _add_single_path(g, x, gold.labels, order, weights, values, counts)
+        if len(alone):
+            logspace.add_path_score(g, x, gold.labels, alone, weights, values, counts)
         return
     compile_ahead("decoders", lanes.add_log_mass)
     if workspace is not None and _add_by_lanes(
@@ -107,7 +113,8 @@ class _Sums:
         return self._counts(self._shared[thread])
 
     def total(self) -> Counts:
-        return self._counts(self._shared.sum(0).astype(self._emissions.dtype))
+        shared = self._shared[0] if len(self._shared) == 1 else self._shared.sum(0)
+        return self._counts(shared.astype(self._emissions.dtype))
 
     def _counts(self, row: Array) -> Counts:
         edges = self._edges
@@ -122,7 +129,7 @@ def log_mass(
     if time_cuts.pays(graph, x) and (found := _log_mass_by_pieces(graph, x, free, gold, weights)):
         return found
     plus = _NO_WEIGHTS if weights is None else weights
-    free_values, gold_values = np.zeros((2, len(x.offsets) - 1))
+    free_values, gold_values = np.zeros(len(x.offsets) - 1), np.zeros(len(x.offsets) - 1)
     shares = _shares(graph, x)
     sums = _Sums(x, len(shares), weights is not None)
 

@@ -27,7 +27,7 @@ def pays(graph: StateGraph, x: ScoreArrays) -> bool:
     """Whether the batch is one of few, long sequences, and can be cut."""
     if len(x.emissions) < _LONG:
         return False
-    longest = int(np.diff(x.offsets).max())
+    longest = int((x.offsets[1:] - x.offsets[:-1]).max())
     is_few = longest >= _LONG and len(x.emissions) < _FEW * longest
     return (is_few or longest >= _VERY_LONG) and state_lanes.serves(graph, x)
 

@@ -5,6 +5,7 @@ operator again. A second derivative comes from the plain recurrence of ``PaddedC
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -29,6 +30,7 @@ from torch_ldcrf.nn.head.on_device import (
     loss_of,
     try_loss,
 )
+from torch_ldcrf.nn.head.on_host import loss_on_host
 from torch_ldcrf.nn.head.operators import LIBRARY, SCORES, detached, needs_operator, register
 from torch_ldcrf.nn.head.reduction import REDUCTIONS, divisor, reduced
 from torch_ldcrf.ragged import Array
@@ -71,8 +73,13 @@ def _packed_loss(
     graph_key: str,
     reduction: str,
     gradients: bool,
-) -> tuple[Tensor, ...]:
+) -> list[Tensor]:
+    """The loss and, with ``gradients``, those of the scores that there are."""
     graph = graph_of(graph_key)
+    if row_weights is None and (
+        found := loss_on_host(graph, scores, labels, mask, reduction, gradients)
+    ):
+        return found
     rows = len(scores.emissions)
     padding = Padding(scores.emissions.shape[:2], kept_positions(labels, mask))
     lattice = padding.lattice(graph, scores)
@@ -91,21 +98,17 @@ def _packed_loss(
         _refuse_forbidden(graph, gold, padding, bad_rows)
     loss = loss.to(lattice.scores.emissions.dtype)
     if counts is None:
-        return loss, *(loss.new_empty(0) for _ in range(5))
+        return [loss]
     edges = graph.tensor("matrix_index", loss.device)
     states = graph.num_states
-    by_position = loss.new_empty(0)
+    shared = loss.new_zeros(states * states).index_copy_(0, edges, counts.transitions)
+    by_token = padding.unpack(counts.emissions, 0)
+    found = [loss, by_token, shared.view(states, states), counts.start.clone(), counts.end.clone()]
     if counts.local is not None:
         by_position = loss.new_zeros(len(counts.local), states * states)
         by_position = padding.unpack(by_position.index_copy_(1, edges, counts.local), 0)
-        by_position = by_position.unflatten(2, (states, states))
-    shared = (
-        loss.new_zeros(states * states)
-        .index_copy_(0, edges, counts.transitions)
-        .view(states, states)
-    )
-    by_token = padding.unpack(counts.emissions, 0)
-    return loss, by_token, shared, counts.start.clone(), counts.end.clone(), by_position
+        found.append(by_position.unflatten(2, (states, states)))
+    return found
 
 
 def _refuse_labels(graph: StateGraph, labels: Tensor, mask: Tensor | None, rows: Array) -> None:
@@ -121,7 +124,7 @@ def _forward_on_chip(chain: "Chain") -> tuple[Tensor, Tensor]:
     return totals, alphas
 
 
-def _loss(*arguments: Any) -> tuple[Tensor, ...]:
+def _loss_on_any_device(*arguments: Any) -> list[Tensor]:
     scores = Scores(*arguments[:5])
     labels, mask, row_weights, graph_key, reduction, gradients = arguments[5:]
     check_operands(graph_of(graph_key), scores, labels, mask)
@@ -132,15 +135,16 @@ def _loss(*arguments: Any) -> tuple[Tensor, ...]:
     totals, alphas = _forward_on_chip(chain)
     loss = loss_of(totals, reduction)
     if not gradients:
-        return loss, *(loss.new_empty(0) for _ in range(5))
+        return [loss]
     upstream = loss.new_ones(()) if row_weights is None else row_weights
     by_token, *shared, _ = loss_gradients(chain, totals, alphas, upstream, reduction)
-    return (
-        loss,
-        by_token,
-        *(part.clone(memory_format=torch.contiguous_format) for part in shared),
-        loss.new_empty(0),
-    )
+    return [loss, by_token, *(part.clone(memory_format=torch.contiguous_format) for part in shared)]
+
+
+def _loss(*arguments: Any) -> tuple[Tensor, ...]:
+    """An operator has a fixed number of outputs, so empty ones stand for missing gradients."""
+    loss, *gradients = _loss_on_any_device(*arguments)
+    return loss, *gradients, *(loss.new_empty(0) for _ in range(5 - len(gradients)))
 
 
 def _shapes(*arguments: Any) -> tuple[Tensor, ...]:
@@ -161,19 +165,19 @@ register(
 )
 
 
-def _save(
-    ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...], twice: bool = False
-) -> None:
+def _save(ctx: Any, inputs: Sequence[Any], gradients: Sequence[Tensor], twice: bool) -> None:
     """Gradients come first among the saved tensors, and the inputs last."""
-    ctx.graph = inputs[8]
-    ctx.has_gradients = inputs[10]
+    ctx.graph, ctx.reduction, ctx.has_gradients = inputs[8:11]
     ctx.has_local = inputs[4] is not None
     ctx.twice = twice
-    gradients = output[1:] if ctx.has_gradients else ()
+    gradients = gradients if ctx.has_gradients else ()
     ctx.save_for_backward(*gradients, *(inputs[:7] if twice or not gradients else ()))
-    ctx.reduction = inputs[9]
-    ctx.mark_non_differentiable(*output[1:])
     ctx.set_materialize_grads(False)
+
+
+def _save_of_operator(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    _save(ctx, inputs, output[1:], twice=False)
+    ctx.mark_non_differentiable(*output[1:])
 
 
 def _recorded_gradients(ctx: Any, upstream: Tensor) -> list[Tensor | None]:
@@ -212,21 +216,24 @@ def _backward(ctx: Any, upstream: Tensor | None, *_: Any) -> tuple[Tensor | None
     return *gradients, *(None,) * (11 - len(gradients))
 
 
-torch.library.register_autograd("ldcrf::loss", _backward, setup_context=_save, lib=LIBRARY)
+torch.library.register_autograd(
+    "ldcrf::loss", _backward, setup_context=_save_of_operator, lib=LIBRARY
+)
 
 
 class _EagerLoss(torch.autograd.Function):
     """The same operator without the dispatcher."""
 
     @staticmethod
-    def forward(ctx: Any, *arguments: Any) -> tuple[Tensor, ...]:
-        inputs, twice = arguments[:-1], arguments[-1]
-        _save(ctx, inputs, output := _packed_loss(Scores(*inputs[:5]), *inputs[5:]), twice)
-        return output
+    def forward(ctx: Any, others: tuple[Any, ...], twice: bool, *scores: Any) -> Tensor:
+        """``others`` are the operator's other arguments. As one, autograd need not look at each."""
+        loss, *gradients = _packed_loss(Scores(*scores), *others)
+        _save(ctx, scores + others, gradients, twice)
+        return loss
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor | None, *_: Any) -> Any:
-        return *_backward(ctx, upstream), None
+    def backward(ctx: Any, upstream: Tensor | None) -> Any:
+        return None, None, *_backward(ctx, upstream)[:5]
 
 
 class _LossOnChip(torch.autograd.Function):
@@ -266,14 +273,14 @@ def chain_loss(
         return _plain_loss(scores, labels, mask, graph_key, reduction)
     # A trace must not depend on the mode that it was made in. Its backward runs the operator again.
     gradients = torch.is_grad_enabled() and reduction != "none" and not torch.jit.is_tracing()
-    arguments = *scores, labels, mask, None, graph_key, reduction, gradients
+    others = labels, mask, None, graph_key, reduction, gradients
     if needs_operator(scores.emissions):
-        return torch.ops.ldcrf.loss(*arguments)[0]
+        return torch.ops.ldcrf.loss(*scores, *others)[0]
     late_errors.raise_pending()
     chain = chain_on_chip(graph_of(graph_key), scores, labels, mask, try_loss)
     if chain is not None:
         return _LossOnChip.apply(chain, reduction, twice, *scores)
-    return _EagerLoss.apply(*arguments, twice)[0]
+    return _EagerLoss.apply(others, twice, *scores)
 
 
 def _plain_loss(

@@ -1,15 +1,34 @@
 """Matrix-vector products that read a wide matrix once, on all threads."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_ldcrf.native.jit import kernel
-from torch_ldcrf.native.simd import LANES, at, fma, load_first, put, splat, store_first, total
+from torch_ldcrf.native.jit import inline, kernel
+from torch_ldcrf.native.simd import (
+    LANES,
+    at,
+    fma,
+    load,
+    load_first,
+    put,
+    splat,
+    store,
+    store_first,
+    total,
+)
 from torch_ldcrf.native.threads import count_parts, run_parts, share
 from torch_ldcrf.ragged import Array
 
 _TILE = 2048  # So much of ``a`` and ``b`` stays in the fastest cache while every row meets it.
+
+
+@inline
+def _some(array: Array, index: int, count: int) -> Any:
+    """A mask is slow without AVX-512, so only the last vector has one."""
+    return load(array, index) if count == LANES else load_first(array, index, count)
 
 
 @kernel
@@ -20,9 +39,9 @@ def _inner_products(rows: Array, a: Array, b: Array, first: int, last: int, out:
             with_a = with_b = splat(0.0)
             for i in range(tile, min(tile + _TILE, last), LANES):
                 count = min(last - i, LANES)
-                entries = load_first(rows, row * len(a) + i, count)
-                with_a = fma(entries, load_first(a, i, count), with_a)
-                with_b = fma(entries, load_first(b, i, count), with_b)
+                entries = _some(rows, row * len(a) + i, count)
+                with_a = fma(entries, _some(a, i, count), with_a)
+                with_b = fma(entries, _some(b, i, count), with_b)
             put(out, row, at(out, row) + total(with_a))
             put(out, len(rows) + row, at(out, len(rows) + row) + total(with_b))
 
@@ -34,12 +53,13 @@ def _combine(
     """``combine`` over the columns ``first:last``."""
     for i in range(first, last, LANES):
         count = min(last - i, LANES)
-        mixed = splat(own) * load_first(vector, i, count)
+        mixed = splat(own) * _some(vector, i, count)
         for row in range(len(rows)):
-            mixed = fma(
-                splat(at(weights, row)), load_first(rows, row * len(vector) + i, count), mixed
-            )
-        store_first(out, i, count, mixed)
+            mixed = fma(splat(at(weights, row)), _some(rows, row * len(vector) + i, count), mixed)
+        if count == LANES:
+            store(out, i, mixed)
+        else:
+            store_first(out, i, count, mixed)
 
 
 def inner_products(rows: Tensor, a: Tensor, b: Tensor) -> Array:

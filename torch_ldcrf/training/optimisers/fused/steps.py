@@ -115,7 +115,7 @@ class FusedSteps:
             np.zeros((tokens, n), np.float32) for n in (graph.num_states, groups) * 2
         )
         start, end = graph.boundary_scores()
-        group = np.arange(graph.num_edges, dtype=np.int32) if group is None else group
+        group = graph.edge_numbers if group is None else group
         transitions, factors = np.zeros((2, graph.num_edges))
         sets = NO_SETS if part.sets is None else np.zeros((tokens, graph.num_labels), bool)
         return Shared(
