@@ -17,8 +17,8 @@ import transformers
 
 from torch_ldcrf.data.sentences import Column
 from torch_ldcrf.evaluation.metrics import Tally
+from torch_ldcrf.nn.networks.precision import half_precision
 from torch_ldcrf.ragged import starts_of
-from torch_ldcrf.training.optimisers.fine_tuning import mixed_precision
 
 _IGNORED = -100
 
@@ -66,7 +66,7 @@ def main(config_file: str, out: str) -> None:
         warmup_steps=0.1,
         weight_decay=0.01,
         use_cpu=True,
-        bf16=mixed_precision(torch.device("cpu")) is not None,
+        bf16=half_precision(torch.device("cpu")) is not None,
         eval_strategy="epoch",
         save_strategy="epoch",
         save_total_limit=1,

@@ -221,9 +221,11 @@ def test_a_run_of_todays_version_resumes(ldcrf):
     assert "your templates" not in said
 
 
-def test_a_fine_tuned_model_gives_the_answer_it_gave():
-    stored = json.loads((STORED / "model-v7-finetune.json").read_text("utf-8"))
-    tagger = Tagger.load(STORED / "model-v7-finetune.safetensors")
+@pytest.mark.parametrize("name", ["model-v7-finetune", "model-v10-finetune-shrunk"])
+def test_a_fine_tuned_model_gives_the_answer_it_gave(name):
+    stored = json.loads((STORED / f"{name}.json").read_text("utf-8"))
+    tagger = Tagger.load(STORED / f"{name}.safetensors")
+    tagger.model.eval()  # Once it is asked for, a shrunk one tags in float32 on any processor.
     ((labels, log_prob, _),) = tagger.decode([stored["sentence"]])
     assert (labels, log_prob) == (stored["labels"], pytest.approx(stored["log_prob"], abs=1e-4))
 

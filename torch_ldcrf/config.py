@@ -424,7 +424,8 @@ class TrainConfig(Section):
     )
     shrink: Annotated[bool | float, BeforeValidator(_share_or_switch)] = _key(
         False,
-        "The share of the features to keep after training, with their weights rounded to a byte. "
+        "The share of the features to keep after training, with their weights rounded to a byte, "
+        "as a fine-tuned encoder's then are too. "
         "`true`, the default with the automatic features, chooses the share.",
     )
     copies: Annotated[int, Field(ge=1, le=100)] = _key(

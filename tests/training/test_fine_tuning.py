@@ -167,7 +167,7 @@ def test_a_span_file_gives_entities_and_the_score_that_decode_gets(encoders, ldc
 def test_ctrl_c_inside_an_epoch_saves_and_resumes_to_the_same_model(
     encoders, tmp_path, monkeypatch, precision
 ):
-    monkeypatch.setattr(fine_tuning, "mixed_precision", lambda _: precision)
+    monkeypatch.setattr(fine_tuning, "half_precision", lambda _: precision)
     keys = {"dev": (UNSEEN, GOLD), "max_iter": 6}
     unbroken = fine_tuned(encoders["bert"], **keys)
     assert unbroken.metrics["dev"]["f1"] > 80
@@ -275,4 +275,4 @@ def test_what_cannot_work_is_refused(encoders, keys, cause):
 @pytest.mark.parametrize(("generation", "kind"), [(6, None), (7, torch.half), (9, torch.bfloat16)])
 def test_the_precision_follows_the_gpu(monkeypatch, generation, kind):
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (generation, 0))
-    assert fine_tuning.mixed_precision(torch.device("cuda")) is kind
+    assert fine_tuning.half_precision(torch.device("cuda")) is kind

@@ -312,7 +312,7 @@ def _add_conversion_flags(parser: ArgumentParser) -> None:
         "--format",
         choices=MODEL_FORMATS,
         help="what to write; default: crfsuite if OUT has that suffix, and huggingface for a "
-        "fine-tuned model if it has none",
+        "fine-tuned model if it has none and is not to be shrunk",
     )
     add(
         "--shrink",
@@ -320,7 +320,8 @@ def _add_conversion_flags(parser: ArgumentParser) -> None:
         nargs="?",
         const=True,
         metavar="SHARE",
-        help="keep this share of the features, at a byte a weight; default: a cautious one",
+        help="keep this share of the features, by default a cautious one. Store their weights, and "
+        "a fine-tuned encoder's, as bytes",
     )
     add(
         "--test",

@@ -18,6 +18,7 @@ from torch_ldcrf.decoding.problem import Options, Problem
 from torch_ldcrf.engine.held_weights import HeldWeights
 from torch_ldcrf.engine.identity import identity_of
 from torch_ldcrf.engine.search import Search
+from torch_ldcrf.engine.small_encoders import AS_BYTES
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.features.familiarity import warn_if_foreign
 from torch_ldcrf.features.units import refuse_other_units
@@ -64,7 +65,8 @@ class Engine:
         self.layout = layout
         self.about = about
         self.design = weights.design
-        self.held = HeldWeights(weights, partial(identity_of, self.design, extractor, labels.inner))
+        identify = partial(identity_of, self.design, extractor, labels.inner)
+        self.held = HeldWeights(weights, identify, is_rounded=AS_BYTES in about)
         self.per_thread = threading.local()  # the arrays that ``best_of_one`` keeps
         self.has_checked_input = False
         self._batch_tokens = weights.design.batch_tokens()
@@ -109,7 +111,7 @@ class Engine:
         """The same from the module, on its device."""
         import torch
 
-        module = self.module
+        module = self.held.tagging_module()
         self.extractor.run_encoder_on(module.device)
         for piece in block.pieces(self._batch_tokens):
             with torch.no_grad(), on_free_cores():

@@ -21,7 +21,13 @@ if TYPE_CHECKING:
 
 
 class HeldWeights:
-    def __init__(self, weights: Weights | LDCRF, identify: Callable[[], Identity]) -> None:
+    """``is_rounded`` says that an encoder's matrices are bytes, so that half precision will do."""
+
+    def __init__(
+        self, weights: Weights | LDCRF, identify: Callable[[], Identity], is_rounded: bool
+    ) -> None:
+        self._is_rounded = is_rounded
+        self._tagging_module: LDCRF | None = None
         self._weights = weights
         self._identify = identify
         self._device = "cpu"  # where the module will be made
@@ -46,11 +52,26 @@ class HeldWeights:
 
             from torch_ldcrf.nn.model.model import LDCRF
 
+            self._tagging_module = None
             with torch.inference_mode(False):
                 self._weights = LDCRF(self._weights).to(self._device)
         if self._weights.identity is None:
             self._weights.identity = self._identify()
         return self._weights
+
+    def tagging_module(self) -> LDCRF:
+        """A rounded encoder has a quicker one, until somebody asks for the module to train it."""
+        own = self._weights
+        if not (self._is_rounded and isinstance(own, Weights) and own.network):
+            return self.module()
+        if self._tagging_module is None:
+            from torch_ldcrf.nn.model.model import LDCRF
+            from torch_ldcrf.nn.networks.transformer import Transformer
+
+            module = LDCRF(own._replace(network=None)).to(self._device)
+            module.network = Transformer.for_tagging(own.network, self._device)
+            self._tagging_module = module
+        return self._tagging_module
 
     def replace(self, given: torch.nn.Module) -> None:
         own = self.module()
@@ -71,7 +92,8 @@ class HeldWeights:
         self._device = device
         if isinstance(self._weights, Weights) and self.scorer() is not None:
             return False
-        self.module().to(device)
+        self._tagging_module = None
+        self.tagging_module().to(device)
         return True
 
     def scorer(self) -> Scorer | None:

@@ -169,8 +169,12 @@ class Extractor:
         return bool(self._program.views)
 
     @property
+    def is_fine_tuned(self) -> bool:
+        return isinstance(self.network_input, PieceInputs)
+
+    @property
     def has_encoder(self) -> bool:
-        return self.dense is not None or isinstance(self.network_input, PieceInputs)
+        return self.dense is not None or self.is_fine_tuned
 
     @property
     def frozen(self) -> FrozenVectors | None:

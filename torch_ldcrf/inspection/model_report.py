@@ -6,6 +6,7 @@ import numpy as np
 
 from torch_ldcrf.choices import RECURRENT
 from torch_ldcrf.engine.engine import Engine
+from torch_ldcrf.engine.small_encoders import AS_BYTES
 from torch_ldcrf.errors import as_html, html_row
 from torch_ldcrf.features.encoders.piece_inputs import PieceInputs
 from torch_ldcrf.features.word_inputs import WordInputs
@@ -67,7 +68,8 @@ def _settings(engine: Engine, size: int) -> Section:
         rows.append(["encoder", f"{name}{f' at {revision}' if revision else ''}: {inputs}"])
     if isinstance(pieces := engine.extractor.network_input, PieceInputs):
         name, revision, _ = pieces.identity
-        rows.append(["encoder", f"{name}{f' at {revision}' if revision else ''}: fine-tuned"])
+        state = "fine-tuned and shrunk" if AS_BYTES in engine.about else "fine-tuned"
+        rows.append(["encoder", f"{name}{f' at {revision}' if revision else ''}: {state}"])
     elif isinstance(pieces, WordInputs):
         names = ", ".join((engine.layout.columns or ())[index] for index in pieces.columns)
         rows.append(["network", f"{RECURRENT}, over {names}, with {pieces.sizes[0] - 1:,} words"])

@@ -31,10 +31,10 @@ from torch_ldcrf.features.encoders.windows import Frame
 from torch_ldcrf.features.extractor import Extractor
 from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.nn.head.head_arguments import label_names, read_constraints, state_counts
-from torch_ldcrf.nn.networks.transformer import ENCODER, Transformer
+from torch_ldcrf.nn.networks.transformer import Transformer
 from torch_ldcrf.nn.words.word_starts import WordStarts
 from torch_ldcrf.ragged import Array
-from torch_ldcrf.sparse.design import Design, Routes, Weights, transition_wiring
+from torch_ldcrf.sparse.design import ENCODER, Design, Routes, Weights, transition_wiring
 from torch_ldcrf.sparse.scorer import Scorer
 from torch_ldcrf.storage.files import Arrays, replacing, write_bytes, write_text
 from torch_ldcrf.storage.outputs import FileKind, Outputs

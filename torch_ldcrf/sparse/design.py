@@ -14,6 +14,7 @@ from torch_ldcrf.lattice.graph import StateGraph
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.sparse.wiring import SCOPES, Wiring
 
+ENCODER = "encoder."  # in a fine-tuned network, it begins the names of the encoder's parameters
 _BATCH_SCORES = 1 << 21  # 8 MB, which a processor's cache can hold
 _MOST_SCORES = 8 * _BATCH_SCORES  # A wide model may go so far, to get enough tokens.
 _EFFICIENT_TOKENS = 2048  # With fewer, Python's share of the time shows.

@@ -11,7 +11,7 @@ from torch_ldcrf.ragged import Array, starts_of
 from torch_ldcrf.sparse.design import Design, NetworkWeights, Shape, Weights
 from torch_ldcrf.storage.files import Arrays
 
-_NETWORK = "network."  # begins the names of a network's arrays
+NETWORK = "network."  # begins the names of a network's arrays
 
 
 def _without_zeros(shape: Shape, weights: Array) -> tuple[Shape, Array]:
@@ -72,7 +72,7 @@ def stored(model: Weights) -> tuple[dict[str, Any], Arrays]:
     arrays["weights"] = model.flat()
     if model.network is not None:
         header["network"] = {"name": model.network.name, "sizes": model.network.sizes}
-        arrays |= {_NETWORK + name: array for name, array in model.network.arrays.items()}
+        arrays |= {NETWORK + name: array for name, array in model.network.arrays.items()}
     return header, arrays
 
 
@@ -101,9 +101,7 @@ def restored(header: dict[str, Any], arrays: Arrays, num_features: int) -> Weigh
     weights = Weights.of(design, values)
     if "network" not in header:
         return weights
-    own = {
-        name.removeprefix(_NETWORK): a for name, a in arrays.items() if name.startswith(_NETWORK)
-    }
+    own = {name.removeprefix(NETWORK): a for name, a in arrays.items() if name.startswith(NETWORK)}
     network = NetworkWeights(**header["network"], arrays=own)
     if network.sizes["outputs"] != design.graph.num_hidden or any(
         a.dtype != np.float32 for a in own.values()
@@ -114,7 +112,7 @@ def restored(header: dict[str, Any], arrays: Arrays, num_features: int) -> Weigh
 
 def are_finite(arrays: Arrays) -> bool:
     """Whether all the weights among a model's stored arrays are."""
-    weights = (a for name, a in arrays.items() if name == "weights" or name.startswith(_NETWORK))
+    weights = (a for name, a in arrays.items() if name == "weights" or name.startswith(NETWORK))
     return all(np.isfinite(array).all() for array in weights)
 
 

@@ -14,7 +14,9 @@ from torch_ldcrf.data.labels.labels import LabelSet
 from torch_ldcrf.data.layout import Layout, Role
 from torch_ldcrf.data.raw.provenance import Control
 from torch_ldcrf.data.raw.splitter import Splitter
+from torch_ldcrf.engine import small_encoders
 from torch_ldcrf.engine.engine import Engine
+from torch_ldcrf.engine.small_encoders import AS_BYTES
 from torch_ldcrf.engine.small_models import STEP
 from torch_ldcrf.errors import LDCRFError, suggest
 from torch_ldcrf.features.encoders.folders import is_own_folder
@@ -71,6 +73,8 @@ def restored(header: dict[str, Any], arrays: Arrays) -> Engine:
     header, arrays = upgraded(header, arrays)
     if "packing" in header:
         arrays = packing.unpacked(header["packing"], arrays)
+    if AS_BYTES in header["about"]:
+        arrays = small_encoders.unpacked(arrays)
     extractor = Extractor.restored(header["features"], arrays)
     weights = storage.restored(header["model"], arrays, len(extractor))
     labels = LabelSet(**header["labels"])
@@ -91,6 +95,10 @@ def _contents(name: object, engine: Engine) -> tuple[dict[str, Any], Arrays]:
         raise LDCRFError(f"{name}: not written, because some weights are not finite")
     if STEP in engine.about:
         header["packing"], arrays = packing.packed(arrays, engine.about[STEP])
+    if AS_BYTES in engine.about:
+        if (small := small_encoders.packed(arrays)) is not None:
+            return header, small
+        header["about"] = {key: value for key, value in engine.about.items() if key != AS_BYTES}
     return header, arrays
 
 
@@ -155,7 +163,8 @@ def _check_parts(engine: Engine) -> None:
     if network is None and given is None:
         engine.held.scorer()
     elif network and given and given.fits(network.sizes, len(engine.layout.columns or ())):
-        Scorer(engine.module.as_arrays())
+        Scorer(engine.weights())
+        engine.held.tagging_module()
     else:
         raise ValueError("the network does not fit its input")
 

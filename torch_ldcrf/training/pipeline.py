@@ -189,9 +189,11 @@ def finished(job: Job, started: Started) -> Engine:
     """Shrunk, or else without the weights that are zero, and on the run's device."""
     engine = started.engine
     share = job.config.train.shrink
-    if share and not (share is True and has_few_features(engine.weights())):
+    is_fine_tuned = engine.extractor.is_fine_tuned
+    if share and (is_fine_tuned or not (share is True and has_few_features(engine.weights()))):
         engine = shrunk(engine, share)
-        job.say(f"kept {len(engine.extractor):,} features, at a byte a weight")
+        encoder = " and the encoder" if is_fine_tuned else ""
+        job.say(f"kept {len(engine.extractor):,} features{encoder}, at a byte a weight")
     else:
         engine = engine.compacted()
     if job.data.workers.device != "cpu":

@@ -202,7 +202,7 @@ def without_pooler(network: Any) -> Any:
     return network
 
 
-def rebuilt(settings: dict[str, Any], tensors: dict[str, Any]) -> Any:
+def rebuilt(settings: dict[str, Any], tensors: dict[str, Any], dtype: Any) -> Any:
     """An encoder from its config and weights alone. Raises ``ValueError`` if they do not fit."""
     import torch
 
@@ -223,7 +223,7 @@ def rebuilt(settings: dict[str, Any], tensors: dict[str, Any]) -> Any:
                 None,
                 config=config,
                 state_dict=tensors,
-                dtype=torch.float32,
+                dtype=dtype,
                 output_loading_info=True,
                 **OWN_KERNELS,
             )

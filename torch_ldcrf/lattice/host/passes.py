@@ -48,7 +48,7 @@ def _shares(graph: StateGraph, x: ScoreArrays, threads: int | None = None) -> li
     longest = longest_in_lanes(graph, groups)
     too_long = len(order)
     if x.emissions.dtype == np.float32 and len(order):
-        too_long = np.count_nonzero(shortfalls < -longest) if len(x.emissions) > longest else 0
+        too_long = int((shortfalls < -longest).sum()) if len(x.emissions) > longest else 0
     alone = order[:too_long]
     order = order[too_long:]
     parts = min(

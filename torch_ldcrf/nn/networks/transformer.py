@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,11 @@ from torch_ldcrf.features.encoders.piece_inputs import NO_PIECE
 from torch_ldcrf.features.encoders.windows import Frame, window_batches
 from torch_ldcrf.lattice.transfers import upload
 from torch_ldcrf.nn.networks.base import Network
+from torch_ldcrf.nn.networks.precision import half_precision
 from torch_ldcrf.nn.networks.quick_dropout import use_quick_dropout
 from torch_ldcrf.ragged import Array, starts_of
-from torch_ldcrf.sparse.design import NetworkWeights
+from torch_ldcrf.sparse.design import ENCODER, NetworkWeights
 
-ENCODER = "encoder."  # begins the names of the encoder's parameters
 _DROPOUT = 0.1  # as in BERT's own classifier
 _INITIAL_DEVIATION = 0.02  # likewise
 _LARGE_TABLE = 1 << 20  # weights. A smaller one, as of characters, costs little to train.
@@ -114,12 +115,12 @@ class Transformer(Network):
         self.output = _Output(encoder.config.hidden_size, outputs)
 
     @classmethod
-    def restored(cls, weights: NetworkWeights) -> Transformer:
-        """The encoder shares the memory of its arrays, as a copy could take gigabytes."""
+    def restored(cls, weights: NetworkWeights, dtype: torch.dtype = torch.float32) -> Transformer:
+        """``dtype`` is the encoder's. In float32 it shares its arrays, which may take gigabytes."""
         tensors = {name: torch.from_numpy(array) for name, array in weights.arrays.items()}
         names = [name for name in tensors if name.startswith(ENCODER)]
         own = {name.removeprefix(ENCODER): tensors.pop(name) for name in names}
-        encoder = pretrained.rebuilt(weights.sizes["encoder"], own)
+        encoder = pretrained.rebuilt(weights.sizes["encoder"], own, dtype)
         frame = Frame.of_network(weights.sizes)
         if frame.limit <= len(frame.before) + len(frame.after):
             raise ValueError("the encoder has no room for words")
@@ -131,6 +132,16 @@ class Transformer(Network):
         except RuntimeError:
             raise ValueError("the network's weights do not fit its sizes") from None
         return network
+
+    @classmethod
+    def for_tagging(cls, weights: NetworkWeights, device: str) -> Transformer:
+        """In bfloat16, if the device has that and the encoder's operations take it."""
+        if half_precision(torch.device(device)) is torch.bfloat16:
+            network = cls.restored(weights, torch.bfloat16).to(device).eval()
+            with suppress(RuntimeError), torch.no_grad():  # FNet's Fourier transform does not.
+                network(torch.zeros(1, 1, dtype=torch.int32), np.arange(2))
+                return network
+        return cls.restored(weights).to(device).eval()
 
     def _fixed_parameters(self) -> list[nn.Parameter]:
         embeddings = self.encoder.get_input_embeddings().parameters()

@@ -1,11 +1,11 @@
 """``adamw`` for a pretrained encoder: whole sentences, lower rates and mixed precision."""
 
-import os
 from collections.abc import Iterator
 
 import numpy as np
 import torch
 
+from torch_ldcrf.nn.networks.precision import half_precision
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.adamw import AdamW, Rates
 
@@ -14,24 +14,6 @@ _TRANSITION_RATE = 1e-2
 _FEATURE_RATE = 3e-2  # in its place beside sparse features, each of which gets few updates
 _OUTPUT_FACTOR = 15  # times the encoder's rate
 _OUTPUT_RATES = (1e-3, 4e-3)  # the lowest and the highest
-_FIRST_WITH_BFLOAT16 = 8  # the major compute capability, from Ampere on
-_FIRST_WITH_FAST_FLOAT16 = 7  # from Volta on
-# On a CPU, oneDNN keeps code and buffers for each shape of a product in bfloat16. Batches by length
-# have many shapes, and the usual 1,024 entries would take 700 MB. It reads these at its first use.
-_SMALLER_CACHES = {"ONEDNN_PRIMITIVE_CACHE_CAPACITY": "128", "LRU_CACHE_CAPACITY": "32"}
-
-
-def mixed_precision(device: torch.device) -> torch.dtype | None:
-    """The half precision that the device has instructions for. Imitating one would be slower."""
-    if device.type == "cuda":
-        generation, _ = torch.cuda.get_device_capability(device)
-        if generation >= _FIRST_WITH_BFLOAT16:
-            return torch.bfloat16
-        return torch.float16 if generation >= _FIRST_WITH_FAST_FLOAT16 else None
-    # torch has no public test in all the releases that we support.
-    has_instructions = getattr(torch.cpu, "_is_avx512_bf16_supported", None)
-    is_usable = has_instructions and has_instructions() and torch.backends.mkldnn.enabled
-    return torch.bfloat16 if is_usable else None
 
 
 class FineTuning(AdamW):
@@ -49,12 +31,7 @@ class FineTuning(AdamW):
         return Rates(sparse, rate, min(max(_OUTPUT_FACTOR * rate, lowest), highest))
 
     def precision(self) -> torch.dtype | None:
-        device = self.objective.model.device
-        precision = mixed_precision(device)
-        if precision is not None and device.type == "cpu":
-            for name, entries in _SMALLER_CACHES.items():
-                os.environ.setdefault(name, entries)
-        return precision
+        return half_precision(self.objective.model.device)
 
     def shares(self) -> int | None:
         return None
