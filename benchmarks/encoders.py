@@ -1,15 +1,18 @@
-"""``ldcrf train --encoder``: accuracy and time, and a static model's speed beside CRFsuite's."""
+"""``ldcrf train --encoder``: accuracy and time, shrinking, and a static model beside CRFsuite."""
 
 import json
 from argparse import ArgumentParser
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import torch
+
 from benchmarks.automatic import CORPORA, write_columns
 from benchmarks.measuring import header, row
-from benchmarks.processes import run
+from benchmarks.processes import median_run, run
 from torch_ldcrf import read
 from torch_ldcrf.choices import ENCODER_MODES
+from torch_ldcrf.nn.networks.precision import half_precision
 
 SMALL = "sentence-transformers/all-MiniLM-L6-v2"
 # The encoder, the training files and the dev files.
@@ -18,6 +21,7 @@ TASKS = {
     "btc": (SMALL, CORPORA["btc"][0], []),
     "atis": (SMALL, ["train.txt"], ["dev.txt"]),
 }
+_SHRUNK = "test F1", "file MB", "seconds to tag", "peak MB"
 
 
 def files_of(corpus: str, folder: Path) -> list[str]:
@@ -39,6 +43,24 @@ def accuracy(corpus: str, folder: Path, modes: list[str]) -> None:
         size = f"{(out / 'model.safetensors').stat().st_size / 10**6:.1f}"
         times = f"{trained.seconds:.0f}", f"{tagged.seconds:.1f}"
         row(corpus, mode, f1, *times, f"{trained.megabytes:,}", size)
+
+
+def shrinking(corpus: str, folder: Path) -> None:
+    """Of the fine-tuned model that ``accuracy`` has left. Each time is the median of three."""
+    test = write_columns(corpus, [CORPORA[corpus][1]], folder / "test.tsv")
+    whole, small = folder / corpus / "finetune/model.safetensors", folder / "small.safetensors"
+    run("torch_ldcrf", "convert", whole, small, "--shrink", "--overwrite")
+    header(f"{corpus}, shrunk in {half_precision(torch.device('cpu')) or 'float32'}", *_SHRUNK)
+    answers = {path: folder / f"{path.stem}.out" for path in (whole, small)}
+    rounds = [
+        [run("torch_ldcrf", "decode", path, test, output=out) for path, out in answers.items()]
+        for _ in range(3)
+    ]
+    for (path, out), runs in zip(answers.items(), zip(*rounds, strict=True), strict=True):
+        run("torch_ldcrf", "eval", out, "--json", output=folder / "scores.json")
+        f1 = json.loads((folder / "scores.json").read_text())["f1"]
+        tagged, size = median_run(runs), path.stat().st_size / 10**6
+        row(path.stem, f1, f"{size:.1f}", f"{tagged.seconds:.1f}", f"{tagged.megabytes:,}")
 
 
 def speed(corpus: str, folder: Path) -> None:
@@ -68,6 +90,8 @@ def main() -> None:
         header("corpus", "mode", "test F1", "seconds to train", "to tag", "peak MB", "file MB")
         for corpus in corpora:
             accuracy(corpus, Path(name), arguments.modes)
+        if "finetune" in arguments.modes:
+            shrinking(corpora[0], Path(name))
         if "static" in arguments.modes:
             speed(corpora[0], Path(name))
 

@@ -33,7 +33,7 @@ def main() -> None:
     def report(name: str, rate: float, peak: float, unit: str) -> None:
         row(name, f"{rate / 1e9:.1f} {unit}", f"{rate / peak:.0%}")
 
-    for states in (3, 22, 121):
+    for states in (3, 9, 22, 121):
         scores = Scores(
             torch.randn(TOKENS, states), torch.randn(states**2), *torch.zeros(2, states)
         )
