@@ -1,6 +1,8 @@
 """``--shrink`` on a fine-tuned model."""
 
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +14,7 @@ from safetensors.numpy import load_file
 
 from torch_ldcrf import Tagger, train
 from torch_ldcrf.engine import small_encoders
+from torch_ldcrf.nn.networks.arranged_linear import ArrangedLinear, use_arranged_linears
 from torch_ldcrf.sparse.design import NetworkWeights
 
 
@@ -47,7 +50,7 @@ def kinds_in_products(tagger):
     seen = set()
 
     def note(module, _):
-        if isinstance(module, torch.nn.Linear):
+        if isinstance(module, torch.nn.Linear | ArrangedLinear):
             seen.add(module.weight.dtype)
 
     with torch.nn.modules.module.register_module_forward_pre_hook(note):
@@ -118,6 +121,28 @@ def test_only_a_shrunk_model_tags_in_bfloat16_and_only_where_the_processor_has_i
     assert quick.tag(UNSEEN) == plain.tag(UNSEEN)
     assert {parameter.dtype for parameter in quick.model.parameters()} == {torch.float32}
     assert quick.decode(UNSEEN) == plain.decode(UNSEEN)
+
+
+@pytest.mark.parametrize("has_bias", [True, False])
+def test_arranged_weights_give_the_usual_products_of_any_view(has_bias):
+    torch.manual_seed(0)
+    network = torch.nn.Sequential(torch.nn.Linear(37, 70, has_bias)).bfloat16()
+    inputs = torch.randn(5, 3, 74).bfloat16().transpose(0, 1)[..., ::2]
+    with torch.no_grad():
+        expected = network(inputs)
+        use_arranged_linears(network)
+        torch.testing.assert_close(network(inputs), expected, atol=0.02, rtol=0.01)
+
+
+def test_a_command_with_an_encoder_ends_in_silence(small):
+    Path("test.tsv").write_text(as_columns(UNSEEN, GOLD))
+    script = (
+        "import atexit, sys; atexit.register(lambda: print('last', file=sys.stderr)); "
+        "from torch_ldcrf.cli import run; run('decode')"
+    )
+    command = [sys.executable, "-c", script, small, "test.tsv"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert done.stderr.endswith("last\n")
 
 
 def test_an_encoder_that_fails_in_bfloat16_tags_in_float32(encoders, tmp_path, monkeypatch):

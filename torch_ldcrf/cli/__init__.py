@@ -72,8 +72,13 @@ def main(argv: Sequence[str], owns_process: bool = False) -> int:
 
 
 def _skip_last_collection() -> None:
-    if "triton" not in sys.modules:  # Its bindings would list the objects that are never freed.
-        gc.freeze()
+    """With ``transformers`` loaded, it would take two seconds."""
+    gc.freeze()
+    if "triton" in sys.modules:
+        # Its bindings would list the objects that were not freed. Python keeps a way to be heard.
+        sys.stderr.flush()
+        sys.stderr = os.fdopen(os.dup(2), "w", 1, "utf-8", "backslashreplace")
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
 
 
 def _tune_process() -> None:

@@ -16,6 +16,7 @@ from torch_ldcrf.features.encoders import pretrained
 from torch_ldcrf.features.encoders.piece_inputs import NO_PIECE
 from torch_ldcrf.features.encoders.windows import Frame, window_batches
 from torch_ldcrf.lattice.transfers import upload
+from torch_ldcrf.nn.networks.arranged_linear import use_arranged_linears
 from torch_ldcrf.nn.networks.base import Network
 from torch_ldcrf.nn.networks.precision import half_precision
 from torch_ldcrf.nn.networks.quick_dropout import use_quick_dropout
@@ -139,6 +140,7 @@ class Transformer(Network):
         if half_precision(torch.device(device)) is torch.bfloat16:
             network = cls.restored(weights, torch.bfloat16).to(device).eval()
             with suppress(RuntimeError), torch.no_grad():  # FNet's Fourier transform does not.
+                use_arranged_linears(network.encoder)
                 network(torch.zeros(1, 1, dtype=torch.int32), np.arange(2))
                 return network
         return cls.restored(weights).to(device).eval()
