@@ -272,6 +272,32 @@ def test_what_cannot_work_is_refused(encoders, keys, cause):
         fine_tuned(**{"encoder": encoders["bert"]} | keys)
 
 
+def of_another_kind(kind, encoders, folder):
+    tokenizer = transformers.AutoTokenizer.from_pretrained(encoders["bert"])
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = transformers.AutoConfig.for_model(
+        kind, vocab_size=len(tokenizer), intermediate_size=8, **sizes
+    )
+    transformers.AutoModel.from_config(config).save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    return str(folder)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_an_encoder_that_fails_under_autocast_trains_in_float32(encoders, tmp_path, monkeypatch):
+    encoder = of_another_kind("deberta", encoders, tmp_path / "encoder")
+    answers = []
+    for half in (torch.bfloat16, None):
+        monkeypatch.setattr(fine_tuning, "half_precision", lambda _, half=half: half)
+        answers.append(fine_tuned(encoder, max_iter=1).decode(UNSEEN))
+    assert answers[0] == answers[1]
+
+
+def test_an_encoder_with_more_state_than_its_parameters_is_refused(encoders, tmp_path):
+    with pytest.raises(LDCRFError, match=r"would not open again: .*scaling_factor"):
+        fine_tuned(of_another_kind("ibert", encoders, tmp_path / "encoder"))
+
+
 @pytest.mark.parametrize(("generation", "kind"), [(6, None), (7, torch.half), (9, torch.bfloat16)])
 def test_the_precision_follows_the_gpu(monkeypatch, generation, kind):
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (generation, 0))

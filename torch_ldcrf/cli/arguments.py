@@ -1,5 +1,6 @@
 """The verbs and their flags."""
 
+import os
 from argparse import ArgumentParser, ArgumentTypeError
 from collections.abc import Iterable
 from contextlib import suppress
@@ -35,7 +36,10 @@ def _share(text: str) -> float:
     with suppress(ValueError):
         if 0 < float(text) <= 1:
             return float(text)
-    raise ArgumentTypeError(f"expected a share above 0 and at most 1, such as 0.25, got {text!r}")
+    hint = ". Put the files before this flag." if os.path.exists(text) else ""
+    raise ArgumentTypeError(
+        f"expected a share above 0 and at most 1, such as 0.25, got {text!r}{hint}"
+    )
 
 
 def _rate(text: str) -> float:

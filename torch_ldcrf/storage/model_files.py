@@ -179,6 +179,8 @@ def read_model(path: Path, encoder: str | None = None, encoding: str | None = No
             return read_folder(path.parent)
     if path.is_file() and (foreign := read_foreign(path, encoding)):
         return foreign
+    if path.is_dir():
+        raise LDCRFError(f"{path}: is a folder, not a model file, and it has no {RUN_MODEL}")
     header, arrays = read_archive(path, "model", FORMAT_VERSION)
     with _naming_damage(path):
         engine = restored(header, arrays)

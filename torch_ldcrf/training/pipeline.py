@@ -192,8 +192,9 @@ def finished(job: Job, started: Started) -> Engine:
     is_fine_tuned = engine.extractor.is_fine_tuned
     if share and (is_fine_tuned or not (share is True and has_few_features(engine.weights()))):
         engine = shrunk(engine, share)
-        encoder = " and the encoder" if is_fine_tuned else ""
-        job.say(f"kept {len(engine.extractor):,} features{encoder}, at a byte a weight")
+        kept = [f"{len(engine.extractor):,} features"] * (len(engine.extractor) > 1)
+        kept += ["the encoder"] * is_fine_tuned
+        job.say(f"kept {' and '.join(kept) or 'one feature'}, at a byte a weight")
     else:
         engine = engine.compacted()
     if job.data.workers.device != "cpu":

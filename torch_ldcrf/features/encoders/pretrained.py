@@ -177,6 +177,19 @@ def check_gives_vectors(encoder: Pretrained, vectors_of: Callable[[Any, Any, Any
         raise _unusable(name, network, "gives no vector for each piece")
 
 
+def check_can_be_stored(encoder: Pretrained) -> None:
+    """A model's file holds an encoder's config and parameters, and no other state."""
+    network = encoder.network
+    parameters = {name: parameter.detach() for name, parameter in network.named_parameters()}
+    try:
+        rebuilt(settings_of(network), parameters, network.dtype)
+    except ValueError as error:
+        raise LDCRFError(
+            f"the encoder {encoder.identity.name} cannot be fine-tuned here, as the model's file "
+            f"would not open again: {error}. Use the mode frozen, or a model such as BERT."
+        ) from None
+
+
 def _harmless(settings: dict[str, Any]) -> dict[str, Any]:
     return {
         key: _harmless(value) if isinstance(value, dict) else value

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -139,11 +138,19 @@ class Transformer(Network):
         """In bfloat16, if the device has that and the encoder's operations take it."""
         if half_precision(torch.device(device)) is torch.bfloat16:
             network = cls.restored(weights, torch.bfloat16).to(device).eval()
-            with suppress(RuntimeError), torch.no_grad():  # FNet's Fourier transform does not.
-                use_arranged_linears(network.encoder)
-                network(torch.zeros(1, 1, dtype=torch.int32), np.arange(2))
+            use_arranged_linears(network.encoder)
+            if network.takes_its_precision():
                 return network
         return cls.restored(weights).to(device).eval()
+
+    def takes_its_precision(self) -> bool:
+        """Try one word. FNet fails in half precision, and the first DeBERTa under autocast."""
+        try:
+            with torch.no_grad():
+                self(torch.zeros(1, 1, dtype=torch.int32), np.arange(2))
+        except RuntimeError:
+            return False
+        return True
 
     def _fixed_parameters(self) -> list[nn.Parameter]:
         embeddings = self.encoder.get_input_embeddings().parameters()

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torch_ldcrf.nn.networks.precision import half_precision
+from torch_ldcrf.nn.networks.transformer import Transformer
 from torch_ldcrf.ragged import Array
 from torch_ldcrf.training.optimisers.adamw import AdamW, Rates
 
@@ -31,7 +32,13 @@ class FineTuning(AdamW):
         return Rates(sparse, rate, min(max(_OUTPUT_FACTOR * rate, lowest), highest))
 
     def precision(self) -> torch.dtype | None:
-        return half_precision(self.objective.model.device)
+        model = self.objective.model
+        if (half := half_precision(model.device)) is None:
+            return None
+        assert isinstance(model.network, Transformer)
+        # With its cache, autocast would keep a copy of every weight until the trial ends.
+        with torch.autocast(model.device.type, half, cache_enabled=False):
+            return half if model.network.takes_its_precision() else None
 
     def shares(self) -> int | None:
         return None

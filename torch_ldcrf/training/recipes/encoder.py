@@ -46,6 +46,7 @@ class Encoder(NamedTuple):
                 "cannot be fine-tuned here. Use the mode frozen, or a model such as BERT."
             )
         pretrained.check_gives_vectors(found, last_layer)
+        pretrained.check_can_be_stored(found)
         word_starts = WordStarts.of_vocabulary(found.tokenizer).as_arrays()
         special_tokens = pretrained.special_tokens(found.tokenizer)
         inputs = PieceInputs(found.identity, found.pieces, special_tokens, word_starts)

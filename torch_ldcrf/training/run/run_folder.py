@@ -264,7 +264,8 @@ class RunFolder:
             self._folder.publish(MODEL, outdated=self._replaced() if self._prefix else [METRICS])
             self._prefix = ""
         path = self._path / (self._prefix + MODEL)
-        log.info(f"{outcome.stop_reason} after {outcome.iterations} iterations; wrote {path}")
+        unit = "iteration" if outcome.iterations == 1 else "iterations"
+        log.info(f"{outcome.stop_reason} after {outcome.iterations} {unit}; wrote {path}")
 
     def close(self, metrics: dict[str, Any], is_finished: bool) -> None:
         if is_finished or not self._prefix:  # Otherwise the folder's model is not this run's.
