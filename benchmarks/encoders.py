@@ -21,7 +21,7 @@ TASKS = {
     "btc": (SMALL, CORPORA["btc"][0], []),
     "atis": (SMALL, ["train.txt"], ["dev.txt"]),
 }
-_SHRUNK = "test F1", "file MB", "seconds to tag", "peak MB"
+_SHRUNK = "test F1", "file MB", "seconds to tag", "peak MB", "to tag the training file"
 
 
 def files_of(corpus: str, folder: Path) -> list[str]:
@@ -46,7 +46,7 @@ def accuracy(corpus: str, folder: Path, modes: list[str]) -> None:
 
 
 def shrinking(corpus: str, folder: Path) -> None:
-    """Of the fine-tuned model that ``accuracy`` has left. Each time is the median of three."""
+    """Of the fine-tuned model that ``accuracy`` has left. The test file's time is a median of three."""
     test = write_columns(corpus, [CORPORA[corpus][1]], folder / "test.tsv")
     whole, small = folder / corpus / "finetune/model.safetensors", folder / "small.safetensors"
     run("torch_ldcrf", "convert", whole, small, "--shrink", "--overwrite")
@@ -60,7 +60,9 @@ def shrinking(corpus: str, folder: Path) -> None:
         run("torch_ldcrf", "eval", out, "--json", output=folder / "scores.json")
         f1 = json.loads((folder / "scores.json").read_text())["f1"]
         tagged, size = median_run(runs), path.stat().st_size / 10**6
-        row(path.stem, f1, f"{size:.1f}", f"{tagged.seconds:.1f}", f"{tagged.megabytes:,}")
+        longer = run("torch_ldcrf", "decode", path, folder / f"{corpus}.tsv").seconds
+        costs = f"{tagged.seconds:.1f}", f"{tagged.megabytes:,}", f"{longer:.1f}"
+        row(path.stem, f1, f"{size:.1f}", *costs)
 
 
 def speed(corpus: str, folder: Path) -> None:
