@@ -122,6 +122,7 @@ class Recipe:
         job.optimiser  # noqa: B018  # If this imports torch, its threads have yet to be set.
         with on_free_cores():
             started = start(job)
+        release_free_memory()
         outcome = fit(job, started, monitor or Monitor(), checkpoints)
         if outcome.stop_reason != INTERRUPTED:
             with catching_signals(checkpoints is not None):  # The model is about to be saved.

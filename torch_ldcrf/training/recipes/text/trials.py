@@ -194,7 +194,6 @@ def _best_size(trial: Trial, config: Config, sample: Sample) -> Config:
 def _revised(trial: Trial, result: Result, given: Config, sample: Sample) -> Config:
     """Only the first worker's answer is whole, as the later choices need the weights."""
     workers = sample.job.data.workers
-    trial = _leaning_to_recall(trial, result, given, sample)
     chunks = int(result.by_group[:, 0].sum())
     can_tell = chunks >= _FEWEST_CHUNKS
     if can_tell:
@@ -238,10 +237,12 @@ def choose_by_trials(
         trial = Trial(config, sample)
         first = _GLANCE_EPOCHS if _is_hurried(config, sample) else _FIRST_EPOCHS
         if splitter is None and extractor.takes_words_alone():
-            jobs: list[Callable[[], Any]] = [partial(trial.train_to, first), lambda: data.splitter]
-            result, splitter = _shared(jobs, workers)
+            result, splitter = _shared(
+                [partial(trial.train_to, first), lambda: data.splitter], workers
+            )
         else:
             [result] = _shared([partial(trial.train_to, first)], workers)
         log.info(f"trials on {sample.text}: F1 {result.f1:.2f} after {first} epochs")
+        trial = _leaning_to_recall(trial, result, given, sample)  # The first one may now be freed.
         config = _revised(trial, result, given, sample)
     return workers.gather(config)[0], splitter
