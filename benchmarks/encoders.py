@@ -46,7 +46,7 @@ def accuracy(corpus: str, folder: Path, modes: list[str]) -> None:
 
 
 def shrinking(corpus: str, folder: Path) -> None:
-    """Of the fine-tuned model that ``accuracy`` has left. The test file's time is a median of three."""
+    """Of the model that ``accuracy`` has fine-tuned. The test file is timed three times."""
     test = write_columns(corpus, [CORPORA[corpus][1]], folder / "test.tsv")
     whole, small = folder / corpus / "finetune/model.safetensors", folder / "small.safetensors"
     run("torch_ldcrf", "convert", whole, small, "--shrink", "--overwrite")
