@@ -67,12 +67,15 @@ def main() -> None:
         data, _ = write_corpus(parser.parse_args().corpus, Path(name))
         flags = "--train", data, "--out", f"{name}/whole", "--threads", 1
         whole = run("torch_ldcrf", "train", *flags).seconds
+        train(data)  # A run imports most modules only when it needs them.
         for module in [m for n, m in sys.modules.items() if n.startswith("torch_ldcrf.")]:
             for function in ("count_parts", "run_parts"):
                 if module is not threads and hasattr(module, function):
                     setattr(module, function, getattr(counter, function))
         with patch.object(steps, "Rule", wraps=steps.Rule) as rules:
             train(data)
+    if missing := set(_NAMES.values()) - set(counter.calls):
+        raise RuntimeError(f"no tasks were counted for {sorted(missing)}")
     header("work", "seconds on one thread", f"tasks at a time on {_CORES} threads")
     for work, calls in counter.calls.items():
         row(work, sum(seconds for seconds, _ in calls), round(median(n for _, n in calls)))

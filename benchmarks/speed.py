@@ -33,7 +33,7 @@ def compare(work: str, peer: Run, runs: list[Run]) -> None:
 def compile_kernels(folder: Path) -> None:
     data = corpus_file("conll2000", "test.txt")
     for flags in [("--states", 2), (), SUPPORTED]:
-        train(data, folder / "warm", 2, "--max-iter", 8, "--test", data, *flags)
+        train(data, folder / "warm", 2, "--max-iter", 8, *flags)
         run("torch_ldcrf", "decode", folder / "warm/model.safetensors", data)
 
 
