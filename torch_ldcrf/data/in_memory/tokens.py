@@ -168,7 +168,9 @@ def _fields(tokens: list[Any], columns: Sequence[str], empty: Sentences) -> list
             if isinstance(row, Mapping) or not hasattr(row, "__len__") or len(row) != len(columns):
                 cause = f"expected {len(columns)} values ({', '.join(columns)}), got {row!r}"
                 raise empty.error(index, cause)
-    return [_spelled(field) for field in zip(*tokens, strict=True)] or [[] for _ in columns]
+    # ``zip`` would keep an iterator for each token, which sets off a full garbage collection.
+    values = list(chain.from_iterable(tokens))
+    return [_spelled(values[index :: len(columns)]) for index in range(len(columns))]
 
 
 def _is_one_value(token: Any) -> bool:
