@@ -130,11 +130,15 @@ def sha_pereira_trainers(limit: float = 30.0) -> None:
     """Table 3: each runs until it is within 1% of the optimum, or for ``limit`` seconds."""
     target = 1.01 * trained("sha_pereira_supported").process.losses[-1][1]
     header("trainer", "iterations", "seconds", "loss", "test F1")
-    for name in ("preconditioned_cg", "mixed_cg", "cg", "lbfgs", "gis"):
-        plain = {"precondition": False} if name == "lbfgs" else {}
-        config = load_config(
-            "sha_pereira_supported", algorithm=name, cg_diagonal="hessian", **plain
-        )
+    keys_by_trainer: dict[str, dict[str, Any]] = {
+        "preconditioned_cg": {"cg_diagonal": "hessian"},
+        "mixed_cg": {"cg_diagonal": "hessian"},
+        "cg": {},
+        "lbfgs": {"precondition": False},
+        "gis": {},
+    }
+    for name, keys in keys_by_trainer.items():
+        config = load_config("sha_pereira_supported", algorithm=name, **keys)
         splits = read_files(config).holding_out(config.data.dev_share)
         engine, data = start(recipe_for(config, prepare(config, splits)).job)
         optimiser = optimiser_for(config.train, False)(Objective(engine.module, data, config.train))
