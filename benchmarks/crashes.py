@@ -13,6 +13,7 @@ from torch_ldcrf.data.files.corpora import corpus_file
 from torch_ldcrf.training.fit.checkpoints import Checkpoints
 
 KILLS = 20
+_ITERATIONS = 2000  # so that the run outlasts the kills, which let it go on for about 15 s in all
 
 
 def start(folder: Path) -> subprocess.Popen[str]:
@@ -30,7 +31,7 @@ def start(folder: Path) -> subprocess.Popen[str]:
         "--states",
         4,
         "--max-iter",
-        700,
+        _ITERATIONS,
         "--set",
         "tolerance=0",
         "--l2",
@@ -61,7 +62,8 @@ def main() -> None:
         start(whole).communicate()
         for _ in range(KILLS):
             with start(broken) as process:
-                next(line for line in process.stderr or () if "weights;" in line)
+                if not any("weights;" in line for line in process.stderr or ()):
+                    sys.exit("The run failed, or it finished before the last kill.")
                 time.sleep(rng.uniform(0, 2.2))
                 process.kill()
             saved = Checkpoints(broken / "checkpoint.safetensors", False, True).load()
