@@ -73,6 +73,19 @@ def test_livelier_movement_is_tagged_up_to_a_point():
         linear.tag(np.where(Y, 30, 1) * shaking)
 
 
+def test_a_smoother_sensor_is_not_taken_for_a_smaller_unit():
+    """One lively recording widens the range of training, so that the others look small in it."""
+    y = np.tile(np.arange(400) % 100 < 50, (5, 1))
+    noise = np.random.default_rng(0).normal(size=y.shape)
+    training = y + 0.02 * noise
+    training[0] += 6 * (np.arange(400) % 100 == 25)
+    linear = train(training, y, templates=["bias", "*[0]|z"])
+    smooth = 0.2 + 0.6 * y + 0.004 * noise
+    assert linear.evaluate(smooth, y).accuracy > 99
+    with pytest.raises(LDCRFError, match="the channel 'c0' has the range"):
+        linear.tag(training[1:] / 6)
+
+
 def test_a_channel_that_changes_no_label_may_lie_anywhere():
     linear = train(*recordings(0), columns=NAMES, templates=["bias", "x[0]|z"])
     assert linear.tag(X + np.array([0, 500])) == linear.tag(X)

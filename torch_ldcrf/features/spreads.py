@@ -33,6 +33,7 @@ class Spread(NamedTuple):
     noise: float = 0.0  # as ``noise_of`` gives it
     lowest_level: float = 0.0  # at which a long recording may lie
     highest_level: float = 0.0
+    usual_span: float = 0.0  # from the least to the greatest reading of the median recording
 
 
 def noise_of(readings: Array) -> float:
@@ -59,7 +60,7 @@ def _tame_bounds(sample: Array) -> tuple[float, float]:
 
 
 def _of_block(readings: Array, offsets: Array, bounds: tuple[float, float]) -> list[float]:
-    """The count, mean and variance; the extremes of readings, means and stretches; the noise."""
+    """Count, mean, variance; the extremes of readings, means and stretches; noise; usual span."""
     is_tame = (bounds[0] <= readings) & (readings <= bounds[1])
     tame = readings[is_tame].astype(np.float64)
     if not len(tame):
@@ -69,13 +70,16 @@ def _of_block(readings: Array, offsets: Array, bounds: tuple[float, float]) -> l
     sums = np.append(0, tame).cumsum()
     stretches = np.append(means, (sums[STRETCH:] - sums[:-STRETCH]) / STRETCH)
     extremes = [end(own) for own in (tame, means, stretches) for end in (np.min, np.max)]
-    return [len(tame), tame.mean(), tame.var(), *extremes, noise_of(tame) or np.inf]
+    spans = np.maximum.reduceat(tame, starts[:-1]) - np.minimum.reduceat(tame, starts[:-1])
+    noise = noise_of(tame) or np.inf
+    return [len(tame), tame.mean(), tame.var(), *extremes, noise, np.median(spans)]
 
 
 def _joined(blocks: list[list[float]]) -> Spread:
     if not blocks:
         return Spread()
-    sizes, means, variances, lows, highs, least, most, lowest, highest, noises = np.array(blocks).T
+    sizes, means, variances, *extremes, noises, spans = np.array(blocks).T
+    lows, highs, least, most, lowest, highest = extremes
     mean = np.average(means, weights=sizes)
     deviation = np.average(variances + (means - mean) ** 2, weights=sizes) ** 0.5
     deviation = deviation if deviation > _ROUNDING * abs(mean) else 1.0
@@ -83,7 +87,7 @@ def _joined(blocks: list[list[float]]) -> Spread:
     found = mean, deviation, lows.min(), highs.max(), most.max() - least.min(), noise
     reach = _LEVEL_DEVIATIONS * deviation
     levels = min(least.min() - reach, lowest.min()), max(most.max() + reach, highest.max())
-    return Spread(*map(float, (*found, *levels)))
+    return Spread(*map(float, (*found, *levels, np.median(spans))))
 
 
 def measure(blocks: Iterable[Sentences], reads: Sequence[Read]) -> list[Spread]:

@@ -21,6 +21,7 @@ _WIDE_MARGIN = 1.0  # The same, for what only another unit explains.
 _FAR_SHARE = 0.25  # of a recording's frames. Fewer far ones are outliers, or a rare event.
 _SHRUNK = 3  # times. The noise of two quiet stretches differs by less.
 _MUCH_SHRUNK = 10  # times. A better sensor does not explain that.
+_SMALLER_MOVEMENTS = 4  # times. Recordings differ by less, and g in place of m/s² by more.
 _STRUCTURED = 30  # times its noise is the span of a recording in which something happens
 _CHANGED_SHARE = 0.05  # of the frames may get another label, as at the ends of runs
 _RARE_EVENTS = (0.04, 0.2)  # Where all labels but one have so few frames, a change counts for more.
@@ -74,6 +75,8 @@ def _brought_into_range(readings: Array, spread: Spread) -> list[Array]:
     if not 0 < _SHRUNK * noise < spread.noise:
         return []
     factors = [spread.noise / noise]
+    if factors[0] <= _MUCH_SHRUNK and _SMALLER_MOVEMENTS * np.ptp(readings) > spread.usual_span:
+        return []  # The sensor is smoother. A smaller unit would have shrunk the movements too.
     if factors[0] > _MUCH_SHRUNK and high - low > _STRUCTURED * noise:
         factors.append((spread.high - spread.low) / 2 / (high - low))
     # A quiet recording around a level of its own would leave the range, so its unit is right.
