@@ -33,7 +33,7 @@ class Spread(NamedTuple):
     noise: float = 0.0  # as ``noise_of`` gives it
     lowest_level: float = 0.0  # at which a long recording may lie
     highest_level: float = 0.0
-    usual_span: float = 0.0  # from the least to the greatest reading of the median recording
+    usual_span: float = 0.0  # the median of what ``spans_of`` gives
 
 
 def noise_of(readings: Array) -> float:
@@ -42,6 +42,12 @@ def noise_of(readings: Array) -> float:
     windows = (travelled[_WINDOW:] - travelled[:-_WINDOW]) / _WINDOW
     windows = windows[windows > 0]
     return float(np.quantile(windows, _QUIETEST)) if len(windows) else 0.0
+
+
+def spans_of(readings: Array, firsts: Array) -> Array:
+    """From the least to the greatest reading of each recording. These begin at ``firsts``."""
+    spans: Array = np.maximum.reduceat(readings, firsts) - np.minimum.reduceat(readings, firsts)
+    return spans
 
 
 def _tame_bounds(sample: Array) -> tuple[float, float]:
@@ -70,9 +76,8 @@ def _of_block(readings: Array, offsets: Array, bounds: tuple[float, float]) -> l
     sums = np.append(0, tame).cumsum()
     stretches = np.append(means, (sums[STRETCH:] - sums[:-STRETCH]) / STRETCH)
     extremes = [end(own) for own in (tame, means, stretches) for end in (np.min, np.max)]
-    spans = np.maximum.reduceat(tame, starts[:-1]) - np.minimum.reduceat(tame, starts[:-1])
-    noise = noise_of(tame) or np.inf
-    return [len(tame), tame.mean(), tame.var(), *extremes, noise, np.median(spans)]
+    usual_span = np.median(spans_of(tame, starts[:-1]))
+    return [len(tame), tame.mean(), tame.var(), *extremes, noise_of(tame) or np.inf, usual_span]
 
 
 def _joined(blocks: list[list[float]]) -> Spread:

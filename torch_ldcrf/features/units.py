@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from torch_ldcrf.data.sentences import Column, Sentences
-from torch_ldcrf.features.spreads import STRETCH, Spread, noise_of
+from torch_ldcrf.features.spreads import STRETCH, Spread, noise_of, spans_of
 from torch_ldcrf.ragged import Array
 
 Tag = Callable[[Sentences], Array]  # gives each frame's label
@@ -53,7 +53,7 @@ def _in_doubt(readings: Array, firsts: Array, spread: Spread) -> Array:
     lengths = np.diff(firsts, append=len(readings))
     far = np.add.reduceat(_sides(readings, spread, _MARGIN) != 0, firsts, dtype=int)
     is_far = far > _FAR_SHARE * lengths
-    spans = np.maximum.reduceat(readings, firsts) - np.minimum.reduceat(readings, firsts)
+    spans = spans_of(readings, firsts)
     means = np.add.reduceat(readings, firsts, dtype=float) / lengths
     return (
         is_far
